@@ -1,0 +1,165 @@
+//! What each worker counts. Only the worker writes its counters; anyone may read them.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::tables::{CircuitId, PortId, ServiceId};
+
+macro_rules! drop_reasons {
+    ($($variant:ident $name:literal $meaning:literal)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum DropReason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning,)* }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    Truncated "truncated" "shorter than its headers say"
+    Oversize "oversize" "longer than a packet buffer"
+    NotIpv6 "not_ipv6" "not IPv6, on a core port"
+    NotForUs "not_for_us" "for another MAC or IPv6 address, on a core port"
+    BadExtensionHeader "bad_extension_header" "extension headers malformed, misplaced or more than 8"
+    UnknownOption "unknown_option" "an IPv6 option that may not be skipped"
+    Fragment "fragment" "an IPv6 fragment"
+    SegmentsLeft "segments_left" "a routing header with segments left"
+    UpperLayer "upper_layer" "a payload that this address does not take"
+    BadIcmp "bad_icmp" "malformed ICMPv6, or a type that needs no answer"
+    UntrustedSource "untrusted_source" "for a SID, from outside sid_sources"
+    UnknownSid "unknown_sid" "in the locator, but no such function"
+    UnknownArgument "unknown_argument" "an argument that this function does not have"
+    NoCircuit "no_circuit" "no circuit takes this port and VLAN"
+    Blocked "blocked" "the circuit is blocked"
+    CircuitDown "circuit_down" "the circuit is down and has no backup"
+    RerouteTargetDown "reroute_target_down" "already rerouted, and this circuit is down too"
+    BadSourceMac "bad_source_mac" "a multicast or zero source MAC"
+    LinkLocal "link_local" "a control frame that bridges do not relay"
+    SameCircuit "same_circuit" "the destination is on the circuit that it came from"
+    NoFloodTarget "no_flood_target" "flooded, with nowhere to go"
+    NoRemote "no_remote" "no remote PE is known for it"
+    NoRoute "no_route" "no route to the SID has a live, resolved next hop"
+    Mtu "mtu" "longer than the outgoing port's MTU"
+    NoBuffer "no_buffer" "no packet buffer or headroom was free"
+    PortDown "port_down" "the port went down with the frame in its queue"
+    TxFull "tx_full" "the port did not take the frame in time"
+}
+
+/// A count with one writer, so that it needs no locked instruction.
+#[derive(Default)]
+pub struct Count(AtomicU64);
+
+impl Count {
+    #[inline(always)]
+    pub(crate) fn add(&self, amount: usize) {
+        self.0.store(self.get().wrapping_add(amount as u64), Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct Traffic {
+    pub packets: Count,
+    pub bytes: Count,
+}
+
+impl Traffic {
+    #[inline(always)]
+    pub(crate) fn add(&self, packets: usize, bytes: usize) {
+        self.packets.add(packets);
+        self.bytes.add(bytes);
+    }
+}
+
+/// Aligned, as are the other rows, so that no two workers' counters share a cache line.
+#[derive(Default)]
+#[repr(align(64))]
+pub struct Row {
+    pub rx: Traffic,
+    pub tx: Traffic,
+    /// Sent to a circuit's backup.
+    pub rerouted: Traffic,
+    /// Arrived on a circuit's Reroute SID.
+    pub reroute_sid: Traffic,
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+pub struct ServiceRow {
+    pub service_sid: Traffic,
+    pub flood_sid: Traffic,
+}
+
+/// Received plus `created` equals sent plus `consumed` plus the drops.
+#[repr(align(128))]
+pub struct Counters {
+    ports: Box<[Row]>,
+    circuits: Box<[Row]>,
+    services: Box<[ServiceRow]>,
+    drops: [Count; DropReason::ALL.len()],
+    /// Flooded copies beyond the first, and our own messages.
+    pub created: Count,
+    /// Messages for this node that were understood.
+    pub consumed: Count,
+    /// Takes the counts of an ID that is out of range, which thus cannot panic.
+    spare: (Row, ServiceRow),
+}
+
+impl Counters {
+    pub fn new(ports: usize, circuits: usize, services: usize) -> Self {
+        fn zeroed<T: Default>(count: usize) -> Box<[T]> {
+            (0..count).map(|_| T::default()).collect()
+        }
+        Self {
+            ports: zeroed(ports),
+            circuits: zeroed(circuits),
+            services: zeroed(services),
+            drops: std::array::from_fn(|_| Count::default()),
+            created: Count::default(),
+            consumed: Count::default(),
+            spare: Default::default(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn port(&self, id: PortId) -> &Row {
+        self.ports.get(usize::from(id.0)).unwrap_or(&self.spare.0)
+    }
+
+    #[inline(always)]
+    pub fn circuit(&self, id: CircuitId) -> &Row {
+        self.circuits.get(usize::from(id.0)).unwrap_or(&self.spare.0)
+    }
+
+    #[inline(always)]
+    pub fn service(&self, id: ServiceId) -> &ServiceRow {
+        self.services.get(usize::from(id.0)).unwrap_or(&self.spare.1)
+    }
+
+    #[inline(always)]
+    pub fn drops(&self, reason: DropReason) -> &Count {
+        self.drops.get(reason as usize).unwrap_or(&self.spare.0.rx.packets)
+    }
+
+    /// Counts the drop, if `outcome` is one.
+    #[inline(always)]
+    pub(crate) fn settle(&self, outcome: Result<(), DropReason>) {
+        if let Err(reason) = outcome {
+            self.drops(reason).add(1);
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! Ethernet ports and their queues.
+
+use std::{fmt, ptr, sync::Arc};
+
+use dpdk_sys as sys;
+
+use super::{Eal, Error, PciAddress, Pool, c_string, check, mbuf::Mbuf, tap};
+use crate::{
+    packet::{Burst, Queue},
+    wire::Mac,
+};
+
+/// Descriptors in each receive and transmit ring.
+pub(crate) const RING: u16 = 1024;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Device {
+    Pci(PciAddress),
+    /// A vdev string, such as `net_tap0,iface=core`.
+    Virtual(String),
+}
+
+impl Device {
+    pub fn parse(text: &str) -> Self {
+        PciAddress::parse(text).map_or_else(|| Self::Virtual(text.to_owned()), Self::Pci)
+    }
+
+    /// The name by which DPDK knows the device: its string without the arguments.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Pci(address) => &address.name,
+            Self::Virtual(text) => text.split(',').next().unwrap_or(text),
+        }
+    }
+
+    pub fn is_tap(&self) -> bool {
+        self.name().starts_with("net_tap")
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Pci(address) => address.fmt(f),
+            Self::Virtual(text) => text.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct PortSettings {
+    pub name: String,
+    pub device: Device,
+    pub mtu: u16,
+    /// Used instead of the device's own address.
+    pub mac: Option<Mac>,
+}
+
+/// An open port. It is closed once it and all its queues are dropped.
+pub struct Port {
+    id: u16,
+    settings: PortSettings,
+}
+
+impl Port {
+    pub(crate) fn open(_: &Eal, settings: PortSettings) -> Result<Self, Error> {
+        let device = &settings.device;
+        let cure = match device {
+            Device::Pci(_) => {
+                "check that DPDK has a driver for it, and that you may open /dev/vfio"
+            }
+            _ if device.is_tap() => {
+                "a TAP needs CAP_NET_ADMIN, /dev/net/tun and an unused iface name"
+            }
+            _ => {
+                "check the driver's name and arguments, and that its librte-net package is installed"
+            }
+        };
+        let advise = |error| Error(format!("{error}; {cure}"));
+        let doing = format!("open {device}");
+        if let Device::Virtual(text) = device {
+            let text = c_string(text)?;
+            // SAFETY: the EAL runs, and DPDK copies the string.
+            check(unsafe { sys::rte_dev_probe(text.as_ptr()) }, &doing).map_err(advise)?;
+        }
+        let (name, mut id) = (c_string(device.name())?, 0);
+        // SAFETY: both pointers are valid for the call.
+        let found = unsafe { sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id) };
+        check(found, &doing).map_err(advise)?;
+        Ok(Self { id, settings })
+    }
+
+    /// -1 if the port belongs to no node.
+    pub(crate) fn numa_node(&self) -> i32 {
+        // SAFETY: the port is open.
+        unsafe { sys::rte_eth_dev_socket_id(self.id) }
+    }
+
+    /// Starts the port with `count` queues, which are handed out once and so have one user each.
+    pub(crate) fn start(
+        self,
+        count: u16,
+        pool: Pool,
+    ) -> Result<(Arc<Self>, Vec<PortQueue>), Error> {
+        let mut info = sys::rte_eth_dev_info::default();
+        // SAFETY: the port is open, and `info` is valid for the call.
+        check(
+            unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) },
+            "read the device's limits",
+        )?;
+        let most = info.max_rx_queues.min(info.max_tx_queues);
+        if count > most {
+            return Err(Error(format!(
+                "the device has {most} queues: use at most that many workers"
+            )));
+        }
+        let device_mtu = self.device_mtu(&info)?;
+        self.configure(&info, device_mtu, count, pool)?;
+        // SAFETY: the port is configured, and has no queue in use.
+        check(unsafe { sys::rte_eth_dev_start(self.id) }, "start the device")?;
+        self.open_filters()?;
+
+        let is_tap = self.settings.device.is_tap();
+        if is_tap {
+            tap::set_kernel_mtu(info.if_index, self.settings.mtu)
+                .map_err(|error| Error(format!("cannot set the TAP's MTU: {error}")))?;
+        }
+        let understate = is_tap && device_mtu < self.settings.mtu;
+        let port = Arc::new(self);
+        let queue = |index| PortQueue { id: port.id, index, pool, understate, _open: port.clone() };
+        let queues = (0..count).map(queue).collect();
+        Ok((port, queues))
+    }
+
+    /// Most virtual drivers claim 1,500 bytes and carry more, so only a NIC is held to its word.
+    fn device_mtu(&self, info: &sys::rte_eth_dev_info) -> Result<u16, Error> {
+        const HEADER_AND_FCS: u32 = 18;
+        let most =
+            info.max_rx_pktlen.saturating_sub(HEADER_AND_FCS).min(info.max_mtu.into()) as u16;
+        match self.settings.device {
+            _ if self.settings.mtu <= most => Ok(self.settings.mtu),
+            Device::Virtual(_) => Ok(most),
+            Device::Pci(_) => Err(Error(format!("the NIC's largest MTU is {most}: lower `mtu`"))),
+        }
+    }
+
+    fn configure(
+        &self,
+        info: &sys::rte_eth_dev_info,
+        mtu: u16,
+        queues: u16,
+        pool: Pool,
+    ) -> Result<(), Error> {
+        let mut conf = sys::rte_eth_conf::default();
+        conf.rxmode.mtu = mtu.into();
+        let rss_fields = info.flow_type_rss_offloads & sys::SIDESTEP_RSS_FIELDS;
+        if queues > 1 && rss_fields != 0 {
+            conf.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
+            conf.rx_adv_conf.rss_conf.rss_hf = rss_fields;
+        }
+        let (id, node, pool) = (self.id, self.numa_node().cast_unsigned(), pool.0.as_ptr());
+        let (mut rx, mut tx) = (RING, RING);
+        // SAFETY: the port is open and stopped; a null queue configuration means the default.
+        unsafe {
+            check(sys::rte_eth_dev_configure(id, queues, queues, &conf), "configure the device")?;
+            check(sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx), "size the rings")?;
+            for queue in 0..queues {
+                let doing = "set up a queue";
+                check(sys::rte_eth_rx_queue_setup(id, queue, rx, node, ptr::null(), pool), doing)?;
+                check(sys::rte_eth_tx_queue_setup(id, queue, tx, node, ptr::null()), doing)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Workers filter by MAC themselves. A device that refuses to be promiscuous, as an untrusted
+    /// VF does, must at least take our address and neighbour discovery.
+    fn open_filters(&self) -> Result<(), Error> {
+        // SAFETY: the port is open, and the address is valid for the call.
+        unsafe {
+            let code = sys::rte_eth_promiscuous_enable(self.id);
+            if code == 0 || matches!(self.settings.device, Device::Virtual(_)) {
+                return Ok(());
+            }
+            tracing::warn!(port = self.settings.name, "the NIC refuses promiscuous mode");
+            sys::rte_eth_allmulticast_enable(self.id);
+            let Some(mac) = self.settings.mac else { return Ok(()) };
+            let mut address = sys::rte_ether_addr { addr_bytes: mac.0 };
+            check(sys::rte_eth_dev_default_mac_addr_set(self.id, &mut address), "set `mac`")
+        }
+    }
+
+    pub fn mac(&self) -> Mac {
+        self.settings.mac.unwrap_or_else(|| {
+            let mut address = sys::rte_ether_addr::default();
+            // SAFETY: the port is open, which is all that the call checks.
+            unsafe { sys::rte_eth_macaddr_get(self.id, &mut address) };
+            Mac(address.addr_bytes)
+        })
+    }
+
+    /// Slow on some NICs, so never called by a worker.
+    pub(crate) fn link_is_up(&self) -> bool {
+        // SAFETY: the port is open.
+        unsafe { sys::sidestep_link_is_up(self.id) }
+    }
+
+    /// Frames that the device lost before a worker saw them.
+    pub fn missed(&self) -> u64 {
+        let mut stats = sys::rte_eth_stats::default();
+        // SAFETY: the port is open, and `stats` is valid for the call.
+        unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
+        stats.imissed + stats.ierrors
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        // SAFETY: each queue holds the port, so none is left.
+        unsafe {
+            sys::rte_eth_dev_stop(self.id);
+            sys::rte_eth_dev_close(self.id);
+        }
+    }
+}
+
+pub(crate) struct PortQueue {
+    id: u16,
+    index: u16,
+    pool: Pool,
+    /// See the `tap` module.
+    understate: bool,
+    _open: Arc<Port>,
+}
+
+impl Queue for PortQueue {
+    type Packet = Mbuf;
+
+    #[inline]
+    fn receive(&mut self, burst: &mut Burst<Mbuf>) {
+        let (held, room) = (burst.len(), burst.remaining_capacity() as u16);
+        // SAFETY: the queue is ours alone. `Mbuf` is a bare pointer, and the driver fills in and
+        // gives up as many as it returns.
+        unsafe {
+            let free = burst.as_mut_ptr().add(held).cast();
+            let received = sys::sidestep_rx_burst(self.id, self.index, free, room);
+            burst.set_len(held + usize::from(received));
+        }
+    }
+
+    #[inline]
+    fn transmit(&mut self, packets: &mut Vec<Mbuf>) {
+        if self.understate {
+            packets.iter_mut().for_each(|mbuf| mbuf.understate_length(tap::ACCEPTED_LENGTH));
+        }
+        let offered = u16::try_from(packets.len()).unwrap_or(u16::MAX);
+        let first = packets.as_mut_ptr();
+        // SAFETY: the queue is ours alone. The driver now owns the first `taken`, so they are
+        // overwritten without being dropped.
+        unsafe {
+            let taken =
+                usize::from(sys::sidestep_tx_burst(self.id, self.index, first.cast(), offered));
+            let left = packets.len() - taken;
+            ptr::copy(first.add(taken), first, left);
+            packets.set_len(left);
+        }
+    }
+
+    fn allocate(&self, bytes: &[u8]) -> Option<Mbuf> {
+        self.pool.allocate(bytes)
+    }
+}

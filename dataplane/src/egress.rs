@@ -1,0 +1,105 @@
+//! Frames on their way out of a port.
+//!
+//! A port that refuses a frame is either full or has just gone down, and only the link watcher
+//! can tell which. So refused frames wait here, in order, until the port takes them or its link
+//! reads as down. Each has a note of how to send it another way.
+
+use std::time::{Duration, Instant};
+
+use crate::{
+    counters::{Counters, DropReason},
+    links::Links,
+    packet::{Packet, Queue},
+    tables::{CircuitId, PortId, RouteId},
+    wire::ethernet::Retag,
+};
+
+/// The frames that one worker holds for one port.
+pub(crate) const BACKLOG: usize = 1024;
+
+/// How long frames wait for a port that takes nothing and stays up.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// What a frame was sent as.
+#[derive(Clone, Copy)]
+pub(crate) enum Sent {
+    /// Known unicast, or any frame of a VPWS: it may be rerouted.
+    Protected(CircuitId, Retag),
+    /// It came on a Reroute SID, which is terminal.
+    Rerouted(CircuitId),
+    Flooded(CircuitId),
+    Tunneled(Option<RouteId>),
+    /// A message of our own.
+    Local,
+}
+
+pub(crate) struct Outbox<P> {
+    packets: Vec<P>,
+    /// One for each packet, with its length, which is counted after the port has taken it.
+    notes: Vec<(Sent, u16)>,
+    stuck_since: Option<Instant>,
+}
+
+impl<P: Packet> Outbox<P> {
+    pub fn new() -> Self {
+        Self {
+            packets: Vec::with_capacity(BACKLOG),
+            notes: Vec::with_capacity(BACKLOG),
+            stuck_since: None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, packet: P, sent: Sent) -> Result<(), DropReason> {
+        if self.packets.len() == self.packets.capacity() {
+            return Err(DropReason::TxFull);
+        }
+        let length = packet.bytes().len() as u16;
+        self.packets.push(packet);
+        self.notes.push((sent, length));
+        Ok(())
+    }
+
+    pub fn drain(&mut self) -> impl Iterator<Item = (P, Sent)> {
+        self.stuck_since = None;
+        self.packets.drain(..).zip(self.notes.drain(..).map(|(sent, _)| sent))
+    }
+
+    #[inline]
+    pub fn flush(
+        &mut self,
+        port: PortId,
+        queue: &mut impl Queue<Packet = P>,
+        counters: &Counters,
+        links: &Links,
+        now: Instant,
+    ) {
+        queue.transmit(&mut self.packets);
+        let taken = self.notes.len() - self.packets.len();
+        let mut bytes = 0;
+        for (sent, length) in self.notes.drain(..taken) {
+            bytes += usize::from(length);
+            if let Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) = sent {
+                counters.circuit(id).tx.add(1, length.into());
+            }
+        }
+        counters.port(port).tx.add(taken, bytes);
+
+        match self.stuck_since {
+            _ if taken > 0 => self.stuck_since = None,
+            None => {
+                self.stuck_since = Some(now);
+                links.recheck();
+            }
+            Some(since) if now > since + PATIENCE => {
+                counters.drops(DropReason::TxFull).add(self.drain().count());
+            }
+            Some(_) => {}
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! The way out to a customer, and the reroute when that way is down.
+
+use super::{Forwarder, Outcome};
+use crate::{
+    counters::DropReason,
+    egress::Sent,
+    packet::Packet,
+    tables::{Circuit, CircuitId, Gate},
+    wire::{
+        ethernet::{self, Retag},
+        flow::FlowLabel,
+    },
+};
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    #[inline(always)]
+    pub(super) fn circuit(&self, id: CircuitId) -> Result<&'a Circuit, DropReason> {
+        self.tables.circuits.get(id).ok_or(DropReason::NoCircuit)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_down(&self, circuit: &Circuit) -> bool {
+        !self.links.is_up(circuit.attachment.port)
+    }
+
+    /// The draft's ESL (§5.2): known unicast, or any frame of a VPWS, that is not yet rerouted.
+    #[inline(always)]
+    pub(super) fn deliver(
+        &mut self,
+        circuit: &Circuit,
+        frame: P,
+        flow: Option<FlowLabel>,
+    ) -> Outcome {
+        match circuit.gate {
+            _ if self.is_down(circuit) => self.reroute(circuit, frame, flow),
+            Gate::Open | Gate::FloodBlocked => self.transmit(circuit, frame, Sent::Protected),
+            Gate::Blocked => Err(DropReason::Blocked),
+        }
+    }
+
+    /// Sends the frame, as it was received, to the peer's Reroute SID (§4.2).
+    #[inline(always)]
+    pub(super) fn reroute(
+        &mut self,
+        circuit: &Circuit,
+        frame: P,
+        flow: Option<FlowLabel>,
+    ) -> Outcome {
+        let backup = circuit.backup.as_ref().ok_or(DropReason::CircuitDown)?;
+        let (length, flow) =
+            (frame.bytes().len(), flow.unwrap_or_else(|| FlowLabel::of(frame.bytes())));
+        self.h_encaps_l2(backup, frame, flow)?;
+        self.counters.circuit(circuit.id).rerouted.add(1, length);
+        Ok(())
+    }
+
+    /// Sends on the circuit, whatever its gate.
+    #[inline(always)]
+    pub(super) fn transmit(
+        &mut self,
+        circuit: &Circuit,
+        mut frame: P,
+        sent: impl FnOnce(CircuitId, Retag) -> Sent,
+    ) -> Outcome {
+        let attachment = &circuit.attachment;
+        let retag = match attachment.vlan {
+            Some(vlan) => ethernet::set_outer_vlan(&mut frame, vlan)?,
+            None => Retag::Unchanged,
+        };
+        if !ethernet::fits(frame.bytes(), attachment.mtu) {
+            return Err(DropReason::Mtu);
+        }
+        self.send(attachment.port, frame, sent(circuit.id, retag))
+    }
+}

@@ -1,0 +1,74 @@
+//! End.DT2U.Reroute (draft-burdet-bess-evpn-fast-reroute-07 §7.2.1) and End.DT2U.
+
+use super::{Forwarder, Outcome, from_core::Arrival};
+use crate::{
+    counters::DropReason,
+    egress::Sent,
+    packet::Packet,
+    tables::{Circuit, MacEntry, ServiceId},
+    wire::{ethernet, flow::FlowLabel, ipv6::ETHERNET},
+};
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    #[inline(always)]
+    pub(super) fn end_dt2u_reroute(
+        &mut self,
+        bridge: ServiceId,
+        arg_fr2: u16,
+        arrival: Arrival<P>,
+    ) -> Outcome {
+        let (length, flow) = (arrival.length(), arrival.flow);
+        // S01
+        if arrival.upper_layer.protocol == ETHERNET {
+            // S02
+            let frame = arrival.decapsulate()?;
+            // S03
+            let sid = if arg_fr2 == 0 {
+                // S04
+                self.end_dt2u(bridge, frame, flow)?;
+                &self.counters.service(bridge).service_sid
+            } else {
+                // S06
+                let circuit = self.circuit_for_arg_fr2(bridge, arg_fr2)?;
+                // S07
+                if self.is_down(circuit) {
+                    // S08
+                    return Err(DropReason::RerouteTargetDown);
+                }
+                // S10
+                self.transmit(circuit, frame, |id, _| Sent::Rerouted(id))?;
+                &self.counters.circuit(circuit.id).reroute_sid
+            };
+            sid.add(1, length);
+            Ok(())
+        } else {
+            // S13
+            self.upper_layer_at_sid(arrival)
+        }
+    }
+
+    /// RFC 8986 §4.11. Learning is left to EVPN, and a frame never goes back into the core but
+    /// by reroute, so a miss floods to local circuits only.
+    #[inline(always)]
+    fn end_dt2u(&mut self, bridge: ServiceId, frame: P, flow: Option<FlowLabel>) -> Outcome {
+        match self.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination) {
+            Some(MacEntry::Local { circuit, .. }) => {
+                self.deliver(self.circuit(circuit)?, frame, flow)
+            }
+            Some(MacEntry::Remote(_)) | None => self.flood(bridge, frame, &[], |_| true),
+        }
+    }
+
+    #[inline(always)]
+    fn circuit_for_arg_fr2(
+        &self,
+        bridge: ServiceId,
+        arg_fr2: u16,
+    ) -> Result<&'a Circuit, DropReason> {
+        let find = || {
+            let circuits = &self.tables.bridges.get(bridge)?.circuits;
+            circuits.get(circuits.binary_search_by_key(&arg_fr2, |&(argument, _)| argument).ok()?)
+        };
+        self.circuit(find().ok_or(DropReason::UnknownArgument)?.1)
+    }
+}

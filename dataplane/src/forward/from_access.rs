@@ -1,0 +1,70 @@
+//! A frame from a customer. It is only ever payload: it never reaches a SID.
+
+use super::{Forwarder, Outcome};
+use crate::{
+    counters::DropReason,
+    packet::Packet,
+    tables::{AccessPort, Circuit, Gate, MacEntry, ServiceKind},
+    wire::ethernet,
+};
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    #[inline(always)]
+    pub(super) fn receive_from_access(&mut self, port: &AccessPort, frame: P) -> Outcome {
+        let header = *ethernet::Header::of(frame.bytes())?;
+        let circuit = self.classify(port, frame.bytes()).ok_or(DropReason::NoCircuit)?;
+        self.counters.circuit(circuit.id).rx.add(1, frame.bytes().len());
+        match circuit.attachment.kind {
+            _ if circuit.gate == Gate::Blocked => Err(DropReason::Blocked),
+            ServiceKind::Vpws => self.send_to(circuit.attachment.remote, frame),
+            ServiceKind::Bridge => self.switch(circuit, header, frame),
+        }
+    }
+
+    #[inline(always)]
+    fn classify(&self, port: &AccessPort, frame: &[u8]) -> Option<&'a Circuit> {
+        let tagged = ethernet::outer_vlan(frame).and_then(|vlan| port.by_vlan.get(vlan).copied());
+        self.tables.circuits.get(tagged.or(port.other)?)
+    }
+
+    #[inline(always)]
+    fn switch(&mut self, from: &Circuit, header: ethernet::Header, frame: P) -> Outcome {
+        let bridge = from.attachment.service;
+        if !header.source.is_station() {
+            return Err(DropReason::BadSourceMac);
+        }
+        if header.destination.is_link_local() {
+            return Err(DropReason::LinkLocal);
+        }
+        if self.macs.get(bridge, header.source)
+            != Some(MacEntry::Local { circuit: from.id, watched: false })
+        {
+            self.reporter.source(from.id, header.source, self.now);
+        }
+        match self.macs.get(bridge, header.destination) {
+            Some(MacEntry::Remote(destination)) if !self.paths(destination).is_empty() => {
+                self.send_to(destination, frame)
+            }
+            Some(MacEntry::Local { circuit, .. }) if circuit == from.id => {
+                Err(DropReason::SameCircuit)
+            }
+            Some(MacEntry::Local { circuit, .. }) => {
+                self.deliver(self.circuit(circuit)?, frame, None)
+            }
+            Some(MacEntry::Remote(_)) | None => {
+                self.flood(bridge, frame, self.paths(from.attachment.remote), |to| to.id != from.id)
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_from_access(&self, port: &AccessPort, frame: &[u8]) -> Option<()> {
+        let (attachment, header) =
+            (&self.classify(port, frame)?.attachment, ethernet::Header::of(frame).ok()?);
+        if attachment.kind == ServiceKind::Bridge {
+            self.macs.prefetch(attachment.service, header.source);
+            self.macs.prefetch(attachment.service, header.destination);
+        }
+        Some(())
+    }
+}

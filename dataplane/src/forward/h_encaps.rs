@@ -1,0 +1,95 @@
+//! H.Encaps.L2 (RFC 8986 §5.3) with one segment, which needs no SRH; and the choice of path.
+
+use super::{Forwarder, Outcome};
+use crate::{
+    counters::DropReason,
+    egress::Sent,
+    packet::Packet,
+    tables::{DestinationId, NextHop, RouteId, Tunnel},
+    wire::{
+        flow::FlowLabel,
+        ipv6::{self, Outer},
+    },
+};
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    #[inline(always)]
+    pub(super) fn paths(&self, destination: DestinationId) -> &'a [Tunnel] {
+        self.tables.destinations.get(destination).map_or(&[], |paths| paths)
+    }
+
+    /// Sends the frame down the one path that its flow hashes to.
+    #[inline(always)]
+    pub(super) fn send_to(&mut self, destination: DestinationId, frame: P) -> Outcome {
+        let flow = FlowLabel::of(frame.bytes());
+        let tunnel = match self.paths(destination) {
+            [] => return Err(DropReason::NoRemote),
+            [only] => only,
+            paths => pick_live(paths, flow, 0, |path| self.next_hop(path, flow).is_some())
+                .ok_or(DropReason::NoRoute)?,
+        };
+        self.h_encaps_l2(tunnel, frame, flow)
+    }
+
+    #[inline(always)]
+    pub(super) fn h_encaps_l2(
+        &mut self,
+        tunnel: &Tunnel,
+        mut frame: P,
+        flow: FlowLabel,
+    ) -> Outcome {
+        let next_hop = self.next_hop(tunnel, flow).ok_or(DropReason::NoRoute)?;
+        let length = frame.bytes().len();
+        if ipv6::HEADER_LEN + length > usize::from(next_hop.mtu) {
+            return Err(DropReason::Mtu);
+        }
+        let room = frame.prepend::<{ Outer::LEN }>().ok_or(DropReason::NoBuffer)?;
+        let outer: &mut Outer = zerocopy::transmute_mut!(room);
+        *outer = next_hop.outer;
+        outer.first_word.set(ipv6::VERSION_WORD | flow.get());
+        outer.payload_length.set(length as u16);
+        outer.destination = tunnel.sid;
+        self.send(next_hop.port, frame, Sent::Tunneled(tunnel.route))
+    }
+
+    /// For a packet whose core port went down before taking it.
+    pub(super) fn encapsulate_again(&mut self, route: Option<RouteId>, mut packet: P) -> Outcome {
+        let tunnel = Tunnel { sid: Outer::parse(packet.bytes())?.0.destination, route };
+        packet.trim(Outer::LEN, usize::MAX);
+        let flow = FlowLabel::of(packet.bytes());
+        self.h_encaps_l2(&tunnel, packet, flow)
+    }
+
+    #[inline(always)]
+    fn next_hop(&self, tunnel: &Tunnel, flow: FlowLabel) -> Option<&'a NextHop> {
+        match &*self.tables.routes.get(tunnel.route?)?.next_hops {
+            [only] if self.links.is_up(only.port) => Some(only),
+            _ => self.balance(tunnel, flow),
+        }
+    }
+
+    /// ECMP by the flow label and the addresses (RFC 8986 §7), of which only the SID varies.
+    #[inline(never)]
+    fn balance(&self, tunnel: &Tunnel, flow: FlowLabel) -> Option<&'a NextHop> {
+        let sid = u128::from_be_bytes(tunnel.sid);
+        let salt = sid as u64 ^ (sid >> 64) as u64;
+        let mut routes = self.tables.routes_from(tunnel.route);
+        routes.find_map(|route| {
+            pick_live(&route.next_hops, flow, salt, |hop| self.links.is_up(hop.port))
+        })
+    }
+}
+
+/// A failure moves only the flows that were on the failed choice, and spreads them over the rest.
+#[inline]
+fn pick_live<T>(
+    choices: &[T],
+    flow: FlowLabel,
+    salt: u64,
+    is_live: impl Fn(&T) -> bool,
+) -> Option<&T> {
+    choices.get(flow.pick(choices.len(), salt)).filter(|first| is_live(first)).or_else(|| {
+        let mut live = choices.iter().filter(|choice| is_live(choice));
+        live.nth(flow.pick(live.clone().count(), !salt))
+    })
+}

@@ -1,0 +1,183 @@
+//! What the node answers itself: ping, neighbour discovery and ICMPv6 errors.
+//!
+//! A reply goes back to the neighbour that the packet came from, so it needs no route.
+
+use std::net::Ipv6Addr;
+
+use zerocopy::FromBytes;
+
+use super::{Forwarder, Outcome, from_core::Arrival};
+use crate::{
+    counters::DropReason,
+    egress::Sent,
+    mailbox::Report,
+    packet::Packet,
+    tables::{CorePort, Port, PortId},
+    wire::{
+        ethernet,
+        icmpv6::{self, Problem},
+        ipv6::{self, ICMPV6, NO_NEXT_HEADER, Outer, UpperLayer},
+        nd,
+    },
+};
+
+impl<P: Packet> Forwarder<'_, P> {
+    /// A packet on a core port that is for none of our SIDs. A PE is no transit router.
+    #[cold]
+    pub(super) fn receive_for_node(
+        &mut self,
+        port_id: PortId,
+        port: &CorePort,
+        packet: P,
+    ) -> Outcome {
+        let (outer, payload) = Outer::parse(packet.bytes())?;
+        if outer.ethernet.destination != port.mac && !outer.ethernet.destination.is_group() {
+            return Err(DropReason::NotForUs);
+        }
+        if !self.listens_to(port, outer.destination()) {
+            let in_locator = self.tables.node.locator.split(&outer.destination).is_some();
+            return Err(if in_locator { DropReason::UnknownSid } else { DropReason::NotForUs });
+        }
+        let upper_layer = UpperLayer::find(outer, payload)?;
+        let arrival = Arrival { packet, port_id, port, upper_layer, flow: None };
+        match upper_layer.objection {
+            Some(objection) => self.refuse(arrival, objection.verdict(false)),
+            None => {
+                self.upper_layer(arrival, Problem::unrecognized_next_header(upper_layer.named_at))
+            }
+        }
+    }
+
+    /// RFC 8986 §4.1.1. ICMPv6 is allowed, so that a SID can be pinged.
+    #[cold]
+    pub(super) fn upper_layer_at_sid(&mut self, arrival: Arrival<P>) -> Outcome {
+        let problem = Problem::sr_upper_layer(arrival.upper_layer.start);
+        self.upper_layer(arrival, problem)
+    }
+
+    fn upper_layer(&mut self, arrival: Arrival<P>, otherwise: Problem) -> Outcome {
+        match arrival.upper_layer.protocol {
+            ICMPV6 => self.icmpv6(arrival),
+            NO_NEXT_HEADER => Err(DropReason::UpperLayer),
+            _ => self.refuse(arrival, (DropReason::UpperLayer, Some(otherwise))),
+        }
+    }
+
+    fn listens_to(&self, port: &CorePort, address: Ipv6Addr) -> bool {
+        let mut ports =
+            (0..self.outboxes.len()).filter_map(|id| self.tables.ports.get(PortId(id as u8)));
+        address == self.tables.node.address
+            || nd::is_all_nodes(address)
+            || addresses(port).any(|own| address == own || address == nd::solicited_node(own))
+            || ports.any(|port| matches!(port, Port::Core(core) if core.address == Some(address)))
+    }
+
+    fn icmpv6(&mut self, arrival: Arrival<P>) -> Outcome {
+        let outer = *Outer::parse(arrival.packet.bytes())?.0;
+        let message = arrival.upper_layer.of(arrival.packet.bytes());
+        if message.len() < 8 || !icmpv6::checksum_is_right(&outer, message) {
+            return Err(DropReason::BadIcmp);
+        }
+        match message.first() {
+            Some(&icmpv6::ECHO_REQUEST) if has_one_sender(&outer) => self.echo(&outer, arrival),
+            Some(&kind @ (nd::SOLICITATION | nd::ADVERTISEMENT)) => {
+                let message = nd::Message::parse(&outer, message).ok_or(DropReason::BadIcmp)?;
+                self.neighbor_discovery(kind, &outer, message, arrival)
+            }
+            _ => Err(DropReason::BadIcmp),
+        }
+    }
+
+    fn echo(&mut self, request: &Outer, arrival: Arrival<P>) -> Outcome {
+        let Arrival { mut packet, port_id, port, upper_layer, .. } = arrival;
+        let source = if request.destination().is_multicast() {
+            port.link_local()
+        } else {
+            request.destination()
+        };
+        // The new header ends where the extension headers did.
+        packet.trim(upper_layer.start - ipv6::HEADER_LEN, ethernet::HEADER_LEN + upper_layer.end);
+        let Ok((outer, [kind, ..])) = Outer::mut_from_prefix(packet.bytes_mut()) else {
+            return Err(DropReason::Truncated);
+        };
+        *outer = Outer::new((port.mac, source), request.sender(), ICMPV6);
+        *kind = icmpv6::ECHO_REPLY;
+        icmpv6::seal(packet.bytes_mut());
+        if !ethernet::fits(packet.bytes(), port.mtu) {
+            return Err(DropReason::Mtu);
+        }
+        self.send(port_id, packet, Sent::Local)
+    }
+
+    fn neighbor_discovery(
+        &mut self,
+        kind: u8,
+        outer: &Outer,
+        message: nd::Message,
+        arrival: Arrival<P>,
+    ) -> Outcome {
+        let is_solicitation = kind == nd::SOLICITATION;
+        if is_solicitation && !addresses(arrival.port).any(|own| own == message.target) {
+            return Err(DropReason::NotForUs);
+        }
+        let mac = message.mac.unwrap_or(outer.ethernet.source);
+        if !mac.is_station() || outer.source().is_multicast() {
+            return Err(DropReason::BadIcmp);
+        }
+        let address = if is_solicitation { outer.source() } else { message.target };
+        self.reporter.report(Report::Neighbor { port: arrival.port_id, address, mac });
+        if is_solicitation {
+            self.answer(
+                &arrival,
+                &nd::advertisement((arrival.port.mac, message.target), (mac, address)),
+            );
+        }
+        self.counters.consumed.add(1);
+        Ok(())
+    }
+
+    /// Drops the packet, and tells its sender of the problem where RFC 4443 §2.4 allows.
+    #[cold]
+    pub(super) fn refuse(
+        &mut self,
+        arrival: Arrival<P>,
+        (reason, problem): (DropReason, Option<Problem>),
+    ) -> Outcome {
+        let (frame, upper_layer) = (arrival.packet.bytes(), arrival.upper_layer);
+        let (outer, _) = Outer::parse(frame)?;
+        if let Some(problem) = problem
+            && has_one_sender(outer)
+            && outer.ethernet.destination == arrival.port.mac
+            && !outer.destination().is_multicast()
+            && (upper_layer.protocol != ICMPV6 || icmpv6::may_cause_error(upper_layer.of(frame)))
+            && self.icmp_errors.take(self.now)
+        {
+            let reply = Outer::new((arrival.port.mac, outer.destination()), outer.sender(), ICMPV6);
+            let invoking = UpperLayer { start: 0, ..upper_layer }.of(frame);
+            self.answer(&arrival, &problem.frame(reply, invoking));
+        }
+        Err(reason)
+    }
+
+    fn answer(&mut self, arrival: &Arrival<P>, frame: &[u8]) {
+        self.send_own(arrival.port_id, arrival.packet.sibling(frame));
+    }
+
+    /// Sends a frame that this node wrote, if there was a buffer for it.
+    pub fn send_own(&mut self, port: PortId, packet: Option<P>) {
+        self.counters.created.add(1);
+        let outcome = packet
+            .ok_or(DropReason::NoBuffer)
+            .and_then(|packet| self.send(port, packet, Sent::Local));
+        self.counters.settle(outcome);
+    }
+}
+
+fn addresses(port: &CorePort) -> impl Iterator<Item = Ipv6Addr> {
+    port.address.into_iter().chain([port.link_local()])
+}
+
+fn has_one_sender(outer: &Outer) -> bool {
+    let (mac, address) = outer.sender();
+    mac.is_station() && !address.is_multicast() && !address.is_unspecified()
+}

@@ -1,0 +1,98 @@
+//! The forwarding decisions, one file to a behaviour.
+//!
+//! Each step owns the packet. It passes the packet on, or returns the reason for dropping it,
+//! which frees it.
+
+mod circuit;
+mod end_dt2m;
+mod end_dt2u;
+mod end_dx2;
+mod from_access;
+mod from_core;
+mod h_encaps;
+mod local;
+mod rate_limit;
+
+use std::time::Instant;
+
+pub(crate) use rate_limit::TokenBucket;
+
+use crate::{
+    counters::{Counters, DropReason},
+    egress::{Outbox, Sent},
+    links::LinkSet,
+    mailbox::Reporter,
+    packet::{Burst, Packet},
+    tables::{MacReader, Port, PortId, Snapshot},
+};
+
+type Outcome = Result<(), DropReason>;
+
+/// All that a decision may look at or touch, for one round of the worker's loop.
+pub(crate) struct Forwarder<'a, P> {
+    pub tables: &'a Snapshot,
+    pub macs: MacReader<'a>,
+    pub links: LinkSet,
+    pub now: Instant,
+    pub counters: &'a Counters,
+    pub outboxes: &'a mut [Outbox<P>],
+    pub reporter: &'a mut Reporter,
+    pub icmp_errors: &'a mut TokenBucket,
+}
+
+impl<P: Packet> Forwarder<'_, P> {
+    pub fn burst(&mut self, id: PortId, burst: &mut Burst<P>) {
+        match self.tables.ports.get(id) {
+            Some(Port::Core(port)) => {
+                if self.tables.large_mac_table {
+                    burst.iter().for_each(|packet| _ = self.prefetch_from_core(packet.bytes()));
+                }
+                self.each(id, burst, |this, packet| this.receive_from_core(id, port, packet));
+            }
+            Some(Port::Access(port)) => {
+                if self.tables.large_mac_table {
+                    burst
+                        .iter()
+                        .for_each(|packet| _ = self.prefetch_from_access(port, packet.bytes()));
+                }
+                self.each(id, burst, |this, packet| this.receive_from_access(port, packet));
+            }
+            None => self.each(id, burst, |_, _| Err(DropReason::NoCircuit)),
+        }
+    }
+
+    #[inline(always)]
+    fn each(
+        &mut self,
+        port: PortId,
+        burst: &mut Burst<P>,
+        forward: impl Fn(&mut Self, P) -> Outcome,
+    ) {
+        let (packets, mut bytes) = (burst.len(), 0);
+        for packet in burst.drain(..) {
+            bytes += packet.bytes().len();
+            let outcome =
+                if packet.is_whole() { forward(self, packet) } else { Err(DropReason::Oversize) };
+            self.counters.settle(outcome);
+        }
+        self.counters.port(port).rx.add(packets, bytes);
+    }
+
+    /// Finds another way for a frame that was waiting on a port whose link has gone down.
+    pub fn salvage(&mut self, mut packet: P, sent: Sent) -> Outcome {
+        match sent {
+            Sent::Protected(circuit, retag) => {
+                retag.undo(&mut packet);
+                self.reroute(self.circuit(circuit)?, packet, None)
+            }
+            Sent::Rerouted(_) => Err(DropReason::RerouteTargetDown),
+            Sent::Tunneled(route) => self.encapsulate_again(route, packet),
+            Sent::Flooded(_) | Sent::Local => Err(DropReason::PortDown),
+        }
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self, port: PortId, packet: P, sent: Sent) -> Outcome {
+        self.outboxes.get_mut(usize::from(port)).ok_or(DropReason::PortDown)?.push(packet, sent)
+    }
+}

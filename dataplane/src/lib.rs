@@ -1,0 +1,16 @@
+//! Sidestep's workers, and the tables that they read.
+//!
+//! This crate is internal to the `sidestep` binary and promises no stable interface.
+
+pub mod counters;
+pub mod doorbell;
+pub mod dpdk;
+mod egress;
+mod forward;
+pub mod links;
+pub mod mailbox;
+pub mod packet;
+pub mod runtime;
+pub mod tables;
+pub mod wire;
+pub mod worker;

@@ -1,0 +1,103 @@
+//! The bounded queues between one worker and the control thread.
+
+use std::{
+    net::Ipv6Addr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use arrayvec::ArrayVec;
+use crossbeam_queue::ArrayQueue;
+
+use crate::{
+    doorbell::Doorbell,
+    tables::{CircuitId, PortId},
+    wire::Mac,
+};
+
+/// What a worker has seen. One that finds no room is made again by a later frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// A source MAC that is unknown, known elsewhere, or watched.
+    Source {
+        circuit: CircuitId,
+        mac: Mac,
+    },
+    Neighbor {
+        port: PortId,
+        address: Ipv6Addr,
+        mac: Mac,
+    },
+}
+
+/// A frame of the control thread's, for a worker to send.
+pub(crate) struct Outgoing {
+    pub port: PortId,
+    pub frame: ArrayVec<u8, 128>,
+}
+
+pub struct Mailbox {
+    reports: ArrayQueue<Report>,
+    pub(crate) outgoing: ArrayQueue<Outgoing>,
+    control: Arc<Doorbell>,
+}
+
+impl Mailbox {
+    pub fn new(control: Arc<Doorbell>) -> Self {
+        Self { reports: ArrayQueue::new(16_384), outgoing: ArrayQueue::new(4096), control }
+    }
+
+    pub fn take_report(&self) -> Option<Report> {
+        self.reports.pop()
+    }
+
+    /// False if the frame is too long, or the worker is too far behind.
+    pub fn send(&self, port: PortId, frame: &[u8]) -> bool {
+        frame.try_into().is_ok_and(|frame| self.outgoing.push(Outgoing { port, frame }).is_ok())
+    }
+}
+
+/// The worker's end. It holds back repeats, or one busy host would fill the queue before the
+/// control thread had learned it.
+pub(crate) struct Reporter {
+    pub mailbox: Arc<Mailbox>,
+    recent: Box<[Option<(CircuitId, Mac, Instant)>]>,
+    unannounced: bool,
+}
+
+impl Reporter {
+    const RECENT_BITS: u32 = 10;
+    const REPEAT_AFTER: Duration = Duration::from_millis(50);
+
+    pub fn new(mailbox: Arc<Mailbox>) -> Self {
+        Self { mailbox, recent: vec![None; 1 << Self::RECENT_BITS].into(), unannounced: false }
+    }
+
+    /// The slot goes by the MAC alone, so that a host that moves and comes back is reported anew.
+    #[cold]
+    pub fn source(&mut self, circuit: CircuitId, mac: Mac, now: Instant) {
+        let bits = mac.0.iter().fold(0u64, |bits, &byte| bits << 8 | u64::from(byte));
+        let index = (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - Self::RECENT_BITS)) as usize;
+        let is_repeat = matches!(self.recent.get(index), Some(&Some((last_circuit, last_mac, at)))
+            if (last_circuit, last_mac) == (circuit, mac) && now < at + Self::REPEAT_AFTER);
+        if !is_repeat
+            && self.report(Report::Source { circuit, mac })
+            && let Some(slot) = self.recent.get_mut(index)
+        {
+            *slot = Some((circuit, mac, now));
+        }
+    }
+
+    pub fn report(&mut self, report: Report) -> bool {
+        self.unannounced = true;
+        self.mailbox.reports.push(report).is_ok()
+    }
+
+    /// Once a round, since waking a thread is a system call.
+    #[inline]
+    pub fn announce(&mut self) {
+        if std::mem::take(&mut self.unannounced) {
+            self.mailbox.control.ring();
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! The seam between forwarding and its buffers: mbufs in the product, vectors in tests.
+
+use arrayvec::ArrayVec;
+
+/// The most packets taken from a queue at once.
+pub const BURST: usize = 64;
+
+pub type Burst<P> = ArrayVec<P, BURST>;
+
+/// One Ethernet frame in one buffer. Dropping it frees the buffer.
+pub trait Packet: Sized {
+    fn bytes(&self) -> &[u8];
+    fn bytes_mut(&mut self) -> &mut [u8];
+
+    /// Keeps only `bytes()[start..end]`, as far as they exist.
+    fn trim(&mut self, start: usize, end: usize);
+
+    /// Grows the frame by `N` bytes at the front, if there is headroom.
+    fn prepend<const N: usize>(&mut self) -> Option<&mut [u8; N]>;
+
+    /// A new packet from the same pool.
+    fn sibling(&self, bytes: &[u8]) -> Option<Self>;
+
+    /// False if the frame was too long for its buffer, so that `bytes()` is only its start.
+    fn is_whole(&self) -> bool;
+}
+
+/// One worker's receive and transmit queue on one port.
+pub trait Queue {
+    type Packet: Packet;
+
+    /// Appends what has arrived.
+    fn receive(&mut self, burst: &mut Burst<Self::Packet>);
+
+    /// Takes from the front as many packets as the port accepts, and leaves the rest.
+    fn transmit(&mut self, packets: &mut Vec<Self::Packet>);
+
+    fn allocate(&self, bytes: &[u8]) -> Option<Self::Packet>;
+}

@@ -1,0 +1,180 @@
+//! Brings DPDK, the ports and the threads up, and down again.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc,
+    },
+    thread::{self, JoinHandle},
+};
+
+use nix::{
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
+    unistd::Pid,
+};
+
+use crate::{
+    counters::Counters,
+    doorbell::Doorbell,
+    dpdk::{self, Device, Eal, Error, Pool, Port, PortQueue, PortSettings, RING},
+    egress::BACKLOG,
+    links::Links,
+    mailbox::Mailbox,
+    packet::BURST,
+    tables::Tables,
+    worker::{Poll, Shared, Worker},
+};
+
+pub struct Settings {
+    /// One CPU for each worker.
+    pub workers: Vec<usize>,
+    pub poll: Poll,
+    pub hugepages: bool,
+    pub ports: Vec<PortSettings>,
+    pub circuits: usize,
+    pub services: usize,
+}
+
+/// The running data plane. Dropping it stops the threads and closes the ports.
+pub struct Runtime {
+    pub ports: Vec<Arc<Port>>,
+    pub links: Arc<Links>,
+    pub workers: Vec<Shared>,
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Runtime {
+    /// Moves the calling thread, and so all that it later starts, off the workers' CPUs.
+    /// `control` is rung for each report and each change of a link.
+    pub fn start(
+        settings: &Settings,
+        tables: Arc<Tables>,
+        control: Arc<Doorbell>,
+    ) -> Result<Self, Error> {
+        let other_cpus = leave_to_workers(&settings.workers)?;
+        let (ports, queues) = open_ports(settings, &other_cpus)?;
+        let mut runtime = Self {
+            ports,
+            links: Arc::default(),
+            workers: Vec::new(),
+            stop: Arc::default(),
+            threads: Vec::new(),
+        };
+
+        runtime.links.poll(&runtime.ports);
+        let (links, ports, bell) = (runtime.links.clone(), runtime.ports.clone(), control.clone());
+        runtime.spawn("links".into(), move |stop| links.watch(&ports, stop, || bell.ring()))?;
+
+        for (&cpu, queues) in settings.workers.iter().zip(queues) {
+            let (tables, links, control) = (tables.clone(), runtime.links.clone(), control.clone());
+            let (poll, sizes) =
+                (settings.poll, (settings.ports.len(), settings.circuits, settings.services));
+            let (started, outcome) = mpsc::channel();
+            runtime.spawn(format!("worker-{cpu}"), move |stop| {
+                // Pinned first, so that the worker's memory is on its own NUMA node.
+                let shared = pin(&[cpu]).and_then(|()| dpdk::register_thread()).map(|()| Shared {
+                    tables,
+                    links,
+                    counters: Arc::new(Counters::new(sizes.0, sizes.1, sizes.2)),
+                    mailbox: Arc::new(Mailbox::new(control)),
+                });
+                let worker = shared.as_ref().ok().map(|shared| Worker::new(queues, shared.clone()));
+                if let (Ok(()), Some(worker)) = (started.send(shared), worker) {
+                    worker.run(poll, stop);
+                }
+            })?;
+            runtime
+                .workers
+                .push(outcome.recv().map_err(|_| Error("a worker ended at its start".into()))??);
+        }
+        Ok(runtime)
+    }
+
+    fn spawn(
+        &mut self,
+        name: String,
+        run: impl FnOnce(&AtomicBool) + Send + 'static,
+    ) -> Result<(), Error> {
+        let stop = self.stop.clone();
+        let thread = thread::Builder::new().name(name).spawn(move || run(&stop));
+        self.threads
+            .push(thread.map_err(|error| Error(format!("cannot start a thread: {error}")))?);
+        Ok(())
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}
+
+/// The ports, and for each worker its queue on every one.
+type Opened = (Vec<Arc<Port>>, Vec<Vec<PortQueue>>);
+
+fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
+    const EAL_OVERHEAD: usize = 48 << 20;
+    let of = |port: &PortSettings, error| Error(format!("port {:?}: {error}", port.name));
+
+    // Any mbuf may come to wait on any port, so each node's pool could fill them all.
+    let workers = settings.workers.len();
+    let per_port = 2 * usize::from(RING) + BACKLOG + BURST;
+    let mbufs = workers * (settings.ports.len() * per_port + 2 * Pool::CACHE);
+    // NICs count their buffers in kilobytes.
+    let longest_frame = settings.ports.iter().map(|port| usize::from(port.mtu) + 64).max();
+    let frame_room = longest_frame.unwrap_or(0).next_multiple_of(1024).max(2048);
+
+    let mut nics = Vec::new();
+    for port in &settings.ports {
+        if let Device::Pci(nic) = &port.device {
+            nic.require_usable().map_err(|error| of(port, error))?;
+            nics.push(nic.clone());
+        }
+    }
+    let memory = EAL_OVERHEAD + mbufs * Pool::bytes_per_mbuf(frame_room);
+    let eal = Eal::init(cpus, &nics, settings.hugepages, memory)?;
+
+    let mut pools = BTreeMap::new();
+    let (mut ports, mut queues): Opened = (Vec::new(), (0..workers).map(|_| Vec::new()).collect());
+    for wanted in &settings.ports {
+        let port = Port::open(&eal, wanted.clone()).map_err(|error| of(wanted, error))?;
+        // Without hugepages, all memory counts as one node's.
+        let node = if settings.hugepages { port.numa_node() } else { -1 };
+        let pool = match pools.entry(node) {
+            Entry::Occupied(pool) => *pool.get(),
+            Entry::Vacant(slot) => *slot.insert(Pool::new(&eal, node, mbufs, frame_room)?),
+        };
+        let (port, its_queues) =
+            port.start(workers as u16, pool).map_err(|error| of(wanted, error))?;
+        ports.push(port);
+        queues.iter_mut().zip(its_queues).for_each(|(worker, queue)| worker.push(queue));
+    }
+    Ok((ports, queues))
+}
+
+/// Pins the calling thread to the CPUs that workers leave free, or to all if they leave none.
+fn leave_to_workers(workers: &[usize]) -> Result<Vec<usize>, Error> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))
+        .map_err(|error| Error(format!("cannot list the CPUs: {error}")))?;
+    let allowed: Vec<usize> =
+        (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+    // An isolated CPU is not among the allowed, yet can be pinned to: so try each.
+    workers.iter().try_for_each(|&cpu| pin(&[cpu]))?;
+    let free: Vec<usize> = allowed.iter().copied().filter(|cpu| !workers.contains(cpu)).collect();
+    let cpus = if free.is_empty() { allowed } else { free };
+    pin(&cpus).map(|()| cpus)
+}
+
+fn pin(cpus: &[usize]) -> Result<(), Error> {
+    let mut set = CpuSet::new();
+    cpus.iter()
+        .try_for_each(|&cpu| set.set(cpu))
+        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set))
+        .map_err(|_| Error(format!("cannot run on CPU {cpus:?}: set `workers` under [dpdk] to CPUs that `lscpu -e` lists")))
+}

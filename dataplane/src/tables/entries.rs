@@ -1,0 +1,147 @@
+//! What the tables hold.
+
+use std::net::Ipv6Addr;
+
+use smallvec::SmallVec;
+
+use super::{Locator, sid::Prefix, table::Table};
+use crate::wire::{Mac, ipv6::Outer};
+
+macro_rules! ids {
+    ($($(#[$doc:meta])* $name:ident($int:ty);)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub $int);
+
+        impl From<$name> for usize {
+            #[inline(always)]
+            fn from(id: $name) -> Self {
+                id.0 as Self
+            }
+        }
+    )*};
+}
+
+ids! {
+    PortId(u8);
+    /// A bridge or a VPWS. Below `u16::MAX`.
+    ServiceId(u16);
+    CircuitId(u16);
+    /// Below 2^24.
+    DestinationId(u32);
+    RouteId(u16);
+}
+
+#[derive(Clone)]
+pub(crate) struct Node {
+    pub address: Ipv6Addr,
+    pub locator: Locator,
+    /// Who may send to our SIDs (RFC 8754 §5.1).
+    pub sid_sources: SmallVec<[Prefix; 2]>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Port {
+    Core(CorePort),
+    Access(AccessPort),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct CorePort {
+    pub mac: Mac,
+    pub address: Option<Ipv6Addr>,
+    pub mtu: u16,
+}
+
+impl CorePort {
+    pub fn link_local(&self) -> Ipv6Addr {
+        crate::wire::nd::link_local(self.mac)
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct AccessPort {
+    pub by_vlan: Table<u16, CircuitId>,
+    /// Takes what no circuit with a VLAN does.
+    pub other: Option<CircuitId>,
+}
+
+/// The behaviour that a SID's function stands for.
+#[derive(Clone, Copy, Debug)]
+pub enum Function {
+    Dt2uReroute(ServiceId),
+    Dt2m(ServiceId),
+    Dx2Reroute(CircuitId),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Bridge {
+    /// By ascending Arg.FR2. Circuits without one have zero, and come first.
+    pub circuits: SmallVec<[(u16, CircuitId); 4]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ServiceKind {
+    Bridge,
+    Vpws,
+}
+
+/// What the config fixes of a circuit.
+#[derive(Clone, Copy, Debug)]
+pub struct Attachment {
+    pub port: PortId,
+    pub vlan: Option<u16>,
+    pub mtu: u16,
+    pub service: ServiceId,
+    pub kind: ServiceKind,
+    /// Arg.FR2, or zero.
+    pub reroute_argument: u16,
+    /// Arg.FE2, or zero.
+    pub split_horizon_argument: u16,
+    /// Where its frames enter the core: a bridge floods to every path, a VPWS picks one.
+    pub remote: DestinationId,
+}
+
+/// What the election, or the operator, lets through a circuit whose link is up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    Open,
+    /// An all-active non-DF: it delivers no flooded frame.
+    FloodBlocked,
+    /// A single-active non-DF: only rerouted frames pass.
+    Blocked,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Circuit {
+    pub id: CircuitId,
+    pub attachment: Attachment,
+    pub gate: Gate,
+    /// The peer's Reroute SID, installed before any failure.
+    pub backup: Option<Tunnel>,
+}
+
+/// A remote SID, with the longest route to it already found.
+#[derive(Clone, Copy)]
+pub(crate) struct Tunnel {
+    pub sid: [u8; 16],
+    pub route: Option<RouteId>,
+}
+
+/// Remote SIDs that stand for one thing. MACs point here, so that a mass withdrawal touches no MAC.
+pub(crate) type Destination = SmallVec<[Tunnel; 2]>;
+
+#[derive(Clone)]
+pub(crate) struct Route {
+    pub next_hops: SmallVec<[NextHop; 2]>,
+    /// The next shorter prefix, for when no next hop of this one is live.
+    pub fallback: Option<RouteId>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct NextHop {
+    pub port: PortId,
+    pub mtu: u16,
+    /// Lacks only the flow label, the length and the SID.
+    pub outer: Outer,
+}

@@ -1,0 +1,79 @@
+//! The layout of our own SIDs: locator, 16 bits of function, 16 of argument, then zeros.
+
+use std::net::Ipv6Addr;
+
+use ipnet::Ipv6Net;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Locator {
+    prefix: Prefix,
+    length: u8,
+}
+
+impl Locator {
+    /// `None` unless the prefix is whole bytes and leaves room for function and argument.
+    pub fn new(prefix: Ipv6Net) -> Option<Self> {
+        let length = prefix.prefix_len();
+        (length.is_multiple_of(8) && (16..=96).contains(&length))
+            .then(|| Self { prefix: prefix.into(), length })
+    }
+
+    pub fn length(self) -> u8 {
+        self.length
+    }
+
+    pub fn sid(self, function: u16, argument: u16) -> Ipv6Addr {
+        let tail = u128::from(function) << 16 | u128::from(argument);
+        (self.prefix.bits | tail << (96 - self.length)).into()
+    }
+
+    /// The function and argument of an address in the locator.
+    #[inline(always)]
+    pub fn split(&self, address: &[u8; 16]) -> Option<(u16, u16)> {
+        let &[a, b, c, d] = address.get(usize::from(self.length / 8)..)?.first_chunk()?;
+        self.prefix
+            .contains(address)
+            .then_some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
+    }
+}
+
+/// A prefix with its mask worked out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Prefix {
+    bits: u128,
+    mask: u128,
+}
+
+impl From<Ipv6Net> for Prefix {
+    fn from(prefix: Ipv6Net) -> Self {
+        Self { bits: prefix.network().into(), mask: prefix.netmask().into() }
+    }
+}
+
+impl Prefix {
+    #[inline(always)]
+    pub(crate) fn contains(&self, address: &[u8; 16]) -> bool {
+        u128::from_be_bytes(*address) & self.mask == self.bits
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sid_splits_into_what_it_was_made_of_at_any_locator_length() {
+        for (prefix, sid) in [
+            ("2001:db8:1::/48", "2001:db8:1:e001:aaaa::"),
+            ("2001:db8:100::/40", "2001:db8:1e0:1aa:aa00::"),
+            ("2001:db8:0:1::/64", "2001:db8:0:1:e001:aaaa::"),
+            ("2001:db8::1:0:0/96", "2001:db8::1:e001:aaaa"),
+        ] {
+            let locator = Locator::new(prefix.parse().unwrap()).unwrap();
+            let sid: Ipv6Addr = sid.parse().unwrap();
+            assert_eq!(locator.sid(0xe001, 0xaaaa), sid);
+            assert_eq!(locator.split(&sid.octets()), Some((0xe001, 0xaaaa)));
+            assert_eq!(locator.split(&Ipv6Addr::LOCALHOST.octets()), None);
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! An array by ID that snapshots share until it changes.
+
+use std::{marker::PhantomData, sync::Arc};
+
+#[derive(Clone)]
+pub(crate) struct Table<Id, T>(Arc<[Option<T>]>, PhantomData<Id>);
+
+impl<Id, T> Default for Table<Id, T> {
+    fn default() -> Self {
+        Self(Arc::new([]), PhantomData)
+    }
+}
+
+impl<Id: Into<usize>, T: Clone> Table<Id, T> {
+    #[inline(always)]
+    pub fn get(&self, id: Id) -> Option<&T> {
+        self.0.get(id.into())?.as_ref()
+    }
+
+    pub fn set(&mut self, id: Id, value: Option<T>) {
+        let index = id.into();
+        if index >= self.0.len() {
+            let grown = 0..(index + 1).next_power_of_two();
+            self.0 = grown.map(|index| self.0.get(index).cloned().flatten()).collect();
+        }
+        if let Some(slot) = Arc::make_mut(&mut self.0).get_mut(index) {
+            *slot = value;
+        }
+    }
+
+    pub fn get_mut(&mut self, id: Id) -> Option<&mut T> {
+        Arc::make_mut(&mut self.0).get_mut(id.into())?.as_mut()
+    }
+}

@@ -1,0 +1,192 @@
+//! The one way to change the tables, for static config and for EVPN alike.
+
+use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc};
+
+use ipnet::Ipv6Net;
+
+use super::{
+    macs::{MacTable, MacWriter},
+    rcu::{Rcu, Retired},
+    table::Table,
+    *,
+};
+use crate::{
+    links::LinkSet,
+    wire::{
+        Mac,
+        ipv6::{ETHERNET, Outer},
+    },
+};
+
+/// Changes are staged, and workers see them together at `publish`. Only MACs change at once.
+pub struct Writer {
+    tables: Arc<Tables>,
+    draft: Snapshot,
+    changed: bool,
+    prefixes: BTreeMap<Ipv6Net, RouteId>,
+    macs: MacWriter,
+    retired: Retired,
+}
+
+impl Writer {
+    /// `prefixes` are all the routes that there will be, so that a SID is looked up only once.
+    pub fn new(
+        address: Ipv6Addr,
+        locator: Locator,
+        sid_sources: &[Ipv6Net],
+        prefixes: &[Ipv6Net],
+    ) -> Self {
+        let sid_sources = sid_sources.iter().map(|&prefix| prefix.into()).collect();
+        let draft = Snapshot {
+            node: Node { address, locator, sid_sources },
+            large_mac_table: false,
+            ports: Table::default(),
+            functions: Table::default(),
+            bridges: Table::default(),
+            circuits: Table::default(),
+            destinations: Table::default(),
+            routes: Table::default(),
+        };
+        let mut writer = Self {
+            tables: Arc::new(Tables { snapshot: Rcu::new(draft.clone()), macs: MacTable::new() }),
+            draft,
+            changed: true,
+            prefixes: prefixes.iter().copied().zip((0..=u16::MAX).map(RouteId)).collect(),
+            macs: MacWriter::new(),
+            retired: Retired::default(),
+        };
+        for (prefix, &id) in &writer.prefixes {
+            let fallback = prefix.supernet().and_then(|shorter| writer.longest_match(shorter));
+            writer.draft.routes.set(id, Some(Route { next_hops: Default::default(), fallback }));
+        }
+        writer
+    }
+
+    pub fn tables(&self) -> Arc<Tables> {
+        self.tables.clone()
+    }
+
+    fn draft(&mut self) -> &mut Snapshot {
+        self.changed = true;
+        &mut self.draft
+    }
+
+    pub fn add_core_port(&mut self, id: PortId, port: CorePort) {
+        self.draft().ports.set(id, Some(Port::Core(port)));
+    }
+
+    pub fn add_access_port(&mut self, id: PortId) {
+        self.draft().ports.set(id, Some(Port::Access(AccessPort::default())));
+    }
+
+    /// Replaces a route's next hops: the resolved ones, each on a core port.
+    pub fn set_next_hops(
+        &mut self,
+        prefix: Ipv6Net,
+        neighbors: impl IntoIterator<Item = (PortId, Mac)>,
+    ) {
+        let next_hop = |(port, mac)| {
+            let Port::Core(core) = self.draft.ports.get(port)? else { return None };
+            let from = (core.mac, self.draft.node.address);
+            let outer = Outer::new(from, (mac, Ipv6Addr::UNSPECIFIED), ETHERNET);
+            Some(NextHop { port, mtu: core.mtu, outer })
+        };
+        let next_hops = neighbors.into_iter().filter_map(next_hop).collect();
+        if let Some(&id) = self.prefixes.get(&prefix)
+            && let Some(route) = self.draft().routes.get_mut(id)
+        {
+            route.next_hops = next_hops;
+        }
+    }
+
+    pub fn add_function(&mut self, bits: u16, function: Function) {
+        self.draft().functions.set(bits, Some(function));
+    }
+
+    /// The circuit starts blocked and without a backup.
+    pub fn add_circuit(&mut self, id: CircuitId, attachment: Attachment) {
+        let draft = self.draft();
+        draft.circuits.set(id, Some(Circuit { id, attachment, gate: Gate::Blocked, backup: None }));
+        if let Some(Port::Access(port)) = draft.ports.get_mut(attachment.port) {
+            match attachment.vlan {
+                Some(vlan) => port.by_vlan.set(vlan, Some(id)),
+                None => port.other = Some(id),
+            }
+        }
+        if attachment.kind == ServiceKind::Bridge {
+            let mut bridge = draft.bridges.get(attachment.service).cloned().unwrap_or_default();
+            bridge.circuits.push((attachment.reroute_argument, id));
+            bridge.circuits.sort();
+            draft.bridges.set(attachment.service, Some(bridge));
+        }
+    }
+
+    pub fn set_circuit(&mut self, id: CircuitId, gate: Gate, backup: Option<Ipv6Addr>) {
+        let backup = backup.map(|sid| self.tunnel(sid));
+        if let Some(circuit) = self.draft().circuits.get_mut(id) {
+            (circuit.gate, circuit.backup) = (gate, backup);
+        }
+    }
+
+    pub fn set_destination(&mut self, id: DestinationId, sids: &[Ipv6Addr]) {
+        let paths = sids.iter().map(|&sid| self.tunnel(sid)).collect();
+        self.draft().destinations.set(id, Some(paths));
+    }
+
+    /// Takes effect at once, so publish a new destination before its first MAC.
+    pub fn set_mac(&mut self, bridge: ServiceId, mac: Mac, entry: Option<MacEntry>) {
+        /// About what a core's second-level cache holds.
+        const CACHED_MACS: usize = 16_384;
+        self.macs.set(&self.tables.macs, (bridge, mac), entry, &mut self.retired);
+        let large = self.macs.live > CACHED_MACS;
+        if large != self.draft.large_mac_table {
+            self.draft().large_mac_table = large;
+        }
+    }
+
+    pub fn publish(&mut self) {
+        if std::mem::take(&mut self.changed) {
+            self.tables.snapshot.replace(self.draft.clone(), &mut self.retired);
+        }
+    }
+
+    /// Frees the old tables that workers have let go of, and tells whether any are left.
+    pub fn reclaim(&mut self) -> bool {
+        self.retired.reclaim()
+    }
+
+    /// Whether a worker would find a next hop for `sid`.
+    pub fn reaches(&self, sid: Ipv6Addr, links: LinkSet) -> bool {
+        self.draft
+            .routes_from(self.tunnel(sid).route)
+            .flat_map(|route| &route.next_hops)
+            .any(|hop| links.is_up(hop.port))
+    }
+
+    /// A circuit's gate and backup.
+    pub fn circuit(&self, id: CircuitId) -> Option<(Gate, Option<Ipv6Addr>)> {
+        let circuit = self.draft.circuits.get(id)?;
+        Some((circuit.gate, circuit.backup.map(|tunnel| tunnel.sid.into())))
+    }
+
+    pub fn destination(&self, id: DestinationId) -> Vec<Ipv6Addr> {
+        self.draft.destinations.get(id).into_iter().flatten().map(|path| path.sid.into()).collect()
+    }
+
+    pub fn macs(&self) -> Vec<(ServiceId, Mac, MacEntry)> {
+        self.tables.macs.entries()
+    }
+
+    pub fn mac_table_bytes(&self) -> usize {
+        self.tables.macs.bytes()
+    }
+
+    fn tunnel(&self, sid: Ipv6Addr) -> Tunnel {
+        Tunnel { sid: sid.octets(), route: self.longest_match(sid.into()) }
+    }
+
+    fn longest_match(&self, prefix: Ipv6Net) -> Option<RouteId> {
+        std::iter::successors(Some(prefix), Ipv6Net::supernet)
+            .find_map(|prefix| self.prefixes.get(&prefix).copied())
+    }
+}

@@ -1,0 +1,135 @@
+//! The poll loop: one queue of every port, run to completion in bursts.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use crossbeam_epoch::Guard;
+
+use crate::{
+    counters::Counters,
+    egress::Outbox,
+    forward::{Forwarder, TokenBucket},
+    links::Links,
+    mailbox::{Mailbox, Reporter},
+    packet::{BURST, Burst, Queue},
+    tables::{PortId, Tables},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Poll {
+    /// Never sleeps.
+    Busy,
+    /// Sleeps when idle, each time twice as long, up to a millisecond.
+    Adaptive,
+}
+
+/// What a worker shares with other threads.
+#[derive(Clone)]
+pub struct Shared {
+    pub tables: Arc<Tables>,
+    pub links: Arc<Links>,
+    pub counters: Arc<Counters>,
+    pub mailbox: Arc<Mailbox>,
+}
+
+pub struct Worker<Q: Queue> {
+    /// By `PortId`, as are the outboxes.
+    queues: Vec<Q>,
+    outboxes: Box<[Outbox<Q::Packet>]>,
+    /// Changes places with the outbox of a failed port while that is emptied.
+    spare: Outbox<Q::Packet>,
+    shared: Shared,
+    reporter: Reporter,
+    icmp_errors: TokenBucket,
+}
+
+impl<Q: Queue> Worker<Q> {
+    pub fn new(queues: Vec<Q>, shared: Shared) -> Self {
+        Self {
+            outboxes: queues.iter().map(|_| Outbox::new()).collect(),
+            queues,
+            spare: Outbox::new(),
+            reporter: Reporter::new(shared.mailbox.clone()),
+            shared,
+            icmp_errors: TokenBucket::default(),
+        }
+    }
+
+    pub fn run(mut self, poll: Poll, stop: &AtomicBool) {
+        const SPIN: Duration = Duration::from_micros(20);
+        const LONGEST_SLEEP: Duration = Duration::from_millis(1);
+
+        // Unlike a fresh pin, `repin` never does crossbeam's housekeeping.
+        let mut guard = crossbeam_epoch::pin();
+        let mut last_busy = Instant::now();
+        while !stop.load(Ordering::Relaxed) {
+            let now = Instant::now();
+            if self.round(&guard, now) > 0 || poll == Poll::Busy {
+                last_busy = now;
+            }
+            match now - last_busy {
+                idle if idle < SPIN => guard.repin(),
+                idle => guard.repin_after(|| thread::sleep(idle.min(LONGEST_SLEEP))),
+            }
+        }
+    }
+
+    /// Polls each queue once, and returns how many packets came.
+    pub fn round(&mut self, guard: &Guard, now: Instant) -> usize {
+        let Shared { tables, links, counters, mailbox } = &self.shared;
+        let (tables, macs) = tables.read(guard);
+        let mut forwarder = Forwarder {
+            tables,
+            macs,
+            links: links.get(),
+            now,
+            counters,
+            outboxes: &mut self.outboxes,
+            reporter: &mut self.reporter,
+            icmp_errors: &mut self.icmp_errors,
+        };
+        let ports = (0..self.queues.len() as u8).map(PortId);
+
+        // Before any new frame, so that a flow stays in order across the failure.
+        for port in ports.clone() {
+            if let Some(outbox) = forwarder.outboxes.get_mut(usize::from(port))
+                && !forwarder.links.is_up(port)
+                && !outbox.is_empty()
+            {
+                std::mem::swap(outbox, &mut self.spare);
+                for (packet, sent) in self.spare.drain() {
+                    counters.settle(forwarder.salvage(packet, sent));
+                }
+            }
+        }
+
+        for outgoing in std::iter::from_fn(|| mailbox.outgoing.pop()).take(BURST) {
+            let queue = self.queues.get(usize::from(outgoing.port));
+            forwarder
+                .send_own(outgoing.port, queue.and_then(|queue| queue.allocate(&outgoing.frame)));
+        }
+
+        let (mut received, mut burst) = (0, Burst::new());
+        for (port, queue) in ports.clone().zip(&mut self.queues) {
+            queue.receive(&mut burst);
+            if !burst.is_empty() {
+                received += burst.len();
+                forwarder.burst(port, &mut burst);
+            }
+        }
+
+        for ((port, queue), outbox) in ports.zip(&mut self.queues).zip(&mut self.outboxes) {
+            if !outbox.is_empty() {
+                outbox.flush(port, queue, counters, links, now);
+            }
+        }
+        self.reporter.announce();
+        received
+    }
+}

@@ -1,0 +1,52 @@
+#define _GNU_SOURCE
+#include "shim.h"
+
+#include <rte_errno.h>
+#include <rte_log.h>
+
+#define SAME_PLACE(field) \
+	_Static_assert(offsetof(struct sidestep_mbuf, field) == offsetof(struct rte_mbuf, field), #field)
+SAME_PLACE(buf_addr);
+SAME_PLACE(data_off);
+SAME_PLACE(nb_segs);
+SAME_PLACE(pkt_len);
+SAME_PLACE(data_len);
+SAME_PLACE(buf_len);
+SAME_PLACE(pool);
+
+struct sidestep_mbuf *sidestep_mbuf_alloc(struct rte_mempool *pool)
+{
+	return (struct sidestep_mbuf *)rte_pktmbuf_alloc(pool);
+}
+
+void sidestep_mbuf_free(struct sidestep_mbuf *mbuf)
+{
+	rte_pktmbuf_free((struct rte_mbuf *)mbuf);
+}
+
+uint16_t sidestep_rx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n)
+{
+	return rte_eth_rx_burst(port, queue, (struct rte_mbuf **)mbufs, n);
+}
+
+uint16_t sidestep_tx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n)
+{
+	return rte_eth_tx_burst(port, queue, (struct rte_mbuf **)mbufs, n);
+}
+
+bool sidestep_link_is_up(uint16_t port)
+{
+	struct rte_eth_link link;
+	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
+}
+
+int sidestep_errno(void)
+{
+	return rte_errno;
+}
+
+int sidestep_log_to(ssize_t (*write)(void *cookie, const char *text, size_t length))
+{
+	FILE *stream = fopencookie(NULL, "w", (cookie_io_functions_t){.write = write});
+	return stream ? rte_openlog_stream(stream) : -1;
+}

@@ -1,0 +1,28 @@
+/* What bindgen cannot reach: DPDK's inline functions, macros and bit fields. */
+#include <rte_dev.h>
+#include <rte_eal.h>
+#include <rte_ethdev.h>
+#include <rte_lcore.h>
+#include <rte_mbuf.h>
+
+static const uint64_t SIDESTEP_RSS_FIELDS = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP;
+
+/* The start of struct rte_mbuf, without the unions that each release nests differently. */
+struct sidestep_mbuf {
+	uint8_t *buf_addr;
+	uint64_t unused_1;
+	uint16_t data_off, refcnt, nb_segs, port;
+	uint64_t ol_flags;
+	uint32_t packet_type, pkt_len;
+	uint16_t data_len, unused_2[6], buf_len;
+	struct rte_mempool *pool;
+};
+
+struct sidestep_mbuf *sidestep_mbuf_alloc(struct rte_mempool *pool);
+void sidestep_mbuf_free(struct sidestep_mbuf *mbuf);
+uint16_t sidestep_rx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n);
+uint16_t sidestep_tx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n);
+bool sidestep_link_is_up(uint16_t port);
+int sidestep_errno(void);
+/* Sends DPDK's log to `write` instead of stderr and syslog. */
+int sidestep_log_to(ssize_t (*write)(void *cookie, const char *text, size_t length));
