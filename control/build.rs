@@ -1,0 +1,10 @@
+//! Generates the gRPC code. protox parses the files, so protoc is not needed.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let files = protox::compile(["management.proto"], ["proto"])?;
+    tonic_prost_build::configure()
+        .message_attribute(".sidestep.v1", "#[derive(serde::Serialize)]")
+        .compile_fds(files)?;
+    Ok(())
+}

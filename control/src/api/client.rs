@@ -1,0 +1,58 @@
+use std::{os::unix::net::UnixStream, path::Path};
+
+use serde::Serialize;
+use serde_json::Value;
+use tonic::{Response, Status, Streaming};
+
+use super::proto::{ShowRequest, management_client::ManagementClient};
+use crate::Error;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Subject {
+    /// Link state and traffic of each port
+    Ports,
+    /// This PE's SIDs, and what each has processed
+    Sids,
+    /// State, protection and traffic of each circuit
+    Circuits,
+    /// The MAC table
+    Macs,
+    /// Dropped packets, by reason
+    Drops,
+    /// Packets in and out of each worker
+    Workers,
+}
+
+/// Asks a running process, and returns one JSON object for each row.
+pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
+    let path = socket.display();
+    // tonic would only say "transport error".
+    UnixStream::connect(socket).map_err(|error| {
+        Error(format!("cannot reach {path}: {error}; give --socket the `socket` of a running PE, as its owner or group"))
+    })?;
+    let ask = async {
+        let mut client = ManagementClient::connect(format!("unix:{path}"))
+            .await
+            .map_err(|error| Status::from_error(error.into()))?;
+        let request = ShowRequest {};
+        match subject {
+            Subject::Ports => rows(client.show_ports(request).await?).await,
+            Subject::Sids => rows(client.show_sids(request).await?).await,
+            Subject::Circuits => rows(client.show_circuits(request).await?).await,
+            Subject::Macs => rows(client.show_macs(request).await?).await,
+            Subject::Drops => rows(client.show_drops(request).await?).await,
+            Subject::Workers => rows(client.show_workers(request).await?).await,
+        }
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let answer = runtime.map_err(Status::from).and_then(|runtime| runtime.block_on(ask));
+    answer.map_err(|status| Error(format!("{path} did not answer: {}", status.message())))
+}
+
+async fn rows<T: Serialize>(response: Response<Streaming<T>>) -> Result<Vec<Value>, Status> {
+    let (mut stream, mut rows) = (response.into_inner(), Vec::new());
+    while let Some(row) = stream.message().await? {
+        rows.push(serde_json::to_value(row).map_err(|error| Status::internal(error.to_string()))?);
+    }
+    Ok(rows)
+}

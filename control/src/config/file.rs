@@ -1,0 +1,119 @@
+//! The keys of a PE's config file. docs/configuration.md explains each.
+
+use std::{net::Ipv6Addr, path::PathBuf, time::Duration};
+
+use ipnet::Ipv6Net;
+use serde::Deserialize;
+use sidestep_dataplane::{wire::Mac, worker::Poll};
+use toml::Spanned;
+
+use super::{
+    Role,
+    values::{Number, Text},
+};
+
+pub(super) type Address = Spanned<Text<Ipv6Addr>>;
+pub(super) type Prefix = Spanned<Text<Ipv6Net>>;
+/// A function or an argument.
+pub(super) type SidBits = Spanned<Number<u16, 1, 0xffff>>;
+pub(super) type Evi = Spanned<Number<u32, 1, 0xff_ffff>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    pub node: Spanned<Node>,
+    #[serde(default)]
+    pub dpdk: Dpdk,
+    #[serde(default)]
+    pub port: Vec<Port>,
+    #[serde(default)]
+    pub route: Vec<Route>,
+    #[serde(default)]
+    pub bridge: Vec<Bridge>,
+    #[serde(default)]
+    pub vpws: Vec<Vpws>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Node {
+    pub name: Spanned<String>,
+    pub address: Address,
+    pub locator: Prefix,
+    pub block_length: Option<Spanned<Number<u8, 8, 96>>>,
+    pub sid_sources: Option<Vec<Prefix>>,
+    pub socket: Option<PathBuf>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Dpdk {
+    pub workers: Option<Spanned<Vec<Number<usize, 0, 1023>>>>,
+    pub poll: Option<Text<Poll>>,
+    pub hugepages: Option<bool>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Port {
+    pub name: Spanned<String>,
+    pub role: Text<Role>,
+    pub device: Spanned<String>,
+    pub mac: Option<Text<Mac>>,
+    pub address: Option<Prefix>,
+    pub mtu: Option<Spanned<Number<u16, 576, 9216>>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Route {
+    pub prefix: Prefix,
+    pub via: Address,
+    pub port: Option<Spanned<String>>,
+    pub mac: Option<Text<Mac>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Bridge {
+    pub evi: Evi,
+    pub function: Option<SidBits>,
+    pub flood_function: Option<SidBits>,
+    pub flood_sids: Option<Spanned<Vec<Address>>>,
+    #[serde(default)]
+    pub remote_macs: Vec<RemoteMac>,
+    pub mac_limit: Option<Number<usize, 0, 16_000_000>>,
+    pub mac_age: Option<Spanned<Text<Duration>>>,
+    #[serde(default)]
+    pub circuit: Vec<Circuit>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RemoteMac {
+    pub mac: Spanned<Text<Mac>>,
+    pub sid: Address,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Vpws {
+    pub evi: Evi,
+    pub function: Option<SidBits>,
+    pub remote_sid: Option<Address>,
+    pub circuit: Circuit,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Circuit {
+    pub port: Spanned<String>,
+    pub vlan: Option<Spanned<Number<u16, 1, 4094>>>,
+    pub macs: Option<Spanned<Vec<Spanned<Text<Mac>>>>>,
+    pub reroute_argument: Option<SidBits>,
+    pub split_horizon_argument: Option<SidBits>,
+    pub backup_sid: Option<Address>,
+    pub flood_sids: Option<Spanned<Vec<Address>>>,
+    pub blocked: Option<Spanned<bool>>,
+    pub flood_blocked: Option<Spanned<bool>>,
+}

@@ -1,0 +1,160 @@
+//! A PE's configuration, checked and with its defaults filled in.
+
+mod file;
+mod services;
+mod source;
+#[cfg(test)]
+pub(crate) mod tests;
+mod underlay;
+mod values;
+
+use std::{
+    net::Ipv6Addr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use ipnet::Ipv6Net;
+use sidestep_dataplane::{
+    dpdk::PortSettings,
+    tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
+    wire::Mac,
+    worker::Poll,
+};
+use source::Fault;
+
+use crate::Error;
+
+pub const DEFAULT_SOCKET: &str = "/run/sidestep/sidestep.sock";
+
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) node: Node,
+    pub(crate) dpdk: Dpdk,
+    /// Each list is in the order of its IDs.
+    pub(crate) ports: Vec<Port>,
+    pub(crate) routes: Vec<Route>,
+    pub(crate) services: Vec<Service>,
+    pub(crate) circuits: Vec<Circuit>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub name: String,
+    pub address: Ipv6Addr,
+    pub locator: Locator,
+    pub sid_sources: Vec<Ipv6Net>,
+    pub socket: PathBuf,
+}
+
+#[derive(Debug)]
+pub(crate) struct Dpdk {
+    pub workers: Vec<usize>,
+    pub poll: Poll,
+    pub hugepages: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Core,
+    Access,
+}
+
+#[derive(Debug)]
+pub(crate) struct Port {
+    pub id: PortId,
+    pub role: Role,
+    pub settings: PortSettings,
+    pub address: Option<Ipv6Net>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Route {
+    pub prefix: Ipv6Net,
+    pub port: PortId,
+    pub via: Ipv6Addr,
+    pub mac: Option<Mac>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Service {
+    pub id: ServiceId,
+    pub evi: u32,
+    pub function: u16,
+    pub circuits: Vec<CircuitId>,
+    pub kind: Kind,
+}
+
+#[derive(Debug)]
+pub(crate) enum Kind {
+    Bridge(Bridge),
+    Vpws,
+}
+
+#[derive(Debug)]
+pub(crate) struct Bridge {
+    pub flood_function: u16,
+    pub remote_macs: Vec<(Mac, Ipv6Addr)>,
+    pub mac_limit: usize,
+    pub mac_age: Duration,
+}
+
+#[derive(Debug)]
+pub(crate) struct Circuit {
+    pub id: CircuitId,
+    pub name: String,
+    pub attachment: Attachment,
+    pub macs: Vec<Mac>,
+    pub gate: Gate,
+    pub backup_sid: Option<Ipv6Addr>,
+    /// A bridge's flood SIDs, or the remote SID of a VPWS.
+    pub remote_sids: Vec<Ipv6Addr>,
+}
+
+impl Config {
+    /// Needs neither DPDK nor privileges. An error names the file, the line and the cause.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        source::load(path, Self::parse)
+    }
+
+    fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
+        let file: file::File = toml::from_str(text)?;
+        let mut config = underlay::check(&file, folder)?;
+        services::check(&file, &mut config)?;
+        Ok(config)
+    }
+
+    /// One line that shows the file was understood.
+    pub fn summary(&self) -> String {
+        let count =
+            |count: usize, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+        let ports = count(self.ports.len(), "port");
+        let services = count(self.services.len(), "service");
+        format!(
+            "{}: {ports}, {services}, {}",
+            self.node.name,
+            count(self.circuits.len(), "circuit")
+        )
+    }
+
+    pub(crate) fn service(&self, id: ServiceId) -> Option<&Service> {
+        self.services.get(usize::from(id))
+    }
+
+    pub(crate) fn circuit(&self, id: CircuitId) -> Option<&Circuit> {
+        self.circuits.get(usize::from(id))
+    }
+}
+
+impl Service {
+    pub fn bridge(&self) -> Option<&Bridge> {
+        match &self.kind {
+            Kind::Bridge(bridge) => Some(bridge),
+            Kind::Vpws => None,
+        }
+    }
+
+    pub fn kind_name(&self) -> &'static str {
+        if self.bridge().is_some() { "bridge" } else { "vpws" }
+    }
+}

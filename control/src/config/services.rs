@@ -1,0 +1,294 @@
+//! Checks the bridges, the VPWS and their circuits.
+
+use std::{
+    collections::{HashMap, HashSet},
+    net::Ipv6Addr,
+    ops::Range,
+    time::Duration,
+};
+
+use ipnet::Ipv6Net;
+use sidestep_dataplane::{
+    tables::{Attachment, CircuitId, DestinationId, Gate, PortId, ServiceId, ServiceKind},
+    wire::Mac,
+};
+use toml::Spanned;
+
+use super::{
+    Bridge, Circuit, Config, Kind, Role, Service, file,
+    source::{Fault, require},
+    underlay::port_named,
+    values::Text,
+};
+
+const MOST_SERVICES: usize = 32_000;
+const MOST_CIRCUITS: usize = 65_000;
+
+pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
+    let node = &config.node;
+    let own_function = node.locator.split(&node.address.octets()).map(|(function, _)| function);
+    let mut checker = Checker {
+        functions: own_function
+            .map(|function| (function, "the node's address".to_owned()))
+            .into_iter()
+            .collect(),
+        prefixes: config.routes.iter().map(|route| route.prefix).collect(),
+        config,
+        evis: HashSet::new(),
+        vlans: HashMap::new(),
+        arguments: HashSet::new(),
+        macs: HashSet::new(),
+    };
+    file.bridge.iter().try_for_each(|bridge| checker.bridge(bridge))?;
+    file.vpws.iter().try_for_each(|vpws| checker.vpws(vpws))
+}
+
+/// Remembers what has been taken, and by whom.
+struct Checker<'a> {
+    config: &'a mut Config,
+    prefixes: HashSet<Ipv6Net>,
+    functions: HashMap<u16, String>,
+    evis: HashSet<u32>,
+    vlans: HashMap<(PortId, Option<u16>), String>,
+    arguments: HashSet<(ServiceId, u16)>,
+    macs: HashSet<(ServiceId, Mac)>,
+}
+
+/// The service that is being checked.
+struct Owner {
+    id: ServiceId,
+    kind: ServiceKind,
+    name: String,
+    evi: u32,
+    span: Range<usize>,
+}
+
+impl Checker<'_> {
+    fn bridge(&mut self, bridge: &file::Bridge) -> Result<(), Fault> {
+        let owner = self.owner(ServiceKind::Bridge, &bridge.evi)?;
+        require!(self.evis.insert(owner.evi), &bridge.evi, "another bridge has EVI {}", owner.evi);
+        let offset = (owner.evi % 0x3000) as u16;
+        let function = self.function(&owner, "function", &bridge.function, 0x2000 + offset)?;
+        let flood_function =
+            self.function(&owner, "flood_function", &bridge.flood_function, 0x5000 + offset)?;
+
+        let mut remote_macs = Vec::new();
+        for remote in &bridge.remote_macs {
+            remote_macs.push((self.mac(&owner, &remote.mac)?, self.remote_sid(&remote.sid)?));
+        }
+        let mut mac_age = Duration::from_secs(300);
+        if let Some(age) = &bridge.mac_age {
+            mac_age = age.as_ref().0;
+            require!(mac_age >= Duration::from_secs(1), age, "`mac_age` is at least \"1s\"");
+        }
+        let mac_limit = bridge.mac_limit.map_or(65_536, |limit| limit.0);
+
+        let shared_flood_sids = self.flood_sids(&bridge.flood_sids)?.unwrap_or_default();
+        let mut circuits = Vec::new();
+        for circuit in &bridge.circuit {
+            let flood_sids =
+                self.flood_sids(&circuit.flood_sids)?.unwrap_or_else(|| shared_flood_sids.clone());
+            circuits.push(self.circuit(&owner, circuit, flood_sids)?);
+        }
+        let kind = Kind::Bridge(Bridge { flood_function, remote_macs, mac_limit, mac_age });
+        self.config.services.push(Service {
+            id: owner.id,
+            evi: owner.evi,
+            function,
+            circuits,
+            kind,
+        });
+        Ok(())
+    }
+
+    fn vpws(&mut self, vpws: &file::Vpws) -> Result<(), Fault> {
+        let owner = self.owner(ServiceKind::Vpws, &vpws.evi)?;
+        require!(!self.evis.contains(&owner.evi), &vpws.evi, "a bridge has EVI {}", owner.evi);
+        let function =
+            self.function(&owner, "function", &vpws.function, 0x8000 | owner.evi as u16)?;
+        let circuit = &vpws.circuit;
+        let bridge_keys = [
+            ("macs", span(&circuit.macs)),
+            ("flood_sids", span(&circuit.flood_sids)),
+            ("flood_blocked", span(&circuit.flood_blocked)),
+            ("split_horizon_argument", span(&circuit.split_horizon_argument)),
+        ];
+        refuse_keys(bridge_keys, "is for a bridge's circuits: remove it")?;
+        let remote_sid = vpws.remote_sid.as_ref().ok_or_else(|| {
+            Fault::at(&vpws.evi, format!("{} leads nowhere: give it a `remote_sid`", owner.name))
+        })?;
+        let circuits = vec![self.circuit(&owner, circuit, vec![self.remote_sid(remote_sid)?])?];
+        self.config.services.push(Service {
+            id: owner.id,
+            evi: owner.evi,
+            function,
+            circuits,
+            kind: Kind::Vpws,
+        });
+        Ok(())
+    }
+
+    fn owner(&self, kind: ServiceKind, evi: &file::Evi) -> Result<Owner, Fault> {
+        let count = self.config.services.len();
+        require!(count < MOST_SERVICES, evi, "a node has at most {MOST_SERVICES} services");
+        let (evi, span) = (evi.as_ref().0, evi.span());
+        let name = format!("{} {evi}", if kind == ServiceKind::Bridge { "bridge" } else { "VPWS" });
+        Ok(Owner { id: ServiceId(count as u16), kind, name, evi, span })
+    }
+
+    fn function(
+        &mut self,
+        owner: &Owner,
+        key: &str,
+        written: &Option<file::SidBits>,
+        derived: u16,
+    ) -> Result<u16, Fault> {
+        let function = bits(written).unwrap_or(derived);
+        match self.functions.insert(function, owner.name.clone()) {
+            None => Ok(function),
+            Some(other) => Err(Fault::within(
+                span(written).unwrap_or(owner.span.clone()),
+                format!(
+                    "function {function:#06x} is taken by {other}: give {} another `{key}`",
+                    owner.name
+                ),
+            )),
+        }
+    }
+
+    fn circuit(
+        &mut self,
+        owner: &Owner,
+        circuit: &file::Circuit,
+        remote_sids: Vec<Ipv6Addr>,
+    ) -> Result<CircuitId, Fault> {
+        let count = self.config.circuits.len();
+        require!(
+            count < MOST_CIRCUITS,
+            &circuit.port,
+            "a node has at most {MOST_CIRCUITS} circuits"
+        );
+        let id = CircuitId(count as u16);
+        let port = port_named(&self.config.ports, &circuit.port, Role::Access)?;
+        let vlan = circuit.vlan.as_ref().map(|vlan| vlan.as_ref().0);
+        let name = vlan
+            .map_or(port.settings.name.clone(), |vlan| format!("{}.{vlan}", port.settings.name));
+        if let Some(other) = self.vlans.insert((port.id, vlan), owner.name.clone()) {
+            let at = span(&circuit.vlan).unwrap_or(circuit.port.span());
+            return Err(Fault::within(
+                at,
+                format!("{other} already has circuit {name}: use another `vlan`"),
+            ));
+        }
+        if let Some(argument) = &circuit.reroute_argument {
+            let is_new = self.arguments.insert((owner.id, argument.as_ref().0));
+            require!(
+                is_new,
+                argument,
+                "another circuit of {} has this `reroute_argument`",
+                owner.name
+            );
+        }
+        let attachment = Attachment {
+            port: port.id,
+            vlan,
+            mtu: port.settings.mtu,
+            service: owner.id,
+            kind: owner.kind,
+            reroute_argument: bits(&circuit.reroute_argument).unwrap_or(0),
+            split_horizon_argument: bits(&circuit.split_horizon_argument).unwrap_or(0),
+            remote: DestinationId(id.0.into()),
+        };
+        let is_set =
+            |flag: &Option<Spanned<bool>>| flag.as_ref().is_some_and(|flag| *flag.as_ref());
+        let gate = match (is_set(&circuit.blocked), is_set(&circuit.flood_blocked)) {
+            (true, _) => Gate::Blocked,
+            (false, true) => Gate::FloodBlocked,
+            (false, false) => Gate::Open,
+        };
+        let backup_sid = circuit.backup_sid.as_ref().map(|sid| self.backup_sid(sid)).transpose()?;
+        let macs = circuit.macs.iter().flat_map(|macs| macs.as_ref());
+        let macs = macs.map(|mac| self.mac(owner, mac)).collect::<Result<_, _>>()?;
+        self.config.circuits.push(Circuit {
+            id,
+            name,
+            attachment,
+            macs,
+            gate,
+            backup_sid,
+            remote_sids,
+        });
+        Ok(id)
+    }
+
+    fn mac(&mut self, owner: &Owner, written: &Spanned<Text<Mac>>) -> Result<Mac, Fault> {
+        let mac = written.as_ref().0;
+        require!(
+            self.macs.insert((owner.id, mac)),
+            written,
+            "{mac} is written twice in {}",
+            owner.name
+        );
+        Ok(mac)
+    }
+
+    fn flood_sids(
+        &self,
+        written: &Option<Spanned<Vec<file::Address>>>,
+    ) -> Result<Option<Vec<Ipv6Addr>>, Fault> {
+        let mut seen = HashSet::new();
+        let mut check = |written| {
+            let sid = self.remote_sid(written)?;
+            require!(
+                seen.insert(sid),
+                written,
+                "{sid} is listed twice, and would get every frame twice"
+            );
+            Ok(sid)
+        };
+        written.as_ref().map(|sids| sids.as_ref().iter().map(&mut check).collect()).transpose()
+    }
+
+    /// Only a Reroute SID is terminal. Two PEs with each other's service SID would bounce a frame
+    /// for ever.
+    fn backup_sid(&self, written: &file::Address) -> Result<Ipv6Addr, Fault> {
+        let sid = self.remote_sid(written)?;
+        let has_argument = sid.to_bits() << (self.config.node.locator.length() + 16) != 0;
+        require!(
+            has_argument,
+            written,
+            "{sid} has no argument, and could loop: use the peer's Reroute SID"
+        );
+        Ok(sid)
+    }
+
+    fn remote_sid(&self, written: &file::Address) -> Result<Ipv6Addr, Fault> {
+        let sid = written.as_ref().0;
+        let is_ours = self.config.node.locator.split(&sid.octets()).is_some();
+        require!(!is_ours, written, "{sid} is in this node's own locator: use a SID of another PE");
+        let mut covering = std::iter::successors(Some(Ipv6Net::from(sid)), Ipv6Net::supernet);
+        require!(
+            covering.any(|prefix| self.prefixes.contains(&prefix)),
+            written,
+            "no [[route]] leads to {sid}: add one"
+        );
+        Ok(sid)
+    }
+}
+
+fn bits(written: &Option<file::SidBits>) -> Option<u16> {
+    written.as_ref().map(|bits| bits.as_ref().0)
+}
+
+fn span<T>(written: &Option<Spanned<T>>) -> Option<Range<usize>> {
+    written.as_ref().map(Spanned::span)
+}
+
+/// Fails at the first of these keys that is written.
+fn refuse_keys<const N: usize>(
+    keys: [(&str, Option<Range<usize>>); N],
+    why: &str,
+) -> Result<(), Fault> {
+    let written = keys.into_iter().find_map(|(key, span)| Some((key, span?)));
+    written.map_or(Ok(()), |(key, span)| Err(Fault::within(span, format!("`{key}` {why}"))))
+}

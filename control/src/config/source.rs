@@ -1,0 +1,100 @@
+//! A config file's bytes, however an editor saved them, and faults placed on its lines.
+
+use std::{fs::File, io::Read, ops::Range, path::Path};
+
+use toml::Spanned;
+
+use crate::Error;
+
+const LARGEST_FILE: u64 = 256 << 20;
+
+/// What is wrong, at a byte offset of the text.
+#[derive(Debug)]
+pub(super) struct Fault {
+    offset: usize,
+    pub message: String,
+}
+
+impl Fault {
+    pub fn at<T>(value: &Spanned<T>, message: impl Into<String>) -> Self {
+        Self::within(value.span(), message)
+    }
+
+    pub fn within(span: Range<usize>, message: impl Into<String>) -> Self {
+        Self { offset: span.start, message: message.into() }
+    }
+
+    pub fn line(&self, text: &str) -> usize {
+        1 + text.bytes().take(self.offset).filter(|&byte| byte == b'\n').count()
+    }
+}
+
+impl From<toml::de::Error> for Fault {
+    fn from(error: toml::de::Error) -> Self {
+        let message = error.message().trim().replace("field `", "key `").replace('\n', "; ");
+        Self::within(error.span().unwrap_or_default(), message)
+    }
+}
+
+/// Returns a fault at a value unless the condition holds.
+macro_rules! require {
+    ($condition:expr, $at:expr, $($message:tt)+) => {
+        if !$condition {
+            return Err($crate::config::source::Fault::at($at, format!($($message)+)));
+        }
+    };
+}
+pub(super) use require;
+
+/// `parse` gets the text, and the folder at which its relative paths start.
+pub(super) fn load<T>(
+    path: &Path,
+    parse: impl Fn(&str, &Path) -> Result<T, Fault>,
+) -> Result<T, Error> {
+    let (name, mut bytes) = (path.display(), Vec::new());
+    File::open(path)
+        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|error| Error(format!("{name}: cannot read it: {error}")))?;
+    if bytes.len() as u64 > LARGEST_FILE {
+        return Err(Error(format!("{name}: a config may have at most {} MB", LARGEST_FILE >> 20)));
+    }
+    let text = decode(&bytes).map_err(|line| {
+        Error(format!("{name}:{line}: this is neither UTF-8 nor UTF-16: save the file as UTF-8"))
+    })?;
+    parse(&text, path.parent().unwrap_or(path)).map_err(|fault| {
+        let line = fault.line(&text);
+        let hint = text.lines().nth(line - 1).and_then(pasted_character).unwrap_or_default();
+        Error(format!("{name}:{line}: {}{hint}", fault.message))
+    })
+}
+
+/// The text with plain line ends, or the line at which it stops being text.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, usize> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (units, odd) = bytes.as_chunks();
+        let mut text = String::new();
+        for character in char::decode_utf16(units.iter().copied().map(unit)) {
+            text.push(character.map_err(|_| text.split('\n').count())?);
+        }
+        if odd.is_empty() { Ok(text) } else { Err(text.split('\n').count()) }
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let valid = bytes.iter().take(error.utf8_error().valid_up_to());
+            1 + valid.filter(|&&byte| byte == b'\n').count()
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Word processors and web pages put in characters that only look like TOML's.
+fn pasted_character(line: &str) -> Option<&'static str> {
+    line.split('#').next()?.chars().find_map(|character| match character {
+        '“' | '”' | '‘' | '’' => Some(" (this line has curly quotes: use straight ones)"),
+        '\u{a0}' | '\u{200b}' => Some(" (this line has a no-break or zero-width space: retype it)"),
+        '–' | '—' => Some(" (this line has a long dash: use a hyphen)"),
+        _ => None,
+    })
+}

@@ -1,0 +1,117 @@
+use proptest::{prelude::*, test_runner::RngSeed};
+
+use super::*;
+
+pub(crate) const STATIC: &str = include_str!("../../../docs/examples/static-pe.toml");
+
+pub(crate) fn parse(text: &str) -> Result<Config, String> {
+    Config::parse(text, Path::new("etc")).map_err(|fault| {
+        format!("{} <- {}", text.lines().nth(fault.line(text) - 1).unwrap_or(""), fault.message)
+    })
+}
+
+fn meaning(text: &str) -> String {
+    format!("{:?}", parse(text).unwrap())
+}
+
+/// Each case replaces the first match of some text, and names what the message must say. The
+/// fault must be on the line that was changed.
+pub(super) fn assert_refusals(base: &str, cases: &[(&str, &str, &str)]) {
+    for (old, new, cause) in cases {
+        assert!(base.contains(old), "{old} is not in the example");
+        let error = parse(&base.replacen(old, new, 1)).unwrap_err();
+        let (line, message) = error.split_once(" <- ").unwrap();
+        assert!(
+            line.contains(new.lines().last().unwrap()) && message.contains(cause),
+            "{new}: {error}"
+        );
+    }
+}
+
+#[test]
+fn defaults_follow_from_what_is_written() {
+    let config = parse(&STATIC.replace("iface=ce1\"", "iface=ce1\"\nmtu = 9000")).unwrap();
+    assert_eq!(config.node.socket, Path::new("etc/pe1.sock"));
+    assert_eq!(config.node.sid_sources, ["2001:db8::/32".parse().unwrap()]);
+    assert_eq!(
+        config.ports.iter().map(|port| port.settings.mtu).collect::<Vec<_>>(),
+        [9100, 9000, 1500]
+    );
+}
+
+#[test]
+fn a_mistake_is_refused_on_its_own_line_with_its_cause() {
+    assert_refusals(
+        STATIC,
+        &[
+            ("hugepages = false", "hugepage = false", "unknown key `hugepage`"),
+            ("poll = \"adaptive\"", "poll = \"lazy\"", "one of \"busy\", \"adaptive\""),
+            ("workers = [1]", "workers = [1, 1]", "listed twice"),
+            ("2001:db8:1::/48", "2001:db8:1::1/48", "write 2001:db8:1::/48"),
+            ("2001:db8:1::/48", "2001:db8:1::/50", "multiple of 8"),
+            ("net_tap1,iface=ce1", "eth0", "PCI address"),
+            ("net_tap1,iface=ce1", "net_tap0,iface=ce1", "already uses net_tap0"),
+            ("iface=ce1\"", "iface=ce1\"\nmtu = 9001", "at most 9000"),
+            ("2001:db8:f::2", "2001:db8:e::2", "no core port's subnet"),
+            ("port = \"office\"", "port = \"core\"", "no access port is named \"core\""),
+            ("vlan = 100", "vlan = 4095", "from 1 to 4094"),
+            ("vlan = 200", "vlan = 100", "bridge 100 already has circuit ce.100"),
+            ("function = 0xe002", "function = 0xf001", "taken by bridge 100"),
+            (
+                "port = \"office\"",
+                "port = \"office\"\nreroute_argument = 0xaaaa",
+                "another circuit",
+            ),
+            ("02:ce:00:00:00:01", "02:aa:00:00:00:03", "written twice"),
+            ("02:ce:00:00:00:01", "03:ce:00:00:00:01", "unicast MAC"),
+            ("2001:db8:2:e001:aaaa::", "2001:db8:2:e001::", "could loop"),
+            ("2001:db8:3:e002::", "2001:db8:4:e002::", "no [[route]]"),
+            ("2001:db8:3:e002::", "2001:db8:1:e002::", "own locator"),
+            ("vlan = 200", "vlan = 200\nflood_blocked = true", "for a bridge's circuits"),
+            ("mac_limit = 65536", "mac_age = 300", "with its unit"),
+        ],
+    );
+}
+
+#[test]
+fn other_spellings_mean_the_same() {
+    for (clean, other) in [
+        ("\"adaptive\"", "\"Adaptive\""),
+        ("02:ce:00:00:00:01", "02-CE-00-00-00-01"),
+        ("02:ce:00:00:00:01", "02ce.0000.0001"),
+        ("0xe001", "57345"),
+        ("0xe001", "\"0xE001\""),
+        ("\"2001:db8:1::1\"", "\" 2001:DB8:1:0::1 \""),
+    ] {
+        assert_eq!(meaning(&STATIC.replace(clean, other)), meaning(STATIC), "{other}");
+    }
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let windows = format!("\u{feff}{}", STATIC.replace('\n', "\r\n"));
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    for bytes in [
+        windows.clone().into_bytes(),
+        STATIC.replace('\n', "\r").into_bytes(),
+        utf16(&windows, u16::to_le_bytes),
+        utf16(&windows, u16::to_be_bytes),
+        utf16(STATIC, u16::to_le_bytes),
+    ] {
+        assert_eq!(source::decode(&bytes).as_deref(), Ok(STATIC));
+    }
+    assert_eq!(source::decode(b"[node]\nname = \"z\xfcrich\""), Err(2));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2), ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_damaged_file_is_read_or_refused_with_a_cause(edits in prop::collection::vec((0..STATIC.len(), any::<u8>()), 1..4)) {
+        let mut bytes = STATIC.as_bytes().to_vec();
+        edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+        if let Ok(Err(error)) = source::decode(&bytes).map(|text| parse(&text)) {
+            prop_assert!(!error.ends_with(" <- "));
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! Checks the node, its ports and its routes.
+
+use std::{collections::HashSet, net::Ipv6Addr, path::Path};
+
+use ipnet::Ipv6Net;
+use sidestep_dataplane::{
+    dpdk::{Device, PortSettings},
+    links::MOST_PORTS,
+    tables::{Locator, PortId},
+    wire::Mac,
+    worker::Poll,
+};
+use toml::Spanned;
+
+use super::{
+    Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, file,
+    source::{Fault, require},
+};
+
+const MOST_WORKERS: usize = 64;
+const MOST_ROUTES: usize = 65_536;
+const ACCESS_MTU: u16 = 1500;
+const LARGEST_ACCESS_MTU: u16 = 9000;
+const LEAST_IPV6_MTU: u16 = 1280;
+/// More than the 62 bytes of an IPv6 header and a twice-tagged Ethernet header.
+const TUNNEL_ROOM: u16 = 100;
+
+/// A config that has no services yet.
+pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
+    let node = node(file.node.as_ref(), folder)?;
+    require!(!file.port.is_empty(), &file.node, "the node has no ports: add a [[port]]");
+    let ports = ports(&file.port, node.address)?;
+    let routes = routes(&file.route, &ports)?;
+    Ok(Config {
+        node,
+        dpdk: dpdk(&file.dpdk)?,
+        ports,
+        routes,
+        services: Vec::new(),
+        circuits: Vec::new(),
+    })
+}
+
+fn node(node: &file::Node, folder: &Path) -> Result<Node, Fault> {
+    let prefix = prefix(&node.locator)?;
+    let locator = Locator::new(prefix).ok_or_else(|| {
+        Fault::at(
+            &node.locator,
+            "a locator's length is a multiple of 8 from 16 to 96, most often 48",
+        )
+    })?;
+    let mut block_length = locator.length().saturating_sub(16).max(16);
+    if let Some(length) = &node.block_length {
+        block_length = length.as_ref().0;
+        require!(block_length <= locator.length(), length, "the block is longer than the locator");
+    }
+    let sid_sources = match &node.sid_sources {
+        Some(sources) => sources.iter().map(self::prefix).collect::<Result<_, _>>()?,
+        None => Ipv6Net::new(prefix.addr(), block_length).iter().map(Ipv6Net::trunc).collect(),
+    };
+    Ok(Node {
+        name: name(&node.name)?,
+        address: node.address.as_ref().0,
+        locator,
+        sid_sources,
+        socket: folder.join(node.socket.as_deref().unwrap_or(DEFAULT_SOCKET.as_ref())),
+    })
+}
+
+fn dpdk(dpdk: &file::Dpdk) -> Result<Dpdk, Fault> {
+    let mut workers = vec![1];
+    if let Some(cpus) = &dpdk.workers {
+        workers = cpus.as_ref().iter().map(|cpu| cpu.0).collect();
+        require!(
+            (1..=MOST_WORKERS).contains(&workers.len()),
+            cpus,
+            "list from 1 to {MOST_WORKERS} CPUs"
+        );
+        let distinct: HashSet<_> = workers.iter().collect();
+        require!(
+            distinct.len() == workers.len(),
+            cpus,
+            "a CPU is listed twice: each worker needs its own"
+        );
+    }
+    let poll = dpdk.poll.map_or(Poll::Busy, |poll| poll.0);
+    Ok(Dpdk { workers, poll, hugepages: dpdk.hugepages.unwrap_or(true) })
+}
+
+fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
+    let written_mtu = |port: &file::Port| port.mtu.as_ref().map(|mtu| mtu.as_ref().0);
+    let access_mtus =
+        written.iter().filter(|port| port.role.0 == Role::Access).filter_map(written_mtu);
+    let core_mtu = access_mtus.fold(ACCESS_MTU, u16::max) + TUNNEL_ROOM;
+
+    let mut ports: Vec<Port> = Vec::new();
+    for (port, id) in written.iter().zip(0..=u8::MAX) {
+        let (name, role) = (name(&port.name)?, port.role.0);
+        let device = Device::parse(port.device.as_ref().trim());
+        require!(ports.len() < MOST_PORTS, &port.name, "a node has at most {MOST_PORTS} ports");
+        require!(
+            matches!(device, Device::Pci(_))
+                || device.name().starts_with("net_")
+                || device.name().starts_with("eth_"),
+            &port.device,
+            "a device is a PCI address such as \"0000:3b:00.0\" or a vdev such as \"net_tap0,iface=ce\""
+        );
+        for other in ports.iter().map(|other| &other.settings) {
+            require!(other.name != name, &port.name, "another port is named {name:?}");
+            let used = other.device.name() == device.name();
+            require!(!used, &port.device, "port {:?} already uses {}", other.name, device.name());
+        }
+        if let Some(address) = &port.address {
+            require!(role == Role::Core, address, "only a core port has an address");
+            let host = address.as_ref().0.addr();
+            require!(
+                !host.is_multicast() && !host.is_unspecified(),
+                address,
+                "{host} is not a unicast address"
+            );
+        }
+        let mtu =
+            written_mtu(port).unwrap_or(if role == Role::Core { core_mtu } else { ACCESS_MTU });
+        match (&port.mtu, role) {
+            (Some(at), Role::Core) => require!(
+                mtu >= LEAST_IPV6_MTU,
+                at,
+                "IPv6 needs an MTU of at least {LEAST_IPV6_MTU}"
+            ),
+            (Some(at), Role::Access) => {
+                require!(
+                    mtu <= LARGEST_ACCESS_MTU,
+                    at,
+                    "an access port's MTU is at most {LARGEST_ACCESS_MTU}"
+                );
+            }
+            (None, _) => {}
+        }
+        let mac =
+            port.mac.map(|mac| mac.0).or_else(|| device.is_tap().then(|| tap_mac(node, &name)));
+        let address = port.address.as_ref().map(|address| address.as_ref().0);
+        ports.push(Port {
+            id: PortId(id),
+            role,
+            address,
+            settings: PortSettings { name, device, mtu, mac },
+        });
+    }
+    Ok(ports)
+}
+
+/// DPDK gives both ends of a TAP one MAC, so a Linux bridge would keep our frames for itself.
+fn tap_mac(node: Ipv6Addr, port: &str) -> Mac {
+    let bytes = node.octets().into_iter().chain(port.bytes());
+    let hash = bytes.fold(0u64, |hash, byte| {
+        (hash.rotate_left(29) ^ u64::from(byte)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    });
+    let [a, b, c, d, e, ..] = hash.to_be_bytes();
+    Mac([0x02, a, b, c, d, e])
+}
+
+fn routes(written: &[file::Route], ports: &[Port]) -> Result<Vec<Route>, Fault> {
+    let mut seen = HashSet::new();
+    let check = |route: &file::Route| {
+        let (prefix, via) = (prefix(&route.prefix)?, route.via.as_ref().0);
+        let on_link =
+            ports.iter().filter(|port| port.address.is_some_and(|subnet| subnet.contains(&via)));
+        let port = match &route.port {
+            Some(name) => port_named(ports, name, Role::Core)?,
+            None => on_link
+                .max_by_key(|port| port.address.map(|subnet| subnet.prefix_len()))
+                .ok_or_else(|| {
+                    Fault::at(
+                        &route.via,
+                        format!(
+                            "{via} is in no core port's subnet: correct it, or name the `port`"
+                        ),
+                    )
+                })?,
+        };
+        require!(
+            port.address.is_none_or(|own| own.addr() != via),
+            &route.via,
+            "{via} is this port's own address"
+        );
+        require!(seen.insert((prefix, port.id, via)), &route.prefix, "this route is written twice");
+        require!(
+            seen.len() <= MOST_ROUTES,
+            &route.prefix,
+            "a node has at most {MOST_ROUTES} routes"
+        );
+        Ok(Route { prefix, port: port.id, via, mac: route.mac.map(|mac| mac.0) })
+    };
+    written.iter().map(check).collect()
+}
+
+pub(super) fn port_named<'a>(
+    ports: &'a [Port],
+    name: &Spanned<String>,
+    role: Role,
+) -> Result<&'a Port, Fault> {
+    let fitting = || ports.iter().filter(|port| port.role == role);
+    fitting().find(|port| port.settings.name == name.as_ref().trim()).ok_or_else(|| {
+        let names: Vec<_> = fitting().map(|port| &port.settings.name).collect();
+        let role = if role == Role::Core { "core" } else { "access" };
+        Fault::at(
+            name,
+            format!("no {role} port is named {:?}: the {role} ports are {names:?}", name.as_ref()),
+        )
+    })
+}
+
+fn prefix(written: &file::Prefix) -> Result<Ipv6Net, Fault> {
+    let prefix = written.as_ref().0;
+    require!(
+        prefix == prefix.trunc(),
+        written,
+        "{prefix} has bits set past its length: write {}",
+        prefix.trunc()
+    );
+    Ok(prefix)
+}
+
+fn name(written: &Spanned<String>) -> Result<String, Fault> {
+    let name = written.as_ref().trim();
+    let is_plain = (1..=64).contains(&name.chars().count()) && !name.contains(char::is_control);
+    require!(is_plain, written, "a name has 1 to 64 printable characters");
+    Ok(name.to_owned())
+}

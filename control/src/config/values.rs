@@ -1,0 +1,132 @@
+//! Values as people write them.
+
+use std::{marker::PhantomData, net::Ipv6Addr, time::Duration};
+
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Deserializer, de};
+use sidestep_dataplane::{wire::Mac, worker::Poll};
+
+use super::Role;
+
+/// A value that is written as a string.
+pub(super) trait FromText: Sized {
+    /// Completes "expected ...".
+    const EXPECTED: &str;
+
+    fn from_text(text: &str) -> Option<Self>;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Text<T>(pub T);
+
+impl<'de, T: FromText> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Visitor<T>(PhantomData<T>);
+
+        impl<T: FromText> de::Visitor<'_> for Visitor<T> {
+            type Value = T;
+
+            fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+                out.write_str(T::EXPECTED)
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+                T::from_text(text.trim())
+                    .ok_or_else(|| E::custom(format!("{text:?} is not {}", T::EXPECTED)))
+            }
+        }
+        deserializer.deserialize_str(Visitor(PhantomData)).map(Self)
+    }
+}
+
+/// An integer from `MIN` to `MAX`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Number<T, const MIN: i64, const MAX: i64>(pub T);
+
+impl<'de, T: TryFrom<i64>, const MIN: i64, const MAX: i64> Deserialize<'de>
+    for Number<T, MIN, MAX>
+{
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let written = toml::Value::deserialize(deserializer)?;
+        let number = match &written {
+            toml::Value::String(text) => match text.trim().to_ascii_lowercase().split_once("0x") {
+                Some(("", digits)) => i64::from_str_radix(digits, 16).ok(),
+                _ => text.trim().parse().ok(),
+            },
+            other => other.as_integer(),
+        };
+        number
+            .filter(|number| (MIN..=MAX).contains(number))
+            .and_then(|number| number.try_into().ok())
+            .map(Self)
+            .ok_or_else(|| {
+                de::Error::custom(format!("{written} is not a whole number from {MIN} to {MAX}"))
+            })
+    }
+}
+
+/// Reads one of a few words, in any letter case and with `_` for `-`.
+macro_rules! keywords {
+    ($type:ty { $first:literal => $first_value:expr $(, $word:literal => $value:expr)* $(,)? }) => {
+        impl $crate::config::values::FromText for $type {
+            const EXPECTED: &str = concat!("one of \"", $first, "\"" $(, ", \"", $word, "\"")*);
+
+            fn from_text(text: &str) -> Option<Self> {
+                match text.to_ascii_lowercase().replace('_', "-").as_str() {
+                    $first => Some($first_value),
+                    $($word => Some($value),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+keywords!(Role { "core" => Role::Core, "access" => Role::Access });
+keywords!(Poll { "busy" => Poll::Busy, "adaptive" => Poll::Adaptive });
+
+impl FromText for Ipv6Addr {
+    const EXPECTED: &str = "a unicast IPv6 address, such as \"2001:db8::1\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        text.parse()
+            .ok()
+            .filter(|address: &Self| !address.is_multicast() && !address.is_unspecified())
+    }
+}
+
+impl FromText for Ipv6Net {
+    const EXPECTED: &str = "an IPv6 address and a prefix length, such as \"2001:db8::/32\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        text.parse().ok()
+    }
+}
+
+impl FromText for Mac {
+    const EXPECTED: &str = "a unicast MAC address, such as \"02:00:00:00:00:01\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        hex_bytes(text).map(Self).filter(|mac| mac.is_station())
+    }
+}
+
+impl FromText for Duration {
+    const EXPECTED: &str = "a time of up to a year, with its unit, such as \"300s\" or \"50ms\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 366 * 86_400)
+    }
+}
+
+/// Bytes in hex: in pairs between colons or dashes, in Cisco's fours between dots, or bare.
+pub(super) fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let groups: Vec<&str> = text.split([':', '-', '.']).collect();
+    let width = 2 * N / groups.len();
+    let is_group =
+        |group: &&str| group.len() == width && group.bytes().all(|digit| digit.is_ascii_hexdigit());
+    if !width.is_multiple_of(2) || width * groups.len() != 2 * N || !groups.iter().all(is_group) {
+        return None;
+    }
+    u128::from_str_radix(&groups.concat(), 16).ok()?.to_be_bytes().last_chunk().copied()
+}

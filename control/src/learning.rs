@@ -1,0 +1,201 @@
+//! The MACs learned on local circuits, with their limit and their ageing. It does no I/O.
+//!
+//! After a quarter of the age time a MAC is marked as watched, and a worker reports its next
+//! frame. One that stays silent for the whole age time after that is forgotten.
+
+use std::{
+    cmp::Reverse,
+    collections::{BinaryHeap, HashMap, HashSet},
+    sync::Arc,
+    time::Instant,
+};
+
+use sidestep_dataplane::{
+    tables::{CircuitId, MacEntry, ServiceId},
+    wire::Mac,
+};
+
+use crate::config::Config;
+
+pub(crate) type MacKey = (ServiceId, Mac);
+
+/// Where a MAC now is on this PE, if anywhere.
+pub(crate) type Learned = (MacKey, Option<MacEntry>);
+
+struct Host {
+    circuit: CircuitId,
+    watched: bool,
+    due: Instant,
+}
+
+pub(crate) struct Learning {
+    config: Arc<Config>,
+    /// Written in the config: these never move.
+    fixed: HashSet<MacKey>,
+    hosts: HashMap<MacKey, Host>,
+    by_circuit: HashMap<CircuitId, HashSet<Mac>>,
+    per_bridge: HashMap<ServiceId, usize>,
+    /// A timer counts only if its host is still due at that time.
+    timers: BinaryHeap<Reverse<(Instant, MacKey)>>,
+    /// Bridges whose limit has been logged since they last had room to spare.
+    full: HashSet<ServiceId>,
+}
+
+impl Learning {
+    pub fn new(config: Arc<Config>) -> Self {
+        let mut fixed = HashSet::new();
+        for circuit in &config.circuits {
+            fixed.extend(circuit.macs.iter().map(|&mac| (circuit.attachment.service, mac)));
+        }
+        for service in &config.services {
+            let remote = service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs);
+            fixed.extend(remote.map(|&(mac, _)| (service.id, mac)));
+        }
+        Self {
+            config,
+            fixed,
+            hosts: HashMap::new(),
+            by_circuit: HashMap::new(),
+            per_bridge: HashMap::new(),
+            timers: BinaryHeap::new(),
+            full: HashSet::new(),
+        }
+    }
+
+    pub fn is_fixed(&self, key: MacKey) -> bool {
+        self.fixed.contains(&key)
+    }
+
+    pub fn seen(&mut self, circuit: CircuitId, mac: Mac, now: Instant) -> Option<Learned> {
+        let service = self.config.service(self.config.circuit(circuit)?.attachment.service)?;
+        let (key, bridge) = ((service.id, mac), service.bridge()?);
+        if self.is_fixed(key) {
+            return None;
+        }
+        let count = self.per_bridge.entry(service.id).or_default();
+        let running_timer = match self.hosts.get(&key) {
+            Some(host) if host.circuit == circuit && !host.watched => return None,
+            Some(host) => {
+                self.by_circuit.entry(host.circuit).or_default().remove(&mac);
+                // A MAC that flaps must not pile up timers.
+                (!host.watched).then_some(host.due)
+            }
+            None if *count >= bridge.mac_limit => {
+                if self.full.insert(service.id) {
+                    tracing::warn!(
+                        evi = service.evi,
+                        "`mac_limit` reached: frames to new MACs are flooded"
+                    );
+                }
+                return None;
+            }
+            None => {
+                *count += 1;
+                if *count < bridge.mac_limit / 2 {
+                    self.full.remove(&service.id);
+                }
+                None
+            }
+        };
+        let due = running_timer.unwrap_or(now + bridge.mac_age / 4);
+        if running_timer.is_none() {
+            self.timers.push(Reverse((due, key)));
+        }
+        self.hosts.insert(key, Host { circuit, watched: false, due });
+        self.by_circuit.entry(circuit).or_default().insert(mac);
+        Some((key, Some(MacEntry::Local { circuit, watched: false })))
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        self.timers.peek().map(|&Reverse((due, _))| due)
+    }
+
+    /// The next MAC that is now watched or forgotten.
+    pub fn age(&mut self, now: Instant) -> Option<Learned> {
+        while self.next_timer()? <= now {
+            let Reverse((due, key)) = self.timers.pop()?;
+            let Some(host) = self.hosts.get_mut(&key).filter(|host| host.due == due) else {
+                continue;
+            };
+            if host.watched {
+                return self.forget(key);
+            }
+            host.watched = true;
+            host.due = now + self.config.service(key.0)?.bridge()?.mac_age;
+            self.timers.push(Reverse((host.due, key)));
+            return Some((key, Some(MacEntry::Local { circuit: host.circuit, watched: true })));
+        }
+        None
+    }
+
+    pub fn forget(&mut self, key: MacKey) -> Option<Learned> {
+        let host = self.hosts.remove(&key)?;
+        self.by_circuit.entry(host.circuit).or_default().remove(&key.1);
+        *self.per_bridge.get_mut(&key.0)? -= 1;
+        Some((key, None))
+    }
+
+    pub fn flush(&mut self, circuit: CircuitId) -> Vec<Learned> {
+        let Some(bridge) = self.config.circuit(circuit).map(|circuit| circuit.attachment.service)
+        else {
+            return Vec::new();
+        };
+        let macs = self.by_circuit.remove(&circuit).unwrap_or_default();
+        macs.into_iter().filter_map(|mac| self.forget((bridge, mac))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::config::tests::{STATIC, parse};
+
+    const A: CircuitId = CircuitId(0);
+    const B: CircuitId = CircuitId(1);
+    const HOST: Mac = Mac([2, 0, 0, 0, 0, 1]);
+    const KEY: MacKey = (ServiceId(0), HOST);
+
+    fn learning(limit: usize) -> Learning {
+        let text = STATIC.replace("mac_limit = 65536", &format!("mac_limit = {limit}"));
+        Learning::new(Arc::new(parse(&text).unwrap()))
+    }
+
+    fn local(circuit: CircuitId, watched: bool) -> Option<Learned> {
+        Some((KEY, Some(MacEntry::Local { circuit, watched })))
+    }
+
+    #[test]
+    fn a_silent_mac_ages_out_and_a_talking_one_stays() {
+        let (mut learning, start) = (learning(10), Instant::now());
+        let at = |seconds| start + Duration::from_secs(seconds);
+        assert_eq!(learning.seen(A, HOST, at(0)), local(A, false));
+        assert_eq!(learning.age(at(74)), None);
+        assert_eq!(learning.age(at(75)), local(A, true));
+        assert_eq!(learning.seen(A, HOST, at(370)), local(A, false));
+        assert_eq!(learning.age(at(444)), None);
+        assert_eq!(learning.age(at(445)), local(A, true));
+        assert_eq!(learning.age(at(744)), None);
+        assert_eq!(learning.age(at(745)), Some((KEY, None)));
+    }
+
+    #[test]
+    fn a_full_bridge_learns_nothing_new_but_follows_a_move() {
+        let (mut learning, now) = (learning(1), Instant::now());
+        let other = Mac([2, 0, 0, 0, 0, 2]);
+        assert_eq!(learning.seen(A, HOST, now), local(A, false));
+        assert_eq!(learning.seen(A, other, now), None);
+        assert_eq!(learning.seen(B, HOST, now), local(B, false));
+        assert_eq!(learning.flush(A), []);
+        assert_eq!(learning.flush(B), [(KEY, None)]);
+        assert!(learning.seen(A, other, now).is_some());
+    }
+
+    #[test]
+    fn a_static_mac_never_moves() {
+        let mut learning = learning(10);
+        assert_eq!(learning.seen(B, Mac([2, 0xce, 0, 0, 0, 1]), Instant::now()), None);
+        assert_eq!(learning.seen(B, Mac([2, 0xaa, 0, 0, 0, 3]), Instant::now()), None);
+    }
+}

@@ -1,0 +1,25 @@
+//! Sidestep's configuration, control thread and management API.
+//!
+//! This crate is internal to the `sidestep` binary and promises no stable interface.
+
+pub mod api;
+pub mod config;
+mod fib;
+mod learning;
+mod neighbors;
+mod pe;
+mod run;
+mod socket;
+
+pub use run::run;
+
+/// A failure in an operator's words: the cause, then the cure.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+impl From<sidestep_dataplane::dpdk::Error> for Error {
+    fn from(error: sidestep_dataplane::dpdk::Error) -> Self {
+        Self(error.to_string())
+    }
+}
