@@ -1,1 +1,43 @@
-fn main() {}
+//! The `sidestep` command.
+
+mod check;
+mod output;
+mod run;
+mod show;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// An EVPN provider edge for SRv6 on DPDK, with fast reroute
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a PE in the foreground, until SIGTERM or SIGINT
+    Run(run::Arguments),
+    /// Check a config file, without DPDK or root
+    Check(check::Arguments),
+    /// Show the state of a running PE
+    Show(show::Arguments),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Run(arguments) => run::main(arguments),
+        Command::Check(arguments) => check::main(arguments),
+        Command::Show(arguments) => show::main(arguments),
+    };
+    match outcome {
+        Err(error) if !output::reader_has_left(&error) => {
+            eprintln!("sidestep: {error:#}");
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
