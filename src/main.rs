@@ -1,6 +1,7 @@
 //! The `sidestep` command.
 
 mod check;
+mod demo;
 mod output;
 mod run;
 mod show;
@@ -25,6 +26,8 @@ enum Command {
     Check(check::Arguments),
     /// Show the state of a running PE
     Show(show::Arguments),
+    /// Cut a customer's link under traffic, on three PEs in private namespaces
+    Demo(demo::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -32,6 +35,7 @@ fn main() -> ExitCode {
         Command::Run(arguments) => run::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Show(arguments) => show::main(arguments),
+        Command::Demo(arguments) => demo::main(arguments),
     };
     match outcome {
         Err(error) if !output::reader_has_left(&error) => {

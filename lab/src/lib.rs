@@ -1,1 +1,23 @@
+//! Real PE processes and kernel hosts in private namespaces, for the demo, tests and benchmarks.
+//!
+//! Namespaces have no names and processes die with their parent, so nothing can be left behind.
+//! This crate is internal to the `sidestep` binary and promises no stable interface.
 
+mod capture;
+mod host;
+mod namespace;
+mod process;
+mod ring;
+mod site;
+mod stream;
+mod triangle;
+mod wait;
+
+pub use capture::{Capture, Frame, Tap};
+pub use host::Host;
+pub use namespace::{Namespace, become_root};
+pub use process::{Daemon, Process};
+pub use site::Site;
+pub use stream::{Numbered, Stream, Tally, Traffic};
+pub use triangle::{Mode, Plan, Service, Triangle};
+pub use wait::{stop_waiting_on_signals, wait_for, wait_until};

@@ -1,0 +1,57 @@
+//! A Linux host in a namespace of its own.
+
+use std::net::Ipv4Addr;
+
+use anyhow::Result;
+
+use crate::{Capture, Namespace, Tap};
+
+pub struct Host {
+    pub namespace: Namespace,
+    pub mac: [u8; 6],
+    pub address: Ipv4Addr,
+}
+
+impl Host {
+    pub const LINK: &str = "eth0";
+
+    pub(crate) fn new(site: &Namespace, name: &str, number: u8) -> Result<Self> {
+        let (namespace, link) = (Namespace::new()?, Self::LINK);
+        let host = Self {
+            namespace,
+            mac: [2, 0xce, 0, 0, 0, number],
+            address: [192, 0, 2, number].into(),
+        };
+        site.ip(&format!(
+            "link add {name} up mtu 9000 type veth peer {link} address {} netns {}",
+            host.mac_text(),
+            host.namespace.path()
+        ))?;
+        // With offload, a veth leaves checksums unfinished.
+        host.namespace.run(&format!("ethtool -K {link} tx off"))?;
+        let address = host.address;
+        host.namespace
+            .ip(&format!("address add {address}/24 dev {link}\nlink set {link} mtu 1500 up"))?;
+        Ok(host)
+    }
+
+    pub fn mac_text(&self) -> String {
+        self.mac.map(|byte| format!("{byte:02x}")).join(":")
+    }
+
+    /// Fails unless three pings of `size` bytes, unfragmented, are answered within five seconds.
+    pub fn ping(&self, other: &Self, size: usize) -> Result<()> {
+        let (address, payload) = (other.address, size.saturating_sub(28));
+        self.namespace
+            .run(&format!("ping -c 3 -i 0.01 -w 5 -M do -s {payload} {address}"))
+            .map(drop)
+    }
+
+    pub fn tap(&self) -> Result<Tap> {
+        Tap::open(&self.namespace, Self::LINK)
+    }
+
+    pub fn capture(&self) -> Result<Capture> {
+        Capture::start(&self.namespace, Self::LINK)
+    }
+}

@@ -1,0 +1,129 @@
+//! Programs that the lab runs in the background.
+
+use std::{
+    fs::{self, File},
+    ops::{Deref, DerefMut},
+    path::PathBuf,
+    process::{Child, Command, ExitStatus},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use serde_json::Value;
+
+use crate::{wait_for, wait_until};
+
+/// Killed when dropped.
+pub struct Process {
+    child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    pub(crate) fn start(mut command: Command, log: PathBuf) -> Result<Self> {
+        let file = File::create(&log)?;
+        let child = command.stdout(file.try_clone()?).stderr(file).spawn();
+        let program = command.get_program().display();
+        let child = child.with_context(|| format!("cannot run `{program}`: is it installed?"))?;
+        Ok(Self { child, log })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// All that it has printed.
+    pub fn log(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> Result<()> {
+        // Once it is reaped, its ID may be another's.
+        self.require_running()?;
+        Ok(kill(Pid::from_raw(self.id().cast_signed()), signal)?)
+    }
+
+    pub fn require_running(&mut self) -> Result<()> {
+        match self.child.try_wait()? {
+            Some(status) => bail!("a process has ended ({status}): {}", self.log().trim()),
+            None => Ok(()),
+        }
+    }
+
+    pub fn wait(&mut self) -> Result<ExitStatus> {
+        wait_for("a process to end", || Ok(self.child.try_wait()?))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("--- {}\n{}", self.log.display(), self.log());
+        }
+    }
+}
+
+/// A `sidestep` process, with its management socket.
+pub struct Daemon {
+    pub(crate) process: Process,
+    pub(crate) binary: PathBuf,
+    pub socket: PathBuf,
+}
+
+impl Daemon {
+    /// Runs a `sidestep` command against this process, and returns what it printed.
+    pub fn ask(&self, words: &str) -> Result<String> {
+        let mut command = Command::new(&self.binary);
+        let output = command.args(words.split(' ')).arg("--socket").arg(&self.socket).output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
+    pub fn show(&self, what: &str) -> Result<Vec<Value>> {
+        Ok(serde_json::from_str(&self.ask(&format!("show {what} --json"))?)?)
+    }
+
+    /// The sum of a column.
+    pub fn total(&self, what: &str, key: &str) -> Result<u64> {
+        let rows = self.show(what)?;
+        rows.iter().map(|row| row.get(key).and_then(Value::as_u64).context("not a count")).sum()
+    }
+
+    /// The rows that have all the fields of `pattern`.
+    pub fn rows(&self, what: &str, pattern: &Value) -> Result<Vec<Value>> {
+        let fields = || pattern.as_object().into_iter().flatten();
+        let mut rows = self.show(what)?;
+        rows.retain(|row| fields().all(|(key, value)| row.get(key) == Some(value)));
+        Ok(rows)
+    }
+
+    pub fn wait_for_row(&self, what: &str, pattern: Value) -> Result<Value> {
+        wait_for(&format!("{pattern} in {what}"), || Ok(self.rows(what, &pattern)?.pop()))
+            .with_context(|| self.ask(&format!("show {what}")).unwrap_or_default())
+    }
+
+    pub fn wait_for_no_row(&self, what: &str, pattern: Value) -> Result<()> {
+        wait_until(&format!("{pattern} to leave {what}"), || {
+            Ok(self.rows(what, &pattern)?.is_empty())
+        })
+    }
+}
+
+impl Deref for Daemon {
+    type Target = Process;
+
+    fn deref(&self) -> &Process {
+        &self.process
+    }
+}
+
+impl DerefMut for Daemon {
+    fn deref_mut(&mut self) -> &mut Process {
+        &mut self.process
+    }
+}

@@ -1,0 +1,101 @@
+//! Three PEs: a customer on both pe1 and pe2, and a remote host on pe3.
+//!
+//! ```text
+//!            ┌─ ce1 ─ pe1 ─ core1 ─┐
+//! customer ──┤                     ├─ core3 ─ pe3 ─ ce3 ── remote
+//!            └─ ce2 ─ pe2 ─ core2 ─┘
+//! ```
+
+mod plan;
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+pub use plan::{Mode, Plan, Service};
+use serde_json::json;
+
+use crate::{Daemon, Host, Site, wait_until};
+
+pub struct Triangle {
+    pub pe1: Daemon,
+    pub pe2: Daemon,
+    pub pe3: Daemon,
+    pub customer: Host,
+    pub remote: Host,
+    pub plan: Plan,
+    pub site: Site,
+}
+
+impl Triangle {
+    /// Returns once the network is ready to carry traffic.
+    pub fn start(binary: &Path, plan: Plan) -> Result<Self> {
+        let site = Site::new(binary)?;
+        let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
+        site.switch("core", &[])?;
+        site.switch("near", &["customer"])?;
+        site.switch("far", &["remote"])?;
+        let [pe1, pe2, pe3] = [1, 2, 3].map(|number| start_pe(&site, &plan, number));
+        let this = Self { pe1: pe1?, pe2: pe2?, pe3: pe3?, customer, remote, plan, site };
+        this.send_by(1)?;
+        this.converge()?;
+        Ok(this)
+    }
+
+    pub fn pe(&self, number: u8) -> &Daemon {
+        match number {
+            1 => &self.pe1,
+            2 => &self.pe2,
+            _ => &self.pe3,
+        }
+    }
+
+    fn converge(&self) -> Result<()> {
+        for pe in [&self.pe1, &self.pe2].into_iter().filter(|_| self.plan.fast_reroute) {
+            pe.wait_for_row("circuits", json!({"protected": true}))?;
+        }
+        wait_until("the hosts to reach each other", || {
+            Ok(self.remote.ping(&self.customer, 84).is_ok())
+        })
+        .context("the network carries nothing")
+    }
+
+    /// Takes the customer's link to a PE down. The customer turns to its other link.
+    pub fn cut(&self, pe: u8) -> Result<()> {
+        self.site.set_link(&format!("ce{pe}"), false)?;
+        self.send_by(3 - pe)
+    }
+
+    pub fn restore(&self, pe: u8) -> Result<()> {
+        self.site.set_link(&format!("ce{pe}"), true)
+    }
+
+    /// Makes an all-active customer send every frame on one link, as a LAG does for each flow.
+    /// Any other customer is a plain switch.
+    pub fn send_by(&self, pe: u8) -> Result<()> {
+        let uplink = |pe, flood| {
+            format!(
+                "link set ce{pe} type bridge_slave learning off \
+                 flood {flood} mcast_flood {flood} bcast_flood {flood}"
+            )
+        };
+        match self.plan.mode {
+            Mode::AllActive => {
+                self.site.namespace.ip(&[uplink(3 - pe, "off"), uplink(pe, "on")].join("\n"))
+            }
+            Mode::SingleActive => Ok(()),
+        }
+    }
+}
+
+fn start_pe(site: &Site, plan: &Plan, number: u8) -> Result<Daemon> {
+    let pe = site.start("run", &format!("pe{number}"), &plan.config(number)?)?;
+    site.plug(&format!("core{number}"), "core")?;
+    if number == 3 {
+        site.plug("ce3", "far")?;
+    } else {
+        // The customer never forwards from one uplink to the other.
+        site.plug(&format!("ce{number}"), "near")?;
+        site.namespace.ip(&format!("link set ce{number} type bridge_slave isolated on"))?;
+    }
+    Ok(pe)
+}

@@ -1,0 +1,55 @@
+//! End-to-end tests: real `sidestep` processes on the TAP PMD, in private namespaces.
+#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
+
+mod command;
+mod demo;
+mod link_cut;
+mod lone;
+mod table;
+mod underlay;
+
+use std::{
+    path::Path,
+    process::{Command, Output},
+};
+
+use anyhow::Result;
+use serde_json::json;
+use sidestep_lab::{Capture, Daemon, Plan, Site, Triangle, wait_until};
+
+fn binary() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_sidestep"))
+}
+
+fn sidestep(arguments: &[&str]) -> Output {
+    Command::new(binary()).args(arguments).output().unwrap()
+}
+
+fn triangle(plan: Plan) -> Result<Triangle> {
+    Triangle::start(binary(), plan)
+}
+
+fn drops(pe: &Daemon, reason: &str) -> Result<u64> {
+    Ok(pe.rows("drops", &json!({"reason": reason}))?[0]["packets"].as_u64().unwrap())
+}
+
+/// Frames in equal frames out plus drops.
+fn wait_for_balance(pe: &Daemon) -> Result<()> {
+    wait_until("every frame to be accounted for", || {
+        let workers = pe.show("workers")?;
+        let sum = |keys: &[&str]| -> u64 {
+            workers.iter().flat_map(|row| keys.iter().map(|key| row[key].as_u64().unwrap())).sum()
+        };
+        Ok(sum(&["received", "created"]) == sum(&["sent", "consumed", "dropped"]))
+    })
+}
+
+/// What tshark prints of a capture.
+fn tshark(site: &Site, capture: &mut Capture, options: &[&str]) -> Result<String> {
+    let file = site.path("tshark.pcap");
+    capture.save(&file)?;
+    let output = Command::new("tshark").arg("-nr").arg(file).args(options).output();
+    let output = output.map_err(|error| anyhow::anyhow!("cannot run tshark: {error}"))?;
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
