@@ -55,6 +55,10 @@ impl<P: Packet> Forwarder<'_, P> {
         if !node.sid_sources.iter().any(|prefix| prefix.contains(&outer.source)) {
             return Err(DropReason::UntrustedSource);
         }
+        // A longer argument must not pass for zero, which would allow a second reroute.
+        if !node.locator.ends_in_zeros(&outer.destination) {
+            return Err(DropReason::UnknownArgument);
+        }
         let upper_layer = UpperLayer::find(outer, payload)?;
         let flow = FlowLabel::received(outer.first_word.get());
         let arrival = Arrival { packet, port_id, port, upper_layer, flow };

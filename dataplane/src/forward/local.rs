@@ -31,12 +31,17 @@ impl<P: Packet> Forwarder<'_, P> {
         packet: P,
     ) -> Outcome {
         let (outer, payload) = Outer::parse(packet.bytes())?;
-        if outer.ethernet.destination != port.mac && !outer.ethernet.destination.is_group() {
+        let is_to_port = outer.ethernet.destination == port.mac;
+        if !is_to_port && !outer.ethernet.destination.is_group() {
             return Err(DropReason::NotForUs);
         }
         if !self.listens_to(port, outer.destination()) {
             let in_locator = self.tables.node.locator.split(&outer.destination).is_some();
-            return Err(if in_locator { DropReason::UnknownSid } else { DropReason::NotForUs });
+            return Err(if is_to_port && in_locator {
+                DropReason::UnknownSid
+            } else {
+                DropReason::NotForUs
+            });
         }
         let upper_layer = UpperLayer::find(outer, payload)?;
         let arrival = Arrival { packet, port_id, port, upper_layer, flow: None };
@@ -125,7 +130,9 @@ impl<P: Packet> Forwarder<'_, P> {
             return Err(DropReason::BadIcmp);
         }
         let address = if is_solicitation { outer.source() } else { message.target };
-        self.reporter.report(Report::Neighbor { port: arrival.port_id, address, mac });
+        if !address.is_unspecified() {
+            self.reporter.report(Report::Neighbor { port: arrival.port_id, address, mac });
+        }
         if is_solicitation {
             self.answer(
                 &arrival,

@@ -8,14 +8,19 @@ use ipnet::Ipv6Net;
 pub struct Locator {
     prefix: Prefix,
     length: u8,
+    /// The bits after the argument.
+    tail: u128,
 }
 
 impl Locator {
     /// `None` unless the prefix is whole bytes and leaves room for function and argument.
     pub fn new(prefix: Ipv6Net) -> Option<Self> {
         let length = prefix.prefix_len();
-        (length.is_multiple_of(8) && (16..=96).contains(&length))
-            .then(|| Self { prefix: prefix.into(), length })
+        (length.is_multiple_of(8) && (16..=96).contains(&length)).then(|| Self {
+            prefix: prefix.into(),
+            length,
+            tail: (1 << (96 - length)) - 1,
+        })
     }
 
     pub fn length(self) -> u8 {
@@ -34,6 +39,12 @@ impl Locator {
         self.prefix
             .contains(address)
             .then_some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
+    }
+
+    /// Whether the bits after the argument are zero, as a SID's are (RFC 8986 §3.1).
+    #[inline(always)]
+    pub(crate) fn ends_in_zeros(&self, address: &[u8; 16]) -> bool {
+        u128::from_be_bytes(*address) & self.tail == 0
     }
 }
 
