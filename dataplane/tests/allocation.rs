@@ -1,0 +1,36 @@
+//! A binary of its own, since it replaces the allocator.
+#![cfg(test)]
+
+mod rig;
+
+use std::hint::black_box;
+
+use allocation_counter::measure;
+use rig::*;
+
+#[test]
+fn a_worker_neither_allocates_nor_frees() {
+    assert_eq!(measure(|| drop(black_box(Box::new(1)))).count_total, 1);
+
+    let (mut rig, guard) = (Rig::new(), crossbeam_epoch::pin());
+    let work = |rig: &mut Rig| {
+        assortment().iter().cycle().take(300).for_each(|(port, frame)| rig.offer(*port, frame));
+        assert!(rig.shared.mailbox.send(WEST, &[0; 60]));
+        let heap = measure(|| rig.work(&guard));
+        assert_eq!((heap.count_total, heap.count_current), (0, 0));
+        assert_ne!(rig.discard(), 0);
+    };
+    work(&mut rig);
+
+    // New tables, with enough MACs to be prefetched.
+    rig.change(|writer| {
+        route(writer, REMOTE_LOCATOR, &[WEST, EAST]);
+        (0..20_000).for_each(|index| writer.set_mac(BRIDGE, host(index), local(CE_100)));
+    });
+    for port in [CE, EAST] {
+        rig.accept_only(port, 0);
+        work(&mut rig);
+        rig.set_link(port, false);
+        work(&mut rig);
+    }
+}

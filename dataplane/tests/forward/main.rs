@@ -1,0 +1,11 @@
+//! Every behaviour and every drop reason, seen from outside the worker.
+#![cfg(test)]
+
+mod bridging;
+mod headers;
+mod node;
+mod properties;
+mod reroute;
+#[path = "../rig/mod.rs"]
+mod rig;
+mod underlay;
