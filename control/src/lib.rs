@@ -4,10 +4,12 @@
 
 pub mod api;
 pub mod config;
+mod evpn;
 mod fib;
 mod learning;
 mod neighbors;
 mod pe;
+mod route_server;
 mod run;
 mod socket;
 

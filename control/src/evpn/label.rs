@@ -1,0 +1,68 @@
+//! What a frame is sent with to reach a service on another PE. Elections and path selection only
+//! pass labels around: this file alone knows that they are SRv6 SIDs.
+
+use std::net::Ipv6Addr;
+
+use sidestep_dataplane::tables::ServiceKind;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Label {
+    /// Whole, with any transposed bits put back.
+    pub sid: Ipv6Addr,
+    pub behavior: Behavior,
+    pub structure: Structure,
+}
+
+/// A Reroute SID has the behaviour that it is a variant of, as does a uSID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Behavior {
+    Dx2,
+    Dt2u,
+    Dt2m,
+    /// Usable, since it takes no argument (RFC 9252 §3.2.1).
+    Unknown,
+}
+
+/// The bits in each part of a SID (RFC 9252 §3.2.1). All zero if the route does not say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Structure {
+    pub block: u8,
+    pub node: u8,
+    pub function: u8,
+    pub argument: u8,
+}
+
+impl Structure {
+    pub fn argument_offset(self) -> u32 {
+        u32::from(self.block) + u32::from(self.node) + u32::from(self.function)
+    }
+}
+
+/// A SID's argument by itself, as an A-D per ES route carries it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Argument {
+    /// In the lowest `structure.argument` bits, of which there is at least one.
+    pub value: u128,
+    pub structure: Structure,
+}
+
+impl Label {
+    /// Some routers give unicast and flooding one SID, so either behaviour suits a bridge.
+    pub fn suits(self, service: ServiceKind) -> bool {
+        match self.behavior {
+            Behavior::Dx2 => service == ServiceKind::Vpws,
+            Behavior::Dt2u | Behavior::Dt2m => service == ServiceKind::Bridge,
+            Behavior::Unknown => true,
+        }
+    }
+
+    /// The flood SID for frames from a segment that this PE shares. `None` if the two routes
+    /// disagree on the argument's length, which forbids sending (RFC 9819 §3.3).
+    pub fn filtering(self, argument: Option<Argument>) -> Option<Ipv6Addr> {
+        let length = self.structure.argument;
+        let Some(argument) = argument.filter(|_| length != 0) else { return Some(self.sid) };
+        let shift = 128u32.checked_sub(self.structure.argument_offset() + u32::from(length))?;
+        (argument.structure.argument == length)
+            .then(|| (self.sid.to_bits() | argument.value << shift).into())
+    }
+}

@@ -1,0 +1,25 @@
+//! How a PE exchanges routes with its route server, of whichever kind.
+#![allow(dead_code)]
+
+use crate::evpn::route::Update;
+
+/// Changes to this PE's own routes, numbered from 1.
+#[derive(Debug)]
+pub(crate) struct Batch {
+    pub number: u64,
+    pub updates: Vec<Update>,
+}
+
+/// What the client tells the engine.
+#[derive(Debug)]
+pub(crate) enum News {
+    /// A new connection. The server's whole table follows, and then `Synced`.
+    Connected,
+    /// At most one route for an NLRI. One that is unusable comes as a withdrawal.
+    Routes(Vec<Update>),
+    Synced,
+    /// The server has taken all but the MAC/IP routes of every batch up to this number.
+    Delivered(u64),
+    /// The connection has ended, or could not be made, for this reason.
+    Lost(String),
+}
