@@ -3,6 +3,7 @@
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
 pub mod api;
+mod bgp;
 pub mod config;
 mod evpn;
 mod fib;

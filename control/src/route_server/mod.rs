@@ -1,7 +1,42 @@
 //! How a PE exchanges routes with its route server, of whichever kind.
 #![allow(dead_code)]
 
-use crate::evpn::route::Update;
+use std::{
+    fmt,
+    net::{Ipv6Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use crate::{bgp::Codepoints, evpn::route::Update};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    GoBgp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(out),
+            Self::Unix(path) => write!(out, "unix:{}", path.display()),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub kind: Kind,
+    pub address: Address,
+    pub codepoints: Codepoints,
+    /// The next hop of this PE's routes, by which those of an earlier run are known.
+    pub own_address: Ipv6Addr,
+}
 
 /// Changes to this PE's own routes, numbered from 1.
 #[derive(Debug)]
