@@ -6,6 +6,8 @@
 
 use std::time::{Duration, Instant};
 
+use arrayvec::ArrayVec;
+
 use crate::{
     counters::{Counters, DropReason},
     links::Links,
@@ -36,17 +38,13 @@ pub(crate) enum Sent {
 pub(crate) struct Outbox<P> {
     packets: Vec<P>,
     /// One for each packet, with its length, which is counted after the port has taken it.
-    notes: Vec<(Sent, u16)>,
+    notes: Box<ArrayVec<(Sent, u16), BACKLOG>>,
     stuck_since: Option<Instant>,
 }
 
 impl<P: Packet> Outbox<P> {
     pub fn new() -> Self {
-        Self {
-            packets: Vec::with_capacity(BACKLOG),
-            notes: Vec::with_capacity(BACKLOG),
-            stuck_since: None,
-        }
+        Self { packets: Vec::with_capacity(BACKLOG), notes: Box::default(), stuck_since: None }
     }
 
     #[inline(always)]
@@ -56,12 +54,8 @@ impl<P: Packet> Outbox<P> {
 
     #[inline(always)]
     pub fn push(&mut self, packet: P, sent: Sent) -> Result<(), DropReason> {
-        if self.packets.len() == self.packets.capacity() {
-            return Err(DropReason::TxFull);
-        }
-        let length = packet.bytes().len() as u16;
+        self.notes.try_push((sent, packet.bytes().len() as u16)).or(Err(DropReason::TxFull))?;
         self.packets.push(packet);
-        self.notes.push((sent, length));
         Ok(())
     }
 

@@ -8,7 +8,7 @@ use crate::{
     wire::{
         ethernet,
         flow::FlowLabel,
-        ipv6::{Outer, UpperLayer},
+        ipv6::{ETHERNET, Outer, UpperLayer},
     },
 };
 
@@ -59,12 +59,39 @@ impl<P: Packet> Forwarder<'_, P> {
         if !node.locator.ends_in_zeros(&outer.destination) {
             return Err(DropReason::UnknownArgument);
         }
-        let upper_layer = UpperLayer::find(outer, payload)?;
         let flow = FlowLabel::received(outer.first_word.get());
-        let arrival = Arrival { packet, port_id, port, upper_layer, flow };
-        if let Some(objection) = upper_layer.objection {
-            return self.refuse(arrival, objection.verdict(true));
+        if outer.next_header != ETHERNET {
+            return self.receive_with_extensions(
+                (function, argument),
+                (port_id, port),
+                packet,
+                flow,
+            );
         }
+        let upper_layer = UpperLayer::first(outer, payload);
+        self.behave(function, argument, Arrival { packet, port_id, port, upper_layer, flow })
+    }
+
+    /// Out of line, so that the usual packet's offsets are constants and stay in registers.
+    #[inline(never)]
+    fn receive_with_extensions(
+        &mut self,
+        (function, argument): (Function, u16),
+        (port_id, port): (PortId, &CorePort),
+        packet: P,
+        flow: Option<FlowLabel>,
+    ) -> Outcome {
+        let (outer, payload) = Outer::parse(packet.bytes())?;
+        let upper_layer = UpperLayer::find(outer, payload)?;
+        let arrival = Arrival { packet, port_id, port, upper_layer, flow };
+        match upper_layer.objection {
+            Some(objection) => self.refuse(arrival, objection.verdict(true)),
+            None => self.behave(function, argument, arrival),
+        }
+    }
+
+    #[inline(always)]
+    fn behave(&mut self, function: Function, argument: u16, arrival: Arrival<P>) -> Outcome {
         match function {
             Function::Dt2uReroute(bridge) => self.end_dt2u_reroute(bridge, argument, arrival),
             Function::Dx2Reroute(circuit) => self.end_dx2_reroute(circuit, argument, arrival),

@@ -127,16 +127,21 @@ impl Objection {
 }
 
 impl UpperLayer {
+    /// Of a packet that has no extension header.
     #[inline(always)]
-    pub fn find(outer: &Outer, payload: &[u8]) -> Result<Self, DropReason> {
-        let first = Self {
+    pub fn first(outer: &Outer, payload: &[u8]) -> Self {
+        Self {
             protocol: outer.next_header,
             named_at: 6,
             start: HEADER_LEN,
             end: HEADER_LEN + payload.len(),
             objection: None,
-        };
-        if first.protocol == ETHERNET { Ok(first) } else { first.skip_extensions(payload) }
+        }
+    }
+
+    #[inline(always)]
+    pub fn find(outer: &Outer, payload: &[u8]) -> Result<Self, DropReason> {
+        Self::first(outer, payload).skip_extensions(payload)
     }
 
     fn skip_extensions(mut self, mut rest: &[u8]) -> Result<Self, DropReason> {
