@@ -38,7 +38,7 @@ pub(crate) enum Sent {
 pub(crate) struct Outbox<P> {
     packets: Vec<P>,
     /// One for each packet, with its length, which is counted after the port has taken it.
-    notes: Box<ArrayVec<(Sent, usize), BACKLOG>>,
+    notes: Box<ArrayVec<(Sent, u16), BACKLOG>>,
     stuck_since: Option<Instant>,
 }
 
@@ -54,7 +54,7 @@ impl<P: Packet> Outbox<P> {
 
     #[inline(always)]
     pub fn push(&mut self, packet: P, sent: Sent) -> Result<(), DropReason> {
-        self.notes.try_push((sent, packet.bytes().len())).or(Err(DropReason::TxFull))?;
+        self.notes.try_push((sent, packet.bytes().len() as u16)).or(Err(DropReason::TxFull))?;
         self.packets.push(packet);
         Ok(())
     }
@@ -77,9 +77,9 @@ impl<P: Packet> Outbox<P> {
         let taken = self.notes.len() - self.packets.len();
         let mut bytes = 0;
         for (sent, length) in self.notes.drain(..taken) {
-            bytes += length;
+            bytes += usize::from(length);
             if let Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) = sent {
-                counters.circuit(id).tx.add(1, length);
+                counters.circuit(id).tx.add(1, length.into());
             }
         }
         counters.port(port).tx.add(taken, bytes);

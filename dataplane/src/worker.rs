@@ -64,16 +64,13 @@ impl<Q: Queue> Worker<Q> {
     pub fn run(mut self, poll: Poll, stop: &AtomicBool) {
         const SPIN: Duration = Duration::from_micros(20);
         const LONGEST_SLEEP: Duration = Duration::from_millis(1);
-        /// Reading the clock costs as much as a few packets, and no timer here is that fine.
-        const ROUNDS_PER_TICK: usize = 8;
 
         // Unlike a fresh pin, `repin` never does crossbeam's housekeeping.
         let mut guard = crossbeam_epoch::pin();
         let mut last_busy = Instant::now();
         while !stop.load(Ordering::Relaxed) {
             let now = Instant::now();
-            let rounds = (0..ROUNDS_PER_TICK).take_while(|_| self.round(&guard, now) > 0).count();
-            if rounds > 0 || poll == Poll::Busy {
+            if self.round(&guard, now) > 0 || poll == Poll::Busy {
                 last_busy = now;
             }
             match now - last_busy {
