@@ -4,6 +4,7 @@
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
 mod capture;
+mod gobgp;
 mod host;
 mod namespace;
 mod process;
@@ -14,6 +15,7 @@ mod triangle;
 mod wait;
 
 pub use capture::{Capture, Frame, Tap};
+pub use gobgp::{gobgpd_binary, rejoin_gobgp_mesh, start_gobgp_mesh, start_gobgpd};
 pub use host::Host;
 pub use namespace::{Namespace, become_root};
 pub use process::{Daemon, Process};

@@ -74,7 +74,12 @@ fn check_names_the_file_the_line_and_the_cause() -> Result<()> {
 fn every_example_config_is_valid() -> Result<()> {
     let mut checked = 0;
     for file in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/examples"))? {
-        let output = sidestep(&["check", &file?.path().display().to_string()]);
+        let path = file?.path();
+        // The route server client's tests start gobgpd with this one.
+        if path.ends_with("gobgpd.toml") {
+            continue;
+        }
+        let output = sidestep(&["check", &path.display().to_string()]);
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         checked += 1;
     }
