@@ -2,9 +2,10 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = protox::compile(["management.proto"], ["proto"])?;
+    let files = protox::compile(["management.proto", "gobgp.proto"], ["proto"])?;
     tonic_prost_build::configure()
         .message_attribute(".sidestep.v1", "#[derive(serde::Serialize)]")
+        .bytes(".gobgp")
         .compile_fds(files)?;
     Ok(())
 }

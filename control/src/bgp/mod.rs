@@ -1,5 +1,21 @@
 //! EVPN routes to and from BGP's encodings.
-#![allow(dead_code)]
+
+pub(crate) mod attribute;
+mod communities;
+mod complaints;
+mod decoder;
+mod encoder;
+pub(crate) mod nlri;
+#[cfg(test)]
+pub(crate) mod samples;
+pub(crate) mod sid;
+
+pub(crate) use complaints::Complaints;
+pub(crate) use decoder::Decoder;
+pub(crate) use encoder::Encoder;
+
+/// How many sets of attributes a decoder or an encoder remembers before it starts afresh.
+const REMEMBERED: usize = 4096;
 
 /// The endpoint behaviours of the Reroute SIDs, to which IANA has assigned no numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

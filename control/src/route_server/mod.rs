@@ -1,11 +1,21 @@
 //! How a PE exchanges routes with its route server, of whichever kind.
 #![allow(dead_code)]
 
+mod client;
+mod driver;
+mod gobgp;
+mod outbox;
+#[cfg(test)]
+mod tests;
+
 use std::{
     fmt,
     net::{Ipv6Addr, SocketAddr},
     path::PathBuf,
 };
+
+#[allow(unused_imports)]
+pub(crate) use client::Client;
 
 use crate::{bgp::Codepoints, evpn::route::Update};
 

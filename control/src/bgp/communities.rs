@@ -1,0 +1,200 @@
+//! Route targets, and EVPN's extended communities.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::nlri::{IMPLICIT_NULL, Kind};
+use crate::evpn::route::{
+    Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Redundancy, RouteTarget,
+};
+
+const ROUTE_TARGET: u8 = 0x02;
+const EVPN: u8 = 0x06;
+
+// The sub-types of EVPN, each with its flags.
+const MAC_MOBILITY: u8 = 0x00;
+const STICKY: u8 = 0x01;
+
+const ESI_LABEL: u8 = 0x01;
+const REDUNDANCY: u8 = 0x03;
+const SPLIT_HORIZON_TYPE: u8 = 0xc0;
+
+const ES_IMPORT: u8 = 0x02;
+
+const LAYER2: u8 = 0x04;
+const BACKUP: u8 = 0x01;
+const PRIMARY: u8 = 0x02;
+
+const DF_ELECTION: u8 = 0x06;
+const ALGORITHM: u8 = 0x1f;
+const DONT_PREEMPT: u8 = 0x80;
+const AC_DF: u8 = 0x40;
+const TIME_SYNC: u8 = 0x10;
+const PORT_MODE: u8 = 0x04;
+
+const ARP_ND: u8 = 0x08;
+const ROUTER: u8 = 0x01;
+const OVERRIDE: u8 = 0x02;
+const PROXY: u8 = 0x04;
+const IMMUTABLE: u8 = 0x08;
+
+const CARVING_TIME: u8 = 0x0f;
+/// 1970 in NTP's seconds, which wrap in 2036.
+const NTP_AT_UNIX_EPOCH: u32 = 2_208_988_800;
+const NANOSECONDS: u64 = 1_000_000_000;
+
+/// The value of the attribute.
+pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
+    let evpn = [
+        (MAC_MOBILITY, attributes.mobility.map(write_mobility)),
+        (ESI_LABEL, attributes.esi_label.map(write_esi_label)),
+        (ES_IMPORT, attributes.es_import),
+        (LAYER2, attributes.layer2.map(write_layer2)),
+        (DF_ELECTION, attributes.df_election.map(write_df_election)),
+        (ARP_ND, attributes.arp_nd.map(write_arp_nd)),
+        (CARVING_TIME, attributes.carving_time.map(write_time)),
+    ];
+    let evpn = evpn.into_iter().filter_map(|(sub_type, value)| {
+        value.map(|[a, b, c, d, e, f]| [EVPN, sub_type, a, b, c, d, e, f])
+    });
+    attributes.route_targets.iter().map(|target| target.0).chain(evpn).flatten().collect()
+}
+
+/// Fills in all but the ESI Label's argument, and returns that community's label field.
+pub(super) fn decode(
+    communities: &[[u8; 8]],
+    kind: Kind,
+    attributes: &mut Attributes,
+) -> Result<u32, &'static str> {
+    let all = |wanted| {
+        communities.iter().filter_map(move |&[kind, sub_type, value @ ..]| {
+            (kind == EVPN && sub_type == wanted).then_some(value)
+        })
+    };
+    let first = |wanted| all(wanted).next();
+    let targets = communities.iter().filter(|bytes| matches!(bytes, [0..=2, ROUTE_TARGET, ..]));
+    attributes.route_targets = targets.copied().map(RouteTarget).collect();
+    attributes.mobility = all(MAC_MOBILITY).map(read_mobility).max_by_key(|one| one.sequence);
+    attributes.es_import = first(ES_IMPORT);
+    attributes.layer2 = first(LAYER2).map(read_layer2);
+    attributes.df_election =
+        first(DF_ELECTION).filter(|_| all(DF_ELECTION).count() == 1).map(read_df_election);
+    attributes.arp_nd = first(ARP_ND).map(read_arp_nd);
+    attributes.carving_time = first(CARVING_TIME).map(read_time);
+
+    // On an A-D per EVI route it holds an MPLS redirect label (fast-reroute draft §8).
+    let Some([flags, _, _, a, b, c]) = first(ESI_LABEL).filter(|_| kind == Kind::PerEs) else {
+        return Ok(0);
+    };
+    attributes.esi_label = Some(EsiLabel { redundancy: read_redundancy(flags)?, argument: None });
+    Ok(u32::from_be_bytes([0, a, b, c]))
+}
+
+fn flags<const N: usize>(flags: [(bool, u8); N]) -> u8 {
+    flags.into_iter().filter(|&(set, _)| set).fold(0, |all, (_, mask)| all | mask)
+}
+
+fn write_mobility(mobility: Mobility) -> [u8; 6] {
+    let [a, b, c, d] = mobility.sequence.to_be_bytes();
+    [flags([(mobility.sticky, STICKY)]), 0, a, b, c, d]
+}
+
+fn read_mobility([flags, _, sequence @ ..]: [u8; 6]) -> Mobility {
+    Mobility { sticky: flags & STICKY != 0, sequence: u32::from_be_bytes(sequence) }
+}
+
+fn write_esi_label(label: EsiLabel) -> [u8; 6] {
+    let flags = match label.redundancy {
+        Redundancy::AllActive => 0,
+        Redundancy::SingleActive => 1,
+        Redundancy::SingleFlowActive => 2,
+    };
+    let [_, a, b, c] = IMPLICIT_NULL.to_be_bytes();
+    [flags, 0, 0, a, b, c]
+}
+
+fn read_redundancy(flags: u8) -> Result<Redundancy, &'static str> {
+    match flags & REDUNDANCY {
+        0 => Ok(Redundancy::AllActive),
+        // RFC 9746 §2.2.
+        1 if flags & SPLIT_HORIZON_TYPE != 0 => {
+            Err("it is single-active with a split-horizon type")
+        }
+        1 => Ok(Redundancy::SingleActive),
+        2 => Ok(Redundancy::SingleFlowActive),
+        _ => Err("its redundancy mode is unknown"),
+    }
+}
+
+fn write_layer2(layer2: Layer2) -> [u8; 6] {
+    let [high, low] = layer2.mtu.to_be_bytes();
+    [0, flags([(layer2.primary, PRIMARY), (layer2.backup, BACKUP)]), high, low, 0, 0]
+}
+
+fn read_layer2([_, flags, high, low, ..]: [u8; 6]) -> Layer2 {
+    let mtu = u16::from_be_bytes([high, low]);
+    Layer2 { primary: flags & PRIMARY != 0, backup: flags & BACKUP != 0, mtu }
+}
+
+fn write_df_election(election: DfElection) -> [u8; 6] {
+    let algorithm = match election.algorithm {
+        Algorithm::Modulo => 0,
+        Algorithm::Hrw => 1,
+        Algorithm::HighestPreference => 2,
+        Algorithm::LowestPreference => 3,
+        Algorithm::Unknown(number) => number & ALGORITHM,
+    };
+    let capabilities = flags([
+        (election.dont_preempt, DONT_PREEMPT),
+        (election.ac_df, AC_DF),
+        (election.time_sync, TIME_SYNC),
+        (election.port_mode, PORT_MODE),
+    ]);
+    let [high, low] = election.preference.to_be_bytes();
+    [algorithm, capabilities, 0, 0, high, low]
+}
+
+fn read_df_election([algorithm, capabilities, _, _, preference @ ..]: [u8; 6]) -> DfElection {
+    DfElection {
+        algorithm: match algorithm & ALGORITHM {
+            0 => Algorithm::Modulo,
+            1 => Algorithm::Hrw,
+            2 => Algorithm::HighestPreference,
+            3 => Algorithm::LowestPreference,
+            number => Algorithm::Unknown(number),
+        },
+        dont_preempt: capabilities & DONT_PREEMPT != 0,
+        ac_df: capabilities & AC_DF != 0,
+        time_sync: capabilities & TIME_SYNC != 0,
+        port_mode: capabilities & PORT_MODE != 0,
+        preference: u16::from_be_bytes(preference),
+    }
+}
+
+fn write_arp_nd(ArpNd { router, overrides, proxy, immutable }: ArpNd) -> [u8; 6] {
+    let all = [(router, ROUTER), (overrides, OVERRIDE), (proxy, PROXY), (immutable, IMMUTABLE)];
+    [flags(all), 0, 0, 0, 0, 0]
+}
+
+fn read_arp_nd([flags, ..]: [u8; 6]) -> ArpNd {
+    ArpNd {
+        router: flags & ROUTER != 0,
+        overrides: flags & OVERRIDE != 0,
+        proxy: flags & PROXY != 0,
+        immutable: flags & IMMUTABLE != 0,
+    }
+}
+
+/// NTP's seconds, and the top 16 bits of its fraction (RFC 9722 §2.1).
+fn write_time(time: SystemTime) -> [u8; 6] {
+    let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    let [a, b, c, d] = (since.as_secs() as u32).wrapping_add(NTP_AT_UNIX_EPOCH).to_be_bytes();
+    let [.., e, f] = ((u64::from(since.subsec_nanos()) << 16) / NANOSECONDS).to_be_bytes();
+    [a, b, c, d, e, f]
+}
+
+fn read_time([seconds @ .., e, f]: [u8; 6]) -> SystemTime {
+    let seconds = u32::from_be_bytes(seconds).wrapping_sub(NTP_AT_UNIX_EPOCH);
+    // Rounded up, so that writing it gives the same fraction.
+    let nanoseconds = (u64::from(u16::from_be_bytes([e, f])) * NANOSECONDS).div_ceil(1 << 16);
+    UNIX_EPOCH + Duration::from_secs(seconds.into()) + Duration::from_nanos(nanoseconds)
+}

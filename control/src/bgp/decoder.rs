@@ -1,0 +1,151 @@
+//! From received NLRIs and path attributes to the engine's routes.
+
+use std::{collections::HashMap, net::IpAddr, sync::Arc};
+
+use rustbgpd_wire::{
+    ErrorDisposition, PathAttribute, PmsiTunnelType, attribute::decode_path_attributes_revised,
+};
+
+use super::{
+    Codepoints, Complaints, REMEMBERED,
+    attribute::PREFIX_SID,
+    communities,
+    nlri::{self, Kind, Received},
+    sid,
+};
+use crate::evpn::route::{Attributes, Esi, Nlri, Update};
+
+/// All but the path attributes that decides a route's `Attributes`.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Context {
+    kind: Kind,
+    next_hop: IpAddr,
+    esi: Esi,
+    label_field: u32,
+}
+
+/// An error says why the route is unusable.
+type Outcome = Result<Usable, Arc<str>>;
+
+#[derive(Clone)]
+pub(super) struct Usable {
+    pub attributes: Arc<Attributes>,
+    /// Why the Reroute SID was discarded.
+    pub discarded: Option<&'static str>,
+}
+
+/// Routes that say the same are decoded once, and share their `Attributes`.
+pub(crate) struct Decoder {
+    codepoints: Codepoints,
+    outcomes: HashMap<Box<[u8]>, HashMap<Context, Outcome>>,
+    remembered: usize,
+    complaints: Complaints,
+}
+
+impl Decoder {
+    pub fn new(codepoints: Codepoints) -> Self {
+        let complaints = Complaints::default();
+        Self { codepoints, outcomes: HashMap::new(), remembered: 0, complaints }
+    }
+
+    /// The NLRIs that can be read. The others have no key to withdraw, and are only logged.
+    pub fn nlris(&mut self, bytes: &[u8]) -> Vec<Received> {
+        let mut skip = |error| self.complaints.log(format_args!("a route is ignored: {error}"));
+        nlri::decode(bytes).filter_map(|nlri| nlri.map_err(&mut skip).ok()).collect()
+    }
+
+    /// `attributes` are whole path attributes, other than MP_REACH_NLRI. A bad route comes out as
+    /// a withdrawal (RFC 7606 §2).
+    pub fn route(&mut self, received: Received, next_hop: IpAddr, attributes: &[u8]) -> Update {
+        let nlri = received.nlri;
+        match self.outcome(received, next_hop, attributes) {
+            Ok(Usable { attributes, discarded }) => {
+                if let Some(reason) = discarded {
+                    self.complaints.log(format_args!(
+                        "the Reroute SID of {nlri} from {next_hop} is discarded: {reason}"
+                    ));
+                }
+                (nlri, Some(attributes))
+            }
+            Err(reason) => {
+                self.complaints
+                    .log(format_args!("{nlri} from {next_hop} is treated as withdrawn: {reason}"));
+                (nlri, None)
+            }
+        }
+    }
+
+    pub(super) fn outcome(
+        &mut self,
+        received: Received,
+        next_hop: IpAddr,
+        bytes: &[u8],
+    ) -> Outcome {
+        let Received { nlri, esi, label_field } = received;
+        match nlri {
+            Nlri::MacIp { mac, .. } if !mac.is_station() => {
+                return Err("no host can have its MAC".into());
+            }
+            Nlri::Segment { esi, .. } if esi.is_reserved() => {
+                return Err("its ESI is reserved".into());
+            }
+            _ => {}
+        }
+        let context = Context { kind: Kind::of(&nlri), next_hop, esi, label_field };
+        if let Some(outcome) = self.outcomes.get(bytes).and_then(|known| known.get(&context)) {
+            return outcome.clone();
+        }
+        if self.remembered == REMEMBERED {
+            self.outcomes.clear();
+            self.remembered = 0;
+        }
+        let outcome = decode(context, bytes, self.codepoints);
+        self.outcomes.entry(bytes.into()).or_default().insert(context, outcome.clone());
+        self.remembered += 1;
+        outcome
+    }
+}
+
+fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
+    let Context { kind, next_hop, esi, label_field } = context;
+    if next_hop.is_unspecified() || next_hop.is_multicast() {
+        return Err("no router can have its next hop".into());
+    }
+    let all = checked(bytes)?;
+    let communities = all.iter().filter_map(PathAttribute::extended_communities).flatten();
+    let communities: Vec<_> = communities.map(|one| one.as_u64().to_be_bytes()).collect();
+    let mut attributes = Attributes { esi, ..Attributes::new(next_hop) };
+    let esi_label_field = communities::decode(&communities, kind, &mut attributes)?;
+
+    // Where a SID's transposed bits are (RFC 9252 §6).
+    let label_field = match kind {
+        Kind::PerEs => esi_label_field,
+        Kind::Multicast => {
+            let tunnel = all.iter().find_map(PathAttribute::pmsi_tunnel);
+            let tunnel = tunnel.filter(|one| one.tunnel_type == PmsiTunnelType::IngressReplication);
+            tunnel.ok_or("it has no PMSI tunnel for ingress replication")?.mpls_label
+        }
+        _ => label_field,
+    };
+    let sids = all.iter().find_map(|attribute| match attribute {
+        PathAttribute::Unknown(raw) if raw.type_code == PREFIX_SID => {
+            Some(sid::read_l2_service(&raw.data))
+        }
+        _ => None,
+    });
+    let sids = sids.transpose().map_err(|error| error.to_string())?.unwrap_or_default();
+    let discarded = sid::decode(&sids, kind, label_field, codepoints, &mut attributes)?;
+    Ok(Usable { attributes: Arc::new(attributes), discarded })
+}
+
+/// The attributes that RFC 7606 keeps, unless it condemns the route.
+fn checked(bytes: &[u8]) -> Result<Vec<PathAttribute>, String> {
+    let (four_octet_as, is_ibgp) = (true, true);
+    let decoded = decode_path_attributes_revised(bytes, four_octet_as, is_ibgp, &[])
+        .map_err(|error| error.to_string())?;
+    let mut faults = decoded.malformed.iter();
+    match faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard) {
+        Some(fault) => Err(format!("attribute {} is malformed: {}", fault.type_code, fault.error)),
+        None => Ok(decoded.attributes),
+    }
+}

@@ -1,0 +1,67 @@
+//! The control thread's end of the route server client.
+
+use std::{
+    sync::{self, Arc},
+    time::Duration,
+};
+
+use sidestep_dataplane::doorbell::Doorbell;
+use tokio::{runtime::Handle, sync::mpsc, task::JoinHandle};
+
+use super::{
+    Batch, Kind, News, Settings,
+    driver::{self, Command, Reporter},
+    gobgp::GoBgp,
+};
+
+const WAITING_NEWS: usize = 16;
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// Dropping it without `stop` leaves this PE's routes to the server, as a crash would.
+pub(crate) struct Client {
+    /// Stays short, since the driver empties it whatever the server does.
+    commands: mpsc::UnboundedSender<Command>,
+    news: mpsc::Receiver<News>,
+    stopped: sync::mpsc::Receiver<()>,
+    driver: JoinHandle<()>,
+}
+
+impl Client {
+    pub fn start(runtime: &Handle, settings: Settings, doorbell: Arc<Doorbell>) -> Self {
+        let (commands, inbox) = mpsc::unbounded_channel();
+        let (sender, news) = mpsc::channel(WAITING_NEWS);
+        let (done, stopped) = sync::mpsc::channel();
+        let driver = runtime.spawn(async move {
+            let reporter = Reporter { sender, doorbell };
+            match settings.kind {
+                Kind::GoBgp => driver::run::<GoBgp>(&settings, inbox, &reporter).await,
+            }
+            let _ = done.send(());
+        });
+        Self { commands, news, stopped, driver }
+    }
+
+    /// Nothing is sent or withdrawn before the first batch, which may be empty.
+    pub fn send(&self, batch: Batch) {
+        let _ = self.commands.send(Command::Send(batch));
+    }
+
+    pub fn try_news(&mut self) -> Option<News> {
+        self.news.try_recv().ok()
+    }
+
+    /// Withdraws all our routes, and blocks until that is done or for 2 s.
+    pub fn stop(mut self) {
+        self.news.close();
+        let _ = self.commands.send(Command::Stop);
+        if self.stopped.recv_timeout(STOP_TIMEOUT).is_err() {
+            tracing::warn!("the route server is slow, and may keep some of this PE's routes");
+        }
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.driver.abort();
+    }
+}
