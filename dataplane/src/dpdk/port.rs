@@ -104,10 +104,8 @@ impl Port {
     ) -> Result<(Arc<Self>, Vec<PortQueue>), Error> {
         let mut info = sys::rte_eth_dev_info::default();
         // SAFETY: the port is open, and `info` is valid for the call.
-        check(
-            unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) },
-            "read the device's limits",
-        )?;
+        let code = unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) };
+        check(code, "read the device's limits")?;
         let most = info.max_rx_queues.min(info.max_tx_queues);
         if count > most {
             return Err(Error(format!(
