@@ -8,6 +8,7 @@ use crate::evpn::route::{
 };
 
 const ROUTE_TARGET: u8 = 0x02;
+const DEFAULT_GATEWAY: [u8; 2] = [0x03, 0x0d];
 const EVPN: u8 = 0x06;
 
 // The sub-types of EVPN, each with its flags.
@@ -70,10 +71,13 @@ pub(super) fn decode(
             (kind == EVPN && sub_type == wanted).then_some(value)
         })
     };
+    // Repeats are ignored (rfc7432bis §7.14.2).
     let first = |wanted| all(wanted).next();
     let targets = communities.iter().filter(|bytes| matches!(bytes, [0..=2, ROUTE_TARGET, ..]));
     attributes.route_targets = targets.copied().map(RouteTarget).collect();
-    attributes.mobility = all(MAC_MOBILITY).map(read_mobility).max_by_key(|one| one.sequence);
+    // A gateway's MAC is in many places at once, and does not move (rfc7432bis §10.1).
+    let is_gateway = communities.iter().any(|bytes| bytes.starts_with(&DEFAULT_GATEWAY));
+    attributes.mobility = first(MAC_MOBILITY).filter(|_| !is_gateway).map(read_mobility);
     attributes.es_import = first(ES_IMPORT);
     attributes.layer2 = first(LAYER2).map(read_layer2);
     attributes.df_election =

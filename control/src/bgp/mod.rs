@@ -9,6 +9,8 @@ pub(crate) mod nlri;
 #[cfg(test)]
 pub(crate) mod samples;
 pub(crate) mod sid;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use complaints::Complaints;
 pub(crate) use decoder::Decoder;

@@ -154,3 +154,68 @@ fn withdrawal_order(nlri: &Nlri) -> u8 {
         _ => 2,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bgp::samples::{mac, moved, multicast, per_es, rd, segment, withdrawn};
+
+    fn add(outbox: &mut Outbox, updates: &[Update]) {
+        let number = outbox.last_batch().unwrap_or(0) + 1;
+        outbox.add(Batch { number, updates: updates.to_vec() });
+    }
+
+    fn deliver(outbox: &mut Outbox) -> Vec<Update> {
+        let all = [outbox.take_urgent(100).0, outbox.take_macs(100)].concat();
+        outbox.confirm();
+        all
+    }
+
+    #[test]
+    fn other_routes_keep_their_order_and_complete_a_batch_without_its_macs() {
+        let mut outbox = Outbox::default();
+        add(&mut outbox, &[mac(1, 1), segment(1)]);
+        add(&mut outbox, &[multicast(1, rd(1, 1)), per_es(1)]);
+        assert_eq!(outbox.take_urgent(2), (vec![segment(1), multicast(1, rd(1, 1))], None));
+        assert_eq!(outbox.take_urgent(2), (vec![per_es(1)], Some(2)));
+        assert_eq!(outbox.take_macs(2), [mac(1, 1)]);
+    }
+
+    #[test]
+    fn changes_that_the_server_never_saw_take_no_memory() {
+        let mut outbox = Outbox::default();
+        for n in 1..1000 {
+            add(&mut outbox, &[mac(1, n), moved(mac(1, 0), n), withdrawn(mac(1, n))]);
+        }
+        assert_eq!((outbox.routes.len(), outbox.macs.len()), (1, 1));
+        assert_eq!(deliver(&mut outbox), [moved(mac(1, 0), 999)]);
+        add(&mut outbox, &[withdrawn(mac(1, 0)), moved(mac(1, 0), 999)]);
+        assert_eq!(deliver(&mut outbox), []);
+        add(&mut outbox, &[withdrawn(mac(1, 0))]);
+        assert_eq!(deliver(&mut outbox), [withdrawn(mac(1, 0))]);
+        assert!(outbox.routes.is_empty());
+    }
+
+    #[test]
+    fn a_reconnection_sends_what_differs_and_what_was_in_flight() {
+        let mut outbox = Outbox::default();
+        add(&mut outbox, &[segment(1), mac(1, 1), mac(1, 2)]);
+        deliver(&mut outbox);
+        add(&mut outbox, &[withdrawn(segment(1))]);
+        outbox.take_urgent(1);
+        outbox.disconnect();
+        add(&mut outbox, &[segment(1)]);
+        outbox.reconcile(vec![segment(1), mac(1, 1), mac(1, 3)]);
+        assert_eq!(deliver(&mut outbox), [segment(1), mac(1, 2), withdrawn(mac(1, 3))]);
+    }
+
+    #[test]
+    fn closing_withdraws_the_segment_route_first() {
+        let mut outbox = Outbox::default();
+        add(&mut outbox, &[multicast(1, rd(1, 1)), per_es(1), segment(1)]);
+        deliver(&mut outbox);
+        outbox.close();
+        let order = [segment(1), per_es(1), multicast(1, rd(1, 1))];
+        assert_eq!(deliver(&mut outbox), order.map(withdrawn));
+    }
+}

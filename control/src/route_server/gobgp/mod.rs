@@ -5,6 +5,8 @@ mod feed;
 mod path;
 mod rib;
 mod sequences;
+#[cfg(test)]
+mod tests;
 mod typed;
 
 #[allow(clippy::all, clippy::restriction)]

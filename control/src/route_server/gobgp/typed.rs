@@ -44,6 +44,7 @@ const SERVICES: Name = ("PrefixSID", 23);
 const SHORT_ASN_COMMUNITY: Name = ("TwoOctetAsSpecificExtended", 2);
 const ADDRESS_COMMUNITY: Name = ("IPv4AddressSpecificExtended", 3);
 const LONG_ASN_COMMUNITY: Name = ("FourOctetAsSpecificExtended", 4);
+const DEFAULT_GATEWAY: Name = ("DefaultGatewayExtended", 9);
 const ESI_LABEL: Name = ("ESILabelExtended", 11);
 const ES_IMPORT: Name = ("ESImportRouteTarget", 12);
 const MAC_MOBILITY: Name = ("MacMobilityExtended", 13);
@@ -134,6 +135,8 @@ impl Version {
             ExtendedCommunity::mac_mobility(one.is_sticky, one.sequence_num)
         } else if let Some(one) = self.open::<proto::EsiLabel>(wrapped, ESI_LABEL) {
             ExtendedCommunity::esi_label(one.is_single_active, one.label)
+        } else if self.open::<proto::Empty>(wrapped, DEFAULT_GATEWAY).is_some() {
+            ExtendedCommunity::default_gateway()
         } else {
             let one = self.open::<proto::EsImport>(wrapped, ES_IMPORT)?;
             ExtendedCommunity::es_import_rt(mac(&one.es_import)?)

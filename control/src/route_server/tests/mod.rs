@@ -1,6 +1,6 @@
 //! The client against the gobgpd that SIDESTEP_GOBGPD names, or else the installed one.
 
-mod rig;
+pub(super) mod rig;
 
 use std::process::Command;
 

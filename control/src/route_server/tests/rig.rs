@@ -15,7 +15,7 @@ use crate::{
 pub struct Rig {
     pub servers: Vec<Process>,
     pub site: Site,
-    runtime: Runtime,
+    pub runtime: Runtime,
 }
 
 impl Rig {
