@@ -20,8 +20,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 /// The most routes in one request, or in one piece of news.
 pub(super) const MOST_ROUTES: usize = 2000;
-const FEWEST_ROUTES: usize = 16;
-/// About the longest that a request of MAC/IP routes may hold up the other routes.
+/// A request of MAC/IP routes holds up the other routes, so requests grow only while this quick.
 const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
 
 /// Why a connection ended, or could not be made.
@@ -38,6 +37,10 @@ pub(super) trait Transport: Sized {
     /// Returns once the server has taken them. They are all MAC/IP routes, or else none is and
     /// their order matters.
     async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost>;
+
+    /// How many MAC/IP routes are best sent in one request, however long that takes, while the
+    /// server has `held` routes of ours.
+    fn least_macs(&self, held: usize) -> usize;
 
     /// Withdraws what is left of our routes, in any order.
     async fn close(self) -> Result<(), Lost>;
@@ -172,7 +175,7 @@ impl Driver<'_> {
         // Before the first batch, all that an earlier run left would seem unwanted.
         self.until(|outbox| outbox.last_batch().is_some() || outbox.is_closed()).await;
         self.outbox().reconcile(held);
-        let (mut delivered, mut macs_at_once) = (None, FEWEST_ROUTES);
+        let (mut delivered, mut macs_at_once) = (None, 0);
         loop {
             let (urgent, completes) = self.outbox().take_urgent(MOST_ROUTES);
             if !urgent.is_empty() || completes != delivered {
@@ -186,7 +189,8 @@ impl Driver<'_> {
             if self.outbox().is_closed() {
                 return transport.close().await;
             }
-            let macs = self.outbox().take_macs(macs_at_once);
+            let least = transport.least_macs(self.outbox().held());
+            let macs = self.outbox().take_macs(least.max(macs_at_once));
             if macs.is_empty() {
                 self.changed.notified().await;
                 continue;
@@ -194,8 +198,7 @@ impl Driver<'_> {
             let (start, count) = (Instant::now(), macs.len());
             self.send(&mut transport, macs).await?;
             let is_slow = start.elapsed() > MAC_REQUEST_TIME;
-            macs_at_once = if is_slow { count / 2 } else { macs_at_once.max(count * 2) };
-            macs_at_once = macs_at_once.clamp(FEWEST_ROUTES, MOST_ROUTES);
+            macs_at_once = if is_slow { 0 } else { MOST_ROUTES.min(count * 2) };
         }
     }
 

@@ -19,6 +19,7 @@ pub(super) struct Outbox {
     macs: BTreeMap<u64, Nlri>,
     urgent: BTreeMap<u64, Nlri>,
     turns: u64,
+    held: usize,
     /// Taken and not confirmed. A server that was frozen may yet act on them after a reconnection.
     in_flight: Vec<Nlri>,
     last_batch: Option<u64>,
@@ -42,6 +43,10 @@ enum Held {
 }
 
 impl Route {
+    fn is_held(&self) -> bool {
+        !matches!(self.held, Held::Nothing)
+    }
+
     fn differs(&self) -> bool {
         match &self.held {
             Held::Nothing => self.wanted.is_some(),
@@ -54,6 +59,11 @@ impl Route {
 impl Outbox {
     pub fn last_batch(&self) -> Option<u64> {
         self.last_batch
+    }
+
+    /// How many of our routes the server may have.
+    pub fn held(&self) -> usize {
+        self.held
     }
 
     pub fn is_closed(&self) -> bool {
@@ -128,7 +138,9 @@ impl Outbox {
             Route { turn: self.turns, ..Route::default() }
         });
         queue.remove(&route.turn);
+        self.held -= usize::from(route.is_held());
         let result = edit(route);
+        self.held += usize::from(route.is_held());
         if route.differs() {
             queue.insert(route.turn, nlri);
         } else if route.wanted.is_none() {
@@ -207,6 +219,7 @@ mod tests {
         add(&mut outbox, &[segment(1)]);
         outbox.reconcile(vec![segment(1), mac(1, 1), mac(1, 3)]);
         assert_eq!(deliver(&mut outbox), [segment(1), mac(1, 2), withdrawn(mac(1, 3))]);
+        assert_eq!(outbox.held(), 3);
     }
 
     #[test]

@@ -17,7 +17,7 @@ mod proto {
 use std::net::IpAddr;
 
 use self::{
-    api::{Api, Listing, is_refusal},
+    api::{Api, Listing, Version, is_refusal},
     feed::Watch,
     sequences::Sequences,
 };
@@ -29,6 +29,12 @@ use crate::{
     bgp::{Complaints, Decoder, Encoder},
     evpn::route::Update,
 };
+
+/// For each MAC/IP route in a request, 3.10 reads its whole table as it was before that request.
+/// So a small table is best filled at once. This many paths may be read for one request.
+const TABLE_READS: usize = 500_000;
+const FEWEST_MACS: usize = 16;
+const MOST_MACS: usize = 20_000;
 
 pub(super) struct GoBgp {
     api: Api,
@@ -67,10 +73,17 @@ impl Transport for GoBgp {
         Ok(())
     }
 
+    fn least_macs(&self, held: usize) -> usize {
+        match self.api.version {
+            Version::V3 => (TABLE_READS / held.max(1)).clamp(FEWEST_MACS, MOST_MACS),
+            Version::V4 => FEWEST_MACS,
+        }
+    }
+
     async fn close(mut self) -> Result<(), Lost> {
         let table = self.api.list_global().await?;
         let (mut ours, others) = self.local_paths(table).await?;
-        // 3.10 reads its whole table for each MAC/IP route that a request names.
+        // Naming no route spares 3.10 its reading.
         if others == 0 {
             return Ok(self.api.delete_all_local().await?);
         }
