@@ -1,6 +1,6 @@
 //! Fills the workers' tables: first with what the config fixes, then with changes.
 
-use std::{collections::HashMap, net::Ipv6Addr};
+use std::net::Ipv6Addr;
 
 use sidestep_dataplane::{
     tables::{CircuitId, DestinationId, Function, Gate, MacEntry, ServiceId, Writer},
@@ -11,9 +11,31 @@ use crate::config::{Config, Kind, Role};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
-    Circuit { id: CircuitId, gate: Gate, backup: Option<Ipv6Addr> },
-    Destination { id: DestinationId, sids: Vec<Ipv6Addr> },
-    Mac { bridge: ServiceId, mac: Mac, entry: Option<MacEntry> },
+    Circuit {
+        id: CircuitId,
+        egress: Egress,
+    },
+    Destination {
+        id: DestinationId,
+        sids: Vec<Ipv6Addr>,
+    },
+    Mac {
+        bridge: ServiceId,
+        mac: Mac,
+        entry: Option<MacEntry>,
+    },
+    /// Its last MAC has left it.
+    Unused(DestinationId),
+}
+
+/// What becomes of frames for a circuit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Egress {
+    pub gate: Gate,
+    /// The peer's Reroute SID.
+    pub backup: Option<Ipv6Addr>,
+    /// The peer's service SID.
+    pub peer: Option<Ipv6Addr>,
 }
 
 /// Tables with the access ports, the SIDs and the circuits, all still blocked.
@@ -42,51 +64,24 @@ pub(crate) fn writer(config: &Config) -> Writer {
     writer
 }
 
-/// Everything that a config without EVPN writes down.
-pub(crate) fn static_changes(config: &Config) -> Vec<Change> {
-    let mut changes = Vec::new();
-    for circuit in &config.circuits {
-        let (id, bridge) = (circuit.id, circuit.attachment.service);
-        changes.push(Change::Circuit { id, gate: circuit.gate, backup: circuit.backup_sid });
-        changes.push(Change::Destination {
-            id: circuit.attachment.remote,
-            sids: circuit.remote_sids.clone(),
-        });
-        let entry = Some(MacEntry::Local { circuit: id, watched: false });
-        changes.extend(circuit.macs.iter().map(|&mac| Change::Mac { bridge, mac, entry }));
-    }
-    // The circuits have the first destinations.
-    let mut destinations = HashMap::new();
-    for service in &config.services {
-        for &(mac, sid) in service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs) {
-            let next = DestinationId((config.circuits.len() + destinations.len()) as u32);
-            let id = *destinations.entry(sid).or_insert_with(|| {
-                changes.push(Change::Destination { id: next, sids: vec![sid] });
-                next
-            });
-            changes.push(Change::Mac {
-                bridge: service.id,
-                mac,
-                entry: Some(MacEntry::Remote(id)),
-            });
-        }
-    }
-    changes
-}
-
-/// MACs go last, so that none points at a destination that workers cannot see yet.
+/// In two steps, so that no MAC points at a destination that workers cannot see.
 pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
     for change in changes {
         match change {
-            Change::Circuit { id, gate, backup } => writer.set_circuit(*id, *gate, *backup),
+            &Change::Circuit { id, egress } => {
+                writer.set_circuit(id, egress.gate, egress.backup);
+                writer.set_peer(id, egress.peer);
+            }
             Change::Destination { id, sids } => writer.set_destination(*id, sids),
-            Change::Mac { .. } => {}
+            Change::Mac { .. } | Change::Unused(_) => {}
         }
     }
     writer.publish();
     for change in changes {
-        if let &Change::Mac { bridge, mac, entry } = change {
-            writer.set_mac(bridge, mac, entry);
+        match *change {
+            Change::Mac { bridge, mac, entry } => writer.set_mac(bridge, mac, entry),
+            Change::Unused(id) => writer.set_destination(id, &[]),
+            Change::Circuit { .. } | Change::Destination { .. } => {}
         }
     }
     writer.publish();

@@ -3,13 +3,9 @@
 //! After a quarter of the age time a MAC is marked as watched, and a worker reports its next
 //! frame. One that stays silent for the whole age time after that is forgotten.
 
-use std::{
-    cmp::Reverse,
-    collections::{BinaryHeap, HashMap, HashSet},
-    sync::Arc,
-    time::Instant,
-};
+use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc, time::Instant};
 
+use hashbrown::{HashMap, HashSet};
 use sidestep_dataplane::{
     tables::{CircuitId, MacEntry, ServiceId},
     wire::Mac,
@@ -30,8 +26,8 @@ struct Host {
 
 pub(crate) struct Learning {
     config: Arc<Config>,
-    /// Written in the config: these never move.
-    fixed: HashSet<MacKey>,
+    /// Written in the config, with their circuit if they are local. These never move.
+    fixed: HashMap<MacKey, Option<CircuitId>>,
     hosts: HashMap<MacKey, Host>,
     by_circuit: HashMap<CircuitId, HashSet<Mac>>,
     per_bridge: HashMap<ServiceId, usize>,
@@ -43,13 +39,18 @@ pub(crate) struct Learning {
 
 impl Learning {
     pub fn new(config: Arc<Config>) -> Self {
-        let mut fixed = HashSet::new();
+        let mut fixed = HashMap::new();
         for circuit in &config.circuits {
-            fixed.extend(circuit.macs.iter().map(|&mac| (circuit.attachment.service, mac)));
+            fixed.extend(
+                circuit
+                    .macs
+                    .iter()
+                    .map(|&mac| ((circuit.attachment.service, mac), Some(circuit.id))),
+            );
         }
         for service in &config.services {
             let remote = service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs);
-            fixed.extend(remote.map(|&(mac, _)| (service.id, mac)));
+            fixed.extend(remote.map(|&(mac, _)| ((service.id, mac), None)));
         }
         Self {
             config,
@@ -62,8 +63,21 @@ impl Learning {
         }
     }
 
+    /// Where a MAC is on this PE: learned, or written in the config.
+    pub fn entry(&self, key: MacKey) -> Option<(CircuitId, MacEntry)> {
+        let (circuit, watched) = match self.hosts.get(&key) {
+            Some(host) => (host.circuit, host.watched),
+            None => ((*self.fixed.get(&key)?)?, false),
+        };
+        Some((circuit, MacEntry::Local { circuit, watched }))
+    }
+
+    pub fn learned_on(&self, circuit: CircuitId) -> impl Iterator<Item = Mac> {
+        self.by_circuit.get(&circuit).into_iter().flatten().copied()
+    }
+
     pub fn is_fixed(&self, key: MacKey) -> bool {
-        self.fixed.contains(&key)
+        self.fixed.contains_key(&key)
     }
 
     pub fn seen(&mut self, circuit: CircuitId, mac: Mac, now: Instant) -> Option<Learned> {

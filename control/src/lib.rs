@@ -10,9 +10,11 @@ mod fib;
 mod learning;
 mod neighbors;
 mod pe;
+mod plane;
 mod route_server;
 mod run;
 mod socket;
+mod written;
 
 pub use run::run;
 

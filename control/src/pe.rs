@@ -18,23 +18,22 @@ use sidestep_dataplane::{
 use crate::{
     Error,
     config::{Config, Role},
-    fib::{self, Change},
-    learning::{Learned, Learning},
+    evpn::Time,
+    fib,
     neighbors::Neighbors,
+    plane::{BATCH, Event, Plane},
 };
-
-/// The most work of one kind in a turn, so that no kind starves another.
-const BATCH: usize = 4096;
 
 pub(crate) struct Pe {
     pub config: Arc<Config>,
     pub runtime: Runtime,
     pub writer: Writer,
-    pub learning: Learning,
+    pub plane: Plane,
     neighbors: Neighbors,
     core_ports: HashMap<PortId, CorePort>,
     links: LinkSet,
-    changes: Vec<Change>,
+    /// For gRPC.
+    pub io: tokio::runtime::Runtime,
 }
 
 impl Pe {
@@ -50,7 +49,9 @@ impl Pe {
             circuits: config.circuits.len(),
             services: config.services.len(),
         };
-        let runtime = Runtime::start(&settings, writer.tables(), doorbell)?;
+        let runtime = Runtime::start(&settings, writer.tables(), doorbell.clone())?;
+        // Started after the workers, so that its thread keeps off their CPUs.
+        let io = crate::run::io_runtime()?;
 
         let mut core_ports = HashMap::new();
         for (port, device) in
@@ -61,91 +62,67 @@ impl Pe {
             writer.add_core_port(port.id, core);
             core_ports.insert(port.id, core);
         }
-        let now = Instant::now();
+        let now = Time::now();
         let mut pe = Self {
-            learning: Learning::new(config.clone()),
-            neighbors: Neighbors::new(&config.routes, now),
-            changes: fib::static_changes(&config),
+            plane: Plane::new(&config, io.handle(), doorbell, now),
+            neighbors: Neighbors::new(&config.routes, now.monotonic),
             links: LinkSet::default(),
             config,
             runtime,
             writer,
             core_ports,
+            io,
         };
         pe.turn(now);
         Ok(pe)
     }
 
     /// Does a batch of whatever is waiting, and returns when to be called again at the latest.
-    pub fn turn(&mut self, now: Instant) -> Instant {
-        self.follow_links(now);
-        let reports_left = self.take_reports(now);
-        for _ in 0..BATCH {
-            let Some(learned) = self.learning.age(now) else { break };
-            self.install(learned);
-        }
+    pub fn turn(&mut self, time: Time) -> Instant {
+        let now = time.monotonic;
+        self.follow_links(time);
+        let is_behind = self.take_reports(time) | self.plane.take_news(time);
         self.discover_neighbors(now);
-        fib::apply(&mut self.writer, &std::mem::take(&mut self.changes));
+        self.plane.settle(&mut self.writer, time);
 
         let retry = self.writer.reclaim().then(|| now + Duration::from_millis(5));
-        let timers = [
-            reports_left.then_some(now),
-            retry,
-            self.learning.next_timer(),
-            self.neighbors.next_timer(),
-        ];
+        let timers =
+            [is_behind.then_some(now), retry, self.plane.next_timer(), self.neighbors.next_timer()];
         timers.into_iter().flatten().fold(now + Duration::from_secs(1), Instant::min)
     }
 
     /// Workers have already acted on a change: this is only the tidying after it.
-    fn follow_links(&mut self, now: Instant) {
-        let (config, links) = (self.config.clone(), self.runtime.links.get());
+    fn follow_links(&mut self, now: Time) {
+        let links = self.runtime.links.get();
         let before = std::mem::replace(&mut self.links, links);
-        for port in config.ports.iter().filter(|port| links.is_up(port.id) != before.is_up(port.id))
-        {
-            if links.is_up(port.id) {
-                tracing::info!(port = port.settings.name, "link up");
-                self.neighbors.link_came_up(port.id, now);
-                continue;
-            }
-            tracing::warn!(port = port.settings.name, "link down");
-            // A protected circuit keeps its MACs, or nothing would be rerouted.
-            for circuit in
-                config.circuits.iter().filter(|circuit| circuit.attachment.port == port.id)
-            {
-                if circuit.backup_sid.is_none() {
-                    self.learning
-                        .flush(circuit.id)
-                        .into_iter()
-                        .for_each(|learned| self.install(learned));
+        for port in &self.config.ports {
+            let (name, up) = (&port.settings.name, links.is_up(port.id));
+            match (before.is_up(port.id), up) {
+                (false, true) => {
+                    tracing::info!(event = "link", port = name, "link up");
+                    self.neighbors.link_came_up(port.id, now.monotonic);
                 }
+                (true, false) => tracing::warn!(event = "link", port = name, "link down"),
+                _ => continue,
             }
+            self.plane.handle(Event::Link { port: port.id, up }, now);
         }
     }
 
     /// Tells whether any may be left.
-    fn take_reports(&mut self, now: Instant) -> bool {
-        let mailboxes = self.runtime.workers.iter().map(|worker| &worker.mailbox);
-        let reports: Vec<Report> = mailboxes
-            .flat_map(|mailbox| std::iter::from_fn(|| mailbox.take_report()).take(BATCH))
-            .collect();
-        for &report in &reports {
-            match report {
-                Report::Source { circuit, mac } => {
-                    if let Some(learned) = self.learning.seen(circuit, mac, now) {
-                        self.install(learned);
-                    }
-                }
-                Report::Neighbor { port, address, mac } => {
-                    self.neighbors.heard((port, address), mac, now)
+    fn take_reports(&mut self, now: Time) -> bool {
+        let mut taken = 0;
+        for worker in &self.runtime.workers {
+            for report in std::iter::from_fn(|| worker.mailbox.take_report()).take(BATCH) {
+                taken += 1;
+                if let Report::Neighbor { port, address, mac } = report {
+                    self.neighbors.heard((port, address), mac, now.monotonic);
+                } else if let Some(event) = Event::reported(report) {
+                    self.plane.handle(event, now);
                 }
             }
         }
-        reports.len() >= BATCH
-    }
-
-    fn install(&mut self, ((bridge, mac), entry): Learned) {
-        self.changes.push(Change::Mac { bridge, mac, entry });
+        taken >= BATCH
     }
 
     fn discover_neighbors(&mut self, now: Instant) {

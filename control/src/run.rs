@@ -9,7 +9,7 @@ use signal_hook::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{Error, api, config::Config, pe::Pe, socket::SocketFile};
+use crate::{Error, api, config::Config, evpn::Time, pe::Pe, socket::SocketFile};
 
 enum Request {
     Call(Box<dyn FnOnce(&mut Pe) + Send>),
@@ -44,9 +44,17 @@ impl Control {
     }
 }
 
+fn failed(error: std::io::Error) -> Error {
+    Error(format!("cannot start: {error}"))
+}
+
+pub(crate) fn io_runtime() -> Result<tokio::runtime::Runtime, Error> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    builder.worker_threads(1).thread_name("grpc").enable_all().build().map_err(failed)
+}
+
 /// Runs a PE, with the calling thread as its control thread, until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<(), Error> {
-    let failed = |error| Error(format!("cannot start: {error}"));
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
     let mut socket = SocketFile::claim(&config.node.socket)?;
     let doorbell = Arc::new(Doorbell::default());
@@ -55,14 +63,11 @@ pub fn run(config: Config) -> Result<(), Error> {
 
     let (requests, mut inbox) = mpsc::channel(64);
     let control = Control { requests, doorbell };
-    let io = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .thread_name("grpc")
-        .enable_all()
-        .build()
-        .map_err(failed)?;
-    let _context = io.enter();
-    io.spawn(api::serve(socket.listen()?, control.clone()));
+    let listener = {
+        let _context = pe.io.enter();
+        socket.listen()?
+    };
+    pe.io.spawn(api::serve(listener, control.clone()));
     thread::Builder::new()
         .name("signals".into())
         .spawn(move || control.stop_on(signals))
@@ -70,7 +75,7 @@ pub fn run(config: Config) -> Result<(), Error> {
     tracing::info!("forwarding as {}", pe.config.summary());
 
     loop {
-        let next_turn = pe.turn(Instant::now());
+        let next_turn = pe.turn(Time::now());
         match inbox.try_recv() {
             Ok(Request::Call(work)) => work(&mut pe),
             Ok(Request::Stop) => break,
@@ -78,5 +83,6 @@ pub fn run(config: Config) -> Result<(), Error> {
         }
     }
     tracing::info!("stopping");
+    pe.plane.stop();
     Ok(())
 }

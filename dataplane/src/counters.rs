@@ -40,7 +40,7 @@ drop_reasons! {
     UnknownSid "unknown_sid" "in the locator, but no such function"
     UnknownArgument "unknown_argument" "an argument that this function does not have"
     NoCircuit "no_circuit" "no circuit takes this port and VLAN"
-    Blocked "blocked" "the circuit is blocked"
+    Blocked "blocked" "the circuit is blocked or shut down"
     CircuitDown "circuit_down" "the circuit is down and has no backup"
     RerouteTargetDown "reroute_target_down" "already rerouted, and this circuit is down too"
     BadSourceMac "bad_source_mac" "a multicast or zero source MAC"

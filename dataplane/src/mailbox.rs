@@ -23,6 +23,8 @@ pub enum Report {
         circuit: CircuitId,
         mac: Mac,
     },
+    /// A rerouted frame has passed a blocked circuit.
+    Bypassed(CircuitId),
     Neighbor {
         port: PortId,
         address: Ipv6Addr,
@@ -61,7 +63,7 @@ impl Mailbox {
 /// control thread had learned it.
 pub(crate) struct Reporter {
     pub mailbox: Arc<Mailbox>,
-    recent: Box<[Option<(CircuitId, Mac, Instant)>]>,
+    recent: Box<[Option<(Report, Instant)>]>,
     unannounced: bool,
 }
 
@@ -77,14 +79,23 @@ impl Reporter {
     #[cold]
     pub fn source(&mut self, circuit: CircuitId, mac: Mac, now: Instant) {
         let bits = mac.0.iter().fold(0u64, |bits, &byte| bits << 8 | u64::from(byte));
+        self.unless_repeated(Report::Source { circuit, mac }, bits, now);
+    }
+
+    #[cold]
+    pub fn bypassed(&mut self, circuit: CircuitId, now: Instant) {
+        self.unless_repeated(Report::Bypassed(circuit), circuit.0.into(), now);
+    }
+
+    fn unless_repeated(&mut self, report: Report, bits: u64, now: Instant) {
         let index = (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - Self::RECENT_BITS)) as usize;
-        let is_repeat = matches!(self.recent.get(index), Some(&Some((last_circuit, last_mac, at)))
-            if (last_circuit, last_mac) == (circuit, mac) && now < at + Self::REPEAT_AFTER);
+        let is_repeat = matches!(self.recent.get(index), Some(&Some((last, at)))
+            if last == report && now < at + Self::REPEAT_AFTER);
         if !is_repeat
-            && self.report(Report::Source { circuit, mac })
+            && self.report(report)
             && let Some(slot) = self.recent.get_mut(index)
         {
-            *slot = Some((circuit, mac, now));
+            *slot = Some((report, now));
         }
     }
 

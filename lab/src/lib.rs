@@ -21,5 +21,5 @@ pub use namespace::{Namespace, become_root};
 pub use process::{Daemon, Process};
 pub use site::Site;
 pub use stream::{Numbered, Stream, Tally, Traffic};
-pub use triangle::{Mode, Plan, Service, Triangle};
+pub use triangle::{Mode, Plan, RouteServer, Service, Triangle};
 pub use wait::{stop_waiting_on_signals, wait_for, wait_until};

@@ -7,18 +7,23 @@ use std::{env, fs, path::PathBuf};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
-use sidestep_lab::{self as lab, Capture, Mode, Plan, Service, Stream, Tally, Triangle};
+use sidestep_lab::{
+    self as lab, Capture, Mode, Plan, RouteServer, Service, Stream, Tally, Triangle,
+};
 use timeline::Timeline;
 
 use crate::output;
 
 #[derive(clap::Args)]
 pub struct Arguments {
+    /// How the PEs learn of each other
+    #[arg(long, default_value = "none")]
+    route_server: RouteServer,
     /// Run only this service
     #[arg(long)]
     service: Option<Service>,
     /// How the customer is multihomed
-    #[arg(long, default_value = "single-active")]
+    #[arg(long, default_value = "all-active")]
     mode: Mode,
     /// Run only with fast reroute, or only without
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
@@ -33,6 +38,7 @@ pub struct Arguments {
 
 #[derive(Serialize)]
 struct Run {
+    route_server: RouteServer,
     service: Service,
     mode: Mode,
     fast_reroute: bool,
@@ -63,7 +69,13 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let mut runs = Vec::new();
     for service in arguments.service.map_or(vec![Service::Bridge, Service::Vpws], |one| vec![one]) {
         for fast_reroute in arguments.reroute.map_or(vec![true, false], |one| vec![one]) {
-            let plan = Plan { fast_reroute, ..Plan::new(service, arguments.mode) };
+            let plan = Plan::new(service, arguments.mode).with(arguments.route_server);
+            let plan = Plan { fast_reroute, ..plan };
+            if let Some(objection) = plan.objection() {
+                anyhow::ensure!(arguments.service.is_none(), objection);
+                say(&format!("\nThe VPWS is left out: {objection}."))?;
+                break;
+            }
             say(&format!("\n{}", title(&plan, ", ")))?;
             let run = run(plan, &arguments, say)?;
             say(&run.timeline.to_string())?;
@@ -98,7 +110,7 @@ fn summary(run: &Run) -> serde_json::Value {
 
 fn run(plan: Plan, arguments: &Arguments, say: impl Fn(&str) -> Result<()>) -> Result<Run> {
     /// Frames before the cut, during it and after it.
-    const PHASE: u32 = 2500;
+    const PHASE: u32 = 3000;
 
     let net = Triangle::start(&env::current_exe()?, plan)?;
     let capture = |link| Ok((link, Capture::start(&net.site.namespace, link)?));
@@ -124,6 +136,7 @@ fn run(plan: Plan, arguments: &Arguments, say: impl Fn(&str) -> Result<()>) -> R
         }
     }
     Ok(Run {
+        route_server: net.plan.route_server,
         service: net.plan.service,
         mode: net.plan.mode,
         fast_reroute: net.plan.fast_reroute,

@@ -3,6 +3,7 @@
 
 mod command;
 mod demo;
+mod evpn;
 mod link_cut;
 mod lone;
 mod table;

@@ -21,6 +21,12 @@ pub enum Subject {
     Drops,
     /// Packets in and out of each worker
     Workers,
+    /// Who is DF and backup DF on each segment, and why
+    Segments,
+    /// EVPN routes, our own and those that we import
+    Routes,
+    /// Bridges and VPWS, with their far ends
+    Services,
 }
 
 /// Asks a running process, and returns one JSON object for each row.
@@ -42,6 +48,9 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Macs => rows(client.show_macs(request).await?).await,
             Subject::Drops => rows(client.show_drops(request).await?).await,
             Subject::Workers => rows(client.show_workers(request).await?).await,
+            Subject::Segments => rows(client.show_segments(request).await?).await,
+            Subject::Routes => rows(client.show_routes(request).await?).await,
+            Subject::Services => rows(client.show_services(request).await?).await,
         }
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();

@@ -1,6 +1,7 @@
 //! The management API: gRPC on a Unix socket.
 
 mod client;
+mod routes;
 mod server;
 mod show;
 
@@ -8,6 +9,6 @@ pub use client::{Subject, show};
 pub(crate) use server::serve;
 
 #[allow(clippy::all, clippy::restriction)]
-mod proto {
+pub(crate) mod proto {
     tonic::include_proto!("sidestep.v1");
 }

@@ -7,7 +7,7 @@ use super::{
         self, ShowRequest,
         management_server::{Management, ManagementServer},
     },
-    show,
+    routes, show,
 };
 use crate::{pe::Pe, run::Control};
 
@@ -61,4 +61,7 @@ management! {
     show_macs: ShowMacsStream of Mac = show::macs;
     show_drops: ShowDropsStream of DropCount = show::drops;
     show_workers: ShowWorkersStream of Worker = show::workers;
+    show_segments: ShowSegmentsStream of Segment = show::segments;
+    show_routes: ShowRoutesStream of Route = routes::routes;
+    show_services: ShowServicesStream of Service = show::services;
 }

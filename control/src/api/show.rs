@@ -9,7 +9,7 @@ use sidestep_dataplane::{
 
 use super::proto;
 use crate::{
-    config::{Circuit, Role},
+    config::{Circuit, Role, Service},
     pe::Pe,
 };
 
@@ -79,14 +79,15 @@ pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
         let reason = match backup {
             Some(sid) if pe.writer.reaches(sid, links) => None,
             Some(_) => Some("no route to the backup has a live next hop".to_owned()),
-            None => Some("no backup_sid is configured".to_owned()),
+            None => Some(pe.plane.why_unprotected(id)),
         };
         let state = match (links.is_up(circuit.attachment.port), gate) {
-            (false, _) if reason.is_none() => "rerouting",
+            (_, Gate::Shut) => "shut",
+            (false, _) | (_, Gate::Diverted) if reason.is_none() => "rerouting",
             (false, _) => "down",
             (true, Gate::Open) => "forwarding",
             (true, Gate::FloodBlocked) => "flood-blocked",
-            (true, Gate::Blocked) => "blocked",
+            (true, Gate::Blocked | Gate::Diverted) => "blocked",
         };
         Some(proto::Circuit {
             name: circuit.name.clone(),
@@ -111,12 +112,7 @@ pub(super) fn macs(pe: &Pe) -> impl Iterator<Item = proto::Mac> + use<> {
         if let MacEntry::Remote(id) = entry {
             destinations.entry(id).or_insert_with(|| pe.writer.destination(id));
         }
-        macs.push((
-            bridge,
-            mac,
-            entry,
-            if pe.learning.is_fixed((bridge, mac)) { "static" } else { "learned" },
-        ));
+        macs.push((bridge, mac, entry, pe.plane.origin((bridge, mac))));
     }
     let sorted = std::iter::once(macs).flat_map(|mut macs| {
         macs.sort_unstable_by_key(|&(bridge, mac, ..)| (bridge, mac));
@@ -164,4 +160,62 @@ pub(super) fn workers(pe: &Pe) -> Vec<proto::Worker> {
         }
     });
     rows.collect()
+}
+
+pub(super) fn segments(pe: &Pe) -> Vec<proto::Segment> {
+    let row = |circuit: &Circuit| {
+        let (segment, standing) =
+            (pe.config.segment(circuit.attachment.port)?, pe.plane.engine()?.standing(circuit)?);
+        let candidates: Vec<String> = standing.ranking.iter().map(ToString::to_string).collect();
+        Some(proto::Segment {
+            esi: segment.esi.to_string(),
+            mode: segment.mode.name().into(),
+            circuit: circuit.name.clone(),
+            evi: pe.config.service(circuit.attachment.service)?.evi,
+            role: standing.role.into(),
+            df: candidates.first().cloned(),
+            bdf: candidates.get(1).cloned(),
+            candidates,
+            reason: standing.reason,
+        })
+    };
+    pe.config.circuits.iter().filter_map(row).collect()
+}
+
+pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
+    let links = pe.runtime.links.get();
+    let row = |service: &Service| {
+        let instance =
+            pe.config.evpn.as_ref().and_then(|it| it.instances.get(usize::from(service.id)));
+        let circuits = || service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
+        let remote_sids = circuits().next().map(|it| pe.writer.destination(it.attachment.remote));
+        let remote_sids = remote_sids.unwrap_or_default();
+        let is_up = |circuit: &Circuit| {
+            links.is_up(circuit.attachment.port)
+                && pe.writer.circuit(circuit.id).is_some_and(|(gate, _)| gate != Gate::Shut)
+        };
+        let reason = match circuits().find(|circuit| is_up(circuit)) {
+            None => Some("it has no circuit that is up".to_owned()),
+            Some(circuit) if remote_sids.is_empty() && service.bridge().is_none() => {
+                pe.plane.engine().map(|engine| engine.why_no_far_end(circuit))
+            }
+            Some(_) => None,
+        };
+        proto::Service {
+            evi: service.evi,
+            kind: service.kind_name().into(),
+            state: if reason.is_none() { "up" } else { "down" }.into(),
+            rd: instance.map(|instance| instance.rd.to_string()),
+            route_targets: instance
+                .iter()
+                .flat_map(|it| &it.route_targets)
+                .map(ToString::to_string)
+                .collect(),
+            sid: pe.config.node.locator.sid(service.function, 0).to_string(),
+            circuits: circuits().map(|circuit| circuit.name.clone()).collect(),
+            remote_sids: remote_sids.iter().map(ToString::to_string).collect(),
+            reason,
+        }
+    };
+    pe.config.services.iter().map(row).collect()
 }

@@ -1,6 +1,10 @@
 //! The keys of a PE's config file. docs/configuration.md explains each.
 
-use std::{net::Ipv6Addr, path::PathBuf, time::Duration};
+use std::{
+    net::{Ipv4Addr, Ipv6Addr},
+    path::PathBuf,
+    time::Duration,
+};
 
 use ipnet::Ipv6Net;
 use serde::Deserialize;
@@ -8,8 +12,12 @@ use sidestep_dataplane::{wire::Mac, worker::Poll};
 use toml::Spanned;
 
 use super::{
-    Role,
+    Mode, Role,
     values::{Number, Text},
+};
+use crate::{
+    evpn::route::{Algorithm, Esi, Rd, RouteTarget},
+    route_server,
 };
 
 pub(super) type Address = Spanned<Text<Ipv6Addr>>;
@@ -18,12 +26,21 @@ pub(super) type Prefix = Spanned<Text<Ipv6Net>>;
 pub(super) type SidBits = Spanned<Number<u16, 1, 0xffff>>;
 pub(super) type Evi = Spanned<Number<u32, 1, 0xff_ffff>>;
 
+pub(super) type Time = Spanned<Text<Duration>>;
+pub(super) type Flag = Spanned<bool>;
+pub(super) type Tag = Spanned<Number<u32, 1, 0xff_ffff>>;
+pub(super) type RouteTargets = Spanned<Vec<Text<RouteTarget>>>;
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
     pub node: Spanned<Node>,
     #[serde(default)]
     pub dpdk: Dpdk,
+    pub evpn: Option<Spanned<Evpn>>,
+    pub route_server: Option<Spanned<RouteServer>>,
+    #[serde(default)]
+    pub segment: Vec<Segment>,
     #[serde(default)]
     pub port: Vec<Port>,
     #[serde(default)]
@@ -79,11 +96,13 @@ pub(super) struct Bridge {
     pub evi: Evi,
     pub function: Option<SidBits>,
     pub flood_function: Option<SidBits>,
+    pub rd: Option<Spanned<Text<Rd>>>,
+    pub route_targets: Option<RouteTargets>,
     pub flood_sids: Option<Spanned<Vec<Address>>>,
     #[serde(default)]
     pub remote_macs: Vec<RemoteMac>,
     pub mac_limit: Option<Number<usize, 0, 16_000_000>>,
-    pub mac_age: Option<Spanned<Text<Duration>>>,
+    pub mac_age: Option<Time>,
     #[serde(default)]
     pub circuit: Vec<Circuit>,
 }
@@ -101,6 +120,11 @@ pub(super) struct Vpws {
     pub evi: Evi,
     pub function: Option<SidBits>,
     pub remote_sid: Option<Address>,
+    pub rd: Option<Spanned<Text<Rd>>>,
+    pub route_targets: Option<RouteTargets>,
+    pub local_id: Option<Tag>,
+    pub remote_id: Option<Tag>,
+    pub mtu_check: Option<Flag>,
     pub circuit: Circuit,
 }
 
@@ -114,6 +138,47 @@ pub(super) struct Circuit {
     pub split_horizon_argument: Option<SidBits>,
     pub backup_sid: Option<Address>,
     pub flood_sids: Option<Spanned<Vec<Address>>>,
-    pub blocked: Option<Spanned<bool>>,
-    pub flood_blocked: Option<Spanned<bool>>,
+    pub blocked: Option<Flag>,
+    pub flood_blocked: Option<Flag>,
+    pub election_tag: Option<Tag>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Evpn {
+    pub router_id: Text<Ipv4Addr>,
+    pub asn: Number<u32, 1, 0xffff_fffe>,
+    pub df_wait: Option<Time>,
+    pub handover_time: Option<Time>,
+    pub hold_time: Option<Time>,
+    pub duplicate_moves: Option<Number<usize, 2, 1000>>,
+    pub duplicate_window: Option<Time>,
+    pub duplicate_freeze: Option<Time>,
+    pub dt2u_reroute_behavior: Option<Spanned<Number<u16, 128, 0xfffe>>>,
+    pub dx2_reroute_behavior: Option<Spanned<Number<u16, 128, 0xfffe>>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RouteServer {
+    pub kind: Text<route_server::Kind>,
+    pub address: Spanned<Text<route_server::Address>>,
+    pub stale_time: Option<Time>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Segment {
+    pub port: Spanned<String>,
+    pub esi: Spanned<Text<Esi>>,
+    pub mode: Option<Spanned<Text<Mode>>>,
+    pub argument: Option<SidBits>,
+    pub fast_reroute: Option<bool>,
+    pub reverse_path: Option<Time>,
+    pub df_algorithm: Option<Spanned<Text<Algorithm>>>,
+    pub preference: Option<Spanned<Number<u16, 0, 0xffff>>>,
+    pub dont_preempt: Option<Flag>,
+    pub ac_df: Option<Flag>,
+    pub carving_time: Option<Flag>,
+    pub proxy_mac_ip: Option<Flag>,
 }

@@ -1,6 +1,8 @@
 //! A PE's configuration, checked and with its defaults filled in.
 
+mod evpn;
 mod file;
+mod instances;
 mod services;
 mod source;
 #[cfg(test)]
@@ -11,9 +13,12 @@ mod values;
 use std::{
     net::Ipv6Addr,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
+pub(crate) use evpn::{Evpn, Mode, Segment};
+pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
 use sidestep_dataplane::{
     dpdk::PortSettings,
@@ -22,6 +27,7 @@ use sidestep_dataplane::{
     worker::Poll,
 };
 use source::Fault;
+pub(crate) use underlay::Prefixes;
 
 use crate::Error;
 
@@ -34,8 +40,11 @@ pub struct Config {
     /// Each list is in the order of its IDs.
     pub(crate) ports: Vec<Port>,
     pub(crate) routes: Vec<Route>,
+    pub(crate) prefixes: Prefixes,
     pub(crate) services: Vec<Service>,
     pub(crate) circuits: Vec<Circuit>,
+    /// `None` if every remote SID is written down.
+    pub(crate) evpn: Option<Arc<Evpn>>,
 }
 
 #[derive(Debug)]
@@ -43,6 +52,7 @@ pub(crate) struct Node {
     pub name: String,
     pub address: Ipv6Addr,
     pub locator: Locator,
+    pub block_length: u8,
     pub sid_sources: Vec<Ipv6Net>,
     pub socket: PathBuf,
 }
@@ -104,6 +114,8 @@ pub(crate) struct Circuit {
     pub id: CircuitId,
     pub name: String,
     pub attachment: Attachment,
+    /// The V of the DF election.
+    pub election_tag: u32,
     pub macs: Vec<Mac>,
     pub gate: Gate,
     pub backup_sid: Option<Ipv6Addr>,
@@ -120,7 +132,9 @@ impl Config {
     fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
         let file: file::File = toml::from_str(text)?;
         let mut config = underlay::check(&file, folder)?;
+        config.evpn = evpn::check(&file, &config, folder)?.map(Arc::new);
         services::check(&file, &mut config)?;
+        instances::check(&file, &mut config)?;
         Ok(config)
     }
 
@@ -139,6 +153,27 @@ impl Config {
 
     pub(crate) fn service(&self, id: ServiceId) -> Option<&Service> {
         self.services.get(usize::from(id))
+    }
+
+    /// The segment that a port is attached to.
+    pub(crate) fn segment(&self, port: PortId) -> Option<&Segment> {
+        self.evpn.as_ref()?.segments.get(&port)
+    }
+
+    pub(crate) fn port_name(&self, port: PortId) -> &str {
+        self.ports.get(usize::from(port)).map_or("", |port| &port.settings.name)
+    }
+
+    pub(crate) fn circuits_on(&self, port: PortId) -> impl Iterator<Item = &Circuit> {
+        self.circuits.iter().filter(move |circuit| circuit.attachment.port == port)
+    }
+
+    /// Why frames cannot be sent to a SID, if they cannot.
+    pub(crate) fn objection_to(&self, sid: Ipv6Addr) -> Option<String> {
+        if self.node.locator.contains(&sid.octets()) {
+            return Some(format!("{sid} is in this node's own locator: use a SID of another PE"));
+        }
+        (!self.prefixes.cover(sid)).then(|| format!("no [[route]] leads to {sid}: add one"))
     }
 
     pub(crate) fn circuit(&self, id: CircuitId) -> Option<&Circuit> {

@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use ipnet::Ipv6Net;
 use sidestep_dataplane::{
     tables::{Attachment, CircuitId, DestinationId, Gate, PortId, ServiceId, ServiceKind},
     wire::Mac,
@@ -15,8 +14,8 @@ use sidestep_dataplane::{
 use toml::Spanned;
 
 use super::{
-    Bridge, Circuit, Config, Kind, Role, Service, file,
-    source::{Fault, require},
+    Bridge, Circuit, Config, Kind, Role, Segment, Service, file,
+    source::{Fault, is_set, refuse_keys, require, span},
     underlay::port_named,
     values::Text,
 };
@@ -32,11 +31,11 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             .map(|function| (function, "the node's address".to_owned()))
             .into_iter()
             .collect(),
-        prefixes: config.routes.iter().map(|route| route.prefix).collect(),
         config,
         evis: HashSet::new(),
         vlans: HashMap::new(),
         arguments: HashSet::new(),
+        on_segments: HashSet::new(),
         macs: HashSet::new(),
     };
     file.bridge.iter().try_for_each(|bridge| checker.bridge(bridge))?;
@@ -46,11 +45,11 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
 /// Remembers what has been taken, and by whom.
 struct Checker<'a> {
     config: &'a mut Config,
-    prefixes: HashSet<Ipv6Net>,
     functions: HashMap<u16, String>,
     evis: HashSet<u32>,
     vlans: HashMap<(PortId, Option<u16>), String>,
     arguments: HashSet<(ServiceId, u16)>,
+    on_segments: HashSet<(ServiceId, PortId)>,
     macs: HashSet<(ServiceId, Mac)>,
 }
 
@@ -60,6 +59,8 @@ struct Owner {
     kind: ServiceKind,
     name: String,
     evi: u32,
+    /// A VPWS's own ID.
+    local_id: Option<u32>,
     span: Range<usize>,
 }
 
@@ -102,10 +103,12 @@ impl Checker<'_> {
     }
 
     fn vpws(&mut self, vpws: &file::Vpws) -> Result<(), Fault> {
-        let owner = self.owner(ServiceKind::Vpws, &vpws.evi)?;
+        let local_id = vpws.local_id.as_ref().map(|id| id.as_ref().0);
+        let owner = Owner { local_id, ..self.owner(ServiceKind::Vpws, &vpws.evi)? };
         require!(!self.evis.contains(&owner.evi), &vpws.evi, "a bridge has EVI {}", owner.evi);
-        let function =
-            self.function(&owner, "function", &vpws.function, 0x8000 | owner.evi as u16)?;
+        // The odd factor keeps a run of EVIs, of IDs or of both together free of collisions.
+        let offset = owner.evi.wrapping_add(local_id.unwrap_or(0).wrapping_mul(20_253)) as u16;
+        let function = self.function(&owner, "function", &vpws.function, 0x8000 | offset)?;
         let circuit = &vpws.circuit;
         let bridge_keys = [
             ("macs", span(&circuit.macs)),
@@ -114,10 +117,8 @@ impl Checker<'_> {
             ("split_horizon_argument", span(&circuit.split_horizon_argument)),
         ];
         refuse_keys(bridge_keys, "is for a bridge's circuits: remove it")?;
-        let remote_sid = vpws.remote_sid.as_ref().ok_or_else(|| {
-            Fault::at(&vpws.evi, format!("{} leads nowhere: give it a `remote_sid`", owner.name))
-        })?;
-        let circuits = vec![self.circuit(&owner, circuit, vec![self.remote_sid(remote_sid)?])?];
+        let remote_sid = vpws.remote_sid.as_ref().map(|sid| self.remote_sid(sid)).transpose()?;
+        let circuits = vec![self.circuit(&owner, circuit, remote_sid.into_iter().collect())?];
         self.config.services.push(Service {
             id: owner.id,
             evi: owner.evi,
@@ -133,7 +134,7 @@ impl Checker<'_> {
         require!(count < MOST_SERVICES, evi, "a node has at most {MOST_SERVICES} services");
         let (evi, span) = (evi.as_ref().0, evi.span());
         let name = format!("{} {evi}", if kind == ServiceKind::Bridge { "bridge" } else { "VPWS" });
-        Ok(Owner { id: ServiceId(count as u16), kind, name, evi, span })
+        Ok(Owner { id: ServiceId(count as u16), kind, name, evi, local_id: None, span })
     }
 
     fn function(
@@ -180,27 +181,44 @@ impl Checker<'_> {
                 format!("{other} already has circuit {name}: use another `vlan`"),
             ));
         }
-        if let Some(argument) = &circuit.reroute_argument {
-            let is_new = self.arguments.insert((owner.id, argument.as_ref().0));
+        let segment = self.config.segment(port.id);
+        if segment.is_some() {
+            let is_first = self.on_segments.insert((owner.id, port.id));
             require!(
-                is_new,
-                argument,
-                "another circuit of {} has this `reroute_argument`",
+                is_first,
+                &circuit.port,
+                "{} has one circuit on this segment already, and EVPN can signal no second",
                 owner.name
             );
         }
+        let split_horizon_argument = bits(&circuit.split_horizon_argument)
+            .or(segment.and_then(Segment::split_horizon_argument));
+        let reroute_argument = match segment {
+            Some(segment) if !segment.fast_reroute => None,
+            _ => bits(&circuit.reroute_argument).or(segment.map(|segment| segment.argument)),
+        };
+        if reroute_argument.is_some_and(|argument| !self.arguments.insert((owner.id, argument))) {
+            return Err(Fault::within(
+                span(&circuit.reroute_argument).unwrap_or(circuit.port.span()),
+                format!(
+                    "another circuit of {} has this `reroute_argument`: choose another",
+                    owner.name
+                ),
+            ));
+        }
+        let written_tag = circuit.election_tag.as_ref().map(|tag| tag.as_ref().0);
+        let election_tag =
+            written_tag.or(owner.local_id).or(vlan.map(u32::from)).unwrap_or(owner.evi);
         let attachment = Attachment {
             port: port.id,
             vlan,
             mtu: port.settings.mtu,
             service: owner.id,
             kind: owner.kind,
-            reroute_argument: bits(&circuit.reroute_argument).unwrap_or(0),
-            split_horizon_argument: bits(&circuit.split_horizon_argument).unwrap_or(0),
+            reroute_argument: reroute_argument.unwrap_or(0),
+            split_horizon_argument: split_horizon_argument.unwrap_or(0),
             remote: DestinationId(id.0.into()),
         };
-        let is_set =
-            |flag: &Option<Spanned<bool>>| flag.as_ref().is_some_and(|flag| *flag.as_ref());
         let gate = match (is_set(&circuit.blocked), is_set(&circuit.flood_blocked)) {
             (true, _) => Gate::Blocked,
             (false, true) => Gate::FloodBlocked,
@@ -213,6 +231,7 @@ impl Checker<'_> {
             id,
             name,
             attachment,
+            election_tag,
             macs,
             gate,
             backup_sid,
@@ -264,31 +283,12 @@ impl Checker<'_> {
 
     fn remote_sid(&self, written: &file::Address) -> Result<Ipv6Addr, Fault> {
         let sid = written.as_ref().0;
-        let is_ours = self.config.node.locator.split(&sid.octets()).is_some();
-        require!(!is_ours, written, "{sid} is in this node's own locator: use a SID of another PE");
-        let mut covering = std::iter::successors(Some(Ipv6Net::from(sid)), Ipv6Net::supernet);
-        require!(
-            covering.any(|prefix| self.prefixes.contains(&prefix)),
-            written,
-            "no [[route]] leads to {sid}: add one"
-        );
-        Ok(sid)
+        self.config
+            .objection_to(sid)
+            .map_or(Ok(sid), |objection| Err(Fault::at(written, objection)))
     }
 }
 
 fn bits(written: &Option<file::SidBits>) -> Option<u16> {
     written.as_ref().map(|bits| bits.as_ref().0)
-}
-
-fn span<T>(written: &Option<Spanned<T>>) -> Option<Range<usize>> {
-    written.as_ref().map(Spanned::span)
-}
-
-/// Fails at the first of these keys that is written.
-fn refuse_keys<const N: usize>(
-    keys: [(&str, Option<Range<usize>>); N],
-    why: &str,
-) -> Result<(), Fault> {
-    let written = keys.into_iter().find_map(|(key, span)| Some((key, span?)));
-    written.map_or(Ok(()), |(key, span)| Err(Fault::within(span, format!("`{key}` {why}"))))
 }

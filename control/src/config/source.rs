@@ -46,6 +46,23 @@ macro_rules! require {
 }
 pub(super) use require;
 
+pub(super) fn span<T>(written: &Option<Spanned<T>>) -> Option<Range<usize>> {
+    written.as_ref().map(Spanned::span)
+}
+
+pub(super) fn is_set(flag: &Option<Spanned<bool>>) -> bool {
+    flag.as_ref().is_some_and(|flag| *flag.as_ref())
+}
+
+/// Fails at the first of these keys that is written.
+pub(super) fn refuse_keys<const N: usize>(
+    keys: [(&str, Option<Range<usize>>); N],
+    why: &str,
+) -> Result<(), Fault> {
+    let written = keys.into_iter().find_map(|(key, span)| Some((key, span?)));
+    written.map_or(Ok(()), |(key, span)| Err(Fault::within(span, format!("`{key}` {why}"))))
+}
+
 /// `parse` gets the text, and the folder at which its relative paths start.
 pub(super) fn load<T>(
     path: &Path,

@@ -115,3 +115,69 @@ proptest! {
         }
     }
 }
+
+const EVPN: &str = include_str!("../../../docs/examples/evpn-pe.toml");
+
+#[test]
+fn derived_values_stay_the_same_when_services_and_segments_are_added() {
+    let derived = |text: &str| {
+        let config = parse(text).unwrap();
+        let services = config.services.iter().zip(&config.evpn.as_ref().unwrap().instances);
+        let describe = |(service, instance): (&Service, &Instance)| {
+            let attachment = config.circuit(service.circuits[0]).unwrap().attachment;
+            let sid = config.node.locator.sid(service.function, attachment.reroute_argument);
+            format!("{} {} {sid}", instance.rd, instance.route_targets[0])
+        };
+        services.filter(|(it, _)| it.evi >= 100).map(describe).collect::<Vec<_>>()
+    };
+    let more = "[[port]]\nname = 'b'\nrole = 'access'\ndevice = 'net_null0'
+        [[segment]]\nport = 'b'\nesi = '0000.0000.0000.0000.0001'
+        [[bridge]]\nevi = 7\ncircuit = [{ port = 'b' }]\n[[segment]]";
+    let expected = [
+        "192.0.2.1:100 65000:100 2001:db8:1:2064:2f72::",
+        "192.0.2.1:200 65000:200 2001:db8:1:b624:2f72::",
+    ];
+    assert_eq!(derived(EVPN), expected);
+    assert_eq!(derived(&EVPN.replace("[[segment]]", more)), expected);
+}
+
+#[test]
+fn what_gobgp_cannot_carry_is_refused_with_the_alternative() {
+    let (mode, cure) = ("mode = \"all-active\"", "sidestep route-server");
+    assert_refusals(
+        EVPN,
+        &[
+            (mode, "mode = 'port-active'", "`mode = \"port-active\"` needs"),
+            (mode, "mode = 'single-flow-active'", cure),
+            (mode, "df_algorithm = 'hrw'", "`df_algorithm` needs"),
+            (mode, "carving_time = true", cure),
+            (mode, "proxy_mac_ip = true", cure),
+            ("local_id = 12", "local_id = 12\nmtu_check = true", cure),
+        ],
+    );
+    let error = parse(&EVPN.replace("all-active\"", "single-active\"")).unwrap_err();
+    assert!(error.contains("a VPWS on a single-active segment") && error.contains(cure), "{error}");
+}
+
+#[test]
+fn a_mistake_about_evpn_is_refused_on_its_own_line() {
+    assert_refusals(
+        EVPN,
+        &[
+            ("00:11:22:33:44:55:66:77:88:99", "00:00:00:00:00:00:00:00:00:00", "not all zero"),
+            ("evi = 100", "evi = 70000", "write `rd`"),
+            ("evi = 100", "evi = 100\nroute_targets = ['70000:70000']", "not a route target"),
+            ("evi = 100", "evi = 100\nflood_sids = []", "without [evpn]"),
+            (
+                "vlan = 100",
+                "vlan = 100\n[[bridge.circuit]]\nport = 'ce'",
+                "one circuit on this segment",
+            ),
+            ("mode = \"all-active\"", "preference = 7", "elects by preference"),
+            ("mode = \"all-active\"", "reverse_path = '1s'", "is for single-active"),
+            ("asn = 65000", "asn = 65000\ndx2_reroute_behavior = 0x8000", "different codepoints"),
+            ("127.0.0.1:50051", "gobgp.example", "an IP address and a port"),
+        ],
+    );
+    assert_refusals(STATIC, &[("evi = 200", "evi = 200\nlocal_id = 1", "needs [evpn]")]);
+}

@@ -1,6 +1,10 @@
 //! Checks the node, its ports and its routes.
 
-use std::{collections::HashSet, net::Ipv6Addr, path::Path};
+use std::{
+    collections::{BTreeSet, HashSet},
+    net::Ipv6Addr,
+    path::Path,
+};
 
 use ipnet::Ipv6Net;
 use sidestep_dataplane::{
@@ -25,6 +29,25 @@ const LEAST_IPV6_MTU: u16 = 1280;
 /// More than the 62 bytes of an IPv6 header and a twice-tagged Ethernet header.
 const TUNNEL_ROOM: u16 = 100;
 
+/// All that the routes lead to.
+#[derive(Debug)]
+pub(crate) struct Prefixes {
+    all: BTreeSet<Ipv6Net>,
+    lengths: BTreeSet<u8>,
+}
+
+impl Prefixes {
+    fn new(routes: &[Route]) -> Self {
+        let all: BTreeSet<_> = routes.iter().map(|route| route.prefix).collect();
+        Self { lengths: all.iter().map(Ipv6Net::prefix_len).collect(), all }
+    }
+
+    pub fn cover(&self, address: Ipv6Addr) -> bool {
+        let mut covering = self.lengths.iter().flat_map(|&length| Ipv6Net::new(address, length));
+        covering.any(|prefix| self.all.contains(&prefix.trunc()))
+    }
+}
+
 /// A config that has no services yet.
 pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
     let node = node(file.node.as_ref(), folder)?;
@@ -35,7 +58,9 @@ pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
         node,
         dpdk: dpdk(&file.dpdk)?,
         ports,
+        prefixes: Prefixes::new(&routes),
         routes,
+        evpn: None,
         services: Vec::new(),
         circuits: Vec::new(),
     })
@@ -62,6 +87,7 @@ fn node(node: &file::Node, folder: &Path) -> Result<Node, Fault> {
         name: name(&node.name)?,
         address: node.address.as_ref().0,
         locator,
+        block_length,
         sid_sources,
         socket: folder.join(node.socket.as_deref().unwrap_or(DEFAULT_SOCKET.as_ref())),
     })

@@ -1,12 +1,20 @@
 //! Values as people write them.
 
-use std::{marker::PhantomData, net::Ipv6Addr, time::Duration};
+use std::{
+    marker::PhantomData,
+    net::{Ipv4Addr, Ipv6Addr},
+    time::Duration,
+};
 
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Deserializer, de};
 use sidestep_dataplane::{wire::Mac, worker::Poll};
 
-use super::Role;
+use super::{Mode, Role};
+use crate::{
+    evpn::route::{Algorithm, Esi, Rd, RouteTarget},
+    route_server::{Address, Kind},
+};
 
 /// A value that is written as a string.
 pub(super) trait FromText: Sized {
@@ -84,6 +92,84 @@ macro_rules! keywords {
 
 keywords!(Role { "core" => Role::Core, "access" => Role::Access });
 keywords!(Poll { "busy" => Poll::Busy, "adaptive" => Poll::Adaptive });
+#[cfg(not(test))]
+keywords!(Kind { "gobgp" => Kind::GoBgp });
+#[cfg(test)]
+keywords!(Kind { "gobgp" => Kind::GoBgp, "sidestep" => Kind::Sidestep });
+keywords!(Mode {
+    "all-active" => Mode::AllActive,
+    "single-active" => Mode::SingleActive,
+    "port-active" => Mode::PortActive,
+    "single-flow-active" => Mode::SingleFlowActive,
+});
+keywords!(Algorithm {
+    "modulo" => Algorithm::Modulo,
+    "hrw" => Algorithm::Hrw,
+    "highest-preference" => Algorithm::HighestPreference,
+    "lowest-preference" => Algorithm::LowestPreference,
+});
+
+impl FromText for Ipv4Addr {
+    const EXPECTED: &str = "an IPv4 address, such as \"192.0.2.1\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        text.parse().ok().filter(|address: &Self| !address.is_unspecified())
+    }
+}
+
+impl FromText for Address {
+    const EXPECTED: &str =
+        "an IP address and a port, such as \"127.0.0.1:50051\", or \"unix:PATH\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        match text.strip_prefix("unix:") {
+            Some("") => None,
+            Some(path) => Some(Self::Unix(path.strip_prefix("//").unwrap_or(path).into())),
+            None => text.replace("localhost:", "127.0.0.1:").parse().ok().map(Self::Tcp),
+        }
+    }
+}
+
+impl FromText for Esi {
+    const EXPECTED: &str =
+        "an ESI: ten bytes, not all zero, of which the first is a type from 00 to 05";
+
+    fn from_text(text: &str) -> Option<Self> {
+        hex_bytes(text).map(Self).filter(|esi| !esi.is_reserved() && esi.0[0] <= 5)
+    }
+}
+
+impl FromText for Rd {
+    const EXPECTED: &str = "a route distinguisher, such as \"192.0.2.1:100\" or \"65000:100\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        administered(text).map(|(kind, [a, b, c, d, e, f])| Self([0, kind, a, b, c, d, e, f]))
+    }
+}
+
+impl FromText for RouteTarget {
+    const EXPECTED: &str = "a route target, such as \"65000:100\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let (kind, [a, b, c, d, e, f]) = administered(text.trim_start_matches("target:"))?;
+        Some(Self([kind, 2, a, b, c, d, e, f]))
+    }
+}
+
+/// The type and value of an RD or a route target (RFC 4364 §4.2).
+fn administered(text: &str) -> Option<(u8, [u8; 6])> {
+    let (administrator, number) = text.split_once(':')?;
+    let number: u32 = number.parse().ok()?;
+    let (kind, administrator) = match administrator.parse::<u32>() {
+        Ok(asn @ ..=0xffff) => (0, asn),
+        Ok(asn) => (2, asn),
+        Err(_) => (1, administrator.parse::<Ipv4Addr>().ok()?.into()),
+    };
+    let number_bits = if kind == 0 { 32 } else { 16 };
+    let [_, _, value @ ..] =
+        (u64::from(administrator) << number_bits | u64::from(number)).to_be_bytes();
+    (u64::from(number) >> number_bits == 0).then_some((kind, value))
+}
 
 impl FromText for Ipv6Addr {
     const EXPECTED: &str = "a unicast IPv6 address, such as \"2001:db8::1\"";

@@ -5,6 +5,11 @@ use std::net::Ipv6Addr;
 
 use sidestep_dataplane::tables::ServiceKind;
 
+use crate::config::Node;
+
+/// Of a function, and of an argument, in our own SIDs.
+const OWN_BITS: u8 = 16;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Label {
     /// Whole, with any transposed bits put back.
@@ -46,7 +51,32 @@ pub(crate) struct Argument {
     pub structure: Structure,
 }
 
+impl Argument {
+    pub fn own(node: &Node, value: u16) -> Self {
+        let structure = Label::own(node, Behavior::Dt2m, 0).taking_argument().structure;
+        Self { value: value.into(), structure }
+    }
+}
+
 impl Label {
+    pub fn own(node: &Node, behavior: Behavior, function: u16) -> Self {
+        let (block, length) = (node.block_length, node.locator.length());
+        let structure = Structure { block, node: length - block, function: OWN_BITS, argument: 0 };
+        Self { sid: node.locator.sid(function, 0), behavior, structure }
+    }
+
+    /// One of our own, with room for an argument.
+    pub fn taking_argument(self) -> Self {
+        Self { structure: Structure { argument: OWN_BITS, ..self.structure }, ..self }
+    }
+
+    /// The Reroute SID that goes with one of our own service SIDs.
+    pub fn reroute(self, arg_fr2: u16) -> Self {
+        let shift = 128 - self.structure.argument_offset() - u32::from(OWN_BITS);
+        let sid = (self.sid.to_bits() | u128::from(arg_fr2) << shift).into();
+        Self { sid, ..self.taking_argument() }
+    }
+
     /// Some routers give unicast and flooding one SID, so either behaviour suits a bridge.
     pub fn suits(self, service: ServiceKind) -> bool {
         match self.behavior {

@@ -1,5 +1,255 @@
-//! The EVPN engine.
-#![allow(dead_code, unfulfilled_lint_expectations)]
+//! The EVPN engine. It does no I/O and reads no clock: events and the time go in, and table
+//! changes, routes and the next timer come out.
+//!
+//! An event only records a fact and marks what depends on it. `settle` then works out each marked
+//! thing from the facts alone, so the order of events leaves no trace in the result.
 
+mod circuit;
+mod clock;
+mod destinations;
+mod duplicates;
+mod election;
+mod import;
 pub(crate) mod label;
+mod macs;
+mod origin;
+mod paths;
+mod report;
+mod rib;
 pub(crate) mod route;
+mod segment;
+#[cfg(test)]
+mod simulation;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem::take,
+    sync::Arc,
+    time::Instant,
+};
+
+use circuit::CircuitState;
+pub(crate) use clock::Time;
+use clock::{Clock, Timer};
+use hashbrown::HashMap;
+use import::{Import, Topic};
+use rib::Rib;
+use route::{Attributes, Esi};
+use segment::SegmentState;
+use sidestep_dataplane::{
+    links::LinkSet,
+    tables::{CircuitId, PortId, ServiceId},
+};
+
+use crate::{
+    config::{Config, Evpn, Instance, Service},
+    fib::Change,
+    learning::{Learning, MacKey},
+    plane::Event,
+    route_server::{Batch, News},
+};
+
+pub(crate) struct Engine {
+    config: Arc<Config>,
+    evpn: Arc<Evpn>,
+    on_segments: HashMap<(Esi, ServiceId), CircuitId>,
+
+    clock: Clock,
+    links: LinkSet,
+    is_connected: bool,
+    has_synced: bool,
+    rib: Rib,
+    pub learning: Learning,
+
+    segments: BTreeMap<PortId, SegmentState>,
+    circuits: Vec<CircuitState>,
+    claims: HashMap<MacKey, macs::Claim>,
+    duplicates: duplicates::Duplicates,
+    destinations: destinations::Destinations,
+
+    dirty: Dirty,
+    origin: origin::Origin,
+    changes: Vec<Change>,
+}
+
+/// What has to be worked out again.
+#[derive(Default)]
+struct Dirty {
+    segments: BTreeSet<PortId>,
+    circuits: BTreeSet<CircuitId>,
+    macs: Vec<MacKey>,
+}
+
+impl Engine {
+    pub fn new(config: Arc<Config>, evpn: Arc<Evpn>, now: Time) -> Self {
+        let mut engine = Self {
+            on_segments: HashMap::new(),
+            clock: Clock::new(now),
+            links: LinkSet::default(),
+            is_connected: false,
+            has_synced: false,
+            rib: Rib::new(Import::new(config.clone(), &evpn)),
+            learning: Learning::new(config.clone()),
+            segments: BTreeMap::new(),
+            circuits: Vec::new(),
+            claims: HashMap::new(),
+            duplicates: Default::default(),
+            destinations: Default::default(),
+            dirty: Dirty::default(),
+            origin: Default::default(),
+            changes: Vec::new(),
+            config: config.clone(),
+            evpn: evpn.clone(),
+        };
+        for &port in evpn.segments.keys() {
+            let instances =
+                config.circuits_on(port).filter_map(|it| engine.instance(it.attachment.service));
+            let targets = instances.flat_map(|(_, it)| it.route_targets.iter().copied()).collect();
+            engine.segments.insert(port, SegmentState::new(targets));
+        }
+        for circuit in &config.circuits {
+            let service = circuit.attachment.service;
+            let esi = config.segment(circuit.attachment.port).map(|segment| segment.esi);
+            engine.on_segments.extend(esi.map(|esi| ((esi, service), circuit.id)));
+            let common = engine
+                .instance(service)
+                .map(|(it, instance)| engine.service_attributes(it, instance));
+            let mac_route =
+                common.map(|common| Attributes { esi: esi.unwrap_or_default(), ..common });
+            engine.circuits.extend(mac_route.map(CircuitState::new));
+            engine.dirty.circuits.insert(circuit.id);
+            engine.dirty.macs.extend(circuit.macs.iter().map(|&mac| (service, mac)));
+        }
+        engine.advertise_flooding();
+        engine
+    }
+
+    pub fn handle(&mut self, event: Event, now: Time) {
+        self.clock.now = now;
+        let config = self.config.clone();
+        match event {
+            Event::Link { port, up } => {
+                self.links = self.links.with(port, up);
+                self.dirty.segments.insert(port);
+                self.dirty.circuits.extend(config.circuits_on(port).map(|circuit| circuit.id));
+            }
+            Event::Seen { circuit, mac } => {
+                let key = config.circuit(circuit).map(|it| (it.attachment.service, mac));
+                if key.is_some_and(|key| !self.clock.is_running(Timer::Frozen(key))) {
+                    let learned = self.learning.seen(circuit, mac, now.monotonic);
+                    self.dirty.macs.extend(learned.map(|(key, _)| key));
+                }
+            }
+            Event::Bypassed(circuit) => {
+                _ = config.circuit(circuit).map(|it| self.open_reverse_path(it))
+            }
+            Event::Shut { circuit, shut } => {
+                _ = config.circuit(circuit).map(|it| self.shut(it, shut))
+            }
+        }
+    }
+
+    pub fn hear(&mut self, news: News, now: Time) {
+        self.clock.now = now;
+        match news {
+            News::Connected => self.is_connected = true,
+            News::Routes(updates) => updates.into_iter().for_each(|update| self.rib.update(update)),
+            News::Synced => {
+                // A restarted server has not yet heard from the other PEs: give them time.
+                self.clock.start(Timer::Sweep, self.evpn.stale_time);
+                self.has_synced = true;
+                self.dirty.segments.extend(self.segments.keys());
+            }
+            News::Delivered(batch) => self.clock.delivered(batch),
+            News::Lost(_) if take(&mut self.is_connected) => {
+                self.rib.mark_stale();
+                self.clock.stop(Timer::Sweep);
+                self.dirty.segments.extend(self.segments.keys());
+            }
+            News::Lost(_) => {}
+        }
+    }
+
+    /// Returns the changes to the tables, and to our routes.
+    pub fn settle(&mut self, now: Time) -> (Vec<Change>, Option<Batch>) {
+        self.clock.now = now;
+        while let Some(timer) = self.clock.take_ended() {
+            self.expire(timer);
+        }
+        let aged = std::iter::from_fn(|| self.learning.age(now.monotonic));
+        self.dirty.macs.extend(aged.take(crate::plane::BATCH).map(|(key, _)| key));
+        take(&mut self.rib.changed).into_iter().for_each(|topic| self.follow(topic));
+
+        // Each step may mark work for a later one, and ES routes go out first.
+        let (config, evpn) = (self.config.clone(), self.evpn.clone());
+        for segment in take(&mut self.dirty.segments).iter().filter_map(|it| evpn.segments.get(it))
+        {
+            self.update_segment(segment);
+        }
+        for circuit in
+            take(&mut self.dirty.circuits).into_iter().filter_map(|it| config.circuit(it))
+        {
+            self.update_circuit(circuit);
+        }
+        take(&mut self.dirty.macs).into_iter().for_each(|mac| self.update_mac(mac));
+
+        let (number, updates) = (self.clock.batch, take(&mut self.origin.updates));
+        let is_needed = number == 1 || !updates.is_empty() || self.clock.awaits_this_batch();
+        self.clock.batch += u64::from(is_needed);
+        (take(&mut self.changes), is_needed.then_some(Batch { number, updates }))
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        self.clock.next_end().into_iter().chain(self.learning.next_timer()).min()
+    }
+
+    fn expire(&mut self, timer: Timer) {
+        match timer {
+            Timer::DfWait(port) | Timer::Newcomer(port) | Timer::Leave(port) => {
+                self.dirty.segments.insert(port);
+            }
+            Timer::Handover(id) | Timer::Rejoin(id) | Timer::ReversePath(id) => {
+                self.dirty.circuits.insert(id);
+            }
+            Timer::Hold(id) => {
+                self.flush(id);
+                self.dirty.circuits.insert(id);
+            }
+            Timer::Frozen(mac) => self.thaw(mac),
+            Timer::Sweep => self.rib.sweep(),
+        }
+    }
+
+    /// Marks what depends on a topic's routes.
+    fn follow(&mut self, topic: Topic) {
+        let config = self.config.clone();
+        let circuits = |id| config.service(id).into_iter().flat_map(|service| &service.circuits);
+        match topic {
+            Topic::Segment(esi) | Topic::PerEs(esi) => {
+                let local = self.evpn.segments.values().find(|segment| segment.esi == esi);
+                self.dirty.segments.extend(local.map(|segment| segment.port));
+                let is_vpws = |&id: &_| config.service(id).is_some_and(|it| it.bridge().is_none());
+                self.dirty
+                    .circuits
+                    .extend(self.rib.services_on(esi).filter(is_vpws).flat_map(circuits));
+                self.update_destinations(esi, None);
+            }
+            Topic::PerEvi(esi, service) => {
+                self.dirty.circuits.extend(self.on_segments.get(&(esi, service)));
+                self.update_destinations(esi, Some(service));
+            }
+            Topic::FarEnd(service) | Topic::Flood(service) => {
+                self.dirty.circuits.extend(circuits(service))
+            }
+            Topic::Mac(service, mac) => self.dirty.macs.push((service, mac)),
+        }
+    }
+
+    fn circuit(&self, id: CircuitId) -> Option<&CircuitState> {
+        self.circuits.get(usize::from(id))
+    }
+
+    fn instance(&self, id: ServiceId) -> Option<(&Service, &Instance)> {
+        self.config.service(id).zip(self.evpn.instances.get(usize::from(id)))
+    }
+}

@@ -53,6 +53,15 @@ pub(crate) enum Nlri {
     Segment { rd: Rd, esi: Esi, originator: IpAddr },
 }
 
+impl Nlri {
+    pub fn esi(&self) -> Option<Esi> {
+        match *self {
+            Self::AutoDiscovery { esi, .. } | Self::Segment { esi, .. } => Some(esi),
+            Self::MacIp { .. } | Self::Multicast { .. } => None,
+        }
+    }
+}
+
 /// All else that a route says. Routes that say the same may share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Attributes {
@@ -113,6 +122,16 @@ pub(crate) enum Redundancy {
     SingleFlowActive,
 }
 
+impl Redundancy {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AllActive => "all-active",
+            Self::SingleActive => "single-active",
+            Self::SingleFlowActive => "single-flow-active",
+        }
+    }
+}
+
 /// rfc7432bis §7.7.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Mobility {
@@ -147,6 +166,18 @@ pub(crate) enum Algorithm {
     HighestPreference,
     LowestPreference,
     Unknown(u8),
+}
+
+impl Algorithm {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Modulo => "modulo",
+            Self::Hrw => "hrw",
+            Self::HighestPreference => "highest-preference",
+            Self::LowestPreference => "lowest-preference",
+            Self::Unknown(_) => "unknown-algorithm",
+        }
+    }
 }
 
 /// RFC 9047 §2, with the P flag of draft-rbickhart-evpn-ip-mac-proxy-adv §4.

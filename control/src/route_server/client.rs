@@ -35,6 +35,8 @@ impl Client {
             let reporter = Reporter { sender, doorbell };
             match settings.kind {
                 Kind::GoBgp => driver::run::<GoBgp>(&settings, inbox, &reporter).await,
+                #[cfg(test)]
+                Kind::Sidestep => {}
             }
             let _ = done.send(());
         });

@@ -1,5 +1,4 @@
 //! How a PE exchanges routes with its route server, of whichever kind.
-#![allow(dead_code)]
 
 mod client;
 mod driver;
@@ -14,7 +13,6 @@ use std::{
     path::PathBuf,
 };
 
-#[allow(unused_imports)]
 pub(crate) use client::Client;
 
 use crate::{bgp::Codepoints, evpn::route::Update};
@@ -22,6 +20,8 @@ use crate::{bgp::Codepoints, evpn::route::Update};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     GoBgp,
+    #[cfg(test)]
+    Sidestep,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

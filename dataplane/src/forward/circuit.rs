@@ -20,7 +20,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
 
     #[inline(always)]
     pub(super) fn is_down(&self, circuit: &Circuit) -> bool {
-        !self.links.is_up(circuit.attachment.port)
+        !self.links.is_up(circuit.attachment.port) || circuit.gate == Gate::Shut
     }
 
     /// The draft's ESL (§5.2): known unicast, or any frame of a VPWS, that is not yet rerouted.
@@ -31,11 +31,22 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         frame: P,
         flow: Option<FlowLabel>,
     ) -> Outcome {
-        match circuit.gate {
-            _ if self.is_down(circuit) => self.reroute(circuit, frame, flow),
-            Gate::Open | Gate::FloodBlocked => self.transmit(circuit, frame, Sent::Protected),
-            Gate::Blocked => Err(DropReason::Blocked),
+        if self.is_down(circuit) || circuit.gate == Gate::Diverted {
+            self.reroute(circuit, frame, flow)
+        } else if circuit.gate == Gate::Blocked {
+            Err(DropReason::Blocked)
+        } else {
+            self.transmit(circuit, frame, Sent::Protected)
         }
+    }
+
+    /// The draft's ERL (§5.1): a frame that the peer has rerouted passes any blocking.
+    #[inline(always)]
+    pub(super) fn bypass_blocking(&mut self, circuit: &Circuit, frame: P) -> Outcome {
+        if !circuit.gate.forwards() {
+            self.reporter.bypassed(circuit.id, self.now);
+        }
+        self.transmit(circuit, frame, |id, _| Sent::Rerouted(id))
     }
 
     /// Sends the frame, as it was received, to the peer's Reroute SID (§4.2).

@@ -3,7 +3,6 @@
 use super::{Forwarder, Outcome, from_core::Arrival};
 use crate::{
     counters::DropReason,
-    egress::Sent,
     packet::Packet,
     tables::{Circuit, MacEntry, ServiceId},
     wire::{ethernet, flow::FlowLabel, ipv6::ETHERNET},
@@ -36,7 +35,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                     return Err(DropReason::RerouteTargetDown);
                 }
                 // S10
-                self.transmit(circuit, frame, |id, _| Sent::Rerouted(id))?;
+                self.bypass_blocking(circuit, frame)?;
                 &self.counters.circuit(circuit.id).reroute_sid
             };
             sid.add(1, length);

@@ -1,9 +1,7 @@
 //! End.DX2.Reroute (draft-burdet-bess-evpn-fast-reroute-07 §7.2.2) and End.DX2.
 
 use super::{Forwarder, Outcome, from_core::Arrival};
-use crate::{
-    counters::DropReason, egress::Sent, packet::Packet, tables::CircuitId, wire::ipv6::ETHERNET,
-};
+use crate::{counters::DropReason, packet::Packet, tables::CircuitId, wire::ipv6::ETHERNET};
 
 impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
@@ -34,7 +32,7 @@ impl<P: Packet> Forwarder<'_, P> {
                     return Err(DropReason::RerouteTargetDown);
                 }
                 // S10
-                self.transmit(circuit, frame, |id, _| Sent::Rerouted(id))?;
+                self.bypass_blocking(circuit, frame)?;
                 &self.counters.circuit(circuit.id).reroute_sid
             };
             sid.add(1, length);

@@ -5,7 +5,7 @@ use crate::{
     counters::DropReason,
     packet::Packet,
     tables::{AccessPort, Circuit, Gate, MacEntry, ServiceKind},
-    wire::ethernet,
+    wire::{ethernet, flow::FlowLabel},
 };
 
 impl<'a, P: Packet> Forwarder<'a, P> {
@@ -15,7 +15,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         let circuit = self.classify(port, frame.bytes()).ok_or(DropReason::NoCircuit)?;
         self.counters.circuit(circuit.id).rx.add(1, frame.bytes().len());
         match circuit.attachment.kind {
-            _ if circuit.gate == Gate::Blocked => Err(DropReason::Blocked),
+            _ if !circuit.gate.forwards() => Err(DropReason::Blocked),
             ServiceKind::Vpws => self.send_to(circuit.attachment.remote, frame),
             ServiceKind::Bridge => self.switch(circuit, header, frame),
         }
@@ -49,12 +49,25 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 Err(DropReason::SameCircuit)
             }
             Some(MacEntry::Local { circuit, .. }) => {
-                self.deliver(self.circuit(circuit)?, frame, None)
+                self.switch_locally(self.circuit(circuit)?, frame)
             }
             Some(MacEntry::Remote(_)) | None => {
                 self.flood(bridge, frame, self.paths(from.attachment.remote), |to| to.id != from.id)
             }
         }
+    }
+
+    /// Where the circuit would drop the frame, it goes to the segment's other PE, as a remote
+    /// PE's frame would.
+    #[inline(always)]
+    fn switch_locally(&mut self, to: &Circuit, frame: P) -> Outcome {
+        let is_closed =
+            if self.is_down(to) { to.backup.is_none() } else { to.gate == Gate::Blocked };
+        if is_closed && let Some(peer) = self.tables.peers.get(to.id) {
+            let flow = FlowLabel::of(frame.bytes());
+            return self.h_encaps_l2(peer, frame, flow);
+        }
+        self.deliver(to, frame, None)
     }
 
     #[inline(always)]

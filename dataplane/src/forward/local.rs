@@ -36,7 +36,7 @@ impl<P: Packet> Forwarder<'_, P> {
             return Err(DropReason::NotForUs);
         }
         if !self.listens_to(port, outer.destination()) {
-            let in_locator = self.tables.node.locator.split(&outer.destination).is_some();
+            let in_locator = self.tables.node.locator.contains(&outer.destination);
             return Err(if is_to_port && in_locator {
                 DropReason::UnknownSid
             } else {

@@ -110,6 +110,18 @@ pub enum Gate {
     FloodBlocked,
     /// A single-active non-DF: only rerouted frames pass.
     Blocked,
+    /// Blocked while the DF changes: unicast that still comes here is rerouted.
+    Diverted,
+    /// By the operator. The circuit counts as down.
+    Shut,
+}
+
+impl Gate {
+    /// Whether unicast passes, in both directions.
+    #[inline(always)]
+    pub fn forwards(self) -> bool {
+        matches!(self, Self::Open | Self::FloodBlocked)
+    }
 }
 
 #[derive(Clone, Copy)]

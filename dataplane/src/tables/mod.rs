@@ -33,6 +33,8 @@ pub(crate) struct Snapshot {
     pub functions: Table<u16, Function>,
     pub bridges: Table<ServiceId, Bridge>,
     pub circuits: Table<CircuitId, Circuit>,
+    /// The service SID of the PE that delivers what a circuit cannot.
+    pub peers: Table<CircuitId, Tunnel>,
     pub destinations: Table<DestinationId, Destination>,
     pub routes: Table<RouteId, Route>,
 }

@@ -32,6 +32,10 @@ impl Locator {
         (self.prefix.bits | tail << (96 - self.length)).into()
     }
 
+    pub fn contains(&self, address: &[u8; 16]) -> bool {
+        self.prefix.contains(address)
+    }
+
     /// The function and argument of an address in the locator.
     #[inline(always)]
     pub fn split(&self, address: &[u8; 16]) -> Option<(u16, u16)> {

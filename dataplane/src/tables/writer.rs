@@ -44,6 +44,7 @@ impl Writer {
             functions: Table::default(),
             bridges: Table::default(),
             circuits: Table::default(),
+            peers: Table::default(),
             destinations: Table::default(),
             routes: Table::default(),
         };
@@ -126,6 +127,11 @@ impl Writer {
         if let Some(circuit) = self.draft().circuits.get_mut(id) {
             (circuit.gate, circuit.backup) = (gate, backup);
         }
+    }
+
+    pub fn set_peer(&mut self, id: CircuitId, service_sid: Option<Ipv6Addr>) {
+        let tunnel = service_sid.map(|sid| self.tunnel(sid));
+        self.draft().peers.set(id, tunnel);
     }
 
     pub fn set_destination(&mut self, id: DestinationId, sids: &[Ipv6Addr]) {

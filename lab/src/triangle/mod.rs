@@ -11,15 +11,16 @@ mod plan;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-pub use plan::{Mode, Plan, Service};
+pub use plan::{Mode, Plan, RouteServer, Service};
 use serde_json::json;
 
-use crate::{Daemon, Host, Site, wait_until};
+use crate::{Daemon, Host, Process, Site, gobgpd_binary, start_gobgp_mesh, wait_until};
 
 pub struct Triangle {
     pub pe1: Daemon,
     pub pe2: Daemon,
     pub pe3: Daemon,
+    pub route_servers: Vec<Process>,
     pub customer: Host,
     pub remote: Host,
     pub plan: Plan,
@@ -34,8 +35,13 @@ impl Triangle {
         site.switch("core", &[])?;
         site.switch("near", &["customer"])?;
         site.switch("far", &["remote"])?;
+        let route_servers = match plan.route_server {
+            RouteServer::None => Vec::new(),
+            RouteServer::Gobgp => start_gobgp_mesh(&site, &gobgpd_binary(), 3)?,
+        };
         let [pe1, pe2, pe3] = [1, 2, 3].map(|number| start_pe(&site, &plan, number));
-        let this = Self { pe1: pe1?, pe2: pe2?, pe3: pe3?, customer, remote, plan, site };
+        let this =
+            Self { pe1: pe1?, pe2: pe2?, pe3: pe3?, route_servers, customer, remote, plan, site };
         this.send_by(1)?;
         this.converge()?;
         Ok(this)
@@ -49,7 +55,18 @@ impl Triangle {
         }
     }
 
-    fn converge(&self) -> Result<()> {
+    /// Waits until both of the customer's links are in service.
+    pub fn converge(&self) -> Result<()> {
+        if self.plan.route_server != RouteServer::None {
+            self.pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
+            self.pe2.wait_for_row("segments", json!({"role": "bdf"}))?;
+            for (kind, pe) in
+                ["ad-per-es", "ad-per-evi"].into_iter().flat_map(|it| [(it, 1), (it, 2)])
+            {
+                let next_hop = format!("2001:db8:{pe}::1");
+                self.pe3.wait_for_row("routes", json!({"type": kind, "next_hop": next_hop}))?;
+            }
+        }
         for pe in [&self.pe1, &self.pe2].into_iter().filter(|_| self.plan.fast_reroute) {
             pe.wait_for_row("circuits", json!({"protected": true}))?;
         }

@@ -19,8 +19,19 @@ pub enum Mode {
     SingleActive,
 }
 
+/// How the PEs learn of each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum RouteServer {
+    /// Every SID is written in the configs
+    None,
+    /// A gobgpd for each PE: the installed one, or the one that SIDESTEP_GOBGPD names
+    Gobgp,
+}
+
 #[derive(Clone)]
 pub struct Plan {
+    pub route_server: RouteServer,
     pub service: Service,
     pub mode: Mode,
     pub fast_reroute: bool,
@@ -32,11 +43,66 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(service: Service, mode: Mode) -> Self {
-        Self { service, mode, fast_reroute: true, workers: 1, mtu: 1500, edit: |_, config| config }
+        let (route_server, edit) = (RouteServer::None, |_, config| config);
+        Self { route_server, service, mode, fast_reroute: true, workers: 1, mtu: 1500, edit }
+    }
+
+    pub fn with(self, route_server: RouteServer) -> Self {
+        Self { route_server, ..self }
+    }
+
+    /// Why this cannot run, if it cannot.
+    pub fn objection(&self) -> Option<&'static str> {
+        let is_barred = self.service == Service::Vpws && self.mode != Mode::AllActive;
+        (self.route_server == RouteServer::Gobgp && is_barred)
+            .then_some("GoBGP cannot carry the flags that a single-active VPWS needs")
     }
 
     pub fn config(&self, pe: u8) -> Result<String> {
-        Ok((self.edit)(pe, self.underlay(pe)? + &self.static_service(pe)))
+        let service = match self.route_server {
+            RouteServer::None => self.static_service(pe),
+            RouteServer::Gobgp => self.evpn_service(pe, "gobgp", &format!("127.0.0.{pe}:50051")),
+        };
+        Ok((self.edit)(pe, self.underlay(pe)? + &service))
+    }
+
+    /// The tags are even, which makes pe1 the DF. The timers are short, as the lab is small.
+    fn evpn_service(&self, pe: u8, kind: &str, address: &str) -> String {
+        let mut config = format!(
+            r#"
+            [evpn]
+            router_id = "192.0.2.{pe}"
+            asn = 65000
+            df_wait = "300ms"
+            handover_time = "300ms"
+            hold_time = "2s"
+            [route_server]
+            kind = "{kind}"
+            address = "{address}"
+            "#
+        );
+        if pe != 3 {
+            config += &format!(
+                r#"[[segment]]
+                port = "ce"
+                esi = "00:11:22:33:44:55:66:77:88:99"
+                mode = {}
+                fast_reroute = {}
+                "#,
+                serde_json::json!(self.mode),
+                self.fast_reroute
+            );
+        }
+        let (local, remote) = if pe == 3 { (3, 12) } else { (12, 3) };
+        config += &match self.service {
+            Service::Bridge => "[[bridge]]\nevi = 100\n[[bridge.circuit]]".into(),
+            Service::Vpws => {
+                format!(
+                    "[[vpws]]\nevi = 100\nlocal_id = {local}\nremote_id = {remote}\n[vpws.circuit]"
+                )
+            }
+        };
+        config + "\nport = \"ce\"\n"
     }
 
     fn underlay(&self, pe: u8) -> Result<String> {

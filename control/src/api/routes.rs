@@ -1,0 +1,79 @@
+//! The rows of `show routes`.
+
+use super::proto;
+use crate::{
+    evpn::route::{Attributes, MAX_ET, Nlri},
+    pe::Pe,
+};
+
+/// Copies only pointers, and leaves sorting and formatting to the reader's thread.
+pub(super) fn routes(pe: &Pe) -> impl Iterator<Item = proto::Route> + use<> {
+    let routes: Vec<_> = pe.plane.engine().into_iter().flat_map(|engine| engine.routes()).collect();
+    let sorted = std::iter::once(routes).flat_map(|mut routes| {
+        routes.sort_unstable_by_key(|&(nlri, _, origin)| (nlri, origin));
+        routes
+    });
+    sorted.map(|(nlri, attributes, origin)| row(nlri, &attributes, origin))
+}
+
+fn row(nlri: Nlri, route: &Attributes, origin: &str) -> proto::Route {
+    let (kind, rd, tag, mac, ip) = match nlri {
+        Nlri::AutoDiscovery { rd, tag: MAX_ET, .. } => ("ad-per-es", rd, None, None, None),
+        Nlri::AutoDiscovery { rd, tag, .. } => ("ad-per-evi", rd, Some(tag), None, None),
+        Nlri::MacIp { rd, tag, mac, ip } => ("mac-ip", rd, Some(tag), Some(mac), ip),
+        Nlri::Multicast { rd, tag, originator } => {
+            ("multicast", rd, Some(tag), None, Some(originator))
+        }
+        Nlri::Segment { rd, originator, .. } => ("segment", rd, None, None, Some(originator)),
+    };
+    let esi = nlri.esi().unwrap_or(route.esi);
+    proto::Route {
+        r#type: kind.into(),
+        origin: origin.into(),
+        rd: rd.to_string(),
+        esi: (!esi.is_reserved()).then(|| esi.to_string()),
+        tag,
+        mac: mac.map(|mac| mac.to_string()),
+        ip: ip.map(|ip| ip.to_string()),
+        next_hop: route.next_hop.to_string(),
+        sid: route.label.map(|label| label.sid.to_string()),
+        reroute_sid: route.reroute_label.map(|label| label.sid.to_string()),
+        route_targets: route.route_targets.iter().map(ToString::to_string).collect(),
+        communities: communities(route),
+    }
+}
+
+fn communities(route: &Attributes) -> Vec<String> {
+    let mut words = Vec::new();
+    if let Some(label) = route.esi_label {
+        words.push(label.redundancy.name().into());
+        words.extend(label.argument.map(|argument| format!("argument={:#x}", argument.value)));
+    }
+    words.extend(route.mobility.map(|mobility| format!("sequence={}", mobility.sequence)));
+    words.extend(route.layer2.filter(|it| it.mtu != 0).map(|it| format!("mtu={}", it.mtu)));
+    if let Some(election) = route.df_election {
+        words.push(election.algorithm.name().into());
+        words.extend(
+            (election.preference != 0).then(|| format!("preference={}", election.preference)),
+        );
+    }
+    let time = route.carving_time.map(humantime::format_rfc3339_millis);
+    words.extend(time.map(|time| format!("carving-time={time}")));
+
+    let (layer2, arp_nd) = (route.layer2.unwrap_or_default(), route.arp_nd.unwrap_or_default());
+    let flags = [
+        ("sticky", route.mobility.is_some_and(|it| it.sticky)),
+        ("primary", layer2.primary),
+        ("backup", layer2.backup),
+        ("dont-preempt", route.df_election.is_some_and(|it| it.dont_preempt)),
+        ("ac-df", route.df_election.is_some_and(|it| it.ac_df)),
+        ("time-sync", route.df_election.is_some_and(|it| it.time_sync)),
+        ("port-mode", route.df_election.is_some_and(|it| it.port_mode)),
+        ("router", arp_nd.router),
+        ("override", arp_nd.overrides),
+        ("proxy", arp_nd.proxy),
+        ("immutable", arp_nd.immutable),
+    ];
+    words.extend(flags.iter().filter(|(_, is_set)| *is_set).map(|(name, _)| name.to_string()));
+    words
+}

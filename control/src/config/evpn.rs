@@ -1,0 +1,236 @@
+//! Checks `[evpn]`, `[route_server]` and the segments.
+
+use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
+
+use sidestep_dataplane::tables::PortId;
+use toml::Spanned;
+
+use super::{
+    Config, Instance, Role, file,
+    source::{Fault, is_set, refuse_keys, require, span},
+    underlay::port_named,
+};
+use crate::{
+    bgp::Codepoints,
+    evpn::route::{Algorithm, DfElection, Esi, Redundancy},
+    route_server::{self, Address, Kind},
+};
+
+#[derive(Debug)]
+pub(crate) struct Evpn {
+    pub router_id: Ipv4Addr,
+    pub asn: u32,
+    pub route_server: route_server::Settings,
+    /// False under GoBGP, where PEs must agree by config on what they would otherwise signal.
+    pub carries_all_communities: bool,
+    pub df_wait: Duration,
+    pub handover_time: Duration,
+    pub hold_time: Duration,
+    pub stale_time: Duration,
+    pub duplicate_moves: usize,
+    pub duplicate_window: Duration,
+    pub duplicate_freeze: Duration,
+    pub segments: BTreeMap<PortId, Segment>,
+    /// One for each service.
+    pub instances: Vec<Instance>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(clippy::enum_variant_names, reason = "they are the protocol's names")]
+pub(crate) enum Mode {
+    AllActive,
+    SingleActive,
+    PortActive,
+    SingleFlowActive,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        if self == Self::PortActive { "port-active" } else { self.redundancy().name() }
+    }
+
+    /// What remote PEs are told.
+    pub fn redundancy(self) -> Redundancy {
+        match self {
+            Self::AllActive => Redundancy::AllActive,
+            Self::SingleActive | Self::PortActive => Redundancy::SingleActive,
+            Self::SingleFlowActive => Redundancy::SingleFlowActive,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Segment {
+    pub port: PortId,
+    pub esi: Esi,
+    pub mode: Mode,
+    /// Both Arg.FE2 and Arg.FR2.
+    pub argument: u16,
+    pub fast_reroute: bool,
+    /// How long rerouted traffic opens a blocked circuit towards the core.
+    pub reverse_path: Option<Duration>,
+    pub election: DfElection,
+    pub proxy_mac_ip: bool,
+}
+
+impl Segment {
+    /// A ring's two halves must reach each other through the core.
+    pub fn split_horizon_argument(&self) -> Option<u16> {
+        (self.mode != Mode::SingleFlowActive).then_some(self.argument)
+    }
+}
+
+pub(super) const NEEDS_OWN_SERVER: &str = "needs a BGP community that GoBGP cannot carry: \
+    remove it, or run `sidestep route-server` and set `kind = \"sidestep\"`";
+
+pub(super) fn check(
+    file: &file::File,
+    config: &Config,
+    folder: &Path,
+) -> Result<Option<Evpn>, Fault> {
+    let (evpn, server) = match (&file.evpn, &file.route_server) {
+        (Some(evpn), Some(server)) => (evpn.as_ref(), server.as_ref()),
+        (Some(evpn), None) => {
+            return Err(Fault::at(evpn, "[evpn] needs a [route_server]: add one"));
+        }
+        (None, Some(server)) => {
+            return Err(Fault::at(
+                server,
+                "[route_server] needs [evpn], with `router_id` and `asn`",
+            ));
+        }
+        (None, None) => {
+            let first = file.segment.first().map(|segment| segment.esi.span());
+            return refuse_keys([("esi", first)], "needs [evpn] and a [route_server]")
+                .map(|()| None);
+        }
+    };
+    let address = match server.address.as_ref().0.clone() {
+        Address::Unix(path) => Address::Unix(folder.join(path)),
+        tcp => tcp,
+    };
+    let (kind, codepoints, own_address) = (server.kind.0, codepoints(evpn)?, config.node.address);
+    let duplicate_window = time(&evpn.duplicate_window, 180_000);
+    let mut checked = Evpn {
+        router_id: evpn.router_id.0,
+        asn: evpn.asn.0,
+        route_server: route_server::Settings { kind, address, codepoints, own_address },
+        carries_all_communities: kind != Kind::GoBgp,
+        df_wait: time(&evpn.df_wait, 3000),
+        handover_time: time(&evpn.handover_time, 500),
+        hold_time: time(&evpn.hold_time, 30_000),
+        stale_time: time(&server.stale_time, 30_000),
+        duplicate_moves: evpn.duplicate_moves.map_or(5, |moves| moves.0),
+        duplicate_window,
+        duplicate_freeze: time(&evpn.duplicate_freeze, 3 * duplicate_window.as_millis() as u64),
+        segments: BTreeMap::new(),
+        instances: Vec::new(),
+    };
+    if let Some(written) = evpn.hold_time.as_ref().or(evpn.handover_time.as_ref()) {
+        let outlasts = checked.hold_time >= checked.handover_time;
+        require!(outlasts, written, "`hold_time` is at least `handover_time`");
+    }
+    for written in &file.segment {
+        let segment = segment(written, config)?;
+        if !checked.carries_all_communities {
+            refuse_under_gobgp(written, &segment)?;
+        }
+        for other in checked.segments.values() {
+            let name = config.port_name(other.port);
+            require!(other.port != segment.port, &written.port, "this port has a segment already");
+            require!(other.esi != segment.esi, &written.esi, "port {name:?} has this ESI already");
+            if other.argument == segment.argument {
+                return Err(Fault::within(
+                    span(&written.argument).unwrap_or(written.esi.span()),
+                    format!(
+                        "the segment on {name:?} has argument {:#06x} too: write another `argument`",
+                        other.argument
+                    ),
+                ));
+            }
+        }
+        checked.segments.insert(segment.port, segment);
+    }
+    Ok(Some(checked))
+}
+
+pub(super) fn time(written: &Option<file::Time>, default_milliseconds: u64) -> Duration {
+    written.as_ref().map_or(Duration::from_millis(default_milliseconds), |time| time.as_ref().0)
+}
+
+fn codepoints(evpn: &file::Evpn) -> Result<Codepoints, Fault> {
+    let mut codepoints = Codepoints::default();
+    let (dt2u, dx2) = (evpn.dt2u_reroute_behavior.as_ref(), evpn.dx2_reroute_behavior.as_ref());
+    codepoints.dt2u_reroute = dt2u.map_or(codepoints.dt2u_reroute, |code| code.as_ref().0);
+    codepoints.dx2_reroute = dx2.map_or(codepoints.dx2_reroute, |code| code.as_ref().0);
+    if let Some(written) = dx2.or(dt2u) {
+        let differ = codepoints.dt2u_reroute != codepoints.dx2_reroute;
+        require!(differ, written, "the two Reroute behaviours need different codepoints");
+    }
+    Ok(codepoints)
+}
+
+fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
+    let esi = written.esi.as_ref().0;
+    let mode = written.mode.as_ref().map_or(Mode::AllActive, |mode| mode.as_ref().0);
+    let algorithm = written.df_algorithm.as_ref().map_or(Algorithm::Modulo, |it| it.as_ref().0);
+    let by_preference =
+        matches!(algorithm, Algorithm::HighestPreference | Algorithm::LowestPreference);
+    if !by_preference {
+        let keys = [
+            ("preference", span(&written.preference)),
+            ("dont_preempt", on(&written.dont_preempt)),
+        ];
+        refuse_keys(keys, "needs a `df_algorithm` that elects by preference")?;
+    }
+    if mode.redundancy() != Redundancy::SingleActive {
+        let why = "is for single-active and port-active segments: no other blocks that direction";
+        refuse_keys([("reverse_path", span(&written.reverse_path))], why)?;
+    }
+    if matches!(mode, Mode::PortActive | Mode::SingleFlowActive) {
+        let why = format!("does not apply to a {} segment: remove it", mode.name());
+        refuse_keys([("ac_df", on(&written.ac_df))], &why)?;
+        let proxy = on(&written.proxy_mac_ip).filter(|_| mode == Mode::SingleFlowActive);
+        refuse_keys([("proxy_mac_ip", proxy)], &why)?;
+    }
+    let default_preference = if by_preference { 32_767 } else { 0 };
+    Ok(Segment {
+        port: port_named(&config.ports, &written.port, Role::Access)?.id,
+        esi,
+        mode,
+        argument: written.argument.as_ref().map_or(argument(esi), |bits| bits.as_ref().0),
+        fast_reroute: written.fast_reroute.unwrap_or(true),
+        reverse_path: written.reverse_path.as_ref().map(|time| time.as_ref().0),
+        election: DfElection {
+            algorithm,
+            dont_preempt: is_set(&written.dont_preempt),
+            ac_df: is_set(&written.ac_df),
+            time_sync: is_set(&written.carving_time),
+            port_mode: mode == Mode::PortActive,
+            preference: written.preference.as_ref().map_or(default_preference, |it| it.as_ref().0),
+        },
+        proxy_mac_ip: is_set(&written.proxy_mac_ip),
+    })
+}
+
+/// From the ESI alone, so that it stays the same when other segments are added.
+fn argument(esi: Esi) -> u16 {
+    1 + (crc32fast::hash(&esi.0) % 0xffff) as u16
+}
+
+fn refuse_under_gobgp(written: &file::Segment, segment: &Segment) -> Result<(), Fault> {
+    let mode = matches!(segment.mode, Mode::PortActive | Mode::SingleFlowActive);
+    let algorithm = segment.election.algorithm != Algorithm::Modulo;
+    let keys = [
+        (&*format!("mode = \"{}\"", segment.mode.name()), span(&written.mode).filter(|_| mode)),
+        ("df_algorithm", span(&written.df_algorithm).filter(|_| algorithm)),
+        ("carving_time", on(&written.carving_time)),
+        ("proxy_mac_ip", on(&written.proxy_mac_ip)),
+    ];
+    refuse_keys(keys, NEEDS_OWN_SERVER)
+}
+
+/// Where a flag is written, if it is true.
+pub(super) fn on(flag: &Option<Spanned<bool>>) -> Option<std::ops::Range<usize>> {
+    span(flag).filter(|_| is_set(flag))
+}

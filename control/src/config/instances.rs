@@ -1,0 +1,162 @@
+//! Checks how each service finds its far ends: by EVPN, or by SIDs that are written down.
+
+use std::{collections::HashMap, sync::Arc};
+
+use smallvec::SmallVec;
+use toml::Spanned;
+
+use super::{
+    Config, Evpn,
+    evpn::{NEEDS_OWN_SERVER, on},
+    file,
+    source::{Fault, refuse_keys, require, span},
+    values::{FromText, Text},
+};
+use crate::evpn::route::{Rd, Redundancy, RouteTarget};
+
+/// So that they fit an UPDATE.
+const MOST_ROUTE_TARGETS: usize = 64;
+
+/// A service as EVPN knows it.
+#[derive(Debug)]
+pub(crate) struct Instance {
+    pub rd: Rd,
+    /// Both exported and imported.
+    pub route_targets: SmallVec<[RouteTarget; 1]>,
+    /// The Ethernet Tag of our routes, and of the far end's. Zero for a bridge.
+    pub local_tag: u32,
+    pub remote_tag: u32,
+    pub mtu_check: bool,
+}
+
+pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
+    let Some(evpn) = &config.evpn else { return check_static(file) };
+    refuse_static_keys(file)?;
+    let mut taken = HashMap::new();
+    let mut instances = Vec::new();
+    let mut add = |evi: &file::Evi, instance: Instance| {
+        let (rd, other) =
+            (instance.rd, taken.insert((instance.rd, instance.local_tag), evi.as_ref().0));
+        if let Some(other) = other {
+            let key = if instance.local_tag == 0 { "rd" } else { "local_id" };
+            return Err(Fault::at(
+                evi,
+                format!("EVI {other} has the same routes under RD {rd}: change `{key}`"),
+            ));
+        }
+        instances.push(instance);
+        Ok(())
+    };
+    for bridge in &file.bridge {
+        add(&bridge.evi, instance(evpn, &bridge.evi, &bridge.rd, &bridge.route_targets)?)?;
+    }
+    for (vpws, service) in file.vpws.iter().zip(config.services.iter().skip(file.bridge.len())) {
+        let (Some(local), Some(remote)) = (&vpws.local_id, &vpws.remote_id) else {
+            return Err(Fault::at(&vpws.evi, "a VPWS needs a `local_id` and a `remote_id`"));
+        };
+        if !evpn.carries_all_communities {
+            let circuit = service.circuits.first().and_then(|&id| config.circuit(id));
+            let segment = circuit.and_then(|circuit| config.segment(circuit.attachment.port));
+            require!(
+                segment.is_none_or(|segment| segment.mode.redundancy() == Redundancy::AllActive),
+                &vpws.circuit.port,
+                "a VPWS on a single-active segment {NEEDS_OWN_SERVER}"
+            );
+            refuse_keys([("mtu_check", on(&vpws.mtu_check))], NEEDS_OWN_SERVER)?;
+        }
+        let instance = Instance {
+            local_tag: local.as_ref().0,
+            remote_tag: remote.as_ref().0,
+            mtu_check: vpws.mtu_check.as_ref().is_none_or(|check| *check.as_ref()),
+            ..instance(evpn, &vpws.evi, &vpws.rd, &vpws.route_targets)?
+        };
+        add(&vpws.evi, instance)?;
+    }
+    if let Some(evpn) = config.evpn.as_mut().and_then(Arc::get_mut) {
+        evpn.instances = instances;
+    }
+    Ok(())
+}
+
+fn instance(
+    evpn: &Evpn,
+    evi: &file::Evi,
+    rd: &Option<Spanned<Text<Rd>>>,
+    route_targets: &Option<file::RouteTargets>,
+) -> Result<Instance, Fault> {
+    fn derived<T: FromText>(
+        from: impl std::fmt::Display,
+        evi: &file::Evi,
+        key: &str,
+    ) -> Result<T, Fault> {
+        let text = format!("{from}:{}", evi.as_ref().0);
+        T::from_text(&text).ok_or_else(|| {
+            Fault::at(evi, format!("{text} does not fit in six bytes: write `{key}`"))
+        })
+    }
+    let rd = match rd {
+        Some(rd) => rd.as_ref().0,
+        None => derived(evpn.router_id, evi, "rd")?,
+    };
+    let route_targets = match route_targets {
+        Some(written) => {
+            let fits = (1..=MOST_ROUTE_TARGETS).contains(&written.as_ref().len());
+            require!(fits, written, "list from 1 to {MOST_ROUTE_TARGETS} route targets");
+            written.as_ref().iter().map(|target| target.0).collect()
+        }
+        None => [derived(evpn.asn, evi, "route_targets")?].into(),
+    };
+    Ok(Instance { rd, route_targets, local_tag: 0, remote_tag: 0, mtu_check: false })
+}
+
+fn circuits(file: &file::File) -> impl Iterator<Item = &file::Circuit> {
+    let of_bridges = file.bridge.iter().flat_map(|bridge| &bridge.circuit);
+    of_bridges.chain(file.vpws.iter().map(|vpws| &vpws.circuit))
+}
+
+fn refuse_static_keys(file: &file::File) -> Result<(), Fault> {
+    const WHY: &str = "is for a PE without [evpn], which finds this out by itself: remove it";
+    for bridge in &file.bridge {
+        let remote_macs = bridge.remote_macs.first().map(|remote| remote.mac.span());
+        refuse_keys([("flood_sids", span(&bridge.flood_sids)), ("remote_macs", remote_macs)], WHY)?;
+    }
+    for vpws in &file.vpws {
+        refuse_keys([("remote_sid", span(&vpws.remote_sid))], WHY)?;
+    }
+    circuits(file).try_for_each(|circuit| {
+        let keys = [
+            ("backup_sid", span(&circuit.backup_sid)),
+            ("flood_sids", span(&circuit.flood_sids)),
+            ("split_horizon_argument", span(&circuit.split_horizon_argument)),
+            ("blocked", on(&circuit.blocked)),
+            ("flood_blocked", on(&circuit.flood_blocked)),
+        ];
+        refuse_keys(keys, WHY)
+    })
+}
+
+fn check_static(file: &file::File) -> Result<(), Fault> {
+    const WHY: &str = "needs [evpn] and a [route_server]";
+    for bridge in &file.bridge {
+        refuse_keys(
+            [("rd", span(&bridge.rd)), ("route_targets", span(&bridge.route_targets))],
+            WHY,
+        )?;
+    }
+    for vpws in &file.vpws {
+        let keys = [
+            ("rd", span(&vpws.rd)),
+            ("route_targets", span(&vpws.route_targets)),
+            ("local_id", span(&vpws.local_id)),
+            ("remote_id", span(&vpws.remote_id)),
+            ("mtu_check", span(&vpws.mtu_check)),
+        ];
+        refuse_keys(keys, WHY)?;
+        require!(
+            vpws.remote_sid.is_some(),
+            &vpws.evi,
+            "this VPWS leads nowhere: give it a `remote_sid`"
+        );
+    }
+    circuits(file).try_for_each(|it| refuse_keys([("election_tag", span(&it.election_tag))], WHY))
+}

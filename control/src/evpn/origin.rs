@@ -1,0 +1,60 @@
+//! This PE's own routes.
+
+use std::{net::IpAddr, sync::Arc};
+
+use hashbrown::{HashMap, hash_map::Entry};
+
+use super::{
+    Engine,
+    label::{Behavior, Label},
+    route::{Attributes, Nlri, Update},
+};
+use crate::config::{Instance, Service};
+
+#[derive(Default)]
+pub(super) struct Origin {
+    pub routes: HashMap<Nlri, Arc<Attributes>>,
+    /// What the route server has not been given yet.
+    pub updates: Vec<Update>,
+}
+
+impl Origin {
+    /// Saying the same again sends nothing.
+    pub fn set(&mut self, nlri: Nlri, attributes: Option<Arc<Attributes>>) {
+        match (self.routes.entry(nlri), &attributes) {
+            (Entry::Occupied(old), Some(new)) if old.get() == new => return,
+            (Entry::Vacant(_), None) => return,
+            (Entry::Occupied(old), None) => drop(old.remove()),
+            (entry, Some(new)) => drop(entry.insert(new.clone())),
+        }
+        self.updates.push((nlri, attributes));
+    }
+}
+
+impl Engine {
+    pub(super) fn address(&self) -> IpAddr {
+        self.config.node.address.into()
+    }
+
+    /// What all of a service's unicast routes have in common.
+    pub(super) fn service_attributes(&self, service: &Service, instance: &Instance) -> Attributes {
+        let behavior = if service.bridge().is_some() { Behavior::Dt2u } else { Behavior::Dx2 };
+        Attributes {
+            route_targets: instance.route_targets.clone(),
+            label: Some(Label::own(&self.config.node, behavior, service.function)),
+            ..Attributes::new(self.address())
+        }
+    }
+
+    /// Asks for each bridge's flooded frames (rfc7432bis §11).
+    pub(super) fn advertise_flooding(&mut self) {
+        for (service, instance) in self.config.services.iter().zip(&self.evpn.instances) {
+            let Some(bridge) = service.bridge() else { continue };
+            let label = Label::own(&self.config.node, Behavior::Dt2m, bridge.flood_function);
+            let label = Some(label.taking_argument());
+            let attributes = Attributes { label, ..self.service_attributes(service, instance) };
+            let nlri = Nlri::Multicast { rd: instance.rd, tag: 0, originator: self.address() };
+            self.origin.set(nlri, Some(attributes.into()));
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! The routes of other PEs, indexed by what each has a bearing on.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    sync::Arc,
+};
+
+use hashbrown::HashMap;
+use sidestep_dataplane::tables::ServiceId;
+
+use super::{
+    import::{Import, Topic},
+    route::{Attributes, Esi, Nlri, Update},
+};
+
+#[derive(Clone)]
+pub(super) struct Route {
+    pub attributes: Arc<Attributes>,
+    /// Higher for a route that arrived or changed later.
+    pub arrival: u64,
+}
+
+impl std::ops::Deref for Route {
+    type Target = Attributes;
+
+    fn deref(&self) -> &Attributes {
+        &self.attributes
+    }
+}
+
+pub(super) struct Rib {
+    pub import: Import,
+    /// Each with the connection on which it was last heard.
+    routes: HashMap<Nlri, (Arc<Attributes>, u32)>,
+    /// `None` sorts before a topic's routes, which is where a search starts.
+    index: BTreeMap<(Topic, Option<Nlri>), Route>,
+    connection: u32,
+    arrivals: u64,
+    /// The topics whose routes have changed.
+    pub changed: BTreeSet<Topic>,
+}
+
+impl Rib {
+    pub fn new(import: Import) -> Self {
+        let (routes, index, changed) = Default::default();
+        Self { import, routes, index, connection: 0, arrivals: 0, changed }
+    }
+
+    /// Routes that are of use to no service or segment here are not kept.
+    pub fn update(&mut self, (nlri, attributes): Update) {
+        let topics =
+            attributes.as_ref().map(|new| self.import.admit(&nlri, new)).unwrap_or_default();
+        let attributes = attributes.filter(|_| !topics.is_empty());
+        let old = match attributes.clone() {
+            Some(new) => self.routes.insert(nlri, (new, self.connection)),
+            None => self.routes.remove(&nlri),
+        };
+        let old = old.map(|(old, _)| old);
+        if old == attributes {
+            return;
+        }
+        for topic in old.iter().flat_map(|old| self.import.topics(&nlri, old)) {
+            self.index.remove(&(topic, Some(nlri)));
+            self.changed.insert(topic);
+        }
+        let Some(attributes) = attributes else { return };
+        self.arrivals += 1;
+        let route = Route { attributes, arrival: self.arrivals };
+        for topic in topics {
+            self.index.insert((topic, Some(nlri)), route.clone());
+            self.changed.insert(topic);
+        }
+    }
+
+    /// Every route is stale until it is heard again.
+    pub fn mark_stale(&mut self) {
+        self.connection = self.connection.wrapping_add(1);
+    }
+
+    pub fn sweep(&mut self) {
+        let stale: Vec<Nlri> = self.all().filter(|route| route.2).map(|route| *route.0).collect();
+        stale.into_iter().for_each(|nlri| self.update((nlri, None)));
+    }
+
+    /// With whether each is stale.
+    pub fn all(&self) -> impl Iterator<Item = (&Nlri, &Arc<Attributes>, bool)> {
+        let current = self.connection;
+        self.routes
+            .iter()
+            .map(move |(nlri, (attributes, heard))| (nlri, attributes, *heard != current))
+    }
+
+    pub fn entries(&self, topic: Topic) -> impl Iterator<Item = (&Nlri, &Route)> + Clone {
+        let entries =
+            self.index.range((topic, None)..).take_while(move |((it, _), _)| *it == topic);
+        entries.filter_map(|((_, nlri), route)| Some((nlri.as_ref()?, route)))
+    }
+
+    pub fn on(&self, topic: Topic) -> impl Iterator<Item = &Route> + Clone {
+        self.entries(topic).map(|(_, route)| route)
+    }
+
+    /// One PE's route.
+    pub fn of(&self, pe: IpAddr, topic: Topic) -> Option<&Route> {
+        self.on(topic).find(|route| route.next_hop == pe)
+    }
+
+    /// The services that have an A-D per EVI route from a segment.
+    pub fn services_on(&self, esi: Esi) -> impl Iterator<Item = ServiceId> {
+        let from_first = self.index.range((Topic::PerEvi(esi, ServiceId(0)), None)..);
+        from_first.map_while(move |((topic, _), _)| match *topic {
+            Topic::PerEvi(its_esi, service) if its_esi == esi => Some(service),
+            _ => None,
+        })
+    }
+}

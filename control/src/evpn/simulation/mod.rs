@@ -1,0 +1,29 @@
+//! Whole networks of PEs in one thread: real engines, tables and workers, on a simulated clock,
+//! with routes that are shuffled, delayed and repeated.
+
+mod chaos;
+mod failures;
+#[path = "../../../../dataplane/tests/rig/memory.rs"]
+#[allow(dead_code)]
+mod memory;
+mod mobility;
+mod network;
+mod node;
+mod remote;
+
+use std::time::Duration;
+
+use network::Network;
+use node::{CE, OWN, Spec};
+use sidestep_dataplane::wire::Mac;
+
+const CUSTOMER: Mac = Mac([2, 0xce, 0, 0, 0, 1]);
+const HOST: Mac = Mac([2, 0xce, 0, 0, 0, 2]);
+/// VLANs, and also EVIs.
+const BRIDGE: u16 = 100;
+const ODD_BRIDGE: u16 = 101;
+const VPWS: u16 = 200;
+
+fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}

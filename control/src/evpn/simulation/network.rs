@@ -1,0 +1,223 @@
+//! The PEs, the route server between them, and the core.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use sidestep_dataplane::{tables::PortId, wire::Mac};
+
+use super::{
+    memory::Pool,
+    ms,
+    node::{CORE, Node, Spec},
+};
+use crate::{
+    evpn::{Time, route::Nlri},
+    plane::Event,
+    route_server::News,
+};
+
+/// Where a frame came out, as PE and port.
+pub type Exit = (u8, PortId);
+
+#[derive(Debug, Default)]
+pub struct Journey {
+    pub exits: Vec<Exit>,
+    pub frames: Vec<Vec<u8>>,
+    pub reroutes: usize,
+}
+
+pub struct Network {
+    pub spec: Spec,
+    pub nodes: BTreeMap<u8, Node>,
+    pub now: Time,
+    pub random: fastrand::Rng,
+    /// The longest that a route is under way. At zero, routes keep their order.
+    pub most_delay: Duration,
+    /// Nothing is delivered while it is set.
+    pub is_frozen: bool,
+    pub pool: Pool,
+    under_way: BTreeMap<(Instant, usize), (u8, News)>,
+    sent: usize,
+    /// Two updates of one route never overtake each other.
+    last_arrival: BTreeMap<(u8, Nlri), Instant>,
+}
+
+impl Network {
+    /// Returns once it has converged.
+    pub fn start(spec: Spec) -> Self {
+        let mut network = Self::new(spec, 0, Duration::ZERO);
+        network.converge();
+        network
+    }
+
+    pub fn new(spec: Spec, seed: u64, most_delay: Duration) -> Self {
+        let mut network = Self {
+            nodes: BTreeMap::new(),
+            now: Time::now(),
+            random: fastrand::Rng::with_seed(seed),
+            most_delay,
+            is_frozen: false,
+            pool: Pool::new(),
+            under_way: BTreeMap::new(),
+            sent: 0,
+            last_arrival: BTreeMap::new(),
+            spec,
+        };
+        for pe in 1..=network.spec.pes {
+            network.nodes.insert(pe, Node::new(&network.spec, pe, &network.pool, network.now));
+            network.reconnect(pe);
+        }
+        network
+    }
+
+    pub fn pe(&mut self, pe: u8) -> &mut Node {
+        self.nodes.get_mut(&pe).unwrap()
+    }
+
+    pub fn hear(&mut self, pe: u8, news: News) {
+        let now = self.now;
+        self.pe(pe).engine.hear(news, now);
+    }
+
+    pub fn tell(&mut self, pe: u8, event: Event) {
+        let now = self.now;
+        self.pe(pe).engine.handle(event, now);
+        self.run(Duration::ZERO);
+    }
+
+    /// What was under way is lost, and the whole table comes again.
+    pub fn reconnect(&mut self, pe: u8) {
+        self.run(Duration::ZERO);
+        self.under_way.retain(|_, (to, news)| *to != pe || !matches!(news, News::Routes(_)));
+        let mut table: Vec<_> = self.nodes.values().flat_map(Node::own_routes).collect();
+        self.random.shuffle(&mut table);
+        for news in [News::Lost(String::new()), News::Connected, News::Routes(table), News::Synced]
+        {
+            self.hear(pe, news);
+        }
+    }
+
+    /// The route server withdraws a dead PE's routes.
+    pub fn kill(&mut self, pe: u8) {
+        let routes = self.nodes.remove(&pe).unwrap().own_routes();
+        self.under_way.retain(|_, (to, _)| *to != pe);
+        routes.into_iter().for_each(|(nlri, _)| self.spread((nlri, None)));
+    }
+
+    pub fn set_link(&mut self, pe: u8, port: PortId, up: bool) {
+        self.pe(pe).set_carrier(port, up);
+        self.tell(pe, Event::Link { port, up });
+    }
+
+    pub fn shut(&mut self, pe: u8, port: PortId, vlan: u16, shut: bool) {
+        let circuit = self.pe(pe).circuit(port, vlan).id;
+        self.tell(pe, Event::Shut { circuit, shut });
+    }
+
+    /// Outlasts every timer but those of ageing and freezing.
+    pub fn converge(&mut self) {
+        self.run(ms(70_000));
+    }
+
+    pub fn run(&mut self, length: Duration) {
+        let end = self.now.monotonic + length;
+        loop {
+            self.settle();
+            let timers = self.nodes.values().filter_map(|node| node.engine.next_timer());
+            let arrival = self.under_way.keys().next().filter(|_| !self.is_frozen).map(|key| key.0);
+            let next = timers.chain(arrival).min().filter(|&next| next <= end);
+            let step = next.unwrap_or(end).saturating_duration_since(self.now.monotonic);
+            self.now = Time { monotonic: self.now.monotonic + step, wall: self.now.wall + step };
+            if next.is_none() {
+                return;
+            }
+            if next == arrival
+                && let Some((_, (to, news))) = self.under_way.pop_first()
+            {
+                self.hear(to, news);
+            }
+        }
+    }
+
+    fn settle(&mut self) {
+        let now = self.now;
+        let settled = self.nodes.iter_mut().filter_map(|(&pe, node)| Some((pe, node.settle(now)?)));
+        for (pe, batch) in settled.collect::<Vec<_>>() {
+            batch.updates.into_iter().for_each(|update| self.spread(update));
+            self.post(now.monotonic + ms(1), pe, News::Delivered(batch.number));
+        }
+    }
+
+    /// Also to the route's own PE, as a reflector may.
+    fn spread(&mut self, update: crate::evpn::route::Update) {
+        for pe in self.nodes.keys().copied().collect::<Vec<_>>() {
+            let repeats = usize::from(!self.most_delay.is_zero() && self.random.u8(..5) == 0);
+            for _ in 0..=repeats {
+                let arrival =
+                    self.now.monotonic + ms(2) + self.most_delay.mul_f64(self.random.f64());
+                let last = self.last_arrival.entry((pe, update.0)).or_insert(arrival);
+                *last = arrival.max(*last);
+                let arrival = *last;
+                self.post(arrival, pe, News::Routes(vec![update.clone()]));
+            }
+        }
+    }
+
+    fn post(&mut self, arrival: Instant, to: u8, news: News) {
+        self.sent += 1;
+        self.under_way.insert((arrival, self.sent), (to, news));
+    }
+
+    /// Sends a customer's frame in, and follows every copy of it out.
+    pub fn send(&mut self, at: Exit, vlan: u16, (from, to): (Mac, Mac)) -> Journey {
+        let [high, low] = vlan.to_be_bytes();
+        self.inject(at, [&to.0[..], &from.0, &[0x81, 0, high, low, 0x88, 0xb5], &[0; 46]].concat())
+    }
+
+    pub fn inject(&mut self, (pe, port): Exit, frame: Vec<u8>) -> Journey {
+        self.follow(pe, Some((port, frame)))
+    }
+
+    /// Without a frame, follows what the PE sends of its own accord.
+    pub fn follow(&mut self, pe: u8, frame: Option<(PortId, Vec<u8>)>) -> Journey {
+        let (mut journey, now) = (Journey::default(), self.now);
+        let mut copies = VecDeque::from([(pe, frame, 0, false)]);
+        while let Some((pe, frame, hops, was_rerouted)) = copies.pop_front() {
+            assert!(hops <= 2, "a frame crossed the core {hops} times");
+            let Some(node) = self.nodes.get_mut(&pe) else { continue };
+            let arriving = frame.as_ref().map(|(port, bytes)| (*port, bytes.as_slice()));
+            if arriving.is_some_and(|(port, _)| !node.shared.links.get().is_up(port)) {
+                continue;
+            }
+            for (port, bytes) in node.forward(arriving, now) {
+                if port != CORE {
+                    journey.exits.push((pe, port));
+                    journey.frames.push(bytes);
+                    continue;
+                }
+                assert!(!was_rerouted, "a rerouted frame was sent on");
+                // In the SID: the PE, the function, which floods from 0x5000 to 0x7fff, and the argument.
+                let (to, floods) = (bytes[43], (0x50..0x80).contains(&bytes[44]));
+                let is_rerouted = !floods && bytes[46..48] != [0, 0];
+                journey.reroutes += usize::from(is_rerouted);
+                copies.push_back((to, Some((CORE, bytes)), hops + 1, is_rerouted));
+            }
+        }
+        journey.exits.sort();
+        journey
+    }
+
+    /// A host says something, and the network has time to learn of it.
+    pub fn announce(&mut self, at: Exit, vlan: u16, mac: Mac) {
+        self.send(at, vlan, (mac, Mac::BROADCAST));
+        self.run(ms(100));
+    }
+
+    /// The members that are DF for a VLAN.
+    pub fn dfs(&self, vlan: u16) -> Vec<u8> {
+        let members = self.nodes.range(..=self.spec.members);
+        members.filter(|(_, node)| node.role(vlan) == "df").map(|(&pe, _)| pe).collect()
+    }
+}

@@ -1,0 +1,202 @@
+//! One simulated PE.
+
+use std::{collections::BTreeMap, net::Ipv6Addr, rc::Rc, sync::Arc};
+
+use sidestep_dataplane::{
+    counters::Counters,
+    mailbox::Mailbox,
+    packet::Packet,
+    tables::{CorePort, MacEntry, PortId, Writer},
+    wire::Mac,
+    worker::{Shared, Worker},
+};
+
+use super::{
+    BRIDGE, ODD_BRIDGE, VPWS,
+    memory::{Pool, Port, Wire},
+};
+use crate::{
+    config::{Config, tests::parse},
+    evpn::{Engine, Time, route::Update},
+    fib,
+    plane::Event,
+    route_server::Batch,
+};
+
+pub const CORE: PortId = PortId(0);
+/// Towards the multihomed customer.
+pub const CE: PortId = PortId(1);
+/// Towards a site of this PE's own.
+pub const OWN: PortId = PortId(2);
+const CORE_MAC: Mac = Mac([2, 0, 0, 0, 0, 0xf]);
+
+/// PEs 1 to `members` share a segment. The last PE has the far end of their VPWS.
+#[derive(Clone, Debug)]
+pub struct Spec {
+    pub pes: u8,
+    pub members: u8,
+    /// The segment's keys, where `{pe}` stands for the PE's number.
+    pub segment: String,
+    pub gobgp: bool,
+    pub edit: fn(u8, String) -> String,
+}
+
+impl Spec {
+    pub fn new(pes: u8, members: u8, segment: &str) -> Self {
+        Self { pes, members, segment: segment.into(), gobgp: false, edit: |_, text| text }
+    }
+
+    pub fn has_vpws(&self) -> bool {
+        let is_barred = self.gobgp && self.segment.contains("single-active");
+        self.pes > self.members && !is_barred && !self.segment.contains("flow")
+    }
+
+    fn config(&self, pe: u8) -> Config {
+        let kind = if self.gobgp { "gobgp" } else { "sidestep" };
+        let mut text = format!(
+            "node = {{ name = 'pe{pe}', address = '{}', locator = '2001:db8:{pe}::/48' }}
+            evpn = {{ router_id = '192.0.2.{pe}', asn = 65000 }}
+            route_server = {{ kind = '{kind}', address = 'unix:none' }}
+            route = [{{ prefix = '2001:db8::/32', via = 'fe80::1', port = 'core' }}]
+            port = [
+                {{ name = 'core', role = 'core', device = 'net_null0' }},
+                {{ name = 'ce', role = 'access', device = 'net_null1' }},
+                {{ name = 'own', role = 'access', device = 'net_null2' }},
+            ]\n",
+            address(pe)
+        );
+        let is_member = pe <= self.members;
+        if is_member {
+            let keys = self.segment.replace("{pe}", &pe.to_string());
+            text += &format!(
+                "[[segment]]\nport = 'ce'\nesi = '00:11:22:33:44:55:66:77:88:99'\n{keys}\n"
+            );
+        }
+        for vlan in [BRIDGE, ODD_BRIDGE] {
+            let ce = if is_member {
+                format!("{{ port = 'ce', vlan = {vlan} }},")
+            } else {
+                String::new()
+            };
+            text += &format!(
+                "[[bridge]]\nevi = {vlan}\ncircuit = [{ce} {{ port = 'own', vlan = {vlan} }}]\n"
+            );
+        }
+        if self.has_vpws() && (is_member || pe == self.pes) {
+            let (port, local, remote) = if is_member { ("ce", 12, 3) } else { ("own", 3, 12) };
+            text += &format!(
+                "[[vpws]]\nevi = {VPWS}\nlocal_id = {local}\nremote_id = {remote}
+                circuit = {{ port = '{port}', vlan = {VPWS} }}\n"
+            );
+        }
+        parse(&(self.edit)(pe, text)).unwrap()
+    }
+}
+
+/// Distinct in its low bits, for HRW.
+pub fn address(pe: u8) -> Ipv6Addr {
+    Ipv6Addr::new(0x2001, 0xdb8, pe.into(), 0, 0, 0, 0, pe.into())
+}
+
+pub struct Node {
+    pub config: Arc<Config>,
+    pub engine: Engine,
+    pub writer: Writer,
+    pub shared: Shared,
+    worker: Worker<Port>,
+    wires: Vec<Rc<Wire>>,
+    pool: Pool,
+}
+
+impl Node {
+    pub fn new(spec: &Spec, pe: u8, pool: &Pool, now: Time) -> Self {
+        let config = Arc::new(spec.config(pe));
+        let mut writer = fib::writer(&config);
+        writer.add_core_port(CORE, CorePort { mac: CORE_MAC, address: None, mtu: 1600 });
+        writer.set_next_hops(config.routes[0].prefix, [(CORE, CORE_MAC)]);
+        let shared = Shared {
+            tables: writer.tables(),
+            links: Arc::default(),
+            counters: Arc::new(Counters::new(3, config.circuits.len(), config.services.len())),
+            mailbox: Arc::new(Mailbox::new(Arc::default())),
+        };
+        let ports: Vec<Port> = (0..3).map(|_| Port::new(pool)).collect();
+        let mut node = Self {
+            engine: Engine::new(config.clone(), config.evpn.clone().unwrap(), now),
+            wires: ports.iter().map(|port| port.wire.clone()).collect(),
+            worker: Worker::new(ports, shared.clone()),
+            pool: pool.clone(),
+            config,
+            writer,
+            shared,
+        };
+        [CORE, CE, OWN].into_iter().for_each(|port| node.set_link(port, true, now));
+        node
+    }
+
+    /// Only the worker knows of it.
+    pub fn set_carrier(&mut self, port: PortId, up: bool) {
+        self.shared.links.set(self.shared.links.get().with(port, up));
+    }
+
+    pub fn set_link(&mut self, port: PortId, up: bool, now: Time) {
+        self.set_carrier(port, up);
+        self.engine.handle(Event::Link { port, up }, now);
+    }
+
+    pub fn settle(&mut self, now: Time) -> Option<Batch> {
+        while let Some(report) = self.shared.mailbox.take_report() {
+            Event::reported(report).into_iter().for_each(|event| self.engine.handle(event, now));
+        }
+        let (changes, batch) = self.engine.settle(now);
+        fib::apply(&mut self.writer, &changes);
+        batch
+    }
+
+    /// What the worker sends because of one frame.
+    pub fn forward(
+        &mut self,
+        arriving: Option<(PortId, &[u8])>,
+        now: Time,
+    ) -> Vec<(PortId, Vec<u8>)> {
+        if let Some((port, frame)) = arriving {
+            self.wires[usize::from(port)].arriving.borrow_mut().extend(self.pool.allocate(frame));
+        }
+        self.worker.round(&crossbeam_epoch::pin(), now.monotonic);
+        let sent = |(wire, port): (&Rc<Wire>, u8)| -> Vec<_> {
+            wire.sent.borrow_mut().drain(..).map(|it| (PortId(port), it.bytes().to_vec())).collect()
+        };
+        self.wires.iter().zip(0..).flat_map(sent).collect()
+    }
+
+    pub fn own_routes(&self) -> Vec<Update> {
+        let mut routes: Vec<_> =
+            self.engine.origin.routes.iter().map(|(&nlri, it)| (nlri, Some(it.clone()))).collect();
+        routes.sort_by_key(|route| route.0);
+        routes
+    }
+
+    pub fn role(&self, vlan: u16) -> &'static str {
+        self.engine.standing(self.circuit(CE, vlan)).unwrap().role
+    }
+
+    pub fn circuit(&self, port: PortId, vlan: u16) -> &crate::config::Circuit {
+        self.config.circuits_on(port).find(|it| it.attachment.vlan == Some(vlan)).unwrap()
+    }
+
+    /// All that the workers see, free of IDs that depend on history.
+    pub fn tables(&self) -> BTreeMap<String, String> {
+        let circuits = self.config.circuits.iter().map(|circuit| {
+            let remote = self.writer.destination(circuit.attachment.remote);
+            (circuit.name.clone(), format!("{:?} {remote:?}", self.writer.circuit(circuit.id)))
+        });
+        let macs = self.writer.macs().into_iter().map(|(bridge, mac, entry)| {
+            let place = match entry {
+                MacEntry::Local { circuit, .. } => format!("{circuit:?}"),
+                MacEntry::Remote(id) => format!("{:?}", self.writer.destination(id)),
+            };
+            (format!("{bridge:?} {mac}"), place)
+        });
+        circuits.chain(macs).collect()
+    }
+}

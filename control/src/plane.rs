@@ -1,0 +1,145 @@
+//! What decides the tables' contents: the config alone, or EVPN.
+
+use std::{sync::Arc, time::Instant};
+
+use sidestep_dataplane::{
+    doorbell::Doorbell,
+    mailbox::Report,
+    tables::{CircuitId, PortId, Writer},
+    wire::Mac,
+};
+use tokio::runtime::Handle;
+
+use crate::{
+    config::Config,
+    evpn::{Engine, Time},
+    fib,
+    learning::{Learning, MacKey},
+    route_server::{Client, News},
+    written::Written,
+};
+
+/// The most work of one kind in a turn, so that no kind starves another.
+pub(crate) const BATCH: usize = 4096;
+
+/// Something that has happened on this PE.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Event {
+    Link {
+        port: PortId,
+        up: bool,
+    },
+    /// A frame from this source.
+    Seen {
+        circuit: CircuitId,
+        mac: Mac,
+    },
+    /// A rerouted frame has passed this blocked circuit.
+    Bypassed(CircuitId),
+    Shut {
+        circuit: CircuitId,
+        shut: bool,
+    },
+}
+
+impl Event {
+    pub fn reported(report: Report) -> Option<Self> {
+        match report {
+            Report::Source { circuit, mac } => Some(Self::Seen { circuit, mac }),
+            Report::Bypassed(circuit) => Some(Self::Bypassed(circuit)),
+            Report::Neighbor { .. } => None,
+        }
+    }
+}
+
+pub(crate) enum Plane {
+    Written(Box<Written>),
+    Evpn(Box<Engine>, Client),
+}
+
+impl Plane {
+    pub fn new(config: &Arc<Config>, io: &Handle, doorbell: Arc<Doorbell>, now: Time) -> Self {
+        match &config.evpn {
+            None => Self::Written(Written::new(config.clone()).into()),
+            Some(evpn) => Self::Evpn(
+                Engine::new(config.clone(), evpn.clone(), now).into(),
+                Client::start(io, evpn.route_server.clone(), doorbell),
+            ),
+        }
+    }
+
+    pub fn handle(&mut self, event: Event, now: Time) {
+        match self {
+            Self::Written(written) => written.handle(event, now.monotonic),
+            Self::Evpn(engine, _) => engine.handle(event, now),
+        }
+    }
+
+    /// Tells whether any may be left.
+    pub fn take_news(&mut self, now: Time) -> bool {
+        let Self::Evpn(engine, client) = self else { return false };
+        let mut routes = 0;
+        while routes < BATCH
+            && let Some(news) = client.try_news()
+        {
+            routes += if let News::Routes(updates) = &news { updates.len() } else { 1 };
+            engine.hear(news, now);
+        }
+        routes >= BATCH
+    }
+
+    /// The tables change before the routes go out, so that we can take what we ask for.
+    pub fn settle(&mut self, writer: &mut Writer, now: Time) {
+        match self {
+            Self::Written(written) => fib::apply(writer, &written.settle(now.monotonic)),
+            Self::Evpn(engine, client) => {
+                let (changes, batch) = engine.settle(now);
+                fib::apply(writer, &changes);
+                batch.into_iter().for_each(|batch| client.send(batch));
+            }
+        }
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        match self {
+            Self::Written(written) => written.learning.next_timer(),
+            Self::Evpn(engine, _) => engine.next_timer(),
+        }
+    }
+
+    /// Withdraws our routes.
+    pub fn stop(self) {
+        if let Self::Evpn(_, client) = self {
+            client.stop();
+        }
+    }
+
+    pub fn engine(&self) -> Option<&Engine> {
+        match self {
+            Self::Written(_) => None,
+            Self::Evpn(engine, _) => Some(engine),
+        }
+    }
+
+    fn learning(&self) -> &Learning {
+        match self {
+            Self::Written(written) => &written.learning,
+            Self::Evpn(engine, _) => &engine.learning,
+        }
+    }
+
+    /// How a MAC came into the table.
+    pub fn origin(&self, key: MacKey) -> &'static str {
+        match self.learning().entry(key) {
+            _ if self.learning().is_fixed(key) => "static",
+            _ if self.engine().is_some_and(|engine| engine.is_frozen(key)) => "duplicate",
+            Some(_) => "learned",
+            None => "evpn",
+        }
+    }
+
+    pub fn why_unprotected(&self, circuit: CircuitId) -> String {
+        let reason = self.engine().and_then(|engine| engine.why_unprotected(circuit));
+        reason.unwrap_or_else(|| "no backup_sid is configured".into())
+    }
+}

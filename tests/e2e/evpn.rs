@@ -1,0 +1,132 @@
+//! Three PEs that learn everything from a route server.
+
+use anyhow::Result;
+use nix::sys::signal::Signal;
+use serde_json::json;
+use sidestep_lab::{Host, Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle};
+
+use crate::triangle;
+
+fn signal_route_servers(net: &mut Triangle, signal: Signal) -> Result<()> {
+    net.route_servers.iter_mut().try_for_each(|server| server.signal(signal))
+}
+
+/// Cuts the link to pe1 under traffic, and follows the network until pe1 has withdrawn it all.
+fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
+    let rerouted = |net: &Triangle| net.pe1.total("circuits", "rerouted_packets");
+    let (mut stream, before) = (Stream::between(&net.remote, &net.customer)?, rerouted(net)?);
+    stream.run_for(500)?;
+    if is_frozen {
+        signal_route_servers(net, Signal::SIGSTOP)?;
+    }
+    net.cut(1)?;
+    if is_frozen {
+        // Longer than the handover, and than the hold.
+        stream.run_for(12_000)?;
+        signal_route_servers(net, Signal::SIGCONT)?;
+    }
+    net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
+    for kind in ["ad-per-es", "ad-per-evi", "mac-ip"] {
+        net.pe3.wait_for_no_row("routes", json!({"type": kind, "next_hop": "2001:db8:1::1"}))?;
+    }
+    stream.tally()?;
+    let converged = rerouted(net)?;
+    stream.run_for(1000)?;
+
+    let tally = stream.finish()?;
+    println!("cut, frozen {is_frozen}: {tally:?}");
+    assert!(tally.lost <= 5 && tally.duplicated == 0, "{tally:?}");
+    assert!(converged > before, "nothing was rerouted");
+    assert_eq!(rerouted(net)?, converged, "the reroute goes on");
+    Ok(())
+}
+
+fn recover(net: &Triangle) -> Result<()> {
+    net.customer.ping(&net.remote, 84)?;
+    let mut stream = Stream::between(&net.remote, &net.customer)?;
+    stream.run_for(500)?;
+    net.restore(1)?;
+    net.send_by(1)?;
+    net.converge()?;
+    stream.run_for(3000)?;
+    let tally = stream.finish()?;
+    println!("recovery: {tally:?}");
+    assert!(tally.lost_ms <= 50.0 && tally.duplicated == 0, "{tally:?}");
+    Ok(())
+}
+
+fn broadcast(from: &Host, to: &Host) -> Result<()> {
+    let (mut at_sender, traffic) = (from.capture()?, Traffic::new(from.mac, [0xff; 6]));
+    let mut stream = Stream::start(traffic, from, to)?;
+    stream.run_for(500)?;
+    let tally = stream.finish()?;
+    assert_eq!((tally.lost, tally.duplicated), (0, 0));
+    let returned = at_sender.incoming()?.filter(|frame| traffic.number(&frame.bytes).is_some());
+    assert_eq!(returned.count(), 0, "broadcasts came back to their sender");
+    Ok(())
+}
+
+fn scenario(plan: Plan) -> Result<()> {
+    let mut net = triangle(plan)?;
+    broadcast(&net.remote, &net.customer)?;
+    for pe in [2, 1] {
+        net.send_by(pe)?;
+        broadcast(&net.customer, &net.remote)?;
+    }
+    cut(&mut net, false)?;
+    recover(&net)?;
+    cut(&mut net, true)
+}
+
+macro_rules! scenarios {
+    ($($name:ident: $server:ident, $mode:ident, $service:ident;)*) => {$(
+        #[test]
+        fn $name() -> Result<()> {
+            scenario(Plan::new(Service::$service, Mode::$mode).with(RouteServer::$server))
+        }
+    )*};
+}
+
+scenarios! {
+    gobgp_all_active_bridge_survives_cuts: Gobgp, AllActive, Bridge;
+    gobgp_single_active_bridge_survives_cuts: Gobgp, SingleActive, Bridge;
+    gobgp_all_active_vpws_survives_cuts: Gobgp, AllActive, Vpws;
+}
+
+#[test]
+fn a_mac_that_moves_back_and_forth_is_followed_through_gobgp() -> Result<()> {
+    let net = triangle(Plan::new(Service::Bridge, Mode::AllActive).with(RouteServer::Gobgp))?;
+    let frame = Traffic::new([2, 0, 0, 0, 0, 9], [0xff; 6]).frame(0)?;
+    let at = |origin| json!({"mac": "02:00:00:00:00:09", "origin": origin});
+    for _ in 0..2 {
+        net.customer.tap()?.send(&frame)?;
+        net.pe3.wait_for_row("macs", at("evpn"))?;
+        net.pe2.wait_for_row("macs", json!({"mac": "02:00:00:00:00:09", "circuit": "ce"}))?;
+        net.remote.tap()?.send(&frame)?;
+        net.pe1.wait_for_row("macs", at("evpn"))?;
+        net.pe3.wait_for_row("macs", at("learned"))?;
+    }
+    net.pe2.wait_for_row(
+        "routes",
+        json!({"mac": "02:00:00:00:00:09", "communities": ["sequence=3"]}),
+    )?;
+    Ok(())
+}
+
+#[test]
+fn a_pe_that_stops_withdraws_its_routes_and_its_peer_says_what_that_means() -> Result<()> {
+    let mut net = triangle(Plan::new(Service::Vpws, Mode::AllActive).with(RouteServer::Gobgp))?;
+    net.pe2
+        .wait_for_row("segments", json!({"df": "2001:db8:1::1", "reason": "tag 12 modulo 2"}))?;
+    net.pe1.signal(Signal::SIGTERM)?;
+    assert!(net.pe1.wait()?.success());
+    net.pe3.wait_for_no_row("routes", json!({"next_hop": "2001:db8:1::1"}))?;
+    let alone = json!({"protected": false, "reason": "no other PE is on the segment"});
+    net.pe2.wait_for_row("circuits", alone)?;
+
+    net.pe3.signal(Signal::SIGTERM)?;
+    let service =
+        net.pe2.wait_for_row("services", json!({"state": "down", "rd": "192.0.2.2:100"}))?;
+    assert!(service["reason"].as_str().unwrap().contains("remote_id"));
+    Ok(())
+}
