@@ -2,6 +2,8 @@
 //!
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
+#![allow(dead_code)]
+
 pub mod api;
 mod bgp;
 pub mod config;
