@@ -2,10 +2,12 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = protox::compile(["management.proto", "gobgp.proto"], ["proto"])?;
+    let files =
+        protox::compile(["management.proto", "route_server.proto", "gobgp.proto"], ["proto"])?;
     tonic_prost_build::configure()
         .message_attribute(".sidestep.v1", "#[derive(serde::Serialize)]")
         .bytes(".gobgp")
+        .bytes(".sidestep.routes")
         .compile_fds(files)?;
     Ok(())
 }

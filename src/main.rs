@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod output;
+mod route_server;
 mod run;
 mod show;
 
@@ -22,9 +23,11 @@ struct Cli {
 enum Command {
     /// Run a PE in the foreground, until SIGTERM or SIGINT
     Run(run::Arguments),
+    /// Run a route server in the foreground, until SIGTERM or SIGINT
+    RouteServer(route_server::Arguments),
     /// Check a config file, without DPDK or root
     Check(check::Arguments),
-    /// Show the state of a running PE
+    /// Show the state of a running PE or route server
     Show(show::Arguments),
     /// Cut a customer's link under traffic, on three PEs in private namespaces
     Demo(demo::Arguments),
@@ -33,6 +36,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Run(arguments) => run::main(arguments),
+        Command::RouteServer(arguments) => route_server::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Show(arguments) => show::main(arguments),
         Command::Demo(arguments) => demo::main(arguments),

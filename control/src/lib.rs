@@ -15,6 +15,7 @@ mod pe;
 mod plane;
 mod route_server;
 mod run;
+pub mod server;
 mod socket;
 mod written;
 

@@ -44,7 +44,7 @@ impl Control {
     }
 }
 
-fn failed(error: std::io::Error) -> Error {
+pub(crate) fn failed(error: std::io::Error) -> Error {
     Error(format!("cannot start: {error}"))
 }
 

@@ -2,9 +2,9 @@ use std::{os::unix::net::UnixStream, path::Path};
 
 use serde::Serialize;
 use serde_json::Value;
-use tonic::{Response, Status, Streaming};
+use tonic::{Code, Response, Status, Streaming, transport::Endpoint};
 
-use super::proto::{ShowRequest, management_client::ManagementClient};
+use super::proto::{ShowRequest, management_client::ManagementClient, peers_client::PeersClient};
 use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -27,6 +27,8 @@ pub enum Subject {
     Routes,
     /// Bridges and VPWS, with their far ends
     Services,
+    /// A route server's PEs and BGP neighbours, or a PE's route server
+    Peers,
 }
 
 /// Asks a running process, and returns one JSON object for each row.
@@ -34,12 +36,13 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
     let path = socket.display();
     // tonic would only say "transport error".
     UnixStream::connect(socket).map_err(|error| {
-        Error(format!("cannot reach {path}: {error}; give --socket the `socket` of a running PE, as its owner or group"))
+        Error(format!("cannot reach {path}: {error}; give --socket the `socket` of a running PE or route server, as its owner or group"))
     })?;
     let ask = async {
-        let mut client = ManagementClient::connect(format!("unix:{path}"))
-            .await
-            .map_err(|error| Status::from_error(error.into()))?;
+        let failed = |error| Status::from_error(Box::new(error));
+        let endpoint = Endpoint::from_shared(format!("unix:{path}")).map_err(failed)?;
+        let channel = endpoint.connect().await.map_err(failed)?;
+        let mut client = ManagementClient::new(channel.clone());
         let request = ShowRequest {};
         match subject {
             Subject::Ports => rows(client.show_ports(request).await?).await,
@@ -51,11 +54,17 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Segments => rows(client.show_segments(request).await?).await,
             Subject::Routes => rows(client.show_routes(request).await?).await,
             Subject::Services => rows(client.show_services(request).await?).await,
+            Subject::Peers => rows(PeersClient::new(channel).show_peers(request).await?).await,
         }
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let answer = runtime.map_err(Status::from).and_then(|runtime| runtime.block_on(ask));
-    answer.map_err(|status| Error(format!("{path} did not answer: {}", status.message())))
+    answer.map_err(|status| match status.code() {
+        Code::Unimplemented => Error(format!(
+            "{path} is a route server's, which has only `show peers`: give --socket that of a PE"
+        )),
+        _ => Error(format!("{path} did not answer: {}", status.message())),
+    })
 }
 
 async fn rows<T: Serialize>(response: Response<Streaming<T>>) -> Result<Vec<Value>, Status> {

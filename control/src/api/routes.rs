@@ -1,10 +1,27 @@
-//! The rows of `show routes`.
+//! The rows of `show routes` and `show peers`.
 
 use super::proto;
 use crate::{
     evpn::route::{Attributes, MAX_ET, Nlri},
     pe::Pe,
+    plane::Plane,
+    route_server::Kind,
 };
+
+/// The one route server.
+pub(super) fn peers(pe: &Pe) -> Option<proto::Peer> {
+    let Plane::Evpn(engine, client) = &pe.plane else { return None };
+    let (server, (own, kept)) = (&pe.config.evpn.as_ref()?.route_server, engine.route_counts());
+    Some(proto::Peer {
+        address: server.address.to_string(),
+        name: None,
+        kind: if server.kind == Kind::GoBgp { "gobgp" } else { "sidestep" }.into(),
+        state: client.state.into(),
+        received: kept as u64,
+        sent: if client.state == "connecting" { 0 } else { own as u64 },
+        reason: client.last_loss.clone(),
+    })
+}
 
 /// Copies only pointers, and leaves sorting and formatting to the reader's thread.
 pub(super) fn routes(pe: &Pe) -> impl Iterator<Item = proto::Route> + use<> {

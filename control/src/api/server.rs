@@ -6,16 +6,17 @@ use super::{
     proto::{
         self, ShowRequest,
         management_server::{Management, ManagementServer},
+        peers_server::{Peers, PeersServer},
     },
     routes, show,
 };
 use crate::{pe::Pe, run::Control};
 
 pub(crate) async fn serve(listener: UnixListener, control: Control) {
-    let service = ManagementServer::new(Service(control));
-    let server = tonic::transport::Server::builder();
-    if let Err(error) = server.serve_with_incoming(service, UnixListenerStream::new(listener)).await
-    {
+    let server = tonic::transport::Server::builder()
+        .add_service(ManagementServer::new(Service(control.clone())))
+        .add_service(PeersServer::new(Service(control)));
+    if let Err(error) = server.serve_with_incoming(UnixListenerStream::new(listener)).await {
         tracing::error!("the management API has stopped: {error}");
     }
 }
@@ -36,6 +37,15 @@ impl Service {
             .await
             .ok_or(Status::unavailable("the PE is stopping"))?;
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
+    }
+}
+
+#[tonic::async_trait]
+impl Peers for Service {
+    type ShowPeersStream = BoxStream<proto::Peer>;
+
+    async fn show_peers(&self, _: Request<ShowRequest>) -> Rows<proto::Peer> {
+        self.rows(routes::peers).await
     }
 }
 

@@ -8,7 +8,7 @@ pub(crate) use rustbgpd_wire::constants::attr_type::{
 };
 
 /// AFI 25, SAFI 70.
-const EVPN: [u8; 3] = [0, 25, 70];
+pub(crate) const EVPN: [u8; 3] = [0, 25, 70];
 
 /// A whole attribute. The caller keeps `value` within the size of a message.
 pub(crate) fn frame(code: u8, value: &[u8]) -> Vec<u8> {
@@ -51,11 +51,14 @@ pub(crate) fn mp_reach(next_hop: IpAddr, nlris: &[u8]) -> Vec<u8> {
 pub(crate) fn read_mp_reach(value: &[u8]) -> Option<(IpAddr, &[u8])> {
     let (&length, rest) = value.strip_prefix(&EVPN)?.split_first()?;
     let (hop, rest) = rest.split_at_checked(length.into())?;
-    let next_hop = match length {
-        4 => IpAddr::from(*hop.first_chunk::<4>()?),
+    Some((read_next_hop(hop)?, rest.get(1..)?))
+}
+
+pub(crate) fn read_next_hop(bytes: &[u8]) -> Option<IpAddr> {
+    match bytes.len() {
+        4 => bytes.first_chunk::<4>().copied().map(IpAddr::from),
         // A link-local address may follow the global one (RFC 2545 §3).
-        16 | 32 => IpAddr::from(*hop.first_chunk::<16>()?),
-        _ => return None,
-    };
-    Some((next_hop, rest.get(1..)?))
+        16 | 32 => bytes.first_chunk::<16>().copied().map(IpAddr::from),
+        _ => None,
+    }
 }

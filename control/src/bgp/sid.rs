@@ -87,7 +87,7 @@ pub(crate) fn write_l2_service(sids: &[Sid]) -> Vec<u8> {
     tlv(L2_SERVICE, &service)
 }
 
-pub(super) fn read_l2_service(value: &[u8]) -> Result<Vec<Sid>, DecodeError> {
+pub(crate) fn read_l2_service(value: &[u8]) -> Result<Vec<Sid>, DecodeError> {
     let read = |sid: &Srv6SidInformation| Sid {
         value: sid.sid_value,
         behavior: sid.endpoint_behavior,

@@ -4,10 +4,12 @@ use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
 
 use sidestep_dataplane::tables::PortId;
 use toml::Spanned;
+use tonic::transport::{ClientTlsConfig, Endpoint};
 
 use super::{
     Config, Instance, Role, file,
     source::{Fault, is_set, refuse_keys, require, span},
+    tls,
     underlay::port_named,
 };
 use crate::{
@@ -114,7 +116,14 @@ pub(super) fn check(
     let mut checked = Evpn {
         router_id: evpn.router_id.0,
         asn: evpn.asn.0,
-        route_server: route_server::Settings { kind, address, codepoints, own_address },
+        route_server: route_server::Settings {
+            kind,
+            tls: client_tls(server, folder)?,
+            address,
+            name: config.node.name.clone(),
+            codepoints,
+            own_address,
+        },
         carries_all_communities: kind != Kind::GoBgp,
         df_wait: time(&evpn.df_wait, 3000),
         handover_time: time(&evpn.handover_time, 500),
@@ -152,6 +161,25 @@ pub(super) fn check(
         checked.segments.insert(segment.port, segment);
     }
     Ok(Some(checked))
+}
+
+fn client_tls(server: &file::RouteServer, folder: &Path) -> Result<Option<ClientTlsConfig>, Fault> {
+    let name = ("server_name", span(&server.server_name));
+    if server.kind.0 == Kind::GoBgp {
+        return refuse_keys([("tls", span(&server.tls)), name], "needs `kind = \"sidestep\"`")
+            .map(|()| None);
+    }
+    let (address, at) = (&server.address.as_ref().0, server.address.span());
+    let tls = tls::check(server.tls.as_ref(), (address, at.clone()), "[route_server.tls]", folder)?;
+    let (Some(tls), Address::Tcp(address)) = (tls, address) else {
+        return refuse_keys([name], "needs [route_server.tls]").map(|()| None);
+    };
+    let written = server.server_name.clone().map(Spanned::into_inner);
+    let tls = tls.for_client(written.unwrap_or(address.ip().to_string()));
+    match Endpoint::from_static("https://server").tls_config(tls.clone()) {
+        Ok(_) => Ok(Some(tls)),
+        Err(_) => Err(Fault::within(name.1.unwrap_or(at), "this is no DNS name or IP address")),
+    }
 }
 
 pub(super) fn time(written: &Option<file::Time>, default_milliseconds: u64) -> Duration {

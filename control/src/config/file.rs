@@ -164,6 +164,8 @@ pub(super) struct RouteServer {
     pub kind: Text<route_server::Kind>,
     pub address: Spanned<Text<route_server::Address>>,
     pub stale_time: Option<Time>,
+    pub tls: Option<Spanned<super::tls::Files>>,
+    pub server_name: Option<Spanned<String>>,
 }
 
 #[derive(Deserialize)]

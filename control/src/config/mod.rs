@@ -3,10 +3,12 @@
 mod evpn;
 mod file;
 mod instances;
+mod server;
 mod services;
 mod source;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tls;
 mod underlay;
 mod values;
 
@@ -20,6 +22,8 @@ use std::{
 pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
+pub(crate) use server::Neighbor;
+pub use server::ServerConfig;
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
@@ -123,6 +127,18 @@ pub(crate) struct Circuit {
     pub remote_sids: Vec<Ipv6Addr>,
 }
 
+/// Checks the config of a PE or of a route server, and returns its summary.
+pub fn check(path: &Path) -> Result<String, Error> {
+    source::load(path, |text, folder| match Config::parse(text, folder) {
+        Err(_) if server::is_meant(text) => Ok(ServerConfig::parse(text, folder)?.summary()),
+        config => Ok(config?.summary()),
+    })
+}
+
+fn count(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 impl Config {
     /// Needs neither DPDK nor privileges. An error names the file, the line and the cause.
     pub fn load(path: &Path) -> Result<Self, Error> {
@@ -130,7 +146,10 @@ impl Config {
     }
 
     fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
-        let file: file::File = toml::from_str(text)?;
+        let file: file::File = toml::from_str(text).map_err(|error| {
+            let misplaced = "this is a route server's config: give it to `sidestep route-server`";
+            if server::is_meant(text) { Fault::within(0..0, misplaced) } else { error.into() }
+        })?;
         let mut config = underlay::check(&file, folder)?;
         config.evpn = evpn::check(&file, &config, folder)?.map(Arc::new);
         services::check(&file, &mut config)?;
@@ -140,8 +159,6 @@ impl Config {
 
     /// One line that shows the file was understood.
     pub fn summary(&self) -> String {
-        let count =
-            |count: usize, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let ports = count(self.ports.len(), "port");
         let services = count(self.services.len(), "service");
         format!(

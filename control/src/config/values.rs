@@ -2,7 +2,7 @@
 
 use std::{
     marker::PhantomData,
-    net::{Ipv4Addr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
@@ -92,9 +92,6 @@ macro_rules! keywords {
 
 keywords!(Role { "core" => Role::Core, "access" => Role::Access });
 keywords!(Poll { "busy" => Poll::Busy, "adaptive" => Poll::Adaptive });
-#[cfg(not(test))]
-keywords!(Kind { "gobgp" => Kind::GoBgp });
-#[cfg(test)]
 keywords!(Kind { "gobgp" => Kind::GoBgp, "sidestep" => Kind::Sidestep });
 keywords!(Mode {
     "all-active" => Mode::AllActive,
@@ -117,6 +114,24 @@ impl FromText for Ipv4Addr {
     }
 }
 
+impl FromText for IpAddr {
+    const EXPECTED: &str = "a unicast IP address, such as \"192.0.2.1\" or \"2001:db8::1\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let address = text.parse::<Self>().ok()?.to_canonical();
+        (!address.is_multicast() && !address.is_unspecified()).then_some(address)
+    }
+}
+
+impl FromText for SocketAddr {
+    const EXPECTED: &str = "an IP address and a port, such as \"192.0.2.1:179\" or \"[::]:179\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        let address = text.replace("localhost:", "127.0.0.1:").parse().ok();
+        address.filter(|address: &Self| address.port() != 0)
+    }
+}
+
 impl FromText for Address {
     const EXPECTED: &str =
         "an IP address and a port, such as \"127.0.0.1:50051\", or \"unix:PATH\"";
@@ -125,7 +140,7 @@ impl FromText for Address {
         match text.strip_prefix("unix:") {
             Some("") => None,
             Some(path) => Some(Self::Unix(path.strip_prefix("//").unwrap_or(path).into())),
-            None => text.replace("localhost:", "127.0.0.1:").parse().ok().map(Self::Tcp),
+            None => SocketAddr::from_text(text).map(Self::Tcp),
         }
     }
 }

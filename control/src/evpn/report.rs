@@ -72,6 +72,11 @@ impl Engine {
         self.clock.is_running(Timer::Frozen(mac))
     }
 
+    /// How many are our own, and how many we keep of others.
+    pub fn route_counts(&self) -> (usize, usize) {
+        (self.origin.routes.len(), self.rib.all().len())
+    }
+
     /// With the origin of each.
     pub fn routes(&self) -> impl Iterator<Item = (Nlri, Arc<Attributes>, &'static str)> {
         let own = self.origin.routes.iter().map(|(&nlri, route)| (nlri, route.clone(), "local"));

@@ -84,7 +84,7 @@ impl Rib {
     }
 
     /// With whether each is stale.
-    pub fn all(&self) -> impl Iterator<Item = (&Nlri, &Arc<Attributes>, bool)> {
+    pub fn all(&self) -> impl ExactSizeIterator<Item = (&Nlri, &Arc<Attributes>, bool)> {
         let current = self.connection;
         self.routes
             .iter()

@@ -12,6 +12,7 @@ use super::{
     Batch, Kind, News, Settings,
     driver::{self, Command, Reporter},
     gobgp::GoBgp,
+    sidestep::Sidestep,
 };
 
 const WAITING_NEWS: usize = 16;
@@ -24,6 +25,9 @@ pub(crate) struct Client {
     news: mpsc::Receiver<News>,
     stopped: sync::mpsc::Receiver<()>,
     driver: JoinHandle<()>,
+    /// As the news that has been taken says: the connection's state, and why the last one ended.
+    pub state: &'static str,
+    pub last_loss: Option<String>,
 }
 
 impl Client {
@@ -35,12 +39,11 @@ impl Client {
             let reporter = Reporter { sender, doorbell };
             match settings.kind {
                 Kind::GoBgp => driver::run::<GoBgp>(&settings, inbox, &reporter).await,
-                #[cfg(test)]
-                Kind::Sidestep => {}
+                Kind::Sidestep => driver::run::<Sidestep>(&settings, inbox, &reporter).await,
             }
             let _ = done.send(());
         });
-        Self { commands, news, stopped, driver }
+        Self { commands, news, stopped, driver, state: "connecting", last_loss: None }
     }
 
     /// Nothing is sent or withdrawn before the first batch, which may be empty.
@@ -49,7 +52,16 @@ impl Client {
     }
 
     pub fn try_news(&mut self) -> Option<News> {
-        self.news.try_recv().ok()
+        let news = self.news.try_recv().ok()?;
+        match &news {
+            News::Connected => self.state = "syncing",
+            News::Synced => self.state = "established",
+            News::Lost(reason) => {
+                (self.state, self.last_loss) = ("connecting", Some(reason.clone()))
+            }
+            News::Routes(_) | News::Delivered(_) => {}
+        }
+        Some(news)
     }
 
     /// Withdraws all our routes, and blocks until that is done or for 2 s.

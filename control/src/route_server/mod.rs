@@ -4,6 +4,7 @@ mod client;
 mod driver;
 mod gobgp;
 mod outbox;
+mod sidestep;
 #[cfg(test)]
 mod tests;
 
@@ -15,12 +16,13 @@ use std::{
 
 pub(crate) use client::Client;
 
+use tonic::transport::ClientTlsConfig;
+
 use crate::{bgp::Codepoints, evpn::route::Update};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     GoBgp,
-    #[cfg(test)]
     Sidestep,
 }
 
@@ -43,6 +45,9 @@ impl fmt::Display for Address {
 pub(crate) struct Settings {
     pub kind: Kind,
     pub address: Address,
+    pub tls: Option<ClientTlsConfig>,
+    /// This PE's, for the server to show.
+    pub name: String,
     pub codepoints: Codepoints,
     /// The next hop of this PE's routes, by which those of an earlier run are known.
     pub own_address: Ipv6Addr,

@@ -34,7 +34,14 @@ impl Rig {
 
     pub fn pe_on(&self, number: u8, address: Address) -> Pe {
         let (codepoints, own_address) = (Codepoints::default(), samples::address(number));
-        let settings = Settings { kind: Kind::GoBgp, address, codepoints, own_address };
+        let settings = Settings {
+            kind: Kind::GoBgp,
+            address,
+            tls: None,
+            name: format!("pe{number}"),
+            codepoints,
+            own_address,
+        };
         let client = Client::start(self.runtime.handle(), settings, Arc::default());
         Pe { client, batches: 0, seen: Seen::default() }
     }

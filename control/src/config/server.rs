@@ -1,0 +1,192 @@
+//! The config of `sidestep route-server`. docs/route-server.md explains each key.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{
+    count,
+    evpn::time,
+    file::Time,
+    source::{self, Fault, refuse_keys, require, span},
+    tls::{self, Tls},
+    values::{Number, Text},
+};
+use crate::{Error, route_server::Address};
+
+const DEFAULT_GRPC: &str = "/run/sidestep/route-server.sock";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    router_id: Text<Ipv4Addr>,
+    asn: Number<u32, 1, 0xffff_fffe>,
+    grpc: Option<Spanned<Text<Address>>>,
+    socket: Option<Spanned<PathBuf>>,
+    pe_timeout: Option<Time>,
+    tls: Option<Spanned<tls::Files>>,
+    #[serde(default)]
+    bgp: BgpTable,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BgpTable {
+    listen: Option<Text<SocketAddr>>,
+    cluster_id: Option<Text<Ipv4Addr>>,
+    hold_time: Option<Time>,
+    #[serde(default)]
+    neighbor: Vec<NeighborTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NeighborTable {
+    address: Spanned<Text<IpAddr>>,
+    port: Option<Spanned<Number<u16, 1, 0xffff>>>,
+    local_address: Option<Spanned<Text<IpAddr>>>,
+    #[serde(default)]
+    passive: bool,
+    #[serde(default)]
+    reflector_client: bool,
+    password: Option<Spanned<String>>,
+    route_limit: Option<Number<usize, 1, 100_000_000>>,
+}
+
+#[derive(Debug)]
+pub struct ServerConfig {
+    pub(crate) router_id: Ipv4Addr,
+    pub(crate) asn: u32,
+    /// For PEs and for `show peers`.
+    pub(crate) socket: Option<PathBuf>,
+    /// For PEs only.
+    pub(crate) tcp: Option<SocketAddr>,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) pe_timeout: Duration,
+    pub(crate) bgp_listen: Option<SocketAddr>,
+    pub(crate) cluster_id: Ipv4Addr,
+    pub(crate) hold_seconds: u16,
+    pub(crate) neighbors: Vec<Neighbor>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Neighbor {
+    pub address: IpAddr,
+    pub port: u16,
+    pub local_address: Option<IpAddr>,
+    pub passive: bool,
+    pub reflector_client: bool,
+    pub password: Option<String>,
+    pub route_limit: usize,
+}
+
+/// Whether a text is meant for a route server, however faulty its values are.
+pub(super) fn is_meant(text: &str) -> bool {
+    toml::de::DeTable::parse(text).is_ok_and(|table| {
+        let has = |key: &str| table.as_ref().keys().any(|written| written.as_ref() == key);
+        !has("node") && ["router_id", "asn", "grpc", "bgp"].into_iter().any(has)
+    })
+}
+
+impl ServerConfig {
+    /// An error names the file, the line and the cause.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        source::load(path, Self::parse)
+    }
+
+    pub(super) fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
+        let file: File = toml::from_str(text).map_err(|error| match error.message() {
+            it if it.starts_with("unknown field `node`") => {
+                Fault::within(0..0, "this is a PE's config: give it to `sidestep run`")
+            }
+            _ => error.into(),
+        })?;
+        let grpc = file.grpc.as_ref().map(|grpc| grpc.as_ref().0.clone());
+        let grpc = grpc.unwrap_or(Address::Unix(DEFAULT_GRPC.into()));
+        let at = span(&file.grpc).unwrap_or_default();
+        let tls = tls::check(file.tls.as_ref(), (&grpc, at), "[tls]", folder)?;
+        let (socket, tcp) = match grpc {
+            Address::Tcp(tcp) => (file.socket.map(Spanned::into_inner), Some(tcp)),
+            Address::Unix(path) => {
+                let why = "is for a server whose `grpc` is TCP: a Unix one serves `show peers` too";
+                refuse_keys([("socket", span(&file.socket))], why)?;
+                (Some(path), None)
+            }
+        };
+        let (pe_timeout, hold_time) =
+            (time(&file.pe_timeout, 800), time(&file.bgp.hold_time, 90_000));
+        if let Some(written) = &file.pe_timeout {
+            require!(pe_timeout.as_millis() >= 300, written, "`pe_timeout` is at least 300ms");
+        }
+        if let Some(written) = &file.bgp.hold_time {
+            let fits =
+                matches!(hold_time.as_secs(), 0 | 3..=0xffff) && hold_time.subsec_nanos() == 0;
+            require!(
+                fits,
+                written,
+                "`hold_time` is whole seconds from 3s to 65535s, or 0s for none"
+            );
+        }
+        let bgp_listen = file.bgp.listen.map(|listen| listen.0);
+        let mut neighbors = Vec::<Neighbor>::new();
+        for written in &file.bgp.neighbor {
+            let neighbor = neighbor(written, bgp_listen)?;
+            let is_new = neighbors.iter().all(|other| other.address != neighbor.address);
+            require!(is_new, &written.address, "another neighbour has this address already");
+            neighbors.push(neighbor);
+        }
+        Ok(Self {
+            router_id: file.router_id.0,
+            asn: file.asn.0,
+            socket: socket.map(|path| folder.join(path)),
+            tcp,
+            tls,
+            pe_timeout,
+            bgp_listen,
+            cluster_id: file.bgp.cluster_id.unwrap_or(file.router_id).0,
+            hold_seconds: hold_time.as_secs() as u16,
+            neighbors,
+        })
+    }
+
+    /// One line that shows the file was understood.
+    pub fn summary(&self) -> String {
+        let neighbors = count(self.neighbors.len(), "BGP neighbour");
+        format!("route server {} in AS {}: {neighbors}", self.router_id, self.asn)
+    }
+}
+
+fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<Neighbor, Fault> {
+    let (at, address) = (&written.address, written.address.as_ref().0);
+    let is_alike = |other: &IpAddr| other.is_ipv4() == address.is_ipv4();
+    let listen = listen.map(|listen| listen.ip());
+    if written.passive {
+        let keys = [("port", span(&written.port)), ("local_address", span(&written.local_address))];
+        refuse_keys(keys, "is for dialling, which `passive` turns off: remove one of them")?;
+        require!(listen.is_some(), at, "a passive neighbour needs `listen` under [bgp]");
+        let can_call = listen.is_some_and(|it| is_alike(&it) || it == Ipv6Addr::UNSPECIFIED);
+        require!(can_call, at, "`listen` is of the other IP version: \"[::]:179\" takes both");
+    }
+    if let Some(local) = &written.local_address {
+        require!(is_alike(&local.as_ref().0), local, "this is not the IP version of `address`");
+    }
+    if let Some(password) = &written.password {
+        let fits = (1..=80).contains(&password.as_ref().len());
+        require!(fits, password, "a TCP MD5 password has 1 to 80 bytes");
+    }
+    let local_address = written.local_address.as_ref().map(|local| local.as_ref().0);
+    Ok(Neighbor {
+        address,
+        port: written.port.as_ref().map_or(179, |port| port.as_ref().0),
+        local_address: local_address.or(listen.filter(|it| is_alike(it) && !it.is_unspecified())),
+        passive: written.passive,
+        reflector_client: written.reflector_client,
+        password: written.password.clone().map(Spanned::into_inner),
+        route_limit: written.route_limit.map_or(2_000_000, |limit| limit.0),
+    })
+}

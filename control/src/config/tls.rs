@@ -1,0 +1,83 @@
+//! The certificates for mutual TLS between a PE and `sidestep route-server`.
+
+use std::{
+    error::Error as _,
+    fs,
+    ops::Range,
+    path::{Path, PathBuf},
+};
+
+use serde::Deserialize;
+use toml::Spanned;
+use tonic::transport::{Certificate, ClientTlsConfig, Identity, Server, ServerTlsConfig};
+
+use super::source::{Fault, require};
+use crate::route_server::Address;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Files {
+    certificate: Spanned<PathBuf>,
+    key: Spanned<PathBuf>,
+    ca: Spanned<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Tls {
+    identity: Identity,
+    /// What the other side's certificate must be signed by.
+    ca: Certificate,
+}
+
+impl Tls {
+    pub fn for_server(&self) -> ServerTlsConfig {
+        ServerTlsConfig::new().identity(self.identity.clone()).client_ca_root(self.ca.clone())
+    }
+
+    /// `server` is a name or an address that the server's certificate must have.
+    pub fn for_client(&self, server: String) -> ClientTlsConfig {
+        let config = ClientTlsConfig::new().identity(self.identity.clone());
+        config.ca_certificate(self.ca.clone()).domain_name(server)
+    }
+}
+
+/// `address` is written at `at`, and `table` is the name under which the files belong.
+pub(super) fn check(
+    files: Option<&Spanned<Files>>,
+    (address, at): (&Address, Range<usize>),
+    table: &str,
+    folder: &Path,
+) -> Result<Option<Tls>, Fault> {
+    let Some(files) = files else {
+        return match address {
+            Address::Tcp(tcp) if !tcp.ip().to_canonical().is_loopback() => Err(Fault::within(
+                at,
+                format!(
+                    "TCP beyond loopback needs mutual TLS: add {table} with `certificate`, `key` and `ca`"
+                ),
+            )),
+            _ => Ok(None),
+        };
+    };
+    require!(matches!(address, Address::Tcp(_)), files, "{table} is for TCP: remove it");
+    let read = |path: &Spanned<PathBuf>, label: &str| {
+        let whole = folder.join(path.as_ref());
+        let name = whole.display();
+        require!(whole.is_file(), path, "there is no file {name}");
+        let bytes = fs::read(&whole)
+            .map_err(|error| Fault::at(path, format!("cannot read {name}: {error}")))?;
+        let has_it = String::from_utf8_lossy(&bytes).contains(&format!("{label}-----"));
+        require!(has_it, path, "{name} has no {label} in PEM form");
+        Ok(bytes)
+    };
+    let Files { certificate, key, ca } = files.as_ref();
+    let tls = Tls {
+        identity: Identity::from_pem(read(certificate, "CERTIFICATE")?, read(key, "PRIVATE KEY")?),
+        ca: Certificate::from_pem(read(ca, "CERTIFICATE")?),
+    };
+    Server::builder().tls_config(tls.for_server()).map_err(|error| {
+        let cause = error.source().map_or(error.to_string(), ToString::to_string);
+        Fault::at(files, format!("these are no certificate, its unencrypted key and a CA: {cause}"))
+    })?;
+    Ok(Some(tls))
+}

@@ -1,0 +1,211 @@
+//! Path attributes: checked (RFC 7606), ranked, and made ready for BGP (RFC 4456).
+
+use std::{
+    cmp::Reverse,
+    collections::BTreeMap,
+    iter,
+    net::{IpAddr, Ipv4Addr},
+};
+
+use bytes::Bytes;
+use rustbgpd_wire::{
+    ErrorDisposition, PathAttribute,
+    attribute::{RevisedAttributeDecode, decode_path_attributes_revised},
+    constants::{
+        attr_flags::{EXTENDED_LENGTH, OPTIONAL, PARTIAL, TRANSITIVE},
+        attr_type::*,
+    },
+    validate::validate_update_attributes,
+};
+
+use super::rib::{Role, Source};
+use crate::{
+    bgp::{
+        attribute::{read_next_hop, take},
+        sid,
+    },
+    config::ServerConfig,
+};
+
+/// What a BGP message has left beside its header, MP_REACH_NLRI and one NLRI.
+const MOST_BYTES: usize = 4096 - 23 - 41 - 60;
+const DEFAULT_LOCAL_PREF: u32 = 100;
+
+/// What a group of routes says, and who said it.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Attributes {
+    pub source: Source,
+    pub rank: Rank,
+    pub next_hop: Bytes,
+    /// As they came, less those that RFC 7606 discards.
+    pub for_pes: Bytes,
+    pub for_neighbors: Bytes,
+}
+
+/// The least is the best (rfc7432bis §7.13, RFC 4271 §9.1.2.2, RFC 4456 §9).
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    /// Whether the MAC is sticky, and its sequence number.
+    mobility: Reverse<(bool, u32)>,
+    /// A PE before any neighbour, and its new stream before one that is not yet found dead.
+    stream: Reverse<Option<u32>>,
+    local_pref: Reverse<u32>,
+    as_path: usize,
+    origin: u8,
+    med: u32,
+    originator: Ipv4Addr,
+    clusters: usize,
+    address: IpAddr,
+}
+
+/// One attribute: its flags and its value.
+type Raw<'a> = (u8, &'a [u8]);
+
+/// The flags, code and value of each, as far as the lengths can be followed.
+pub(super) fn each(mut bytes: &[u8]) -> impl Iterator<Item = (u8, Raw<'_>)> {
+    iter::from_fn(move || {
+        let flags = *bytes.first()?;
+        take(&mut bytes).map(|(code, value)| (code, (flags, value)))
+    })
+}
+
+/// An error ends a BGP session.
+pub(super) fn decode(bytes: &[u8]) -> Result<RevisedAttributeDecode, rustbgpd_wire::DecodeError> {
+    let (four_octet_as, is_ibgp) = (true, true);
+    decode_path_attributes_revised(bytes, four_octet_as, is_ibgp, &[])
+}
+
+/// Why the routes must be treated as withdrawn, if they must.
+pub(super) fn condemnation(decoded: &RevisedAttributeDecode) -> Option<String> {
+    let mut faults = decoded.malformed.iter();
+    let fault = faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard)?;
+    Some(format!("attribute {} is malformed: {}", fault.type_code, fault.error))
+}
+
+impl Attributes {
+    /// `None` for routes that have been here before. An error says why they are unusable.
+    pub fn read(
+        config: &ServerConfig,
+        source: Source,
+        next_hop: &[u8],
+        (bytes, decoded): (&[u8], &RevisedAttributeDecode),
+    ) -> Result<Option<Self>, String> {
+        check(source, next_hop, decoded)?;
+        let (mut for_pes, mut kept) = (Vec::new(), BTreeMap::new());
+        for (code, raw) in each(bytes) {
+            let is_sound = decoded.attributes.iter().any(|one| one.type_code() == code);
+            let is_ours = matches!(code, MP_REACH_NLRI | MP_UNREACH_NLRI);
+            if is_sound && !is_ours && !kept.contains_key(&code) {
+                kept.insert(code, raw);
+                put(&mut for_pes, code, raw);
+            }
+        }
+        let value = |code| kept.get(&code).map_or(&[][..], |raw| raw.1);
+        let number = |code| value(code).first_chunk().copied().map(u32::from_be_bytes);
+        if !value(PREFIX_SID).is_empty() {
+            sid::read_l2_service(value(PREFIX_SID)).map_err(|error| error.to_string())?;
+        }
+
+        // RFC 4456 §8.
+        let originator = number(ORIGINATOR_ID).map_or(source.router_id, Ipv4Addr::from);
+        let clusters = value(CLUSTER_LIST).as_chunks().0;
+        let is_pe = source.role == Role::Pe;
+        let has_looped =
+            originator == config.router_id || clusters.contains(&config.cluster_id.octets());
+        if has_looped && !is_pe {
+            return Ok(None);
+        }
+        let as_path = decoded.attributes.iter().find_map(|one| match one {
+            PathAttribute::AsPath(path) => Some(path.len()),
+            _ => None,
+        });
+        let rank = Rank {
+            mobility: Reverse(mobility(value(EXTENDED_COMMUNITIES)).unwrap_or_default()),
+            stream: Reverse(is_pe.then_some(source.id)),
+            local_pref: Reverse(number(LOCAL_PREF).unwrap_or(DEFAULT_LOCAL_PREF)),
+            as_path: as_path.unwrap_or(0),
+            origin: value(ORIGIN).first().copied().unwrap_or(0),
+            med: number(MULTI_EXIT_DISC).unwrap_or(0),
+            originator,
+            clusters: clusters.len(),
+            address: source.address,
+        };
+        let cluster_list = [&config.cluster_id.octets(), clusters.as_flattened()].concat();
+        let reflected = (!is_pe).then_some((originator, &cluster_list[..]));
+        let for_neighbors = for_neighbors(&kept, decoded, reflected);
+        if for_neighbors.len().max(for_pes.len()) > MOST_BYTES {
+            return Err("their attributes are too long to pass on in a BGP message".into());
+        }
+        let next_hop = Bytes::copy_from_slice(next_hop);
+        Ok(Some(Self { source, rank, next_hop, for_pes: for_pes.into(), for_neighbors }))
+    }
+}
+
+fn check(source: Source, next_hop: &[u8], decoded: &RevisedAttributeDecode) -> Result<(), String> {
+    if let Some(reason) = condemnation(decoded) {
+        return Err(reason);
+    }
+    if read_next_hop(next_hop).is_none() {
+        return Err("their next hop is no IP address".into());
+    }
+    // The mandatory attributes that a PE leaves out are added for it.
+    let needs_mandatory = source.role != Role::Pe;
+    match validate_update_attributes(&decoded.attributes, needs_mandatory, false, false) {
+        Err(error) if error.disposition != ErrorDisposition::AttributeDiscard => {
+            let code = rustbgpd_wire::notification::NotificationCode::UpdateMessage;
+            Err(rustbgpd_wire::notification::description(code, error.subcode).to_lowercase())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// rfc7432bis §7.7.
+fn mobility(communities: &[u8]) -> Option<(bool, u32)> {
+    communities.as_chunks().0.iter().find_map(|community: &[u8; 8]| match *community {
+        [6, 0, flags, _, sequence @ ..] => Some((flags & 1 != 0, u32::from_be_bytes(sequence))),
+        _ => None,
+    })
+}
+
+/// A PE's routes leave as the server's own. So a reflector names the server as their originator,
+/// whatever the cluster IDs, and by that they are known if they come back.
+fn for_neighbors(
+    kept: &BTreeMap<u8, Raw>,
+    decoded: &RevisedAttributeDecode,
+    reflected: Option<(Ipv4Addr, &[u8])>,
+) -> Bytes {
+    let (local_pref, originator) =
+        (DEFAULT_LOCAL_PREF.to_be_bytes(), reflected.map(|(id, _)| id.octets()));
+    let mut all = kept.clone();
+    all.retain(|&code, (flags, _)| match code {
+        NEXT_HOP | AS4_PATH | AS4_AGGREGATOR => false,
+        _ => code == MULTI_EXIT_DISC || *flags & TRANSITIVE != 0,
+    });
+    // RFC 4271 §5.
+    for one in &decoded.attributes {
+        if let PathAttribute::Unknown(raw) = one
+            && let Some((flags, _)) = all.get_mut(&raw.type_code)
+            && raw.type_code != PREFIX_SID
+        {
+            *flags |= PARTIAL;
+        }
+    }
+    for (code, value) in [(ORIGIN, &[0][..]), (AS_PATH, &[]), (LOCAL_PREF, &local_pref)] {
+        all.entry(code).or_insert((TRANSITIVE, value));
+    }
+    if let Some((originator, (_, clusters))) = originator.as_ref().zip(reflected) {
+        all.insert(ORIGINATOR_ID, (OPTIONAL, originator));
+        all.insert(CLUSTER_LIST, (OPTIONAL, clusters));
+    }
+    let mut bytes = Vec::new();
+    all.into_iter().for_each(|(code, raw)| put(&mut bytes, code, raw));
+    bytes.into()
+}
+
+pub(super) fn put(out: &mut Vec<u8>, code: u8, (flags, value): Raw) {
+    match (value.len() as u16).to_be_bytes() {
+        [0, length] if flags & EXTENDED_LENGTH == 0 => out.extend([flags, code, length]),
+        [high, low] => out.extend([flags | EXTENDED_LENGTH, code, high, low]),
+    }
+    out.extend(value);
+}

@@ -1,0 +1,171 @@
+//! The server's side towards the network: iBGP for l2vpn evpn, with configured neighbours.
+
+mod connection;
+mod tcp;
+mod update;
+
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use rustbgpd_fsm::SessionState;
+use tokio::{
+    net::TcpListener,
+    sync::watch,
+    task::JoinHandle,
+    time::{sleep, timeout},
+};
+
+use super::{
+    cannot_listen,
+    hub::Hub,
+    rib::{Rib, Role},
+};
+use crate::{Error, api::proto, bgp::Complaints, config};
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(16);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Who opened a connection. A neighbour can have one of each until their collision is resolved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Inbound,
+    Outbound,
+}
+
+pub(super) struct Neighbor {
+    config: config::Neighbor,
+    status: watch::Sender<Status>,
+}
+
+#[derive(Default)]
+struct Status {
+    /// How many connections wait for an OPEN or have had one.
+    connections: usize,
+    /// The one that has had an acceptable OPEN and lost no collision, and its state.
+    chosen: Option<(Direction, SessionState)>,
+    /// Set when it exceeds its route limit.
+    refused_until: Option<Instant>,
+    /// Why the latest session or attempt ended.
+    reason: Option<String>,
+}
+
+impl Status {
+    fn is_established(&self) -> bool {
+        matches!(self.chosen, Some((_, SessionState::Established)))
+    }
+
+    fn is_refused(&self) -> bool {
+        self.refused_until.is_some_and(|until| Instant::now() < until)
+    }
+}
+
+impl Neighbor {
+    fn role(&self) -> Role {
+        if self.config.reflector_client { Role::ReflectorClient } else { Role::NonClient }
+    }
+
+    /// Logs a reason only when it is new.
+    fn report(&self, reason: String) {
+        self.status.send_modify(|status| {
+            if status.reason.as_ref() != Some(&reason) {
+                tracing::warn!(event = "peer", "neighbour {}: {reason}", self.config.address);
+            }
+            status.reason = Some(reason);
+        });
+    }
+
+    pub fn row(&self, rib: &Rib) -> proto::Peer {
+        let (status, address) = (self.status.borrow(), self.config.address);
+        let state = match status.chosen {
+            Some((_, state)) => state,
+            None if status.connections > 0 => SessionState::OpenSent,
+            None if status.is_refused() => SessionState::Idle,
+            None => SessionState::Active,
+        };
+        let peer =
+            rib.peers().find(|it| it.source.role != Role::Pe && it.source.address == address);
+        proto::Peer {
+            address: address.to_string(),
+            name: peer.map(|peer| peer.name.clone()),
+            kind: if self.config.reflector_client { "bgp-client" } else { "bgp" }.into(),
+            state: state.as_str().replace('_', "-"),
+            received: peer.map_or(0, |peer| peer.received as u64),
+            sent: peer.map_or(0, |peer| peer.sent as u64),
+            reason: status.reason.clone(),
+        }
+    }
+}
+
+pub(super) fn start(hub: &Arc<Hub>) -> Result<Vec<Arc<Neighbor>>, Error> {
+    let configs = &hub.config.neighbors;
+    let neighbor = |config: &config::Neighbor| {
+        Arc::new(Neighbor { config: config.clone(), status: watch::Sender::default() })
+    };
+    let neighbors: Vec<_> = configs.iter().map(neighbor).collect();
+    if let Some(address) = hub.config.bgp_listen {
+        let listener = tcp::listen(address, configs).map_err(|why| cannot_listen(address, why))?;
+        tokio::spawn(accept(listener, hub.clone(), neighbors.clone()));
+    }
+    for neighbor in neighbors.iter().filter(|neighbor| !neighbor.config.passive) {
+        tokio::spawn(dial(hub.clone(), neighbor.clone()));
+    }
+    Ok(neighbors)
+}
+
+async fn accept(listener: TcpListener, hub: Arc<Hub>, neighbors: Vec<Arc<Neighbor>>) {
+    let mut tasks = HashMap::<IpAddr, JoinHandle<()>>::new();
+    let mut complaints = Complaints::default();
+    loop {
+        let (stream, from) = match listener.accept().await {
+            Ok((stream, from)) => (stream, from.ip().to_canonical()),
+            Err(error) => {
+                complaints.log(format_args!("cannot accept a BGP connection: {error}"));
+                sleep(FIRST_RETRY).await;
+                continue;
+            }
+        };
+        let Some(neighbor) = neighbors.iter().find(|it| it.config.address == from) else {
+            complaints.log(format_args!("{from} is refused: it is no [[bgp.neighbor]]"));
+            continue;
+        };
+        // A session that is up outlives a new connection (RFC 4271 §6.8). One that is not gives way.
+        if neighbor.status.borrow().is_established() || neighbor.status.borrow().is_refused() {
+            continue;
+        }
+        if let Some(older) = tasks.remove(&from) {
+            older.abort();
+            let _ = older.await;
+        }
+        let connection = connection::run(hub.clone(), neighbor.clone(), stream, Direction::Inbound);
+        tasks.insert(from, tokio::spawn(connection));
+    }
+}
+
+async fn dial(hub: Arc<Hub>, neighbor: Arc<Neighbor>) {
+    let (mut status, mut retry) = (neighbor.status.subscribe(), FIRST_RETRY);
+    loop {
+        let start = Instant::now();
+        let _ = status.wait_for(|status| status.chosen.is_none()).await;
+        if !status.borrow().is_refused() {
+            let dialled = timeout(DIAL_TIMEOUT, tcp::connect(&neighbor.config)).await;
+            match dialled.unwrap_or_else(|late| Err(late.into())) {
+                Ok(stream) => {
+                    connection::run(hub.clone(), neighbor.clone(), stream, Direction::Outbound)
+                        .await;
+                }
+                Err(_) if status.borrow().is_established() => {}
+                Err(error) => neighbor.report(format!("cannot connect: {error}")),
+            }
+        }
+        if start.elapsed() > LAST_RETRY {
+            retry = FIRST_RETRY;
+        }
+        sleep(retry).await;
+        retry = LAST_RETRY.min(retry * 2);
+    }
+}

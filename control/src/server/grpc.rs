@@ -1,0 +1,214 @@
+//! The server's side towards PEs, and `show peers`.
+
+use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
+
+use tokio::{
+    net::UnixListener,
+    select,
+    sync::{mpsc, watch},
+    task::yield_now,
+    time::timeout,
+};
+use tokio_stream::wrappers::{ReceiverStream, UnixListenerStream};
+use tonic::{
+    Request, Response, Status, Streaming,
+    codegen::BoxStream,
+    transport::{Server, server::TcpIncoming},
+};
+
+use super::{
+    LARGEST_MESSAGE,
+    attributes::{self, Attributes},
+    bgp::Neighbor,
+    cannot_listen,
+    hub::{Hub, Member},
+    nlri::Nlri,
+    proto::{
+        FromPe, Routes, ToPe,
+        route_server_server::{RouteServer, RouteServerServer},
+    },
+    rib::{Changes, Group, Role},
+};
+use crate::{
+    Error,
+    api::proto::{
+        Peer, ShowRequest,
+        peers_server::{Peers, PeersServer},
+    },
+    bgp::Complaints,
+};
+
+/// A PE's silence is counted in steps, so that a pause of the server itself counts as only one.
+const STEPS: u32 = 8;
+/// For a TLS handshake, a PE's first message, and a connection that has no stream left.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+type Outlet = mpsc::Sender<Result<ToPe, Status>>;
+
+pub(super) fn serve_unix(listener: UnixListener, hub: &Arc<Hub>, neighbors: Vec<Arc<Neighbor>>) {
+    let peers = PeersServer::new(Show { hub: hub.clone(), neighbors });
+    let router = builder().add_service(exchange(hub)).add_service(peers);
+    spawn(router.serve_with_incoming(UnixListenerStream::new(listener)));
+}
+
+pub(super) fn serve_tcp(hub: &Arc<Hub>) -> Result<(), Error> {
+    let Some(address) = hub.config.tcp else { return Ok(()) };
+    let mut server = builder();
+    if let Some(tls) = &hub.config.tls {
+        let tls = tls.for_server().timeout(PATIENCE);
+        server = server.tls_config(tls).map_err(|error| Error(format!("[tls]: {error}")))?;
+    }
+    let incoming = TcpIncoming::bind(address).map_err(|error| cannot_listen(address, error))?;
+    spawn(server.add_service(exchange(hub)).serve_with_incoming(incoming.with_nodelay(Some(true))));
+    Ok(())
+}
+
+fn builder() -> Server {
+    Server::builder().http2_keepalive_interval(Some(PATIENCE))
+}
+
+fn exchange(hub: &Arc<Hub>) -> RouteServerServer<Exchange> {
+    RouteServerServer::new(Exchange(hub.clone())).max_decoding_message_size(LARGEST_MESSAGE)
+}
+
+fn spawn(server: impl Future<Output = Result<(), tonic::transport::Error>> + Send + 'static) {
+    tokio::spawn(async {
+        if let Err(error) = server.await {
+            tracing::error!("gRPC has stopped: {error}");
+        }
+    });
+}
+
+struct Exchange(Arc<Hub>);
+
+#[tonic::async_trait]
+impl RouteServer for Exchange {
+    type ExchangeStream = ReceiverStream<Result<ToPe, Status>>;
+
+    async fn exchange(
+        &self,
+        request: Request<Streaming<FromPe>>,
+    ) -> Result<Response<Self::ExchangeStream>, Status> {
+        let (hub, mut inlet) = (self.0.clone(), request.into_inner());
+        let (member, name) = greet(&hub, &mut inlet).await?;
+        let (outlet, stream) = mpsc::channel(1);
+        tokio::spawn(async move {
+            let taken = watch::Sender::new(0);
+            let Err(end) = select! {
+                end = talk(&member, &outlet, taken.subscribe()) => end,
+                end = listen(&member, &mut inlet, &taken) => end,
+            };
+            tracing::warn!(event = "peer", "PE {name} has left: {}", end.message());
+            drop(member);
+            let _ = outlet.send(Err(end)).await;
+        });
+        Ok(Response::new(ReceiverStream::new(stream)))
+    }
+}
+
+async fn greet(hub: &Arc<Hub>, inlet: &mut Streaming<FromPe>) -> Result<(Member, String), Status> {
+    let first = hear(inlet, PATIENCE).await?;
+    let hello = first.hello.filter(|_| first.routes.is_empty());
+    let hello = hello.ok_or(Status::invalid_argument("the first message is a `hello` alone"))?;
+    let address: IpAddr = hello
+        .address
+        .parse()
+        .map_err(|_| Status::invalid_argument("`address` is no IP address"))?;
+    let name: String = hello.name.chars().filter(|it| !it.is_control()).take(64).collect();
+    if hub.rib().peers().any(|peer| (peer.source.role, peer.source.address) == (Role::Pe, address))
+    {
+        tracing::warn!("{address} is here twice: unless it has reconnected, two PEs share it");
+    }
+    tracing::info!(event = "peer", "PE {name} has joined as {address}");
+    Ok((hub.join(&name, Role::Pe, address, hub.config.router_id), name))
+}
+
+async fn hear(inlet: &mut Streaming<FromPe>, patience: Duration) -> Result<FromPe, Status> {
+    for _ in 0..STEPS {
+        if let Ok(message) = timeout(patience / STEPS, inlet.message()).await {
+            return message.ok().flatten().ok_or_else(closed);
+        }
+    }
+    Err(Status::deadline_exceeded(format!("the PE was silent for {patience:?}")))
+}
+
+fn closed() -> Status {
+    Status::cancelled("its stream has ended")
+}
+
+async fn listen(
+    member: &Member,
+    inlet: &mut Streaming<FromPe>,
+    taken: &watch::Sender<u64>,
+) -> Result<Infallible, Status> {
+    let (config, mut complaints) = (&member.hub.config, Complaints::default());
+    loop {
+        let message = hear(inlet, config.pe_timeout).await?;
+        for Routes { nlris, next_hop, attributes: bytes } in message.routes {
+            let nlris =
+                Nlri::read_all(&nlris).map_err(|why| Status::invalid_argument(why.to_string()))?;
+            let attributes = match attributes::decode(&bytes) {
+                _ if next_hop.is_empty() => Ok(None),
+                Ok(all) => Attributes::read(config, member.source, &next_hop, (&bytes, &all)),
+                Err(error) => Err(error.to_string()),
+            };
+            member.learn(nlris, attributes, &mut complaints);
+        }
+        if message.number != 0 {
+            taken.send_replace(message.number);
+        }
+        yield_now().await;
+    }
+}
+
+/// Reads the table only when the stream has room, so that a PE that is behind gets the latest.
+async fn talk(
+    member: &Member,
+    outlet: &Outlet,
+    mut taken: watch::Receiver<u64>,
+) -> Result<Infallible, Status> {
+    loop {
+        let room = outlet.reserve().await.map_err(|_| closed())?;
+        let Changes { groups, synced } = select! {
+            changes = member.changes() => changes,
+            _ = taken.changed() => Changes::default(),
+        };
+        let routes = groups.into_iter().map(routes).collect();
+        room.send(Ok(ToPe { routes, synced, taken: *taken.borrow_and_update() }));
+    }
+}
+
+fn routes(Group { attributes, nlris }: Group) -> Routes {
+    let nlris = nlris.iter().map(Nlri::bytes).collect::<Vec<_>>().concat().into();
+    let (next_hop, attributes) =
+        attributes.map(|it| (it.next_hop.clone(), it.for_pes.clone())).unwrap_or_default();
+    Routes { nlris, next_hop, attributes }
+}
+
+struct Show {
+    hub: Arc<Hub>,
+    neighbors: Vec<Arc<Neighbor>>,
+}
+
+#[tonic::async_trait]
+impl Peers for Show {
+    type ShowPeersStream = BoxStream<Peer>;
+
+    async fn show_peers(
+        &self,
+        _: Request<ShowRequest>,
+    ) -> Result<Response<BoxStream<Peer>>, Status> {
+        let rib = self.hub.rib();
+        let pes = rib.peers().filter(|peer| peer.source.role == Role::Pe).map(|pe| Peer {
+            address: pe.source.address.to_string(),
+            name: Some(pe.name.clone()),
+            kind: "pe".into(),
+            state: "established".into(),
+            received: pe.received as u64,
+            sent: pe.sent as u64,
+            reason: None,
+        });
+        let rows: Vec<_> = pes.chain(self.neighbors.iter().map(|one| one.row(&rib))).collect();
+        Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
+    }
+}

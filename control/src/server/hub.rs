@@ -1,0 +1,107 @@
+//! The table as the peers' tasks share it.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use tokio::{sync::watch, task::yield_now};
+
+use super::{
+    attributes::Attributes,
+    nlri::Nlri,
+    rib::{Changes, Group, Rib, Role, Source},
+};
+use crate::{bgp::Complaints, config::ServerConfig};
+
+/// How many routes a task reads or sweeps before the others have their turn.
+const AT_ONCE: u16 = 2000;
+
+pub(super) struct Hub {
+    pub config: ServerConfig,
+    /// The process waits a moment for those who subscribe.
+    pub stopping: watch::Sender<bool>,
+    /// Never locked across an await.
+    rib: Mutex<Rib>,
+    changed: watch::Sender<()>,
+}
+
+impl Hub {
+    pub fn new(config: ServerConfig) -> Self {
+        let (stopping, changed) = (watch::Sender::new(false), watch::Sender::new(()));
+        Self { config, stopping, rib: Mutex::default(), changed }
+    }
+
+    pub fn rib(&self) -> MutexGuard<'_, Rib> {
+        self.rib.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn edit<T>(&self, edit: impl FnOnce(&mut Rib) -> T) -> T {
+        let result = edit(&mut self.rib());
+        self.changed.send_replace(());
+        result
+    }
+
+    pub fn join(self: &Arc<Self>, name: &str, role: Role, address: IpAddr, id: Ipv4Addr) -> Member {
+        Member { source: self.rib().join(name, role, address, id), hub: self.clone() }
+    }
+}
+
+/// A peer's place at the table. Its routes go when this is dropped.
+pub(super) struct Member {
+    pub source: Source,
+    pub hub: Arc<Hub>,
+}
+
+impl Member {
+    /// Routes without usable attributes are withdrawn. Returns how many routes it has now.
+    pub fn learn(
+        &self,
+        nlris: Vec<Nlri>,
+        attributes: Result<Option<Attributes>, String>,
+        complaints: &mut Complaints,
+    ) -> usize {
+        let attributes = attributes.unwrap_or_else(|reason| {
+            let from = self.source.address;
+            complaints.log(format_args!("routes from {from} are treated as withdrawn: {reason}"));
+            None
+        });
+        let group = Group { attributes: attributes.map(Arc::new), nlris };
+        self.hub.edit(|rib| rib.learn(self.source.id, &group))
+    }
+
+    /// Waits until there is something to tell it. Nothing is lost if this is cancelled.
+    pub async fn changes(&self) -> Changes {
+        let mut changed = self.hub.changed.subscribe();
+        loop {
+            let changes = self.hub.rib().read(self.source.id, AT_ONCE.into());
+            match changes {
+                Some(changes) if changes.synced || !changes.groups.is_empty() => return changes,
+                Some(_) => yield_now().await,
+                None => _ = changed.changed().await,
+            }
+        }
+    }
+
+    pub fn refresh(&self) {
+        self.hub.edit(|rib| rib.rewind(self.source.id));
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        // PEs forward on by what they have, which a stopping server must not take from them.
+        if *self.hub.stopping.borrow() {
+            return;
+        }
+        let (hub, id, step) = (self.hub.clone(), self.source.id, u32::from(AT_ONCE));
+        hub.edit(|rib| rib.leave(id));
+        tokio::spawn(async move {
+            let mut start = 0;
+            while hub.edit(|rib| rib.sweep(id, start..start + step)) {
+                start += step;
+                yield_now().await;
+            }
+        });
+    }
+}

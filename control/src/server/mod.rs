@@ -1,0 +1,67 @@
+//! `sidestep route-server`: one table of EVPN routes, between PEs on gRPC and BGP neighbours.
+
+mod attributes;
+mod bgp;
+mod grpc;
+mod hub;
+mod nlri;
+mod rib;
+
+#[allow(clippy::all, clippy::restriction)]
+pub mod proto {
+    tonic::include_proto!("sidestep.routes.v1");
+}
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGTERM},
+    iterator::Signals,
+};
+use tokio::time::timeout;
+
+use self::hub::Hub;
+use crate::{
+    Error,
+    config::ServerConfig,
+    run::{failed, io_runtime},
+    socket::SocketFile,
+};
+
+/// Room for the most routes in a message, each with the largest attributes.
+pub(crate) const LARGEST_MESSAGE: usize = 16 << 20;
+/// How far back a MAC/IP route looks for a group with its attributes. Others keep their order.
+pub(crate) const OPEN_GROUPS: usize = 32;
+/// How long neighbours get to take their NOTIFICATION.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// Runs a route server until SIGTERM or SIGINT.
+pub fn run(config: ServerConfig) -> Result<(), Error> {
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
+    let mut socket = config.socket.as_deref().map(SocketFile::claim).transpose()?;
+    let runtime = io_runtime()?;
+    let _context = runtime.enter();
+
+    let hub = Arc::new(Hub::new(config));
+    let neighbors = bgp::start(&hub)?;
+    grpc::serve_tcp(&hub)?;
+    if let Some(socket) = &mut socket {
+        grpc::serve_unix(socket.listen()?, &hub, neighbors);
+    }
+    tracing::info!("serving as {}", hub.config.summary());
+
+    for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
+        tracing::warn!("SIGHUP is ignored: restart the route server to apply a changed config");
+    }
+    tracing::info!("stopping");
+    hub.stopping.send_replace(true);
+    let _ = runtime.block_on(timeout(FAREWELL, hub.stopping.closed()));
+    Ok(())
+}
+
+fn cannot_listen(address: SocketAddr, error: std::io::Error) -> Error {
+    Error(format!(
+        "cannot listen on {address}: {error}; choose an address of this machine and a free port, \
+         which below 1024 needs CAP_NET_BIND_SERVICE"
+    ))
+}

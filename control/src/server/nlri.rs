@@ -1,0 +1,78 @@
+//! EVPN NLRIs as they came. The server reads only what tells one route from another.
+
+const LONGEST: usize = 60;
+
+/// Of type 1 to 5, with its type and length, and then zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Nlri([u8; LONGEST]);
+
+/// The type, the length of what follows, and the fields that identify a route.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Key([u8; 38]);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("an NLRI has an impossible length")]
+pub(super) struct Malformed;
+
+impl Nlri {
+    /// Skips the types whose key is unknown (RFC 7606 §5.4).
+    pub fn read_all(mut bytes: &[u8]) -> Result<Vec<Self>, Malformed> {
+        let mut all = Vec::new();
+        while let [kind, rest @ ..] = bytes {
+            let length = usize::from(*rest.first().ok_or(Malformed)?);
+            let (one, rest) = bytes.split_at_checked(2 + length).ok_or(Malformed)?;
+            if (1..=5).contains(kind) {
+                let nlri = Self(padded(&[one]));
+                nlri.key_fields().ok_or(Malformed)?;
+                all.push(nlri);
+            }
+            bytes = rest;
+        }
+        Ok(all)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.0.get(..2 + usize::from(self.0[1])).unwrap_or_default()
+    }
+
+    pub fn is_mac(&self) -> bool {
+        self.0[0] == 2
+    }
+
+    /// A peer must be DF before the mass withdrawal turns remote PEs to it.
+    pub fn withdrawal_order(&self) -> u8 {
+        match self.bytes() {
+            [4, ..] => 0,
+            [1, .., 0xff, 0xff, 0xff, 0xff, _, _, _] => 1,
+            _ => 2,
+        }
+    }
+
+    pub fn key(&self) -> Key {
+        let fields = self.key_fields().unwrap_or_default();
+        Key(padded(&[&[self.0[0], fields.len() as u8], &self.0[2..10], fields]))
+    }
+
+    /// Those after the RD (rfc7432bis §7, RFC 9136 §3.1). `None` if the lengths disagree.
+    fn key_fields(&self) -> Option<&[u8]> {
+        let [kind, length, body @ ..] = &self.0;
+        body.get(match (kind, length) {
+            (1, 25) => 8..22,
+            (2, 33 | 36) if body[29] == 0 => 18..30,
+            (2, 37 | 40) if body[29] == 32 => 18..34,
+            (2, 49 | 52) if body[29] == 128 => 18..46,
+            (3, 17 | 29) | (4, 23 | 35) => 8..usize::from(*length),
+            (5, 34) => 18..27,
+            (5, 58) => 18..39,
+            _ => return None,
+        })
+    }
+}
+
+/// The parts one after another, as far as they fit.
+fn padded<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
+    let mut array = [0; N];
+    let mut room = &mut array[..];
+    parts.iter().for_each(|part| _ = std::io::Write::write(&mut room, part));
+    array
+}

@@ -1,0 +1,20 @@
+//! `sidestep route-server`
+
+use std::path::PathBuf;
+
+use sidestep_control::{config::ServerConfig, server};
+
+use crate::run::Logging;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The config file
+    config: PathBuf,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+pub fn main(arguments: Arguments) -> anyhow::Result<()> {
+    arguments.logging.start();
+    Ok(server::run(ServerConfig::load(&arguments.config)?)?)
+}
