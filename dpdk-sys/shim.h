@@ -5,7 +5,12 @@
 #include <rte_lcore.h>
 #include <rte_mbuf.h>
 
-static const uint64_t SIDESTEP_RSS_FIELDS = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP;
+/* Between two PEs only the flow label varies. Older releases cannot ask a NIC to hash it. */
+#ifndef RTE_ETH_RSS_IPV6_FLOW_LABEL
+#define RTE_ETH_RSS_IPV6_FLOW_LABEL 0
+#endif
+static const uint64_t SIDESTEP_RSS_FIELDS =
+	RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_IPV6_FLOW_LABEL;
 
 /* The start of struct rte_mbuf, without the unions that each release nests differently. */
 struct sidestep_mbuf {
