@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod r#gen;
 mod output;
 mod route_server;
 mod run;
@@ -31,6 +32,8 @@ enum Command {
     Show(show::Arguments),
     /// Cut a customer's link under traffic, on three PEs in private namespaces
     Demo(demo::Arguments),
+    /// Send numbered frames through a PE from DPDK ports, and measure rate, loss and latency
+    Gen(r#gen::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -40,6 +43,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => check::main(arguments),
         Command::Show(arguments) => show::main(arguments),
         Command::Demo(arguments) => demo::main(arguments),
+        Command::Gen(arguments) => r#gen::main(arguments),
     };
     match outcome {
         Err(error) if !output::reader_has_left(&error) => {

@@ -115,6 +115,32 @@ impl Drop for Runtime {
     }
 }
 
+/// Ports without workers, for a caller that polls them itself.
+pub struct Bare {
+    /// One of each port.
+    pub queues: Vec<PortQueue>,
+    ports: Vec<(String, Arc<Port>)>,
+}
+
+impl Bare {
+    /// The calling thread takes the place of the only worker.
+    pub fn open(settings: &Settings) -> Result<Self, Error> {
+        let other_cpus = leave_to_workers(&settings.workers)?;
+        let (ports, queues) = open_ports(settings, &other_cpus)?;
+        pin(&settings.workers)?;
+        let names = settings.ports.iter().map(|port| port.name.clone());
+        Ok(Self {
+            queues: queues.into_iter().flatten().collect(),
+            ports: names.zip(ports).collect(),
+        })
+    }
+
+    /// The name of a port that has no link.
+    pub fn first_down(&self) -> Option<&str> {
+        self.ports.iter().find(|(_, port)| !port.link_is_up()).map(|(name, _)| name.as_str())
+    }
+}
+
 /// The ports, and for each worker its queue on every one.
 type Opened = (Vec<Arc<Port>>, Vec<Vec<PortQueue>>);
 
@@ -176,5 +202,5 @@ fn pin(cpus: &[usize]) -> Result<(), Error> {
     cpus.iter()
         .try_for_each(|&cpu| set.set(cpu))
         .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set))
-        .map_err(|_| Error(format!("cannot run on CPU {cpus:?}: set `workers` under [dpdk] to CPUs that `lscpu -e` lists")))
+        .map_err(|_| Error(format!("cannot run on CPU {cpus:?}: set `workers` under [dpdk], or --cpu, to what `lscpu -e` lists")))
 }

@@ -13,6 +13,7 @@ mod site;
 mod stream;
 mod triangle;
 mod wait;
+mod workload;
 
 pub use capture::{Capture, Frame, Tap};
 pub use gobgp::{gobgpd_binary, rejoin_gobgp_mesh, start_gobgp_mesh, start_gobgpd};
@@ -23,3 +24,4 @@ pub use site::Site;
 pub use stream::{Numbered, Stream, Tally, Traffic};
 pub use triangle::{Mode, Plan, RouteServer, Service, Triangle};
 pub use wait::{stop_waiting_on_signals, wait_for, wait_until};
+pub use workload::{Profile, Size, Template, Workload};

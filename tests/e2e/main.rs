@@ -4,6 +4,7 @@
 mod command;
 mod demo;
 mod evpn;
+mod generator;
 mod link_cut;
 mod lone;
 mod table;

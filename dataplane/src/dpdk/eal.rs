@@ -73,7 +73,8 @@ fn require_hugepages(megabytes: usize) -> Result<(), Error> {
     }
     Err(Error(format!(
         "{megabytes} MB of hugepages are needed and {free} MB are free: reserve them with \
-         `dpdk-hugepages.py -p 2M --setup {}M`, or set `hugepages = false` under [dpdk]",
+         `dpdk-hugepages.py -p 2M --setup {}M`, or do without: `hugepages = false` under [dpdk], \
+         or --no-hugepages",
         megabytes.next_power_of_two()
     )))
 }

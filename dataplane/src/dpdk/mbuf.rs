@@ -62,7 +62,7 @@ impl Pool {
 ///
 /// Invariant: `data_off + data_len <= buf_len`.
 #[repr(transparent)]
-pub(crate) struct Mbuf(NonNull<sys::sidestep_mbuf>);
+pub struct Mbuf(NonNull<sys::sidestep_mbuf>);
 
 impl Mbuf {
     #[inline(always)]

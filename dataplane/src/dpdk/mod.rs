@@ -13,8 +13,8 @@ use std::{ffi::CString, io};
 pub(crate) use eal::{Eal, register_thread};
 pub(crate) use mbuf::Pool;
 pub use pci::PciAddress;
-pub use port::{Device, Port, PortSettings};
-pub(crate) use port::{PortQueue, RING};
+pub(crate) use port::RING;
+pub use port::{Device, Port, PortQueue, PortSettings};
 
 /// A failure to start, in an operator's words: the cause, then the cure.
 #[derive(Debug, thiserror::Error)]

@@ -222,7 +222,7 @@ impl Drop for Port {
     }
 }
 
-pub(crate) struct PortQueue {
+pub struct PortQueue {
     id: u16,
     index: u16,
     pool: Pool,

@@ -1,0 +1,257 @@
+//! The traffic that `sidestep gen` and the benchmarks send, and what a PE must make of it.
+
+mod config;
+
+use std::{fmt, net::Ipv6Addr, str::FromStr};
+
+use etherparse::{IpNumber, Ipv4Header, UdpHeader};
+use serde::Serialize;
+
+/// Which path through a PE the frames take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Profile {
+    /// From the core to a VPWS circuit
+    EndDx2,
+    /// The same, by the circuit's Reroute SID
+    ArgFr2,
+    /// From the core to a circuit that is down, and so back to the core
+    Reroute,
+    /// From a VPWS circuit to the core
+    HEncaps,
+    /// From the core to the hosts of a bridge
+    EndDt2u,
+}
+
+/// Of the customer's frames, without the FCS and any VLAN tag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Size {
+    Bytes(u16),
+    Imix,
+}
+
+impl Size {
+    /// Seven short frames, four of middle length and a long one.
+    const IMIX: [u16; 12] = [60, 590, 60, 60, 590, 60, 1514, 60, 590, 60, 60, 590];
+
+    fn cycle(&self) -> &[u16] {
+        match self {
+            Self::Bytes(bytes) => std::slice::from_ref(bytes),
+            Self::Imix => &Self::IMIX,
+        }
+    }
+
+    pub fn longest(self) -> u16 {
+        self.cycle().iter().fold(0, |longest, &bytes| bytes.max(longest))
+    }
+}
+
+impl FromStr for Size {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.parse() {
+            Ok(bytes @ 60..=9014) => Ok(Self::Bytes(bytes)),
+            _ if text.eq_ignore_ascii_case("imix") => Ok(Self::Imix),
+            _ => Err("give a number of bytes from 60 to 9014, or `imix`"),
+        }
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Bytes(bytes) => write!(out, "{bytes} bytes"),
+            Self::Imix => out.write_str("IMIX"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Workload {
+    /// Which path through the PE the frames take
+    #[arg(long, default_value = "end-dx2")]
+    pub profile: Profile,
+    /// The customer's frames, without FCS and VLAN tag: 60 to 9014, or `imix`
+    #[arg(long, value_name = "BYTES", default_value = "60")]
+    pub size: Size,
+    /// The least number of flows
+    #[arg(long, value_name = "N", default_value_t = 1024, value_parser = clap::value_parser!(u32).range(1..=64_000))]
+    pub flows: u32,
+    /// Spread the frames over so many services, on VLANs 1 and up [default: one, untagged]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4094))]
+    pub vlans: Option<u16>,
+    /// Spread the frames over so many destination MACs
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=4_000_000))]
+    pub macs: u32,
+}
+
+/// A frame, as its headers and the length to which zeros fill it.
+pub struct Template {
+    pub headers: Vec<u8>,
+    pub length: usize,
+    /// Below `Workload::flow_count`.
+    pub flow: usize,
+}
+
+impl Template {
+    pub fn frame(&self) -> Vec<u8> {
+        let mut frame = self.headers.clone();
+        frame.resize(self.length, 0);
+        frame
+    }
+
+    fn encapsulated(mut self, from: Endpoint, to: Endpoint, label: u32) -> Self {
+        let (word, length) = ((6 << 28 | label).to_be_bytes(), (self.length as u16).to_be_bytes());
+        let (source, sid) = (from.1.octets(), to.1.octets());
+        let outer =
+            [&to.0[..], &from.0, &[0x86, 0xdd], &word, &length, &[143, 64], &source, &sid].concat();
+        self.length += outer.len();
+        self.headers = [outer, self.headers].concat();
+        self
+    }
+}
+
+type Endpoint = ([u8; 6], Ipv6Addr);
+
+const PORT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0xfe];
+const ARG_FR2: u16 = 0xaaaa;
+
+/// The PE under test, the one that shares its customers, and the far end.
+#[derive(Clone, Copy)]
+enum Node {
+    Tested = 1,
+    Peer,
+    Remote,
+}
+
+impl Node {
+    fn address(self) -> Ipv6Addr {
+        Ipv6Addr::new(0x2001, 0xdb8, self as u16, 0, 0, 0, 0, 1)
+    }
+
+    fn sid(self, service: u16, argument: u16) -> Ipv6Addr {
+        Ipv6Addr::new(0x2001, 0xdb8, self as u16, function(service), argument, 0, 0, 0)
+    }
+}
+
+fn function(service: u16) -> u16 {
+    0xe001 + service
+}
+
+impl Workload {
+    pub const fn new(profile: Profile) -> Self {
+        Self { profile, size: Size::Bytes(60), flows: 1024, vlans: None, macs: 1 }
+    }
+
+    /// The MAC of a customer's host.
+    pub fn host(number: u32) -> [u8; 6] {
+        let [a, b, c, d] = number.to_be_bytes();
+        [2, 0xcd, a, b, c, d]
+    }
+
+    fn services(&self) -> u16 {
+        self.vlans.unwrap_or(1)
+    }
+
+    /// Host N is in service N, modulo their number. So each service has at least one.
+    fn hosts(&self) -> u32 {
+        self.macs.max(self.services().into())
+    }
+
+    /// Each host has a flow of its own.
+    pub fn flow_count(&self) -> usize {
+        self.flows.max(self.hosts()) as usize
+    }
+
+    /// The frames to send, over and over.
+    pub fn input(&self) -> impl Iterator<Item = Template> {
+        self.customer().map(|(service, frame)| {
+            let argument = match self.profile {
+                Profile::HEncaps => return frame,
+                Profile::ArgFr2 => ARG_FR2,
+                Profile::EndDx2 | Profile::Reroute | Profile::EndDt2u => 0,
+            };
+            // With a flow label, as an ingress PE sets one (RFC 8986 §7).
+            let label = 1 + frame.flow as u32 % 0xf_ffff;
+            let to = (PORT_MAC, Node::Tested.sid(service, argument));
+            frame.encapsulated((ROUTER_MAC, Node::Remote.address()), to, label)
+        })
+    }
+
+    /// What a PE makes of each input, but for the flow label, which it is free to choose.
+    pub fn output(&self) -> impl Iterator<Item = Template> {
+        self.customer().map(|(service, frame)| {
+            let sid = match self.profile {
+                Profile::Reroute => Node::Peer.sid(service, ARG_FR2),
+                Profile::HEncaps => Node::Remote.sid(service, 0),
+                Profile::EndDx2 | Profile::ArgFr2 | Profile::EndDt2u => return frame,
+            };
+            frame.encapsulated((PORT_MAC, Node::Tested.address()), (ROUTER_MAC, sid), 0)
+        })
+    }
+
+    /// UDP frames with their services, in an order that is random and always the same.
+    fn customer(&self) -> impl Iterator<Item = (u16, Template)> {
+        let sizes = self.size.cycle();
+        let mut flows: Vec<u32> = (0..self.flow_count() as u32).collect();
+        fastrand::Rng::with_seed(0).shuffle(&mut flows);
+        let count = flows.len().next_multiple_of(sizes.len());
+        let frames = flows.into_iter().cycle().zip(sizes.iter().cycle()).take(count);
+        frames.map(|(flow, &size)| {
+            let host = flow % self.hosts();
+            let service = (host % u32::from(self.services())) as u16;
+            let tag = self.vlans.map(|_| (0x8100 << 16 | u32::from(service + 1)).to_be_bytes());
+            let tag = tag.as_ref().map_or(&[][..], |tag| tag);
+            let ip_udp = ip_and_udp(size - 14, (1024 + flow % self.flows) as u16);
+            let source = [2, 0xaa, 0, 0, 0, 1];
+            let headers = [&Self::host(host)[..], &source, tag, &[8, 0], &ip_udp].concat();
+            let length = usize::from(size) + tag.len();
+            (service, Template { headers, length, flow: flow as usize })
+        })
+    }
+}
+
+/// Between RFC 2544's addresses, and without a UDP checksum, so that the payload may change.
+fn ip_and_udp(total_len: u16, source_port: u16) -> Vec<u8> {
+    let mut ip = Ipv4Header {
+        total_len,
+        time_to_live: 64,
+        protocol: IpNumber::UDP,
+        source: [198, 18, 0, 1],
+        destination: [198, 19, 0, 1],
+        ..Ipv4Header::default()
+    };
+    ip.header_checksum = ip.calc_header_checksum();
+    let udp = UdpHeader { source_port, destination_port: 9, length: total_len - 20, checksum: 0 };
+    [&ip.to_bytes()[..], &udp.to_bytes()].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use etherparse::SlicedPacket;
+
+    use super::*;
+
+    #[test]
+    fn imix_is_seven_to_four_to_one_however_few_the_flows() {
+        let workload = Workload { size: Size::Imix, flows: 1, ..Workload::new(Profile::HEncaps) };
+        let count = |length| workload.input().filter(|frame| frame.length == length).count();
+        assert_eq!([60, 590, 1514].map(count), [7, 4, 1]);
+    }
+
+    #[test]
+    fn every_mac_and_vlan_gets_well_formed_frames() {
+        let workload = Workload { vlans: Some(7), macs: 2000, ..Workload::new(Profile::EndDt2u) };
+        let frames: Vec<_> = workload.output().map(|template| template.frame()).collect();
+        let distinct =
+            |from, to| HashSet::<&[u8]>::from_iter(frames.iter().map(|it| &it[from..to]));
+        assert_eq!((distinct(0, 6).len(), distinct(12, 16).len()), (2000, 7));
+        for frame in &frames {
+            assert!(SlicedPacket::from_ethernet(frame).unwrap().transport.is_some());
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! `sidestep gen` against a PE, on memif.
+
+use std::process::{Output, Stdio};
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use sidestep_lab::{Daemon, Site};
+
+use crate::{binary, drops, sidestep};
+
+fn memifs(role: &str) -> String {
+    [0, 1].map(|id| format!("net_memif{id},role={role},id={id},socket=gen")).join(" ")
+}
+
+/// Runs the config that `gen` prints for these options.
+fn pe(site: &Site, devices: &str, options: &str) -> Result<Daemon> {
+    let line = format!("gen --pe-config {devices} {options}");
+    let config = String::from_utf8(sidestep(&Vec::from_iter(line.split_whitespace())).stdout)?;
+    let cpu = Site::cpus()?[0];
+    let dpdk = format!("[dpdk]\nworkers = [{cpu}]\npoll = 'adaptive'\nhugepages = false");
+    site.start("run", "tested", &(config + &dpdk))
+}
+
+fn generator(site: &Site, options: &str) -> Result<std::process::Command> {
+    let line =
+        format!("gen --json --no-hugepages --cpu {} {options}", Site::cpus()?.pop().unwrap());
+    let mut command = site.namespace.command(binary());
+    command.args(line.split_whitespace()).env("RUNTIME_DIRECTORY", site.path(""));
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    Ok(command)
+}
+
+fn results(output: Output) -> Result<Value> {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+fn on_memif(site: &Site, options: &str) -> Result<Value> {
+    results(generator(site, &format!("{} {options}", memifs("client")))?.output()?)
+}
+
+fn counts(trial: &Value) -> Value {
+    json!(["sent", "lost", "duplicated", "reordered"].map(|key| &trial[key]))
+}
+
+#[test]
+fn every_profile_takes_its_path_and_comes_back_whole() -> Result<()> {
+    for (options, what, counter) in [
+        ("--profile end-dx2 --size imix", "sids", "packets"),
+        ("--profile arg-fr2 --vlans 3", "sids", "packets"),
+        ("--profile reroute --size 1514", "circuits", "rerouted_packets"),
+        ("--profile h-encaps --vlans 40 --flows 1", "circuits", "rx_packets"),
+        ("--profile end-dt2u --vlans 3 --macs 500", "sids", "packets"),
+    ] {
+        let site = Site::new(binary())?;
+        let pe = pe(&site, &memifs("server"), options)?;
+        let trial = &on_memif(&site, &format!("{options} --count 1000"))?["trials"][0];
+        assert_eq!(counts(trial), json!([1000, 0, 0, 0]), "{options}");
+        assert!(trial["p50_us"].as_f64() > Some(0.0));
+        assert!(trial["p50_us"].as_f64() <= trial["max_us"].as_f64());
+        assert!(pe.total(what, counter)? > 1000, "{options}");
+    }
+    Ok(())
+}
+
+#[test]
+fn frames_for_a_service_that_the_pe_lacks_count_as_lost() -> Result<()> {
+    let site = Site::new(binary())?;
+    let pe = pe(&site, &memifs("server"), "--vlans 3")?;
+    let trial = &on_memif(&site, "--vlans 4 --flows 100 --count 1000 --rate 20k")?["trials"][0];
+    assert_eq!(counts(trial), json!([1000, 250, 0, 0]));
+    assert!(drops(&pe, "unknown_sid")? >= 250);
+    assert!(trial["sent_mpps"].as_f64() <= Some(0.0201), "{trial}");
+    Ok(())
+}
+
+#[test]
+fn a_search_ends_at_once_if_its_limit_loses_nothing() -> Result<()> {
+    let site = Site::new(binary())?;
+    let _pe = pe(&site, &memifs("server"), "")?;
+    let found = on_memif(&site, "--search --rate 1k --duration 500ms")?;
+    assert_eq!(found["trials"].as_array().unwrap().len(), 1);
+    assert_eq!(found["throughput_mpps"], found["trials"][0]["sent_mpps"]);
+    Ok(())
+}
+
+#[test]
+fn one_port_takes_its_own_jumbo_frames_back() -> Result<()> {
+    let site = Site::new(binary())?;
+    let output = generator(&site, "net_ring0 --size 9014 --count 5000")?.output()?;
+    assert_eq!(counts(&results(output)?["trials"][0]), json!([5000, 0, 0, 0]));
+    Ok(())
+}
+
+#[test]
+fn a_wrong_option_is_refused_with_its_range() {
+    for (option, cure) in [
+        ("--size=59", "60 to 9014"),
+        ("--rate=0", "from 1 to 1000M"),
+        ("--rate=NaN", "from 1 to 1000M"),
+        ("--duration=0s", "from 1ms to 24h"),
+        ("--vlans=4095", "1..=4094"),
+    ] {
+        let output = sidestep(&["gen", "net_ring0", option]);
+        assert!(!output.status.success());
+        assert!(String::from_utf8_lossy(&output.stderr).contains(cure), "{option}");
+    }
+}
