@@ -214,6 +214,7 @@ pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
             sid: pe.config.node.locator.sid(service.function, 0).to_string(),
             circuits: circuits().map(|circuit| circuit.name.clone()).collect(),
             remote_sids: remote_sids.iter().map(ToString::to_string).collect(),
+            macs: service.bridge().map(|_| pe.writer.mac_count(service.id) as u64),
             reason,
         }
     };

@@ -210,11 +210,12 @@ struct Load {
 pub(super) struct MacWriter {
     loads: [Load; SHARDS],
     pub live: usize,
+    pub by_bridge: Vec<usize>,
 }
 
 impl MacWriter {
     pub fn new() -> Self {
-        Self { loads: [Load::default(); SHARDS], live: 0 }
+        Self { loads: [Load::default(); SHARDS], live: 0, by_bridge: Vec::new() }
     }
 
     pub fn set(
@@ -240,7 +241,11 @@ impl MacWriter {
                 CLEARED
             }
         };
-        for live in [&mut load.live, &mut self.live] {
+        let bridge = usize::from(at.0);
+        self.by_bridge.resize(self.by_bridge.len().max(bridge + 1), 0);
+        for live in
+            [&mut load.live, &mut self.live].into_iter().chain(self.by_bridge.get_mut(bridge))
+        {
             *live = *live + usize::from(new != CLEARED) - usize::from(old != CLEARED);
         }
 

@@ -183,6 +183,10 @@ impl Writer {
         self.tables.macs.entries()
     }
 
+    pub fn mac_count(&self, bridge: ServiceId) -> usize {
+        self.macs.by_bridge.get(usize::from(bridge)).copied().unwrap_or(0)
+    }
+
     pub fn mac_table_bytes(&self) -> usize {
         self.tables.macs.bytes()
     }
