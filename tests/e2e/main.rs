@@ -7,6 +7,7 @@ mod evpn;
 mod generator;
 mod link_cut;
 mod lone;
+mod route_server;
 mod table;
 mod underlay;
 

@@ -87,10 +87,12 @@ pub(crate) struct Neighbor {
 
 /// Whether a text is meant for a route server, however faulty its values are.
 pub(super) fn is_meant(text: &str) -> bool {
-    toml::de::DeTable::parse(text).is_ok_and(|table| {
-        let has = |key: &str| table.as_ref().keys().any(|written| written.as_ref() == key);
-        !has("node") && ["router_id", "asn", "grpc", "bgp"].into_iter().any(has)
-    })
+    !has_any(text, &["node"]) && has_any(text, &["router_id", "asn", "grpc", "bgp"])
+}
+
+fn has_any(text: &str, keys: &[&str]) -> bool {
+    let table = toml::de::DeTable::parse(text);
+    table.is_ok_and(|it| it.as_ref().keys().any(|key| keys.contains(&&**key.as_ref())))
 }
 
 impl ServerConfig {
@@ -100,11 +102,9 @@ impl ServerConfig {
     }
 
     pub(super) fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
-        let file: File = toml::from_str(text).map_err(|error| match error.message() {
-            it if it.starts_with("unknown field `node`") => {
-                Fault::within(0..0, "this is a PE's config: give it to `sidestep run`")
-            }
-            _ => error.into(),
+        let file: File = toml::from_str(text).map_err(|error| {
+            let misplaced = "this is a PE's config: give it to `sidestep run`";
+            if has_any(text, &["node"]) { Fault::within(0..0, misplaced) } else { error.into() }
         })?;
         let grpc = file.grpc.as_ref().map(|grpc| grpc.as_ref().0.clone());
         let grpc = grpc.unwrap_or(Address::Unix(DEFAULT_GRPC.into()));

@@ -4,10 +4,18 @@ use super::*;
 
 pub(crate) const STATIC: &str = include_str!("../../../docs/examples/static-pe.toml");
 
+const SERVER: &str = include_str!("../../../docs/examples/route-server.toml");
+
 pub(crate) fn parse(text: &str) -> Result<Config, String> {
-    Config::parse(text, Path::new("etc")).map_err(|fault| {
-        format!("{} <- {}", text.lines().nth(fault.line(text) - 1).unwrap_or(""), fault.message)
-    })
+    Config::parse(text, Path::new("etc")).map_err(|fault| placed(&fault, text))
+}
+
+pub(crate) fn parse_server(text: &str) -> Result<ServerConfig, String> {
+    ServerConfig::parse(text, Path::new("etc")).map_err(|fault| placed(&fault, text))
+}
+
+fn placed(fault: &Fault, text: &str) -> String {
+    format!("{} <- {}", text.lines().nth(fault.line(text) - 1).unwrap_or(""), fault.message)
 }
 
 fn meaning(text: &str) -> String {
@@ -19,7 +27,9 @@ fn meaning(text: &str) -> String {
 pub(super) fn assert_refusals(base: &str, cases: &[(&str, &str, &str)]) {
     for (old, new, cause) in cases {
         assert!(base.contains(old), "{old} is not in the example");
-        let error = parse(&base.replacen(old, new, 1)).unwrap_err();
+        let text = base.replacen(old, new, 1);
+        let error = if base == SERVER { parse_server(&text).err() } else { parse(&text).err() };
+        let error = error.unwrap_or_else(|| panic!("{new} is accepted"));
         let (line, message) = error.split_once(" <- ").unwrap();
         assert!(
             line.contains(new.lines().last().unwrap()) && message.contains(cause),
@@ -180,4 +190,52 @@ fn a_mistake_about_evpn_is_refused_on_its_own_line() {
         ],
     );
     assert_refusals(STATIC, &[("evi = 200", "evi = 200\nlocal_id = 1", "needs [evpn]")]);
+}
+
+#[test]
+fn a_mistake_in_a_route_servers_config_is_refused_on_its_own_line() {
+    let (grpc, unix) = ("grpc = \"unix:route-server.sock\"", "unix:route-server.sock");
+    let tcp = "grpc = '127.0.0.1:1'\ntls = { certificate = 'a', key = 'b', ca = 'c' }";
+    assert_refusals(
+        SERVER,
+        &[
+            (unix, "192.0.2.254:50051", "needs mutual TLS"),
+            (unix, "[::]:50051", "needs mutual TLS"),
+            (grpc, tcp, "there is no file etc/a"),
+            (grpc, "tls = { certificate = 'a', key = 'b', ca = 'c' }", "is for TCP"),
+            (grpc, "socket = 'show.sock'", "whose `grpc` is TCP"),
+            (grpc, "pe_timeout = '100ms'", "at least 300ms"),
+            ("[::]:1179", "::", "an IP address and a port"),
+            ("1179\"", "1179\"\nhold_time = '2s'", "from 3s"),
+            ("192.0.2.7", "2001:db8:ff::1", "has this address already"),
+            ("password = \"change me\"", "password = ''", "1 to 80 bytes"),
+            ("password = \"change me\"", "local_address = '192.0.2.1'", "IP version"),
+            ("route_limit = 100000", "port = 179", "is for dialling"),
+            ("route_limit = 100000", "remote_as = 1", "unknown key `remote_as`"),
+        ],
+    );
+    for (listen, cause) in [("", "needs `listen`"), ("listen = '[::1]:179'", "other IP version")] {
+        let error = parse_server(&SERVER.replace("listen = \"[::]:1179\"", listen)).unwrap_err();
+        assert!(error.contains("192.0.2.7") && error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_config_of_the_other_kind_is_refused_with_its_command() {
+    assert!(parse(SERVER).unwrap_err().contains("give it to `sidestep route-server`"));
+    assert!(parse_server(EVPN).unwrap_err().contains("give it to `sidestep run`"));
+}
+
+#[test]
+fn a_pe_needs_tls_to_reach_a_route_server_beyond_loopback() {
+    let (ours, address) = (EVPN.replace("\"gobgp\"", "\"sidestep\""), "127.0.0.1:50051\"");
+    assert!(parse(&ours).is_ok());
+    assert_refusals(
+        &ours,
+        &[
+            (address, "192.0.2.254:50051\"", "add [route_server.tls]"),
+            (address, "[::1]:1\"\nserver_name = 'a'", "needs [route_server.tls]"),
+        ],
+    );
+    assert_refusals(EVPN, &[(address, "[::1]:1\"\nserver_name = 'a'", "`kind = \"sidestep\"`")]);
 }

@@ -1,0 +1,143 @@
+//! Two servers as the clients of another project's reflector. docs/interop.md has the results.
+
+use std::{fs, path::Path, process::Command};
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use sidestep_lab::{Daemon, Site, gobgpd_binary, null_pe, start_gobgpd};
+
+use super::{
+    Listener,
+    raw_pe::RawPe,
+    routes::{ESSENTIAL, Route, every_feature, mac},
+};
+
+const BGPD: &str = "/usr/lib/frr/bgpd";
+const DOCUMENT: &str = include_str!("../../../docs/interop.md");
+
+#[test]
+fn gobgpd_reflects_what_the_manual_says() -> Result<()> {
+    let site = Site::new(crate::binary())?;
+    let mut config = "[global.config]\nas = 65000\nrouter-id = '192.0.2.9'\n".to_owned();
+    config.extend([1, 2].map(|host| {
+        format!(
+            "[[neighbors]]
+            config = {{ neighbor-address = '127.0.0.{host}', peer-as = 65000, auth-password = 'sesame' }}
+            transport.config.passive-mode = true
+            route-reflector.config = {{ route-reflector-client = true, route-reflector-cluster-id = '192.0.2.9' }}
+            afi-safis = [{{ config = {{ afi-safi-name = 'l2vpn-evpn' }} }}]\n"
+        )
+    }));
+    let _reflector = start_gobgpd(&site, &gobgpd_binary(), "gobgpd", &config, "127.0.0.1:50051")?;
+    let servers = clients(&site)?;
+    let results = measure(&servers, &format!("GoBGP {}", version(&gobgpd_binary())?))?;
+    assert!(results[..ESSENTIAL].iter().all(|(_, fate)| *fate == "unchanged"));
+
+    let pe = |number| {
+        let server = format!("kind = 'sidestep'\naddress = 'unix:server{number}.sock'");
+        site.start("run", &format!("pe{number}"), &null_pe(number, &server, 3)?)
+    };
+    for (pe, server) in [pe(1)?, pe(2)?].iter().zip(&servers) {
+        pe.wait_for_row("services", json!({"macs": 6}))?;
+        server.wait_for_row("peers", json!({"kind": "bgp", "received": 4}))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn frr_reflects_what_the_manual_says() -> Result<()> {
+    let site = Site::new(crate::binary())?;
+    let config = "router bgp 65000
+        bgp router-id 192.0.2.9
+        no bgp default ipv4-unicast
+        neighbor servers peer-group
+        neighbor servers remote-as 65000
+        neighbor servers passive
+        neighbor 127.0.0.1 peer-group servers
+        neighbor 127.0.0.1 password sesame
+        neighbor 127.0.0.2 peer-group servers
+        neighbor 127.0.0.2 password sesame
+        address-family l2vpn evpn
+        neighbor servers activate
+        neighbor servers route-reflector-client\n";
+    fs::write(site.path("bgpd.conf"), config)?;
+    let mut command = site.namespace.command(BGPD);
+    command.args(["--no_zebra", "--skip_runas", "--vty_port=0", "--log=stdout"]);
+    command.arg("--config_file").arg(site.path("bgpd.conf"));
+    command.arg("--pid_file").arg(site.path("bgpd.pid")).arg("--vty_socket").arg(site.path(""));
+    let _reflector = site.spawn("bgpd", command)?;
+    let results = measure(&clients(&site)?, &format!("FRR {}", version(Path::new(BGPD))?))?;
+    assert_eq!(results[0], ("MAC/IP route", "unchanged"));
+    Ok(())
+}
+
+/// Such as "3.10".
+fn version(program: &Path) -> Result<String> {
+    let output = Command::new(program).arg("--version").output();
+    let output = output.with_context(|| format!("cannot run {}", program.display()))?;
+    let text = String::from_utf8(output.stdout)?;
+    let whole = text.split_whitespace().nth(2).context("no version")?;
+    Ok(whole.split('.').take(2).collect::<Vec<_>>().join("."))
+}
+
+/// Two servers, once they have their sessions with the reflector at 127.0.0.9.
+fn clients(site: &Site) -> Result<[Daemon; 2]> {
+    let start = |host| {
+        let config = format!(
+            "router_id = '192.0.2.10{host}'\nasn = 65000\ngrpc = 'unix:server{host}.sock'
+            [[bgp.neighbor]]\naddress = '127.0.0.9'\nlocal_address = '127.0.0.{host}'
+            password = 'sesame'"
+        );
+        site.start("route-server", &format!("server{host}"), &config)
+    };
+    let servers = [start(1)?, start(2)?];
+    for server in &servers {
+        server.wait_for_row("peers", json!({"kind": "bgp", "state": "established"}))?;
+    }
+    Ok(servers)
+}
+
+/// Sends each feature by itself from one server to the other.
+fn measure(servers: &[Daemon; 2], reflector: &str) -> Result<Vec<(&'static str, &'static str)>> {
+    let (mut sender, mut receiver) = (RawPe::join(&servers[0], 1)?, RawPe::join(&servers[1], 2)?);
+    let losses = || servers[0].log().matches("WARN neighbour").count();
+    let mut results = Vec::new();
+    for (number, (feature, route)) in (1000..).zip(every_feature()) {
+        let (marker, before) = (mac(number), losses());
+        sender.advertise(&[&route, &marker])?;
+        // What has not come by the time that a later route has come and gone, will not.
+        receiver.until("the marker", |seen| seen.has(&marker) || losses() > before)?;
+        sender.withdraw(&[&marker])?;
+        receiver.until("its withdrawal", |seen| !seen.has(&marker))?;
+        let fate = if losses() > before { "ends the session" } else { fate(&route, &receiver) };
+        println!("{reflector}: {feature}: {fate}");
+        results.push((feature, fate));
+        sender.withdraw(&[&route])?;
+        receiver.expect(&[])?;
+    }
+    if let Some(documented) = column(reflector) {
+        assert_eq!(results, documented);
+    }
+    Ok(results)
+}
+
+fn fate(sent: &Route, receiver: &RawPe) -> &'static str {
+    let Some((nlri, got)) = receiver.seen().table.first_key_value() else { return "lost" };
+    let is_kept = |(&code, (_, value)): (_, &(_, Vec<u8>))| got.value(code).as_ref() == Some(value);
+    if *nlri == sent.nlri
+        && got.next_hop == sent.path.next_hop
+        && sent.path.attributes.iter().all(is_kept)
+    {
+        return "unchanged";
+    }
+    println!("sent {sent:02x?}\n got {nlri:02x?} {got:02x?}");
+    "altered"
+}
+
+/// The manual's results, if it has any for this version.
+fn column(heading: &str) -> Option<Vec<(&'static str, &'static str)>> {
+    let table = DOCUMENT.lines().filter(|line| line.starts_with("| "));
+    let mut rows = table.map(|line| line.split('|').map(str::trim).collect::<Vec<_>>());
+    let place = rows.next()?.iter().position(|cell| *cell == heading)?;
+    Some(rows.map(|row| (row[1], row[place])).collect())
+}

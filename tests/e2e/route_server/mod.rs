@@ -1,0 +1,88 @@
+//! `sidestep route-server`, between real PEs, raw gRPC clients and BGP speakers.
+
+mod interop;
+mod neighbors;
+mod pes;
+mod raw_neighbor;
+mod raw_pe;
+mod routes;
+mod updates;
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use routes::{Path, Route};
+use sidestep_lab::{Daemon, Site, wait_until};
+
+const HEAD: &str = "router_id = '192.0.2.100'\nasn = 65000";
+
+/// A server on `server.sock`, with `more` at the end of its config.
+fn start(more: &str) -> Result<(Site, Daemon)> {
+    let site = Site::new(crate::binary())?;
+    let config = format!("{HEAD}\ngrpc = 'unix:server.sock'\n{more}");
+    let server = site.start("route-server", "server", &config)?;
+    Ok((site, server))
+}
+
+/// A server with passive neighbours from 127.0.0.2 on, each with these keys.
+fn start_with_neighbors(neighbors: &[&str]) -> Result<(Site, Daemon)> {
+    let table = |(host, keys)| {
+        format!("[[bgp.neighbor]]\naddress = '127.0.0.{host}'\npassive = true\n{keys}\n")
+    };
+    let tables: String = (2..).zip(neighbors).map(table).collect();
+    start(&format!("[bgp]\nlisten = '127.0.0.1:179'\n{tables}"))
+}
+
+/// What a raw peer has been told.
+#[derive(Default)]
+struct Seen {
+    table: BTreeMap<Vec<u8>, Path>,
+    /// Each NLRI as it came, and whether it was advertised.
+    order: Vec<(Vec<u8>, bool)>,
+    /// The size of the table at the end-of-sync marker or End-of-RIB.
+    synced: Option<usize>,
+}
+
+impl Seen {
+    fn take(&mut self, mut nlris: &[u8], path: Option<Path>) {
+        while let [_, length, ..] = nlris {
+            let nlri = nlris.split_off(..2 + usize::from(*length)).unwrap().to_vec();
+            self.order.push((nlri.clone(), path.is_some()));
+            match &path {
+                Some(path) => self.table.insert(nlri, path.clone()),
+                None => self.table.remove(&nlri),
+            };
+        }
+    }
+
+    fn has(&self, route: &Route) -> bool {
+        self.table.contains_key(&route.nlri)
+    }
+}
+
+trait Listener {
+    /// Takes one message, and tells whether there was one. A listener reads at no other time.
+    fn read(&mut self) -> Result<bool>;
+
+    fn seen(&self) -> &Seen;
+
+    fn until(&mut self, what: &str, holds: impl Fn(&Seen) -> bool) -> Result<()> {
+        wait_until(what, || {
+            while !holds(self.seen()) && self.read()? {}
+            Ok(holds(self.seen()))
+        })
+        .with_context(|| format!("it has {} routes", self.seen().table.len()))
+    }
+
+    /// Waits until it has these NLRIs and no other.
+    fn expect(&mut self, routes: &[&Route]) -> Result<()> {
+        self.until("the routes", |seen| {
+            let is_whole = seen.synced.is_some() && seen.table.len() == routes.len();
+            is_whole && routes.iter().all(|route| seen.has(route))
+        })
+    }
+
+    fn path(&self, route: &Route) -> &Path {
+        &self.seen().table[&route.nlri]
+    }
+}

@@ -1,0 +1,97 @@
+//! A gRPC client that sends what it is told to, and reads only when it is asked to.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use sidestep_control::server::proto::{
+    FromPe, Hello, Routes, ToPe, route_server_client::RouteServerClient,
+};
+use sidestep_lab::{Daemon, wait_until};
+use tokio::{
+    runtime::{Builder, Runtime},
+    sync::mpsc,
+    time::{interval, timeout},
+};
+use tokio_stream::{
+    StreamExt,
+    wrappers::{IntervalStream, UnboundedReceiverStream},
+};
+use tonic::{Streaming, transport::Endpoint};
+
+use super::{Listener, Path, Route, Seen};
+
+pub struct RawPe {
+    requests: mpsc::UnboundedSender<FromPe>,
+    messages: Streaming<ToPe>,
+    sent: u64,
+    taken: u64,
+    seen: Seen,
+    runtime: Runtime,
+}
+
+impl RawPe {
+    pub fn join(server: &Daemon, number: u8) -> Result<Self> {
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let (requests, outgoing) = mpsc::unbounded_channel();
+        let hello = Hello { name: format!("raw{number}"), address: format!("2001:db8::{number}") };
+        let messages = runtime.block_on(async {
+            let endpoint = Endpoint::from_shared(format!("unix:{}", server.socket.display()))?;
+            let channel = endpoint.initial_stream_window_size(1 << 16).connect().await?;
+            let ticks = IntervalStream::new(interval(Duration::from_millis(100)));
+            let all = tokio_stream::once(FromPe { hello: Some(hello), ..FromPe::default() }).chain(
+                UnboundedReceiverStream::new(outgoing).merge(ticks.map(|_| FromPe::default())),
+            );
+            anyhow::Ok(RouteServerClient::new(channel).exchange(all).await?.into_inner())
+        })?;
+        Ok(Self { requests, messages, sent: 0, taken: 0, seen: Seen::default(), runtime })
+    }
+
+    /// Returns once the server has acknowledged them.
+    pub fn send(&mut self, routes: Vec<Routes>) -> Result<()> {
+        self.sent += 1;
+        self.requests.send(FromPe { hello: None, routes, number: self.sent })?;
+        wait_until("the acknowledgement", || {
+            while self.taken != self.sent && self.read()? {}
+            Ok(self.taken == self.sent)
+        })
+    }
+
+    pub fn advertise(&mut self, routes: &[&Route]) -> Result<()> {
+        let group = |routes: &[&Route]| Routes {
+            next_hop: routes[0].path.next_hop.clone().into(),
+            attributes: routes[0].path.bytes().into(),
+            ..withdrawal(routes)
+        };
+        routes.chunks(2000).try_for_each(|routes| {
+            self.send(routes.chunk_by(|a, b| a.path == b.path).map(group).collect())
+        })
+    }
+
+    pub fn withdraw(&mut self, routes: &[&Route]) -> Result<()> {
+        self.send(vec![withdrawal(routes)])
+    }
+}
+
+fn withdrawal(routes: &[&Route]) -> Routes {
+    Routes { nlris: routes.iter().flat_map(|it| it.nlri.clone()).collect(), ..Routes::default() }
+}
+
+impl Listener for RawPe {
+    fn read(&mut self) -> Result<bool> {
+        let next = async { timeout(Duration::from_millis(10), self.messages.message()).await };
+        let Ok(message) = self.runtime.block_on(next) else { return Ok(false) };
+        let message = message?.context("the stream has ended")?;
+        for Routes { nlris, next_hop, attributes } in &message.routes {
+            self.seen.take(nlris, (!next_hop.is_empty()).then(|| Path::read(next_hop, attributes)));
+        }
+        if message.synced {
+            assert!(self.seen.synced.replace(self.seen.table.len()).is_none(), "synced twice");
+        }
+        self.taken = message.taken;
+        Ok(true)
+    }
+
+    fn seen(&self) -> &Seen {
+        &self.seen
+    }
+}
