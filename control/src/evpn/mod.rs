@@ -191,7 +191,11 @@ impl Engine {
         {
             self.update_circuit(circuit);
         }
-        take(&mut self.dirty.macs).into_iter().for_each(|mac| self.update_mac(mac));
+        // Each once, and in order: other PEs then meet them in the order of their own index.
+        let mut macs = take(&mut self.dirty.macs);
+        macs.sort_unstable();
+        macs.dedup();
+        macs.into_iter().for_each(|mac| self.update_mac(mac));
 
         let (number, updates) = (self.clock.batch, take(&mut self.origin.updates));
         let is_needed = number == 1 || !updates.is_empty() || self.clock.awaits_this_batch();

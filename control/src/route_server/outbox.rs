@@ -3,11 +3,9 @@
 //! A route waits at most once, in the place of its latest change. So the memory needed follows
 //! the number of routes, however many changes the server has yet to take.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    iter, mem,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, iter, mem, sync::Arc};
+
+use hashbrown::HashMap;
 
 use super::Batch;
 use crate::evpn::route::{Attributes, MAX_ET, Nlri, Update};
@@ -72,6 +70,7 @@ impl Outbox {
 
     pub fn add(&mut self, batch: Batch) {
         self.last_batch = Some(batch.number);
+        self.routes.reserve(batch.updates.len().saturating_sub(self.routes.len()));
         batch.updates.into_iter().for_each(|(nlri, wanted)| self.want(nlri, wanted));
     }
 
