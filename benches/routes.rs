@@ -9,9 +9,10 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
+use nix::{time::clock_getcpuclockid, unistd::Pid};
 use serde_json::{Value, json};
 use sidestep_control::api::{self, Subject};
-use sidestep_lab::{Site, become_root, gobgpd_binary, null_pe, start_gobgp_mesh};
+use sidestep_lab::{Process, Site, become_root, gobgpd_binary, null_pe, start_gobgp_mesh};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
 const FEW: u32 = 100_000;
@@ -33,65 +34,88 @@ struct Options {
     bench: bool,
 }
 
+/// Seconds on the clock, and on the CPUs in both PEs and their servers together.
+struct Run {
+    wall: f64,
+    cpu: f64,
+}
+
 fn main() -> Result<()> {
     let options = Options::parse();
     become_root()?;
-    let (mut few, mut many) = (Vec::new(), Vec::new());
+    let (mut few, mut many, mut growth) = (Vec::new(), Vec::new(), Vec::new());
     for run in 1..=options.runs {
         let (short, long) = (through_sidestep(FEW)?, through_sidestep(MANY)?);
-        eprintln!("{run} of {}: {short:.3} s and {long:.3} s", options.runs);
+        eprintln!("{run} of {}: {:.3} s and {:.3} s", options.runs, short.wall, long.wall);
+        growth.push(Run { wall: long.wall / short.wall, cpu: long.cpu / short.cpu });
         few.push(short);
         many.push(long);
     }
     let gobgp = (0..options.gobgp_runs).map(|_| through_gobgp(FEW)).collect::<Result<Vec<_>>>()?;
 
-    let growth = median(few.iter().zip(&many).map(|(few, many)| many / few).collect());
-    let (few, many) = (median(few), median(many));
-    let verdict = |is_met| if is_met { "met" } else { "MISSED" };
-    println!("{:<10}{:>10}{:>10}  Target", "Server", "Routes", "Seconds");
-    println!("{:<10}{FEW:>10}{few:>10.3}  under 2 s: {}", "Sidestep", verdict(few < 2.0));
-    let target = format!("{growth:.1} times that, of at most 12: {}", verdict(growth <= 12.0));
-    println!("{:<10}{MANY:>10}{many:>10.3}  {target}", "Sidestep");
-    if !gobgp.is_empty() {
-        println!("{:<10}{FEW:>10}{:>10.3}", "GoBGP", median(gobgp));
+    println!("{:<28}{:>9}{:>9}{:>8}", "Routes", "Clock", "CPU", "Target");
+    for (row, runs, target) in [
+        ("100,000, in seconds", few, Some(2.0)),
+        ("1,000,000, in seconds", many, None),
+        ("1,000,000 over 100,000", growth, Some(12.0)),
+        ("100,000 by GoBGP, in seconds", gobgp, None),
+    ] {
+        let of = |figure: fn(&Run) -> f64| median(runs.iter().map(figure).collect());
+        let Some((wall, cpu)) = of(|run| run.wall).zip(of(|run| run.cpu)) else { continue };
+        let verdict = target.map_or(String::new(), |target| {
+            format!("{target:>8} {}", if wall <= target { "met" } else { "MISSED" })
+        });
+        println!("{row:<28}{wall:>9.2}{cpu:>9.2}{verdict}");
     }
     Ok(())
 }
 
-fn through_sidestep(macs: u32) -> Result<f64> {
+fn through_sidestep(macs: u32) -> Result<Run> {
     let site = Site::new(Path::new(BINARY))?;
     let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:server.sock'";
-    let _server = site.start("route-server", "server", config)?;
-    measure(&site, macs, |_| "kind = 'sidestep'\naddress = 'unix:server.sock'".into())
+    let server = site.start("route-server", "server", config)?;
+    measure(&site, &[server.id()], macs, |_| {
+        "kind = 'sidestep'\naddress = 'unix:server.sock'".into()
+    })
 }
 
-fn through_gobgp(macs: u32) -> Result<f64> {
+fn through_gobgp(macs: u32) -> Result<Run> {
     let site = Site::new(Path::new(BINARY))?;
-    let _mesh = start_gobgp_mesh(&site, &gobgpd_binary(), 2)?;
-    measure(&site, macs, |pe| format!("kind = 'gobgp'\naddress = '127.0.0.{pe}:50051'"))
+    let mesh = start_gobgp_mesh(&site, &gobgpd_binary(), 2)?;
+    let servers: Vec<_> = mesh.iter().map(Process::id).collect();
+    measure(&site, &servers, macs, |pe| format!("kind = 'gobgp'\naddress = '127.0.0.{pe}:50051'"))
 }
 
-/// Seconds from the sender's connection until the receiver's MAC table has all.
-fn measure(site: &Site, macs: u32, route_server: impl Fn(u8) -> String) -> Result<f64> {
-    let mut receiver = site.start("run", "pe2", &null_pe(2, &route_server(2), 0)?)?;
+/// From the sender's connection until the receiver's MAC table has all.
+fn measure(site: &Site, servers: &[u32], macs: u32, table: impl Fn(u8) -> String) -> Result<Run> {
+    let mut receiver = site.start("run", "pe2", &null_pe(2, &table(2), 0)?)?;
     receiver.wait_for_row("peers", json!({"state": "established"}))?;
-    fs::write(site.path("pe1.toml"), null_pe(1, &route_server(1), macs)?)?;
+    fs::write(site.path("pe1.toml"), null_pe(1, &table(1), macs)?)?;
     let mut command = site.namespace.command(BINARY);
     command.args(["run", "pe1.toml", "--log", "info"]);
     let mut sender = site.spawn("pe1", command)?;
+    let all = [servers, &[sender.id(), receiver.id()]].concat();
+    let cpu = || all.iter().copied().map(cpu_time).sum::<Result<f64>>();
 
     let start = first_moment(|| {
         sender.require_running()?;
         Ok(sender.log().contains("connected to the route server"))
     })?;
+    let cpu_at_start = cpu()?;
     let end = first_moment(|| {
         receiver.require_running()?;
         let bridge = api::show(&receiver.socket, Subject::Services)?.pop().context("no bridge")?;
         Ok(bridge.get("macs").and_then(Value::as_u64) == Some(macs.into()))
     })?;
+    let run = Run { wall: (end - start).as_secs_f64(), cpu: cpu()? - cpu_at_start };
     let logs = sender.log() + &receiver.log();
     ensure!(!logs.contains("no route server"), "a PE lost its route server:\n{logs}");
-    Ok((end - start).as_secs_f64())
+    Ok(run)
+}
+
+fn cpu_time(process: u32) -> Result<f64> {
+    let clock = clock_getcpuclockid(Pid::from_raw(process.cast_signed()))?;
+    Ok(Duration::from(clock.now()?).as_secs_f64())
 }
 
 fn first_moment(mut holds: impl FnMut() -> Result<bool>) -> Result<Instant> {
@@ -104,7 +128,7 @@ fn first_moment(mut holds: impl FnMut() -> Result<bool>) -> Result<Instant> {
 }
 
 /// The lower one, of an even number.
-fn median(mut values: Vec<f64>) -> f64 {
+fn median(mut values: Vec<f64>) -> Option<f64> {
     values.sort_by(f64::total_cmp);
-    values.get(values.len().saturating_sub(1) / 2).copied().unwrap_or(f64::NAN)
+    values.get(values.len().saturating_sub(1) / 2).copied()
 }
