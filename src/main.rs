@@ -1,5 +1,6 @@
 //! The `sidestep` command.
 
+mod change;
 mod check;
 mod demo;
 mod r#gen;
@@ -30,6 +31,10 @@ enum Command {
     Check(check::Arguments),
     /// Show the state of a running PE or route server
     Show(show::Arguments),
+    /// Shut a circuit down, or bring it up again
+    Circuit(change::Circuit),
+    /// Forget a port's learned MACs; on a ring, act as on a topology change
+    Flush(change::Flush),
     /// Cut a customer's link under traffic, on three PEs in private namespaces
     Demo(demo::Arguments),
     /// Send numbered frames through a PE from DPDK ports, and measure rate, loss and latency
@@ -42,6 +47,8 @@ fn main() -> ExitCode {
         Command::RouteServer(arguments) => route_server::main(arguments),
         Command::Check(arguments) => check::main(arguments),
         Command::Show(arguments) => show::main(arguments),
+        Command::Circuit(arguments) => change::circuit(arguments),
+        Command::Flush(arguments) => change::flush(arguments),
         Command::Demo(arguments) => demo::main(arguments),
         Command::Gen(arguments) => r#gen::main(arguments),
     };

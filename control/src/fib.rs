@@ -1,13 +1,15 @@
 //! Fills the workers' tables: first with what the config fixes, then with changes.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use sidestep_dataplane::{
-    tables::{CircuitId, DestinationId, Function, Gate, MacEntry, ServiceId, Writer},
+    tables::{
+        Binding, CircuitId, CorePort, DestinationId, Function, Gate, MacEntry, ServiceId, Writer,
+    },
     wire::Mac,
 };
 
-use crate::config::{Config, Kind, Role};
+use crate::config::{Config, Kind, Role, Segment};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
@@ -24,6 +26,14 @@ pub(crate) enum Change {
         mac: Mac,
         entry: Option<MacEntry>,
     },
+    Redirect {
+        id: DestinationId,
+        sid: Option<Ipv6Addr>,
+    },
+    Binding {
+        key: (ServiceId, IpAddr),
+        binding: Option<Binding>,
+    },
     /// Its last MAC has left it.
     Unused(DestinationId),
 }
@@ -38,13 +48,22 @@ pub(crate) struct Egress {
     pub peer: Option<Ipv6Addr>,
 }
 
-/// Tables with the access ports, the SIDs and the circuits, all still blocked.
+/// Tables that are still empty.
 pub(crate) fn writer(config: &Config) -> Writer {
     let node = &config.node;
     let prefixes: Vec<_> = config.routes.iter().map(|route| route.prefix).collect();
-    let mut writer = Writer::new(node.address, node.locator, &node.sid_sources, &prefixes);
-    for port in config.ports.iter().filter(|port| port.role == Role::Access) {
-        writer.add_access_port(port.id);
+    Writer::new(node.address, node.locator, &node.sid_sources, &prefixes)
+}
+
+/// Adds the ports, whose MACs are given, the SIDs, and the circuits, all still blocked.
+pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
+    for (port, &mac) in config.ports.iter().zip(macs) {
+        let (address, mtu) = (port.address.map(|subnet| subnet.addr()), port.settings.mtu);
+        let is_on_ring = config.segment(port.id).is_some_and(Segment::is_ring);
+        match port.role {
+            Role::Core => writer.add_core_port(port.id, CorePort { mac, address, mtu }),
+            Role::Access => writer.add_access_port(port.id, mac, is_on_ring),
+        }
     }
     for circuit in &config.circuits {
         writer.add_circuit(circuit.id, circuit.attachment);
@@ -61,7 +80,6 @@ pub(crate) fn writer(config: &Config) -> Writer {
             (Kind::Vpws, None) => {}
         }
     }
-    writer
 }
 
 /// In two steps, so that no MAC points at a destination that workers cannot see.
@@ -73,6 +91,8 @@ pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
                 writer.set_peer(id, egress.peer);
             }
             Change::Destination { id, sids } => writer.set_destination(*id, sids),
+            &Change::Redirect { id, sid } => writer.set_redirect(id, sid),
+            &Change::Binding { key, binding } => writer.set_binding(key, binding),
             Change::Mac { .. } | Change::Unused(_) => {}
         }
     }
@@ -81,7 +101,7 @@ pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
         match *change {
             Change::Mac { bridge, mac, entry } => writer.set_mac(bridge, mac, entry),
             Change::Unused(id) => writer.set_destination(id, &[]),
-            Change::Circuit { .. } | Change::Destination { .. } => {}
+            _ => {}
         }
     }
     writer.publish();

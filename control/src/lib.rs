@@ -2,8 +2,6 @@
 //!
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
-#![allow(dead_code)]
-
 pub mod api;
 mod bgp;
 pub mod config;

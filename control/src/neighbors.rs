@@ -61,6 +61,10 @@ impl Neighbors {
         }
     }
 
+    pub fn mac(&self, next_hop: NextHop) -> Option<Mac> {
+        self.neighbors.get(&next_hop)?.mac
+    }
+
     pub fn next_timer(&self) -> Option<Instant> {
         self.neighbors.values().filter_map(|neighbor| neighbor.due).min()
     }
@@ -87,7 +91,7 @@ impl Neighbors {
         if !std::mem::take(&mut self.changed) {
             return Vec::new();
         }
-        let resolve = |next_hop: &NextHop| Some((next_hop.0, self.neighbors.get(next_hop)?.mac?));
+        let resolve = |&next_hop: &NextHop| Some((next_hop.0, self.mac(next_hop)?));
         self.routes
             .iter()
             .map(|(&prefix, hops)| (prefix, hops.iter().filter_map(resolve).collect()))

@@ -1,7 +1,6 @@
 //! The control thread's state. It alone writes the tables.
 
 use std::{
-    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,13 +10,13 @@ use sidestep_dataplane::{
     links::LinkSet,
     mailbox::Report,
     runtime::{Runtime, Settings},
-    tables::{CorePort, PortId, Writer},
-    wire::nd,
+    tables::{PortId, Writer},
+    wire::{Mac, nd},
 };
 
 use crate::{
     Error,
-    config::{Config, Role},
+    config::Config,
     evpn::Time,
     fib,
     neighbors::Neighbors,
@@ -29,8 +28,9 @@ pub(crate) struct Pe {
     pub runtime: Runtime,
     pub writer: Writer,
     pub plane: Plane,
-    neighbors: Neighbors,
-    core_ports: HashMap<PortId, CorePort>,
+    pub neighbors: Neighbors,
+    /// Of the ports.
+    macs: Vec<Mac>,
     links: LinkSet,
     /// For gRPC.
     pub io: tokio::runtime::Runtime,
@@ -53,15 +53,8 @@ impl Pe {
         // Started after the workers, so that its thread keeps off their CPUs.
         let io = crate::run::io_runtime()?;
 
-        let mut core_ports = HashMap::new();
-        for (port, device) in
-            config.ports.iter().zip(&runtime.ports).filter(|(port, _)| port.role == Role::Core)
-        {
-            let address = port.address.map(|subnet| subnet.addr());
-            let core = CorePort { mac: device.mac(), address, mtu: port.settings.mtu };
-            writer.add_core_port(port.id, core);
-            core_ports.insert(port.id, core);
-        }
+        let macs: Vec<Mac> = runtime.ports.iter().map(|device| device.mac()).collect();
+        fib::fill(&mut writer, &config, &macs);
         let now = Time::now();
         let mut pe = Self {
             plane: Plane::new(&config, io.handle(), doorbell, now),
@@ -70,7 +63,7 @@ impl Pe {
             config,
             runtime,
             writer,
-            core_ports,
+            macs,
             io,
         };
         pe.turn(now);
@@ -85,10 +78,18 @@ impl Pe {
         self.discover_neighbors(now);
         self.plane.settle(&mut self.writer, time);
 
-        let retry = self.writer.reclaim().then(|| now + Duration::from_millis(5));
+        let probes_left =
+            self.plane.send_probes(|port, frame| send(&self.runtime, port, frame), &self.macs);
+
+        let retry = (self.writer.reclaim() || probes_left).then(|| now + Duration::from_millis(5));
         let timers =
             [is_behind.then_some(now), retry, self.plane.next_timer(), self.neighbors.next_timer()];
         timers.into_iter().flatten().fold(now + Duration::from_secs(1), Instant::min)
+    }
+
+    /// It takes effect in the next turn.
+    pub fn handle(&mut self, event: Event) {
+        self.plane.handle(event, Time::now());
     }
 
     /// Workers have already acted on a change: this is only the tidying after it.
@@ -127,19 +128,22 @@ impl Pe {
 
     fn discover_neighbors(&mut self, now: Instant) {
         for (id, target) in self.neighbors.due(now) {
-            if let (Some(port), Some(worker)) =
-                (self.core_ports.get(&id), self.runtime.workers.first())
+            let index = usize::from(id);
+            if let (Some(port), Some(&mac)) = (self.config.ports.get(index), self.macs.get(index))
                 && self.links.is_up(id)
             {
-                let source = port
-                    .address
-                    .filter(|_| !target.is_unicast_link_local())
-                    .unwrap_or(port.link_local());
-                worker.mailbox.send(id, nd::solicitation((port.mac, source), target).as_ref());
+                let address = port.address.filter(|_| !target.is_unicast_link_local());
+                let source = address.map_or(nd::link_local(mac), |subnet| subnet.addr());
+                send(&self.runtime, id, nd::solicitation((mac, source), target).as_ref());
             }
         }
         for (prefix, next_hops) in self.neighbors.take_routes() {
             self.writer.set_next_hops(prefix, next_hops);
         }
     }
+}
+
+/// False if the worker is too far behind.
+fn send(runtime: &Runtime, port: PortId, frame: &[u8]) -> bool {
+    runtime.workers.first().is_some_and(|worker| worker.mailbox.send(port, frame))
 }

@@ -1,12 +1,12 @@
 //! What decides the tables' contents: the config alone, or EVPN.
 
-use std::{sync::Arc, time::Instant};
+use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use sidestep_dataplane::{
     doorbell::Doorbell,
     mailbox::Report,
-    tables::{CircuitId, PortId, Writer},
-    wire::Mac,
+    tables::{Binding, CircuitId, PortId, Writer},
+    wire::{Mac, ring::Notice},
 };
 use tokio::runtime::Handle;
 
@@ -36,6 +36,14 @@ pub(crate) enum Event {
     },
     /// A rerouted frame has passed this blocked circuit.
     Bypassed(CircuitId),
+    Snooped {
+        circuit: CircuitId,
+        ip: IpAddr,
+        binding: Binding,
+    },
+    Ring(PortId, Notice),
+    /// The operator's own notice of a topology change.
+    Flush(PortId),
     Shut {
         circuit: CircuitId,
         shut: bool,
@@ -47,6 +55,10 @@ impl Event {
         match report {
             Report::Source { circuit, mac } => Some(Self::Seen { circuit, mac }),
             Report::Bypassed(circuit) => Some(Self::Bypassed(circuit)),
+            Report::Binding { circuit, ip, binding } => {
+                Some(Self::Snooped { circuit, ip, binding })
+            }
+            Report::Ring(port, notice) => Some(Self::Ring(port, notice)),
             Report::Neighbor { .. } => None,
         }
     }
@@ -97,6 +109,14 @@ impl Plane {
                 fib::apply(writer, &changes);
                 batch.into_iter().for_each(|batch| client.send(batch));
             }
+        }
+    }
+
+    /// Tells whether any are left, because `send` refused one.
+    pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
+        match self {
+            Self::Written(_) => false,
+            Self::Evpn(engine, _) => engine.send_probes(send, port_macs),
         }
     }
 

@@ -38,15 +38,20 @@ impl Written {
                     self.fail(circuit);
                 }
             }
-            Event::Link { up: true, .. } | Event::Bypassed(_) => {}
+            Event::Flush(port) => config.circuits_on(port).for_each(|it| self.flush(it)),
+            Event::Link { .. } | Event::Bypassed(_) | Event::Snooped { .. } | Event::Ring(..) => {}
         }
     }
 
     /// A protected circuit keeps its MACs, or nothing would be rerouted.
     fn fail(&mut self, circuit: &Circuit) {
         if circuit.backup_sid.is_none() {
-            self.changes.extend(self.learning.flush(circuit.id).into_iter().map(install));
+            self.flush(circuit);
         }
+    }
+
+    fn flush(&mut self, circuit: &Circuit) {
+        self.changes.extend(self.learning.flush(circuit.id).into_iter().map(install));
     }
 
     pub fn settle(&mut self, now: Instant) -> Vec<Change> {

@@ -29,6 +29,7 @@ pub(crate) enum Sent {
     Protected(CircuitId, Retag),
     /// It came on a Reroute SID, which is terminal.
     Rerouted(CircuitId),
+    /// Or an answer in a host's name.
     Flooded(CircuitId),
     Tunneled(Option<RouteId>),
     /// A message of our own.

@@ -1,7 +1,7 @@
 //! The bounded queues between one worker and the control thread.
 
 use std::{
-    net::Ipv6Addr,
+    net::{IpAddr, Ipv6Addr},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,8 +11,8 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::{
     doorbell::Doorbell,
-    tables::{CircuitId, PortId},
-    wire::Mac,
+    tables::{Binding, CircuitId, PortId},
+    wire::{Mac, ring::Notice},
 };
 
 /// What a worker has seen. One that finds no room is made again by a later frame.
@@ -25,6 +25,13 @@ pub enum Report {
     },
     /// A rerouted frame has passed a blocked circuit.
     Bypassed(CircuitId),
+    /// Snooped from ARP or ND.
+    Binding {
+        circuit: CircuitId,
+        ip: IpAddr,
+        binding: Binding,
+    },
+    Ring(PortId, Notice),
     Neighbor {
         port: PortId,
         address: Ipv6Addr,
@@ -85,6 +92,19 @@ impl Reporter {
     #[cold]
     pub fn bypassed(&mut self, circuit: CircuitId, now: Instant) {
         self.unless_repeated(Report::Bypassed(circuit), circuit.0.into(), now);
+    }
+
+    /// Likewise, the slot goes by the address alone.
+    pub fn binding(&mut self, circuit: CircuitId, ip: IpAddr, binding: Binding, now: Instant) {
+        let bits = match ip {
+            IpAddr::V4(ip) => ip.to_bits().into(),
+            IpAddr::V6(ip) => ip.to_bits() as u64,
+        };
+        self.unless_repeated(Report::Binding { circuit, ip, binding }, bits, now);
+    }
+
+    pub fn ring(&mut self, port: PortId, notice: Notice, now: Instant) {
+        self.unless_repeated(Report::Ring(port, notice), !u64::from(port.0), now);
     }
 
     fn unless_repeated(&mut self, report: Report, bits: u64, now: Instant) {

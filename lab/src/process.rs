@@ -107,6 +107,14 @@ impl Daemon {
             .with_context(|| self.ask(&format!("show {what}")).unwrap_or_default())
     }
 
+    /// Waits until PEs 1, 2 and so on have found each other's MACs.
+    pub fn wait_for_underlay(pes: &[&Self]) -> Result<()> {
+        pes.iter().try_for_each(|pe| {
+            let live = || pe.rows("next-hops", &serde_json::json!({"state": "up"}));
+            wait_until("the next hops to answer", || Ok(live()?.len() + 1 >= pes.len()))
+        })
+    }
+
     pub fn wait_for_no_row(&self, what: &str, pattern: Value) -> Result<()> {
         wait_until(&format!("{pattern} to leave {what}"), || {
             Ok(self.rows(what, &pattern)?.is_empty())

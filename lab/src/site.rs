@@ -64,6 +64,12 @@ impl Site {
         Ok(Daemon { process, binary: self.binary.clone(), socket })
     }
 
+    /// PEs reach it at `unix:route-server.sock`.
+    pub fn start_route_server(&self) -> Result<Daemon> {
+        let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:route-server.sock'";
+        self.start("route-server", "route-server", config)
+    }
+
     /// A Linux bridge.
     pub fn switch(&self, name: &str, ports: &[&str]) -> Result<()> {
         self.namespace.ip(&format!("link add {name} up type bridge mcast_snooping 0"))?;

@@ -45,7 +45,8 @@ pub struct Traffic {
     pub flows: u16,
     /// Frames a second.
     pub rate: u32,
-    id: u32,
+    /// Tells its frames from those of other streams.
+    pub id: u32,
 }
 
 impl Traffic {

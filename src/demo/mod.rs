@@ -17,7 +17,7 @@ use crate::output;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// How the PEs learn of each other
-    #[arg(long, default_value = "none")]
+    #[arg(long, default_value = "sidestep")]
     route_server: RouteServer,
     /// Run only this service
     #[arg(long)]
@@ -72,7 +72,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
             let plan = Plan::new(service, arguments.mode).with(arguments.route_server);
             let plan = Plan { fast_reroute, ..plan };
             if let Some(objection) = plan.objection() {
-                anyhow::ensure!(arguments.service.is_none(), objection);
+                anyhow::ensure!(arguments.service.is_none() && !runs.is_empty(), objection);
                 say(&format!("\nThe VPWS is left out: {objection}."))?;
                 break;
             }

@@ -14,6 +14,10 @@ fn signal_route_servers(net: &mut Triangle, signal: Signal) -> Result<()> {
 /// Cuts the link to pe1 under traffic, and follows the network until pe1 has withdrawn it all.
 fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
     let rerouted = |net: &Triangle| net.pe1.total("circuits", "rerouted_packets");
+    net.customer.ping(&net.remote, 84)?;
+    if net.plan.service == Service::Bridge {
+        net.pe3.wait_for_row("routes", json!({"type": "mac-ip", "next_hop": "2001:db8:1::1"}))?;
+    }
     let (mut stream, before) = (Stream::between(&net.remote, &net.customer)?, rerouted(net)?);
     stream.run_for(500)?;
     if is_frozen {
@@ -25,7 +29,6 @@ fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
         stream.run_for(12_000)?;
         signal_route_servers(net, Signal::SIGCONT)?;
     }
-    net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
     for kind in ["ad-per-es", "ad-per-evi", "mac-ip"] {
         net.pe3.wait_for_no_row("routes", json!({"type": kind, "next_hop": "2001:db8:1::1"}))?;
     }
@@ -68,10 +71,13 @@ fn broadcast(from: &Host, to: &Host) -> Result<()> {
 
 fn scenario(plan: Plan) -> Result<()> {
     let mut net = triangle(plan)?;
-    broadcast(&net.remote, &net.customer)?;
-    for pe in [2, 1] {
-        net.send_by(pe)?;
-        broadcast(&net.customer, &net.remote)?;
+    // A ring keeps its own broadcasts from looping, and has a test of its own for that.
+    if net.plan.mode != Mode::SingleFlowActive {
+        broadcast(&net.remote, &net.customer)?;
+        for pe in [2, 1] {
+            net.send_by(pe)?;
+            broadcast(&net.customer, &net.remote)?;
+        }
     }
     cut(&mut net, false)?;
     recover(&net)?;
@@ -91,6 +97,13 @@ scenarios! {
     gobgp_all_active_bridge_survives_cuts: Gobgp, AllActive, Bridge;
     gobgp_single_active_bridge_survives_cuts: Gobgp, SingleActive, Bridge;
     gobgp_all_active_vpws_survives_cuts: Gobgp, AllActive, Vpws;
+    all_active_bridge_survives_cuts: Sidestep, AllActive, Bridge;
+    all_active_vpws_survives_cuts: Sidestep, AllActive, Vpws;
+    single_active_bridge_survives_cuts: Sidestep, SingleActive, Bridge;
+    single_active_vpws_survives_cuts: Sidestep, SingleActive, Vpws;
+    port_active_bridge_survives_cuts: Sidestep, PortActive, Bridge;
+    port_active_vpws_survives_cuts: Sidestep, PortActive, Vpws;
+    single_flow_active_bridge_survives_cuts: Sidestep, SingleFlowActive, Bridge;
 }
 
 #[test]

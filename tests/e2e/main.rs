@@ -1,12 +1,15 @@
 //! End-to-end tests: real `sidestep` processes on the TAP PMD, in private namespaces.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
+mod ac_df;
 mod command;
 mod demo;
 mod evpn;
 mod generator;
 mod link_cut;
 mod lone;
+mod proxy;
+mod ring;
 mod route_server;
 mod table;
 mod underlay;

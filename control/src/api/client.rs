@@ -2,9 +2,14 @@ use std::{os::unix::net::UnixStream, path::Path};
 
 use serde::Serialize;
 use serde_json::Value;
-use tonic::{Code, Response, Status, Streaming, transport::Endpoint};
+use tonic::{
+    Code, Response, Status, Streaming,
+    transport::{Channel, Endpoint},
+};
 
-use super::proto::{ShowRequest, management_client::ManagementClient, peers_client::PeersClient};
+use super::proto::{
+    self, ShowRequest, management_client::ManagementClient, peers_client::PeersClient,
+};
 use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -27,21 +32,37 @@ pub enum Subject {
     Routes,
     /// Bridges and VPWS, with their far ends
     Services,
+    /// The underlay's routes, and whether each next hop answers
+    NextHops,
+    /// The IP-to-MAC bindings that ARP and ND are answered from
+    Neighbors,
     /// A route server's PEs and BGP neighbours, or a PE's route server
     Peers,
 }
 
-/// Asks a running process, and returns one JSON object for each row.
+/// A change to a running PE.
+pub enum Action {
+    SetCircuits { circuit: Option<String>, evi: Option<u32>, up: bool },
+    Flush { port: Option<String> },
+}
+
+/// Returns what the PE says it did.
+pub fn act(socket: &Path, action: Action) -> Result<String, Error> {
+    ask(socket, async |channel| {
+        let mut client = ManagementClient::new(channel);
+        let done = match action {
+            Action::SetCircuits { circuit, evi, up } => {
+                client.set_circuits(proto::SetCircuitsRequest { circuit, evi, up }).await
+            }
+            Action::Flush { port } => client.flush(proto::FlushRequest { port }).await,
+        };
+        Ok(done?.into_inner().message)
+    })
+}
+
+/// Returns one JSON object for each row.
 pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
-    let path = socket.display();
-    // tonic would only say "transport error".
-    UnixStream::connect(socket).map_err(|error| {
-        Error(format!("cannot reach {path}: {error}; give --socket the `socket` of a running PE or route server, as its owner or group"))
-    })?;
-    let ask = async {
-        let failed = |error| Status::from_error(Box::new(error));
-        let endpoint = Endpoint::from_shared(format!("unix:{path}")).map_err(failed)?;
-        let channel = endpoint.connect().await.map_err(failed)?;
+    ask(socket, async |channel| {
         let mut client = ManagementClient::new(channel.clone());
         let request = ShowRequest {};
         match subject {
@@ -54,8 +75,26 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Segments => rows(client.show_segments(request).await?).await,
             Subject::Routes => rows(client.show_routes(request).await?).await,
             Subject::Services => rows(client.show_services(request).await?).await,
+            Subject::NextHops => rows(client.show_next_hops(request).await?).await,
+            Subject::Neighbors => rows(client.show_neighbors(request).await?).await,
             Subject::Peers => rows(PeersClient::new(channel).show_peers(request).await?).await,
         }
+    })
+}
+
+fn ask<T>(
+    socket: &Path,
+    request: impl AsyncFnOnce(Channel) -> Result<T, Status>,
+) -> Result<T, Error> {
+    let path = socket.display();
+    // tonic would only say "transport error".
+    UnixStream::connect(socket).map_err(|error| {
+        Error(format!("cannot reach {path}: {error}; give --socket the `socket` of a running PE or route server, as its owner or group"))
+    })?;
+    let ask = async {
+        let failed = |error| Status::from_error(Box::new(error));
+        let endpoint = Endpoint::from_shared(format!("unix:{path}")).map_err(failed)?;
+        request(endpoint.connect().await.map_err(failed)?).await
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let answer = runtime.map_err(Status::from).and_then(|runtime| runtime.block_on(ask));
@@ -63,6 +102,7 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
         Code::Unimplemented => Error(format!(
             "{path} is a route server's, which has only `show peers`: give --socket that of a PE"
         )),
+        Code::FailedPrecondition => Error(status.message().into()),
         _ => Error(format!("{path} did not answer: {}", status.message())),
     })
 }

@@ -1,11 +1,12 @@
 //! The management API: gRPC on a Unix socket.
 
+mod actions;
 mod client;
 mod routes;
 mod server;
 mod show;
 
-pub use client::{Subject, show};
+pub use client::{Action, Subject, act, show};
 pub(crate) use server::serve;
 
 #[allow(clippy::all, clippy::restriction)]

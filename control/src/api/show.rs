@@ -9,7 +9,8 @@ use sidestep_dataplane::{
 
 use super::proto;
 use crate::{
-    config::{Circuit, Role, Service},
+    config::{Circuit, Role, Route, Service},
+    evpn::{Engine, Neighbor},
     pe::Pe,
 };
 
@@ -165,7 +166,7 @@ pub(super) fn workers(pe: &Pe) -> Vec<proto::Worker> {
 pub(super) fn segments(pe: &Pe) -> Vec<proto::Segment> {
     let row = |circuit: &Circuit| {
         let (segment, standing) =
-            (pe.config.segment(circuit.attachment.port)?, pe.plane.engine()?.standing(circuit)?);
+            (pe.config.segment_of(circuit)?, pe.plane.engine()?.standing(circuit)?);
         let candidates: Vec<String> = standing.ranking.iter().map(ToString::to_string).collect();
         Some(proto::Segment {
             esi: segment.esi.to_string(),
@@ -219,4 +220,39 @@ pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
         }
     };
     pe.config.services.iter().map(row).collect()
+}
+
+pub(super) fn neighbors(pe: &Pe) -> impl Iterator<Item = proto::Neighbor> + use<> {
+    let (config, neighbors) = (pe.config.clone(), pe.plane.engine().map(Engine::neighbors));
+    neighbors.into_iter().flatten().filter_map(move |((bridge, ip), neighbor)| {
+        let Neighbor { binding, origin, circuit, pe } = neighbor;
+        Some(proto::Neighbor {
+            evi: config.service(bridge)?.evi,
+            ip: ip.to_string(),
+            mac: binding.mac.to_string(),
+            origin: origin.into(),
+            circuit: circuit.and_then(|id| config.circuit(id)).map(|it| it.name.clone()),
+            pe: pe.map(|pe| pe.to_string()),
+            router: binding.router,
+        })
+    })
+}
+
+pub(super) fn next_hops(pe: &Pe) -> Vec<proto::NextHop> {
+    let row = |route: &Route| {
+        let mac = pe.neighbors.mac((route.port, route.via));
+        let state = match mac {
+            _ if !pe.runtime.links.get().is_up(route.port) => "link-down",
+            Some(_) => "up",
+            None => "unresolved",
+        };
+        proto::NextHop {
+            prefix: route.prefix.to_string(),
+            via: route.via.to_string(),
+            port: pe.config.port_name(route.port).into(),
+            mac: mac.map(|mac| mac.to_string()),
+            state: state.into(),
+        }
+    };
+    pe.config.routes.iter().map(row).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
 
-use sidestep_dataplane::tables::PortId;
+use sidestep_dataplane::tables::{PortId, ServiceKind};
 use toml::Spanned;
 use tonic::transport::{ClientTlsConfig, Endpoint};
 
@@ -73,12 +73,24 @@ pub(crate) struct Segment {
     pub reverse_path: Option<Duration>,
     pub election: DfElection,
     pub proxy_mac_ip: bool,
+    pub proxy_limit: usize,
+    /// `None` for the bridge's `neighbor_age`.
+    pub proxy_age: Option<Duration>,
 }
 
 impl Segment {
+    pub fn is_ring(&self) -> bool {
+        self.mode == Mode::SingleFlowActive
+    }
+
+    /// A VPWS on a ring's port is single-homed: it takes the ring's BPDUs to the peer.
+    pub fn covers(&self, service: ServiceKind) -> bool {
+        service == ServiceKind::Bridge || !self.is_ring()
+    }
+
     /// A ring's two halves must reach each other through the core.
     pub fn split_horizon_argument(&self) -> Option<u16> {
-        (self.mode != Mode::SingleFlowActive).then_some(self.argument)
+        (!self.is_ring()).then_some(self.argument)
     }
 }
 
@@ -186,6 +198,12 @@ pub(super) fn time(written: &Option<file::Time>, default_milliseconds: u64) -> D
     written.as_ref().map_or(Duration::from_millis(default_milliseconds), |time| time.as_ref().0)
 }
 
+pub(super) fn age(written: &Option<file::Time>) -> Result<Option<Duration>, Fault> {
+    let Some(written) = written else { return Ok(None) };
+    require!(written.as_ref().0 >= Duration::from_secs(1), written, "an age is at least \"1s\"");
+    Ok(Some(written.as_ref().0))
+}
+
 fn codepoints(evpn: &file::Evpn) -> Result<Codepoints, Fault> {
     let mut codepoints = Codepoints::default();
     let (dt2u, dx2) = (evpn.dt2u_reroute_behavior.as_ref(), evpn.dx2_reroute_behavior.as_ref());
@@ -238,6 +256,8 @@ fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
             preference: written.preference.as_ref().map_or(default_preference, |it| it.as_ref().0),
         },
         proxy_mac_ip: is_set(&written.proxy_mac_ip),
+        proxy_limit: written.proxy_limit.map_or(65_536, |limit| limit.0),
+        proxy_age: age(&written.proxy_age)?,
     })
 }
 
@@ -255,6 +275,13 @@ fn refuse_under_gobgp(written: &file::Segment, segment: &Segment) -> Result<(), 
         ("carving_time", on(&written.carving_time)),
         ("proxy_mac_ip", on(&written.proxy_mac_ip)),
     ];
+    let [kind, .., last] = segment.esi.0;
+    let is_taken = last == 0 || matches!(kind, 0 | 3);
+    require!(
+        is_taken,
+        &written.esi,
+        "GoBGP refuses an ESI of type {kind} unless its last byte is 00"
+    );
     refuse_keys(keys, NEEDS_OWN_SERVER)
 }
 

@@ -103,6 +103,9 @@ pub(super) struct Bridge {
     pub remote_macs: Vec<RemoteMac>,
     pub mac_limit: Option<Number<usize, 0, 16_000_000>>,
     pub mac_age: Option<Time>,
+    pub proxy_arp: Option<Flag>,
+    pub neighbor_limit: Option<Number<usize, 0, 16_000_000>>,
+    pub neighbor_age: Option<Time>,
     #[serde(default)]
     pub circuit: Vec<Circuit>,
 }
@@ -183,4 +186,6 @@ pub(super) struct Segment {
     pub ac_df: Option<Flag>,
     pub carving_time: Option<Flag>,
     pub proxy_mac_ip: Option<Flag>,
+    pub proxy_limit: Option<Number<usize, 0, 16_000_000>>,
+    pub proxy_age: Option<Time>,
 }

@@ -56,7 +56,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         };
         if !evpn.carries_all_communities {
             let circuit = service.circuits.first().and_then(|&id| config.circuit(id));
-            let segment = circuit.and_then(|circuit| config.segment(circuit.attachment.port));
+            let segment = circuit.and_then(|circuit| config.segment_of(circuit));
             require!(
                 segment.is_none_or(|segment| segment.mode.redundancy() == Redundancy::AllActive),
                 &vpws.circuit.port,

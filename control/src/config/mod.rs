@@ -111,6 +111,9 @@ pub(crate) struct Bridge {
     pub remote_macs: Vec<(Mac, Ipv6Addr)>,
     pub mac_limit: usize,
     pub mac_age: Duration,
+    pub proxy_arp: bool,
+    pub neighbor_limit: usize,
+    pub neighbor_age: Duration,
 }
 
 #[derive(Debug)]
@@ -135,7 +138,7 @@ pub fn check(path: &Path) -> Result<String, Error> {
     })
 }
 
-fn count(count: usize, noun: &str) -> String {
+pub(crate) fn count(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
@@ -175,6 +178,10 @@ impl Config {
     /// The segment that a port is attached to.
     pub(crate) fn segment(&self, port: PortId) -> Option<&Segment> {
         self.evpn.as_ref()?.segments.get(&port)
+    }
+
+    pub(crate) fn segment_of(&self, circuit: &Circuit) -> Option<&Segment> {
+        self.segment(circuit.attachment.port).filter(|it| it.covers(circuit.attachment.kind))
     }
 
     pub(crate) fn port_name(&self, port: PortId) -> &str {

@@ -14,7 +14,9 @@ use sidestep_dataplane::{
 use toml::Spanned;
 
 use super::{
-    Bridge, Circuit, Config, Kind, Role, Segment, Service, file,
+    Bridge, Circuit, Config, Kind, Role, Segment, Service,
+    evpn::{NEEDS_OWN_SERVER, age, on},
+    file,
     source::{Fault, is_set, refuse_keys, require, span},
     underlay::port_named,
     values::Text,
@@ -61,12 +63,19 @@ struct Owner {
     evi: u32,
     /// A VPWS's own ID.
     local_id: Option<u32>,
+    proxy_arp: bool,
     span: Range<usize>,
 }
 
 impl Checker<'_> {
     fn bridge(&mut self, bridge: &file::Bridge) -> Result<(), Fault> {
-        let owner = self.owner(ServiceKind::Bridge, &bridge.evi)?;
+        let can_proxy = self.config.evpn.as_ref().is_some_and(|it| it.carries_all_communities);
+        refuse_keys(
+            [("proxy_arp", on(&bridge.proxy_arp).filter(|_| !can_proxy))],
+            NEEDS_OWN_SERVER,
+        )?;
+        let proxy_arp = bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref());
+        let owner = Owner { proxy_arp, ..self.owner(ServiceKind::Bridge, &bridge.evi)? };
         require!(self.evis.insert(owner.evi), &bridge.evi, "another bridge has EVI {}", owner.evi);
         let offset = (owner.evi % 0x3000) as u16;
         let function = self.function(&owner, "function", &bridge.function, 0x2000 + offset)?;
@@ -77,11 +86,7 @@ impl Checker<'_> {
         for remote in &bridge.remote_macs {
             remote_macs.push((self.mac(&owner, &remote.mac)?, self.remote_sid(&remote.sid)?));
         }
-        let mut mac_age = Duration::from_secs(300);
-        if let Some(age) = &bridge.mac_age {
-            mac_age = age.as_ref().0;
-            require!(mac_age >= Duration::from_secs(1), age, "`mac_age` is at least \"1s\"");
-        }
+        let mac_age = age(&bridge.mac_age)?.unwrap_or(Duration::from_secs(300));
         let mac_limit = bridge.mac_limit.map_or(65_536, |limit| limit.0);
 
         let shared_flood_sids = self.flood_sids(&bridge.flood_sids)?.unwrap_or_default();
@@ -91,7 +96,15 @@ impl Checker<'_> {
                 self.flood_sids(&circuit.flood_sids)?.unwrap_or_else(|| shared_flood_sids.clone());
             circuits.push(self.circuit(&owner, circuit, flood_sids)?);
         }
-        let kind = Kind::Bridge(Bridge { flood_function, remote_macs, mac_limit, mac_age });
+        let kind = Kind::Bridge(Bridge {
+            flood_function,
+            remote_macs,
+            mac_limit,
+            mac_age,
+            proxy_arp,
+            neighbor_limit: bridge.neighbor_limit.map_or(65_536, |limit| limit.0),
+            neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(Duration::from_secs(900)),
+        });
         self.config.services.push(Service {
             id: owner.id,
             evi: owner.evi,
@@ -134,7 +147,15 @@ impl Checker<'_> {
         require!(count < MOST_SERVICES, evi, "a node has at most {MOST_SERVICES} services");
         let (evi, span) = (evi.as_ref().0, evi.span());
         let name = format!("{} {evi}", if kind == ServiceKind::Bridge { "bridge" } else { "VPWS" });
-        Ok(Owner { id: ServiceId(count as u16), kind, name, evi, local_id: None, span })
+        Ok(Owner {
+            id: ServiceId(count as u16),
+            kind,
+            name,
+            evi,
+            local_id: None,
+            proxy_arp: false,
+            span,
+        })
     }
 
     fn function(
@@ -181,7 +202,7 @@ impl Checker<'_> {
                 format!("{other} already has circuit {name}: use another `vlan`"),
             ));
         }
-        let segment = self.config.segment(port.id);
+        let segment = self.config.segment(port.id).filter(|it| it.covers(owner.kind));
         if segment.is_some() {
             let is_first = self.on_segments.insert((owner.id, port.id));
             require!(
@@ -194,7 +215,8 @@ impl Checker<'_> {
         let split_horizon_argument = bits(&circuit.split_horizon_argument)
             .or(segment.and_then(Segment::split_horizon_argument));
         let reroute_argument = match segment {
-            Some(segment) if !segment.fast_reroute => None,
+            // A ring's peers also redirect to each other by it.
+            Some(segment) if !segment.fast_reroute && !segment.is_ring() => None,
             _ => bits(&circuit.reroute_argument).or(segment.map(|segment| segment.argument)),
         };
         if reroute_argument.is_some_and(|argument| !self.arguments.insert((owner.id, argument))) {
@@ -217,6 +239,7 @@ impl Checker<'_> {
             kind: owner.kind,
             reroute_argument: reroute_argument.unwrap_or(0),
             split_horizon_argument: split_horizon_argument.unwrap_or(0),
+            proxy_arp: owner.proxy_arp,
             remote: DestinationId(id.0.into()),
         };
         let gate = match (is_set(&circuit.blocked), is_set(&circuit.flood_blocked)) {

@@ -162,6 +162,8 @@ fn what_gobgp_cannot_carry_is_refused_with_the_alternative() {
             (mode, "df_algorithm = 'hrw'", "`df_algorithm` needs"),
             (mode, "carving_time = true", cure),
             (mode, "proxy_mac_ip = true", cure),
+            ("evi = 100", "evi = 100\nproxy_arp = true", cure),
+            ("\"00:11:22", "\"01:11:22", "unless its last byte is 00"),
             ("local_id = 12", "local_id = 12\nmtu_check = true", cure),
         ],
     );

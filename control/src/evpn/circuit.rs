@@ -86,8 +86,8 @@ impl CircuitState {
 
 impl Engine {
     pub(super) fn update_circuit(&mut self, circuit: &Circuit) -> Option<()> {
-        let evpn = self.evpn.clone();
-        let (id, segment) = (circuit.id, evpn.segments.get(&circuit.attachment.port));
+        let config = self.config.clone();
+        let (id, segment) = (circuit.id, config.segment_of(circuit));
         let election = segment.and_then(|it| self.elect(circuit, it)).unwrap_or_default();
         let (peer_sid, backup) = self.backup(circuit, segment, election.peer);
         let elects_one = segment.is_some_and(|it| it.mode.redundancy() == Redundancy::SingleActive);
@@ -121,6 +121,7 @@ impl Engine {
         let lingers = if is_up { Timer::Handover(id) } else { Timer::Hold(id) };
         self.set_advertising_macs(circuit, is_active || self.clock.is_running(lingers));
         self.advertise_circuit(circuit, segment);
+        self.allow_proxying(circuit);
 
         let egress =
             Egress { gate: self.gate(circuit, segment)?, backup: backup.ok(), peer: peer_sid };
@@ -235,7 +236,7 @@ impl Engine {
     fn advertise_circuit(&mut self, circuit: &Circuit, segment: Option<&Segment>) -> Option<()> {
         let (attachment, state) = (&circuit.attachment, self.circuit(circuit.id)?);
         let (service, instance) = self.instance(attachment.service)?;
-        let is_offered = match self.segments.get(&attachment.port) {
+        let is_offered = match segment.and_then(|it| self.segments.get(&it.port)) {
             Some(segment) => segment.phase != Phase::Down && !state.is_shut,
             None if attachment.kind == ServiceKind::Vpws => state.is_active,
             None => return None,
@@ -245,6 +246,7 @@ impl Engine {
             let arg_fr2 = attachment.reroute_argument;
             Attributes {
                 reroute_label: common.label.filter(|_| arg_fr2 != 0).map(|it| it.reroute(arg_fr2)),
+                mobility: self.flush_sequence(circuit),
                 layer2: self.layer2(circuit, segment, instance.mtu_check),
                 ..common
             }
@@ -291,7 +293,7 @@ impl Engine {
 
     /// A rerouted frame shows that the DF has failed (fast-reroute draft §5.1).
     pub(super) fn open_reverse_path(&mut self, circuit: &Circuit) -> Option<()> {
-        let length = self.config.segment(circuit.attachment.port)?.reverse_path?;
+        let length = self.config.segment_of(circuit)?.reverse_path?;
         let state = self.circuits.get_mut(usize::from(circuit.id))?;
         if !std::mem::replace(&mut state.reverse_path_used, true) {
             self.clock.start(Timer::ReversePath(circuit.id), length);

@@ -8,6 +8,7 @@ use std::{
 use hashbrown::HashMap;
 use sidestep_dataplane::tables::{CircuitId, PortId};
 
+use super::bindings::IpKey;
 use crate::learning::MacKey;
 
 #[derive(Clone, Copy, Debug)]
@@ -38,7 +39,14 @@ pub(super) enum Timer {
     /// Under AC-DF, peers give up a circuit before we take it.
     Rejoin(CircuitId),
     ReversePath(CircuitId),
+    /// A ring has just been flushed.
+    Flush(PortId),
     Frozen(MacKey),
+    /// The next probe of a binding, or its end.
+    Snooped(IpKey),
+    Proxied(IpKey),
+    /// Stale ES routes go sooner than the rest.
+    SweepSegment(PortId),
     Sweep,
 }
 

@@ -21,6 +21,7 @@ pub(super) type Key = (Esi, ServiceId, Advertisers);
 struct Destination {
     key: Key,
     sids: Vec<Ipv6Addr>,
+    redirect: Option<Ipv6Addr>,
     macs: usize,
 }
 
@@ -52,6 +53,7 @@ impl Engine {
 
     fn create(&mut self, key: Key) -> DestinationId {
         let sids = self.paths(key.1, key.0, &key.2);
+        let redirect = self.redirect(key.0, key.1, &sids);
         let (all, now) = (&mut self.destinations, self.clock.now.monotonic);
         // The circuits have the first IDs.
         let unused =
@@ -61,8 +63,9 @@ impl Engine {
             .pop_front_if(|(since, _)| now >= *since + REUSE_AFTER)
             .map_or(unused, |it| it.1);
         self.changes.push(Change::Destination { id, sids: sids.clone() });
+        self.changes.push(Change::Redirect { id, sid: redirect });
         all.by_key.insert(key.clone(), id);
-        all.by_id.insert(id, Destination { key, sids, macs: 0 });
+        all.by_id.insert(id, Destination { key, sids, redirect, macs: 0 });
         id
     }
 
@@ -85,10 +88,16 @@ impl Engine {
             self.destinations.by_key.range(first..).take_while(|(key, _)| {
                 key.0 == esi && service.is_none_or(|service| key.1 == service)
             });
-        let chosen: Vec<_> =
-            affected.map(|(key, &id)| (id, self.paths(key.1, esi, &key.2))).collect();
-        for (id, sids) in chosen {
-            if let Some(known) = self.destinations.by_id.get_mut(&id).filter(|it| it.sids != sids) {
+        let choose = |(key, &id): (&Key, _)| {
+            let sids = self.paths(key.1, esi, &key.2);
+            (id, self.redirect(esi, key.1, &sids), sids)
+        };
+        for (id, redirect, sids) in affected.map(choose).collect::<Vec<_>>() {
+            let Some(known) = self.destinations.by_id.get_mut(&id) else { continue };
+            if std::mem::replace(&mut known.redirect, redirect) != redirect {
+                self.changes.push(Change::Redirect { id, sid: redirect });
+            }
+            if known.sids != sids {
                 known.sids.clone_from(&sids);
                 self.changes.push(Change::Destination { id, sids });
             }

@@ -23,6 +23,7 @@ pub(super) enum Topic {
     FarEnd(ServiceId),
     Flood(ServiceId),
     Mac(ServiceId, Mac),
+    Binding(ServiceId, IpAddr),
 }
 
 pub(super) type Topics = SmallVec<[Topic; 2]>;
@@ -60,7 +61,7 @@ impl Import {
                 continue;
             }
             let circuit = service.circuits.first().and_then(|&id| config.circuit(id));
-            let segment = circuit.and_then(|circuit| config.segment(circuit.attachment.port));
+            let segment = circuit.and_then(|circuit| config.segment_of(circuit));
             let vpws =
                 Importer { kind: ServiceKind::Vpws, esi: segment.map(|it| it.esi), ..bridge };
             add(instance.local_tag, vpws);
@@ -125,8 +126,9 @@ impl Import {
                     topics.extend(is_far.then_some(Topic::FarEnd(service)));
                 }
                 (Nlri::Multicast { .. }, ServiceKind::Bridge) => topics.push(Topic::Flood(service)),
-                (Nlri::MacIp { mac, .. }, ServiceKind::Bridge) if mac.is_station() => {
+                (Nlri::MacIp { mac, ip, .. }, ServiceKind::Bridge) if mac.is_station() => {
                     topics.push(Topic::Mac(service, mac));
+                    topics.extend(ip.map(|ip| Topic::Binding(service, ip)));
                 }
                 _ => {}
             }

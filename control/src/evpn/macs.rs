@@ -12,14 +12,10 @@ use super::{
     rib::Route,
     route::{Attributes, Esi, Mobility, Nlri},
 };
-use crate::{
-    config::{Circuit, Mode},
-    fib::Change,
-    learning::MacKey,
-};
+use crate::{config::Circuit, fib::Change, learning::MacKey};
 
 /// This PE's claim to a MAC.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Claim {
     pub circuit: CircuitId,
     pub mobility: Mobility,
@@ -39,8 +35,7 @@ impl Engine {
         if self.clock.is_running(Timer::Frozen(key)) {
             return;
         }
-        let routes = self.rib.on(Topic::Mac(bridge, mac));
-        let best = routes.max_by_key(|route| rank(mobility(route), route.next_hop)).cloned();
+        let best = self.best_route(key).cloned();
         let local = self.learning.entry(key);
         let claim = local.and_then(|(circuit, _)| self.claim(key, circuit, best.as_deref()));
         if claim.is_none() {
@@ -56,17 +51,28 @@ impl Engine {
                 local.map(|(_, entry)| entry)
             }
             (None, Some(best)) => self.remote_entry(key, &best),
-            (None, None) => self.point(key, None).map(MacEntry::Remote),
+            (None, None) => {
+                self.point(key, None);
+                self.proxied_mac(key)
+                    .map(|it| MacEntry::Local { circuit: it.circuit, watched: true })
+            }
         };
         self.changes.push(Change::Mac { bridge, mac, entry });
         match claim {
             Some(claim) => self.claims.insert(key, claim),
             None => self.claims.remove(&key),
         };
+        self.dirty.bindings.extend(self.bindings.of_mac(key));
         if let Some((_, instance)) = self.instance(bridge) {
             let nlri = Nlri::MacIp { rd: instance.rd, tag: 0, mac, ip: None };
             self.origin.set(nlri, claim.and_then(|claim| self.mac_route(claim)));
         }
+    }
+
+    pub(super) fn best_route(&self, (bridge, mac): MacKey) -> Option<&Route> {
+        self.rib
+            .on(Topic::Mac(bridge, mac))
+            .max_by_key(|route| rank(mobility(route), route.next_hop))
     }
 
     /// `None` if the MAC, though seen on this circuit, belongs elsewhere.
@@ -90,7 +96,14 @@ impl Engine {
         };
         let before = self.claims.get(&key).copied();
         let is_new_here = before.is_none_or(|claim| claim.circuit != circuit);
-        let mut sequence = before.map_or(0, |claim| claim.mobility.sequence);
+        let mut sequence = match before {
+            Some(claim) => claim.mobility.sequence,
+            None => self.sequence_after_flush(key, circuit),
+        };
+        if let Some(proxied) = self.proxied_mac(key) {
+            let has_moved = proxied.circuit != circuit && rival.is_none();
+            sequence = sequence.max(proxied.mobility.sequence.saturating_add(has_moved.into()));
+        }
         if let Some(rival) = rival.filter(|rival| mobility(rival).sticky) {
             self.duplicates.log_sticky(key, rival.next_hop, self.clock.now.monotonic);
             return None;
@@ -112,10 +125,9 @@ impl Engine {
 
     /// Whether a MAC from this ESI can be reached on this circuit. In a ring it cannot: each host
     /// is on one side of the blocked link.
-    fn is_site(&self, circuit: CircuitId, esi: Esi) -> bool {
-        let segment =
-            self.config.circuit(circuit).and_then(|it| self.config.segment(it.attachment.port));
-        segment.is_some_and(|segment| segment.esi == esi && segment.mode != Mode::SingleFlowActive)
+    pub(super) fn is_site(&self, circuit: CircuitId, esi: Esi) -> bool {
+        let segment = self.config.circuit(circuit).and_then(|it| self.config.segment_of(it));
+        segment.is_some_and(|segment| segment.esi == esi && !segment.is_ring())
     }
 
     fn remote_entry(&mut self, key @ (bridge, mac): MacKey, best: &Route) -> Option<MacEntry> {

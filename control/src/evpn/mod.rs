@@ -4,6 +4,7 @@
 //! An event only records a fact and marks what depends on it. `settle` then works out each marked
 //! thing from the facts alone, so the order of events leaves no trace in the result.
 
+mod bindings;
 mod circuit;
 mod clock;
 mod destinations;
@@ -14,8 +15,11 @@ pub(crate) mod label;
 mod macs;
 mod origin;
 mod paths;
+mod proxy;
 mod report;
+mod resync;
 mod rib;
+mod ring;
 pub(crate) mod route;
 mod segment;
 #[cfg(test)]
@@ -28,6 +32,7 @@ use std::{
     time::Instant,
 };
 
+pub(crate) use bindings::Neighbor;
 use circuit::CircuitState;
 pub(crate) use clock::Time;
 use clock::{Clock, Timer};
@@ -46,7 +51,7 @@ use crate::{
     fib::Change,
     learning::{Learning, MacKey},
     plane::Event,
-    route_server::{Batch, News},
+    route_server::Batch,
 };
 
 pub(crate) struct Engine {
@@ -58,6 +63,8 @@ pub(crate) struct Engine {
     links: LinkSet,
     is_connected: bool,
     has_synced: bool,
+    /// From the loss of the route server to the sweep.
+    has_stale_routes: bool,
     rib: Rib,
     pub learning: Learning,
 
@@ -66,6 +73,9 @@ pub(crate) struct Engine {
     claims: HashMap<MacKey, macs::Claim>,
     duplicates: duplicates::Duplicates,
     destinations: destinations::Destinations,
+    bindings: bindings::Bindings,
+    proxies: proxy::Proxies,
+    rings: ring::Rings,
 
     dirty: Dirty,
     origin: origin::Origin,
@@ -78,6 +88,7 @@ struct Dirty {
     segments: BTreeSet<PortId>,
     circuits: BTreeSet<CircuitId>,
     macs: Vec<MacKey>,
+    bindings: BTreeSet<bindings::IpKey>,
 }
 
 impl Engine {
@@ -88,6 +99,7 @@ impl Engine {
             links: LinkSet::default(),
             is_connected: false,
             has_synced: false,
+            has_stale_routes: false,
             rib: Rib::new(Import::new(config.clone(), &evpn)),
             learning: Learning::new(config.clone()),
             segments: BTreeMap::new(),
@@ -95,6 +107,9 @@ impl Engine {
             claims: HashMap::new(),
             duplicates: Default::default(),
             destinations: Default::default(),
+            bindings: Default::default(),
+            proxies: Default::default(),
+            rings: Default::default(),
             dirty: Dirty::default(),
             origin: Default::default(),
             changes: Vec::new(),
@@ -109,7 +124,7 @@ impl Engine {
         }
         for circuit in &config.circuits {
             let service = circuit.attachment.service;
-            let esi = config.segment(circuit.attachment.port).map(|segment| segment.esi);
+            let esi = config.segment_of(circuit).map(|segment| segment.esi);
             engine.on_segments.extend(esi.map(|esi| ((esi, service), circuit.id)));
             let common = engine
                 .instance(service)
@@ -140,33 +155,15 @@ impl Engine {
                     self.dirty.macs.extend(learned.map(|(key, _)| key));
                 }
             }
+            Event::Snooped { circuit, ip, binding } => _ = self.snoop(circuit, ip, binding),
+            Event::Ring(port, notice) => self.notice(port, notice),
+            Event::Flush(port) => self.flush_port(port),
             Event::Bypassed(circuit) => {
                 _ = config.circuit(circuit).map(|it| self.open_reverse_path(it))
             }
             Event::Shut { circuit, shut } => {
                 _ = config.circuit(circuit).map(|it| self.shut(it, shut))
             }
-        }
-    }
-
-    pub fn hear(&mut self, news: News, now: Time) {
-        self.clock.now = now;
-        match news {
-            News::Connected => self.is_connected = true,
-            News::Routes(updates) => updates.into_iter().for_each(|update| self.rib.update(update)),
-            News::Synced => {
-                // A restarted server has not yet heard from the other PEs: give them time.
-                self.clock.start(Timer::Sweep, self.evpn.stale_time);
-                self.has_synced = true;
-                self.dirty.segments.extend(self.segments.keys());
-            }
-            News::Delivered(batch) => self.clock.delivered(batch),
-            News::Lost(_) if take(&mut self.is_connected) => {
-                self.rib.mark_stale();
-                self.clock.stop(Timer::Sweep);
-                self.dirty.segments.extend(self.segments.keys());
-            }
-            News::Lost(_) => {}
         }
     }
 
@@ -191,11 +188,15 @@ impl Engine {
         {
             self.update_circuit(circuit);
         }
-        // Each once, and in order: other PEs then meet them in the order of their own index.
-        let mut macs = take(&mut self.dirty.macs);
-        macs.sort_unstable();
-        macs.dedup();
-        macs.into_iter().for_each(|mac| self.update_mac(mac));
+        // Only the start or end of a proxy advertisement leads from a binding back to its MAC.
+        while !self.dirty.macs.is_empty() || !self.dirty.bindings.is_empty() {
+            // Each once, and in order: other PEs then meet them in the order of their own index.
+            let mut macs = take(&mut self.dirty.macs);
+            macs.sort_unstable();
+            macs.dedup();
+            macs.into_iter().for_each(|mac| self.update_mac(mac));
+            take(&mut self.dirty.bindings).into_iter().for_each(|ip| _ = self.update_binding(ip));
+        }
 
         let (number, updates) = (self.clock.batch, take(&mut self.origin.updates));
         let is_needed = number == 1 || !updates.is_empty() || self.clock.awaits_this_batch();
@@ -209,6 +210,10 @@ impl Engine {
 
     fn expire(&mut self, timer: Timer) {
         match timer {
+            Timer::Leave(_) | Timer::Handover(_) | Timer::Hold(_) if self.has_stale_routes => {
+                // Peers may not have heard the step before this one.
+                self.clock.start_after_delivery(timer, self.evpn.handover_time);
+            }
             Timer::DfWait(port) | Timer::Newcomer(port) | Timer::Leave(port) => {
                 self.dirty.segments.insert(port);
             }
@@ -220,7 +225,11 @@ impl Engine {
                 self.dirty.circuits.insert(id);
             }
             Timer::Frozen(mac) => self.thaw(mac),
-            Timer::Sweep => self.rib.sweep(),
+            Timer::Flush(port) => self.flush_if_pending(port),
+            Timer::Snooped(ip) => _ = self.age_snooped(ip),
+            Timer::Proxied(ip) => _ = self.age_proxied(ip),
+            Timer::SweepSegment(port) => _ = self.sweep_segment(port),
+            Timer::Sweep => self.sweep(),
         }
     }
 
@@ -245,6 +254,7 @@ impl Engine {
             Topic::FarEnd(service) | Topic::Flood(service) => {
                 self.dirty.circuits.extend(circuits(service))
             }
+            Topic::Binding(service, ip) => _ = self.dirty.bindings.insert((service, ip)),
             Topic::Mac(service, mac) => self.dirty.macs.push((service, mac)),
         }
     }

@@ -28,7 +28,7 @@ impl Engine {
 
     /// A copy for a peer on the circuit's segment carries that peer's Arg.FE2.
     fn flood_sids(&self, circuit: &Circuit) -> Vec<Ipv6Addr> {
-        let segment = self.config.segment(circuit.attachment.port);
+        let segment = self.config.segment_of(circuit);
         let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
         let mut routes: Vec<&Route> =
             self.rib.on(Topic::Flood(circuit.attachment.service)).collect();

@@ -26,7 +26,7 @@ pub(crate) struct Standing {
 impl Engine {
     pub fn standing(&self, circuit: &Circuit) -> Option<Standing> {
         let port = circuit.attachment.port;
-        let (mode, segment) = (self.config.segment(port)?.mode, self.segments.get(&port)?);
+        let (mode, segment) = (self.config.segment_of(circuit)?.mode, self.segments.get(&port)?);
         let state = self.circuit(circuit.id)?;
         let ranking: Vec<_> = state.election.ranking.iter().map(|it| it.address).collect();
         let (role, reason) =

@@ -7,7 +7,7 @@ use std::{
 };
 
 use hashbrown::HashMap;
-use sidestep_dataplane::tables::ServiceId;
+use sidestep_dataplane::{tables::ServiceId, wire::Mac};
 
 use super::{
     import::{Import, Topic},
@@ -36,7 +36,7 @@ pub(super) struct Rib {
     /// `None` sorts before a topic's routes, which is where a search starts.
     index: BTreeMap<(Topic, Option<Nlri>), Route>,
     connection: u32,
-    arrivals: u64,
+    pub arrivals: u64,
     /// The topics whose routes have changed.
     pub changed: BTreeSet<Topic>,
 }
@@ -104,6 +104,20 @@ impl Rib {
     /// One PE's route.
     pub fn of(&self, pe: IpAddr, topic: Topic) -> Option<&Route> {
         self.on(topic).find(|route| route.next_hop == pe)
+    }
+
+    /// A route, unless it is stale.
+    pub fn current(&self, nlri: &Nlri) -> Option<&Arc<Attributes>> {
+        self.routes.get(nlri).filter(|(_, heard)| *heard == self.connection).map(|(route, _)| route)
+    }
+
+    /// All of one bridge's MAC/IP routes.
+    pub fn hosts(&self, bridge: ServiceId) -> impl Iterator<Item = (&Nlri, &Route)> {
+        let from_first = self.index.range((Topic::Mac(bridge, Mac::default()), None)..);
+        from_first.map_while(move |((topic, nlri), route)| match *topic {
+            Topic::Mac(its_bridge, _) if its_bridge == bridge => Some((nlri.as_ref()?, route)),
+            _ => None,
+        })
     }
 
     /// The services that have an A-D per EVI route from a segment.

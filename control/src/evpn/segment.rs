@@ -77,6 +77,9 @@ impl Engine {
         self.schedule_newcomers(segment, &mut state);
         self.advertise_segment(segment, &state);
         self.segments.insert(segment.port, state);
+        if segment.is_ring() {
+            self.update_destinations(segment.esi, None);
+        }
         self.dirty.circuits.extend(self.config.circuits_on(segment.port).map(|circuit| circuit.id));
     }
 

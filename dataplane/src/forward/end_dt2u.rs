@@ -47,12 +47,18 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     }
 
     /// RFC 8986 §4.11. Learning is left to EVPN, and a frame never goes back into the core but
-    /// by reroute, so a miss floods to local circuits only.
+    /// to a Reroute SID, so a miss floods to local circuits only.
     #[inline(always)]
     fn end_dt2u(&mut self, bridge: ServiceId, frame: P, flow: Option<FlowLabel>) -> Outcome {
         match self.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination) {
             Some(MacEntry::Local { circuit, .. }) => {
                 self.deliver(self.circuit(circuit)?, frame, flow)
+            }
+            // A PE that knows no single-flow-active mode has picked the wrong side of a ring
+            // (L2GW draft §3.3.2).
+            Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
+                let flow = flow.unwrap_or_else(|| FlowLabel::of(frame.bytes()));
+                self.h_encaps_l2(peer, frame, flow)
             }
             Some(MacEntry::Remote(_)) | None => self.flood(bridge, frame, &[], |_| true),
         }

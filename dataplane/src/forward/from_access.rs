@@ -4,13 +4,21 @@ use super::{Forwarder, Outcome};
 use crate::{
     counters::DropReason,
     packet::Packet,
-    tables::{AccessPort, Circuit, Gate, MacEntry, ServiceKind},
-    wire::{ethernet, flow::FlowLabel},
+    tables::{AccessPort, Circuit, Gate, MacEntry, PortId, ServiceKind},
+    wire::{ethernet, flow::FlowLabel, ring::Notice},
 };
 
 impl<'a, P: Packet> Forwarder<'a, P> {
     #[inline(always)]
-    pub(super) fn receive_from_access(&mut self, port: &AccessPort, frame: P) -> Outcome {
+    pub(super) fn receive_from_access(
+        &mut self,
+        id: PortId,
+        port: &AccessPort,
+        frame: P,
+    ) -> Outcome {
+        if port.is_on_ring {
+            self.watch_ring(id, frame.bytes());
+        }
         let header = *ethernet::Header::of(frame.bytes())?;
         let circuit = self.classify(port, frame.bytes()).ok_or(DropReason::NoCircuit)?;
         self.counters.circuit(circuit.id).rx.add(1, frame.bytes().len());
@@ -41,6 +49,11 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         {
             self.reporter.source(from.id, header.source, self.now);
         }
+        if from.attachment.proxy_arp
+            && let Some(outcome) = self.proxy(from, &frame)
+        {
+            return outcome;
+        }
         match self.macs.get(bridge, header.destination) {
             Some(MacEntry::Remote(destination)) if !self.paths(destination).is_empty() => {
                 self.send_to(destination, frame)
@@ -68,6 +81,14 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             return self.h_encaps_l2(peer, frame, flow);
         }
         self.deliver(to, frame, None)
+    }
+
+    /// Only looks: a BPDU may yet go on to the peer, over a VPWS (L2GW draft §3.2.1).
+    #[inline(never)]
+    fn watch_ring(&mut self, port: PortId, frame: &[u8]) {
+        if let Some(notice) = Notice::of(frame) {
+            self.reporter.ring(port, notice, self.now);
+        }
     }
 
     #[inline(always)]

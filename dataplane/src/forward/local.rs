@@ -136,7 +136,7 @@ impl<P: Packet> Forwarder<'_, P> {
         if is_solicitation {
             self.answer(
                 &arrival,
-                &nd::advertisement((arrival.port.mac, message.target), (mac, address)),
+                &nd::advertisement((arrival.port.mac, message.target), (mac, address), true),
             );
         }
         self.counters.consumed.add(1);

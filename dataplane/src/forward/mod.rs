@@ -11,6 +11,7 @@ mod from_access;
 mod from_core;
 mod h_encaps;
 mod local;
+mod proxy_arp;
 mod rate_limit;
 
 use std::time::Instant;
@@ -55,7 +56,7 @@ impl<P: Packet> Forwarder<'_, P> {
                         .iter()
                         .for_each(|packet| _ = self.prefetch_from_access(port, packet.bytes()));
                 }
-                self.each(id, burst, |this, packet| this.receive_from_access(port, packet));
+                self.each(id, burst, |this, packet| this.receive_from_access(id, port, packet));
             }
             None => self.each(id, burst, |_, _| Err(DropReason::NoCircuit)),
         }

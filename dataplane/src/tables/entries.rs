@@ -61,6 +61,9 @@ impl CorePort {
 
 #[derive(Clone, Default)]
 pub(crate) struct AccessPort {
+    pub mac: Mac,
+    /// Its ring protocol's messages are to be reported.
+    pub is_on_ring: bool,
     pub by_vlan: Table<u16, CircuitId>,
     /// Takes what no circuit with a VLAN does.
     pub other: Option<CircuitId>,
@@ -98,6 +101,7 @@ pub struct Attachment {
     pub reroute_argument: u16,
     /// Arg.FE2, or zero.
     pub split_horizon_argument: u16,
+    pub proxy_arp: bool,
     /// Where its frames enter the core: a bridge floods to every path, a VPWS picks one.
     pub remote: DestinationId,
 }

@@ -3,6 +3,7 @@
 //! The small ones form one immutable snapshot, replaced as a whole. The MAC table is changed in
 //! place.
 
+mod bindings;
 mod entries;
 mod macs;
 mod rcu;
@@ -12,6 +13,7 @@ mod stress;
 mod table;
 mod writer;
 
+pub use bindings::Binding;
 pub use entries::*;
 pub use macs::MacEntry;
 pub(crate) use macs::MacReader;
@@ -36,10 +38,20 @@ pub(crate) struct Snapshot {
     /// The service SID of the PE that delivers what a circuit cannot.
     pub peers: Table<CircuitId, Tunnel>,
     pub destinations: Table<DestinationId, Destination>,
+    /// The Reroute SID of the peer, for a destination on the other side of a local ring.
+    pub redirects: Table<DestinationId, Tunnel>,
+    pub bindings: bindings::Bindings,
     pub routes: Table<RouteId, Route>,
 }
 
 impl Snapshot {
+    pub fn access_port(&self, id: PortId) -> Option<&AccessPort> {
+        match self.ports.get(id)? {
+            Port::Access(port) => Some(port),
+            Port::Core(_) => None,
+        }
+    }
+
     /// A route, then each shorter one that covers it.
     pub fn routes_from(&self, longest: Option<RouteId>) -> impl Iterator<Item = &Route> {
         let get = |id: Option<RouteId>| self.routes.get(id?);

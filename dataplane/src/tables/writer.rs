@@ -1,6 +1,10 @@
 //! The one way to change the tables, for static config and for EVPN alike.
 
-use std::{collections::BTreeMap, net::Ipv6Addr, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv6Addr},
+    sync::Arc,
+};
 
 use ipnet::Ipv6Net;
 
@@ -46,6 +50,8 @@ impl Writer {
             circuits: Table::default(),
             peers: Table::default(),
             destinations: Table::default(),
+            redirects: Table::default(),
+            bindings: Default::default(),
             routes: Table::default(),
         };
         let mut writer = Self {
@@ -76,8 +82,10 @@ impl Writer {
         self.draft().ports.set(id, Some(Port::Core(port)));
     }
 
-    pub fn add_access_port(&mut self, id: PortId) {
-        self.draft().ports.set(id, Some(Port::Access(AccessPort::default())));
+    /// Comes before the port's circuits.
+    pub fn add_access_port(&mut self, id: PortId, mac: Mac, is_on_ring: bool) {
+        let port = AccessPort { mac, is_on_ring, ..AccessPort::default() };
+        self.draft().ports.set(id, Some(Port::Access(port)));
     }
 
     /// Replaces a route's next hops: the resolved ones, each on a core port.
@@ -137,6 +145,17 @@ impl Writer {
     pub fn set_destination(&mut self, id: DestinationId, sids: &[Ipv6Addr]) {
         let paths = sids.iter().map(|&sid| self.tunnel(sid)).collect();
         self.draft().destinations.set(id, Some(paths));
+    }
+
+    pub fn set_redirect(&mut self, id: DestinationId, reroute_sid: Option<Ipv6Addr>) {
+        let tunnel = reroute_sid.map(|sid| self.tunnel(sid));
+        self.draft().redirects.set(id, tunnel);
+    }
+
+    pub fn set_binding(&mut self, key: (ServiceId, IpAddr), binding: Option<Binding>) {
+        if self.draft.bindings.get(key) != binding {
+            self.draft().bindings.set(key, binding);
+        }
     }
 
     /// Takes effect at once, so publish a new destination before its first MAC.

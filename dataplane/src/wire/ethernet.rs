@@ -9,6 +9,7 @@ pub const HEADER_LEN: usize = 14;
 pub const TAG_LEN: usize = 4;
 
 pub(crate) const IPV4: u16 = 0x0800;
+pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const IPV6: u16 = 0x86dd;
 const CUSTOMER_TAG: u16 = 0x8100;
 const SERVICE_TAG: u16 = 0x88a8;
@@ -61,6 +62,13 @@ pub(crate) fn payload(frame: &[u8]) -> Option<(u16, &[u8])> {
 pub(crate) fn fits(frame: &[u8], mtu: u16) -> bool {
     let mtu = usize::from(mtu);
     frame.len() <= HEADER_LEN + mtu || payload(frame).is_some_and(|(_, data)| data.len() <= mtu)
+}
+
+/// A frame of our own, with a tag added if it is to have one.
+pub fn tagged(frame: &[u8], vlan: Option<u16>) -> Vec<u8> {
+    let (macs, rest) = frame.split_at(frame.len().min(12));
+    let tag = vlan.into_iter().flat_map(|vlan| [CUSTOMER_TAG, vlan]).flat_map(u16::to_be_bytes);
+    macs.iter().copied().chain(tag).chain(rest.iter().copied()).collect()
 }
 
 /// What `set_outer_vlan` did, so that a frame can be rerouted as it was received.

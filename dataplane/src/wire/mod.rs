@@ -1,10 +1,12 @@
 //! Checked views of headers. Nothing here trusts a length that it has not compared.
 
+pub mod arp;
 pub mod ethernet;
 pub(crate) mod flow;
 pub(crate) mod icmpv6;
 pub(crate) mod ipv6;
 mod mac;
 pub mod nd;
+pub mod ring;
 
 pub use mac::Mac;

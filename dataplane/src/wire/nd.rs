@@ -23,6 +23,9 @@ pub(crate) struct Message {
     pub target: Ipv6Addr,
     /// The sender's in a solicitation, the target's in an advertisement.
     pub mac: Option<Mac>,
+    pub has_other_options: bool,
+    pub router: bool,
+    pub overrides: bool,
 }
 
 impl Message {
@@ -32,13 +35,13 @@ impl Message {
         let (&target, mut options) = rest.split_first_chunk::<16>()?;
         let target = Ipv6Addr::from(target);
         let wanted = if kind == SOLICITATION { SOURCE_MAC } else { TARGET_MAC };
-        let mut mac = None;
+        let (mut mac, mut has_other_options) = (None, false);
         while let [option, units, ..] = *options {
             let (this, rest) = options.split_at_checked(8 * usize::from(units))?;
             match *this {
                 [] => return None,
                 [_, _, a, b, c, d, e, f] if option == wanted => mac = Some(Mac([a, b, c, d, e, f])),
-                _ => {}
+                _ => has_other_options = true,
             }
             options = rest;
         }
@@ -54,7 +57,14 @@ impl Message {
             && options.is_empty()
             && !target.is_multicast()
             && mac.is_none_or(Mac::is_station);
-        (is_valid && addressed_well).then_some(Self { target, mac })
+        let (router, overrides) = (flags & ROUTER != 0, flags & OVERRIDE != 0);
+        (is_valid && addressed_well).then_some(Self {
+            target,
+            mac,
+            has_other_options,
+            router,
+            overrides,
+        })
     }
 }
 
@@ -65,10 +75,15 @@ pub fn solicitation(from: (Mac, Ipv6Addr), target: Ipv6Addr) -> impl AsRef<[u8]>
 }
 
 /// Says that `from` is ours. An asker with no address yet is answered by multicast (§7.2.4).
-pub(crate) fn advertisement(from: (Mac, Ipv6Addr), asker: (Mac, Ipv6Addr)) -> icmpv6::Frame {
+pub(crate) fn advertisement(
+    from: (Mac, Ipv6Addr),
+    asker: (Mac, Ipv6Addr),
+    router: bool,
+) -> icmpv6::Frame {
     let (to, solicited) =
         if asker.1.is_unspecified() { (multicast(ALL_NODES), 0) } else { (asker, SOLICITED) };
-    frame(from, to, [ADVERTISEMENT, ROUTER | solicited | OVERRIDE, TARGET_MAC], from.1)
+    let router = if router { ROUTER } else { 0 };
+    frame(from, to, [ADVERTISEMENT, router | solicited | OVERRIDE, TARGET_MAC], from.1)
 }
 
 fn frame(
@@ -98,6 +113,6 @@ fn multicast(group: Ipv6Addr) -> (Mac, Ipv6Addr) {
 }
 
 /// RFC 2464 §4 and §5.
-pub(crate) fn link_local(Mac([a, b, c, d, e, f]): Mac) -> Ipv6Addr {
+pub fn link_local(Mac([a, b, c, d, e, f]): Mac) -> Ipv6Addr {
     [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }

@@ -5,6 +5,7 @@ mod bridging;
 mod headers;
 mod node;
 mod properties;
+mod proxy_arp;
 mod reroute;
 #[path = "../rig/mod.rs"]
 mod rig;

@@ -101,6 +101,14 @@ pub fn options(next_header: u8, option: u8) -> [u8; 8] {
     [next_header, 0, option, 4, 0, 0, 0, 0]
 }
 
+/// An ARP message between 10.0.0.x and 10.0.0.y, where zero is no address at all.
+pub fn arp(to: Mac, operation: u8, sender: (Mac, u8), target: (Mac, u8)) -> Frame {
+    let party =
+        |(mac, host): (Mac, u8)| [&mac.0[..], &[10 * u8::from(host != 0), 0, 0, host]].concat();
+    let head = [8, 6, 0, 1, 8, 0, 6, 4, 0, operation];
+    resized(&[&to.0[..], &sender.0.0, &head, &party(sender), &party(target)].concat(), 60)
+}
+
 /// One frame for each path through the worker, with the port that it arrives on.
 pub fn assortment() -> Vec<(PortId, Frame)> {
     let (known, flooded) = (udp(FAR_HOST, CE_HOST, 1), udp(FAR_HOST, Mac::BROADCAST, 2));
@@ -124,6 +132,16 @@ pub fn assortment() -> Vec<(PortId, Frame)> {
         (CE, tagged(300, &known)),
         (OFFICE, udp(OFFICE_HOST, CE_HOST, 4)),
         (OFFICE, udp(STRANGER, Mac::BROADCAST, 5)),
+        (OFFICE, arp(Mac::BROADCAST, 1, (OFFICE_HOST, 1), (Mac::default(), 2))),
+        (
+            CE,
+            tagged(100, &Ipv6 { hop_limit: 255, ..over_ipv6 }.icmp((136, 0), 0x2000_0000, &target)),
+        ),
+        (
+            CE,
+            [&[1, 0x80, 0xc2, 0, 0, 0], &CE_HOST.0, &[0, 7, 0x42, 0x42, 3, 0, 0, 0, 0x80][..]]
+                .concat(),
+        ),
         (LINE, known.clone()),
     ];
     for sid in [BRIDGE_SID, BRIDGE_REROUTE_SID, VPWS_SID, VPWS_REROUTE_SID, LINE_SID] {

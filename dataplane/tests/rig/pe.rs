@@ -76,7 +76,7 @@ pub fn tables() -> Writer {
         writer.add_core_port(id, CorePort { mac: port_mac(id), address, mtu: CORE_MTU as u16 });
     }
     for id in [CE, OFFICE, LINE] {
-        writer.add_access_port(id);
+        writer.add_access_port(id, port_mac(id), id == CE);
     }
     route(&mut writer, PEER_LOCATOR, &[WEST]);
     route(&mut writer, REMOTE_LOCATOR, &[EAST]);
@@ -95,6 +95,7 @@ pub fn tables() -> Writer {
             kind: if service == BRIDGE { ServiceKind::Bridge } else { ServiceKind::Vpws },
             reroute_argument: argument,
             split_horizon_argument: argument,
+            proxy_arp: service == BRIDGE,
             remote: DestinationId(id.0.into()),
         };
         writer.add_circuit(id, attachment);

@@ -37,6 +37,7 @@ impl Triangle {
         site.switch("far", &["remote"])?;
         let route_servers = match plan.route_server {
             RouteServer::None => Vec::new(),
+            RouteServer::Sidestep => vec![site.start_route_server()?.process],
             RouteServer::Gobgp => start_gobgp_mesh(&site, &gobgpd_binary(), 3)?,
         };
         let [pe1, pe2, pe3] = [1, 2, 3].map(|number| start_pe(&site, &plan, number));
@@ -57,9 +58,12 @@ impl Triangle {
 
     /// Waits until both of the customer's links are in service.
     pub fn converge(&self) -> Result<()> {
+        Daemon::wait_for_underlay(&[&self.pe1, &self.pe2, &self.pe3])?;
         if self.plan.route_server != RouteServer::None {
-            self.pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
-            self.pe2.wait_for_row("segments", json!({"role": "bdf"}))?;
+            if self.plan.mode != Mode::SingleFlowActive {
+                self.pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
+                self.pe2.wait_for_row("segments", json!({"role": "bdf"}))?;
+            }
             for (kind, pe) in
                 ["ad-per-es", "ad-per-evi"].into_iter().flat_map(|it| [(it, 1), (it, 2)])
             {
@@ -86,8 +90,8 @@ impl Triangle {
         self.site.set_link(&format!("ce{pe}"), true)
     }
 
-    /// Makes an all-active customer send every frame on one link, as a LAG does for each flow.
-    /// Any other customer is a plain switch.
+    /// Makes the customer send every frame on one link, as a LAG or a ring does for each flow.
+    /// Where the PEs block a link, the customer is a plain switch.
     pub fn send_by(&self, pe: u8) -> Result<()> {
         let uplink = |pe, flood| {
             format!(
@@ -96,10 +100,10 @@ impl Triangle {
             )
         };
         match self.plan.mode {
-            Mode::AllActive => {
+            Mode::AllActive | Mode::SingleFlowActive => {
                 self.site.namespace.ip(&[uplink(3 - pe, "off"), uplink(pe, "on")].join("\n"))
             }
-            Mode::SingleActive => Ok(()),
+            Mode::SingleActive | Mode::PortActive => Ok(()),
         }
     }
 }

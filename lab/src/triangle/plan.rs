@@ -17,12 +17,16 @@ pub enum Service {
 pub enum Mode {
     AllActive,
     SingleActive,
+    PortActive,
+    SingleFlowActive,
 }
 
 /// How the PEs learn of each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum RouteServer {
+    /// `sidestep route-server`
+    Sidestep,
     /// Every SID is written in the configs
     None,
     /// A gobgpd for each PE: the installed one, or the one that SIDESTEP_GOBGPD names
@@ -53,20 +57,27 @@ impl Plan {
 
     /// Why this cannot run, if it cannot.
     pub fn objection(&self) -> Option<&'static str> {
-        let is_barred = self.service == Service::Vpws && self.mode != Mode::AllActive;
-        (self.route_server == RouteServer::Gobgp && is_barred)
-            .then_some("GoBGP cannot carry the flags that a single-active VPWS needs")
+        use {Mode::*, RouteServer::*};
+        Some(match (self.route_server, self.mode, self.service) {
+            (None | Gobgp, PortActive | SingleFlowActive, _) => {
+                "this mode needs the bundled route server"
+            }
+            (Gobgp, SingleActive, Service::Vpws) => "GoBGP cannot carry a single-active VPWS",
+            (_, SingleFlowActive, Service::Vpws) => "single-flow-active is a mode for bridges",
+            _ => return Option::None,
+        })
     }
 
     pub fn config(&self, pe: u8) -> Result<String> {
         let service = match self.route_server {
             RouteServer::None => self.static_service(pe),
+            RouteServer::Sidestep => self.evpn_service(pe, "sidestep", "unix:route-server.sock"),
             RouteServer::Gobgp => self.evpn_service(pe, "gobgp", &format!("127.0.0.{pe}:50051")),
         };
         Ok((self.edit)(pe, self.underlay(pe)? + &service))
     }
 
-    /// The tags are even, which makes pe1 the DF. The timers are short, as the lab is small.
+    /// The tags and the ESI's seventh byte are even, which makes pe1 the DF. The timers are short, as the lab is small.
     fn evpn_service(&self, pe: u8, kind: &str, address: &str) -> String {
         let mut config = format!(
             r#"
@@ -79,6 +90,7 @@ impl Plan {
             [route_server]
             kind = "{kind}"
             address = "{address}"
+            stale_time = "3s"
             "#
         );
         if pe != 3 {
@@ -105,7 +117,8 @@ impl Plan {
         config + "\nport = \"ce\"\n"
     }
 
-    fn underlay(&self, pe: u8) -> Result<String> {
+    /// The node, its ports `core` and `ce`, and its routes to PEs 1 to 4.
+    pub fn underlay(&self, pe: u8) -> Result<String> {
         let cpus = Site::cpus()?;
         let workers: Vec<_> = cpus.iter().cycle().skip(pe.into()).take(self.workers).collect();
         let mtu = self.mtu;
@@ -132,7 +145,7 @@ impl Plan {
             mtu = {mtu}
             "#
         );
-        for other in (1..=3).filter(|&other| other != pe) {
+        for other in (1..=4).filter(|&other| other != pe) {
             config += &format!(
                 "[[route]]\nprefix = \"2001:db8:{other}::/48\"\nvia = \"2001:db8:f::{other}\"\n"
             );

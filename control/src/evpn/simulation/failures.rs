@@ -21,7 +21,7 @@ fn cases() -> impl Iterator<Item = (Spec, u16)> {
     })
 }
 
-fn with_customer(spec: Spec, vlan: u16) -> Network {
+pub fn with_customer(spec: Spec, vlan: u16) -> Network {
     println!("{spec:?} {vlan}");
     let mut network = Network::start(spec);
     let df = network.dfs(vlan)[0];
@@ -30,7 +30,7 @@ fn with_customer(spec: Spec, vlan: u16) -> Network {
 }
 
 /// Frames to the customer from 16 hosts, so that every path is taken.
-fn probe(network: &mut Network, vlan: u16) -> Vec<Journey> {
+pub fn probe(network: &mut Network, vlan: u16) -> Vec<Journey> {
     let at = (network.spec.pes, OWN);
     (1..=16).map(|host| network.send(at, vlan, (Mac([2, 0, 0, 0, 0, host]), CUSTOMER))).collect()
 }
@@ -162,4 +162,22 @@ fn stale_routes_keep_forwarding_until_they_are_swept_after_a_resync() {
     assert_eq!(network.nodes[&3].tables(), before);
     network.run(ms(2000));
     assert_eq!(network.nodes[&3].engine.routes().filter(|route| route.2 != "local").count(), 0);
+}
+
+#[test]
+fn nothing_is_lost_if_the_route_server_restarts_during_the_cut() {
+    use crate::route_server::News;
+    for (spec, vlan) in cases() {
+        let mut network = with_customer(spec, vlan);
+        network.is_frozen = true;
+        (1..=3).for_each(|pe| network.hear(pe, News::Lost(String::new())));
+        network.set_link(1, CE, false);
+        let mut steps = watch(&mut network, vlan, 5, ms(1000));
+        (1..=3).for_each(|pe| network.reconnect(pe));
+        network.is_frozen = false;
+        steps.extend(watch(&mut network, vlan, 400, ms(1)));
+        assert_eq!(network.dfs(vlan), [2], "the peer need not wait for the sweep");
+        steps.extend(watch(&mut network, vlan, 800, ms(50)));
+        assert_lossless_and_rerouted_for_a_while(&steps);
+    }
 }

@@ -2,6 +2,7 @@
 //! with routes that are shuffled, delayed and repeated.
 
 mod chaos;
+mod elections;
 mod failures;
 #[path = "../../../../dataplane/tests/rig/memory.rs"]
 #[allow(dead_code)]
@@ -9,7 +10,9 @@ mod memory;
 mod mobility;
 mod network;
 mod node;
+mod proxy;
 mod remote;
+mod ring;
 
 use std::time::Duration;
 

@@ -6,7 +6,7 @@ use sidestep_dataplane::{
     counters::Counters,
     mailbox::Mailbox,
     packet::Packet,
-    tables::{CorePort, MacEntry, PortId, Writer},
+    tables::{MacEntry, PortId, Writer},
     wire::Mac,
     worker::{Shared, Worker},
 };
@@ -112,7 +112,7 @@ impl Node {
     pub fn new(spec: &Spec, pe: u8, pool: &Pool, now: Time) -> Self {
         let config = Arc::new(spec.config(pe));
         let mut writer = fib::writer(&config);
-        writer.add_core_port(CORE, CorePort { mac: CORE_MAC, address: None, mtu: 1600 });
+        fib::fill(&mut writer, &config, &[CORE_MAC; 3]);
         writer.set_next_hops(config.routes[0].prefix, [(CORE, CORE_MAC)]);
         let shared = Shared {
             tables: writer.tables(),

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Gives `to` a changed copy of the routes of `from` that are picked, or withdraws them.
-fn tamper(
+pub fn tamper(
     network: &mut Network,
     (from, to): (u8, u8),
     pick: fn(&Nlri) -> bool,
@@ -25,7 +25,7 @@ fn tamper(
     network.hear(to, News::Routes(changed.collect()));
 }
 
-fn is_per_es(nlri: &Nlri) -> bool {
+pub fn is_per_es(nlri: &Nlri) -> bool {
     matches!(nlri, Nlri::AutoDiscovery { tag: MAX_ET, .. })
 }
 

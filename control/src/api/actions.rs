@@ -1,0 +1,41 @@
+//! The requests that change a running PE. Each returns what it did, or why it could not.
+
+use super::proto::{FlushRequest, SetCircuitsRequest};
+use crate::{
+    config::{Circuit, Role, count},
+    pe::Pe,
+    plane::Event,
+};
+
+pub(super) type Outcome = Result<String, String>;
+
+pub(super) fn set_circuits(pe: &mut Pe, request: SetCircuitsRequest) -> Outcome {
+    let (config, SetCircuitsRequest { circuit: name, evi, up }) = (pe.config.clone(), request);
+    let is_meant = |circuit: &&Circuit| {
+        let its_evi = config.service(circuit.attachment.service).map(|service| service.evi);
+        name.as_ref().map_or(evi.is_some(), |name| *name == circuit.name)
+            && (evi.is_none() || evi == its_evi)
+    };
+    let circuits: Vec<&Circuit> = config.circuits.iter().filter(is_meant).collect();
+    if circuits.is_empty() {
+        return Err("there is no such circuit: `sidestep show circuits` lists them".into());
+    }
+    let state = if up { "up" } else { "shut down" };
+    for circuit in &circuits {
+        tracing::info!(event = "circuit", circuit = circuit.name, "{state} by the operator");
+        pe.handle(Event::Shut { circuit: circuit.id, shut: !up });
+    }
+    Ok(format!("{} {state}", count(circuits.len(), "circuit")))
+}
+
+pub(super) fn flush(pe: &mut Pe, FlushRequest { port: name }: FlushRequest) -> Outcome {
+    let config = pe.config.clone();
+    let access = config.ports.iter().filter(|port| port.role == Role::Access);
+    let ports: Vec<_> =
+        access.filter(|it| name.as_ref().is_none_or(|name| *name == it.settings.name)).collect();
+    if ports.is_empty() {
+        return Err("there is no such access port: `sidestep show ports` lists them".into());
+    }
+    ports.iter().for_each(|port| pe.handle(Event::Flush(port.id)));
+    Ok(format!("{} flushed", count(ports.len(), "port")))
+}

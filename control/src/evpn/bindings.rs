@@ -1,0 +1,225 @@
+//! IP-to-MAC bindings: snooped here or heard by EVPN, for answering ARP and ND (RFC 9161).
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    time::Instant,
+};
+
+use hashbrown::HashMap;
+use sidestep_dataplane::{
+    tables::{Binding, CircuitId, PortId, ServiceId},
+    wire::{Mac, arp, ethernet, nd},
+};
+use smallvec::SmallVec;
+
+use super::{
+    Engine,
+    clock::Timer,
+    import::Topic,
+    rib::Route,
+    route::{ArpNd, Attributes, Nlri},
+};
+use crate::{fib::Change, learning::MacKey};
+
+pub(super) type IpKey = (ServiceId, IpAddr);
+
+/// The binding in force for an address.
+#[derive(Clone, Copy)]
+pub(crate) struct Neighbor {
+    pub binding: Binding,
+    pub origin: &'static str,
+    pub circuit: Option<CircuitId>,
+    pub pe: Option<IpAddr>,
+}
+
+struct Snooped {
+    binding: Binding,
+    circuit: CircuitId,
+    refreshed: Instant,
+    /// The last route to arrive before that. A later one with another MAC is newer than this.
+    after_arrival: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Bindings {
+    snooped: BTreeMap<IpKey, Snooped>,
+    per_bridge: HashMap<ServiceId, usize>,
+    in_force: BTreeMap<IpKey, Neighbor>,
+    /// The MAC that we hold an address for, and the way back: a MAC's fate is its addresses' too.
+    held: HashMap<IpKey, Mac>,
+    by_mac: HashMap<MacKey, SmallVec<[IpAddr; 2]>>,
+    pub probes: BTreeSet<(CircuitId, IpAddr)>,
+}
+
+impl Bindings {
+    pub fn of_mac(&self, key: MacKey) -> impl Iterator<Item = IpKey> {
+        self.by_mac.get(&key).into_iter().flatten().map(move |&ip| (key.0, ip))
+    }
+
+    /// With the circuit on which each was seen.
+    pub fn snooped_in(&self, bridge: ServiceId) -> impl Iterator<Item = (CircuitId, IpAddr)> {
+        let from_first = self.snooped.range((bridge, IpAddr::from([0; 4]))..);
+        from_first.take_while(move |(key, _)| key.0 == bridge).map(|(key, it)| (it.circuit, key.1))
+    }
+
+    /// Returns the MAC that it was held for, if that is another.
+    fn hold(&mut self, key @ (bridge, ip): IpKey, mac: Option<Mac>) -> Option<Mac> {
+        let old = match mac {
+            Some(mac) => self.held.insert(key, mac),
+            None => self.held.remove(&key),
+        };
+        if old == mac {
+            return None;
+        }
+        mac.into_iter().for_each(|mac| self.by_mac.entry((bridge, mac)).or_default().push(ip));
+        let addresses = self.by_mac.get_mut(&(bridge, old?))?;
+        addresses.retain(|other| *other != ip);
+        if addresses.is_empty() {
+            self.by_mac.remove(&(bridge, old?));
+        }
+        old
+    }
+
+    fn forget(&mut self, key: IpKey) {
+        if self.snooped.remove(&key).is_some() {
+            self.per_bridge.entry(key.0).and_modify(|count| *count -= 1);
+        }
+    }
+}
+
+/// What a route without the community means (RFC 9161 §3.2.1). R and O are void for IPv4.
+pub(super) fn flags(route: &Attributes, ip: IpAddr) -> ArpNd {
+    let flags = route.arp_nd.unwrap_or(ArpNd { router: true, overrides: true, ..ArpNd::default() });
+    if ip.is_ipv4() { ArpNd { router: false, overrides: false, ..flags } } else { flags }
+}
+
+impl Engine {
+    pub(super) fn snoop(&mut self, circuit: CircuitId, ip: IpAddr, binding: Binding) -> Option<()> {
+        let service = self.config.service(self.config.circuit(circuit)?.attachment.service)?;
+        let (key, bridge) = ((service.id, ip), service.bridge()?);
+        if !self.bindings.snooped.contains_key(&key) {
+            let count = self.bindings.per_bridge.entry(service.id).or_default();
+            if *count >= bridge.neighbor_limit {
+                return None;
+            }
+            *count += 1;
+            if *count == bridge.neighbor_limit {
+                tracing::warn!(
+                    evi = service.evi,
+                    "`neighbor_limit` reached: ARP and ND for new hosts are flooded"
+                );
+            }
+        }
+        let (refreshed, after_arrival) = (self.clock.now.monotonic, self.rib.arrivals);
+        self.bindings.snooped.insert(key, Snooped { binding, circuit, refreshed, after_arrival });
+        self.clock.start(Timer::Snooped(key), bridge.neighbor_age / 3);
+        self.dirty.bindings.insert(key);
+        Some(())
+    }
+
+    /// A silent host is probed after one and two thirds of the age time (RFC 9161 §3.5).
+    pub(super) fn age_snooped(&mut self, key: IpKey) -> Option<()> {
+        let (snooped, age) =
+            (self.bindings.snooped.get(&key)?, self.config.service(key.0)?.bridge()?.neighbor_age);
+        if self.clock.now.monotonic + age / 6 >= snooped.refreshed + age {
+            self.bindings.forget(key);
+            self.dirty.bindings.insert(key);
+        } else {
+            self.bindings.probes.insert((snooped.circuit, key.1));
+            self.clock.start(Timer::Snooped(key), age / 3);
+        }
+        Some(())
+    }
+
+    pub(super) fn update_binding(&mut self, key @ (bridge, ip): IpKey) -> Option<()> {
+        if !self.config.service(bridge)?.bridge()?.proxy_arp {
+            return None;
+        }
+        let remote = self.best_binding(key);
+        if let (Some((mac, route)), Some(own)) = (&remote, self.bindings.snooped.get(&key)) {
+            let ArpNd { immutable, proxy, .. } = flags(route, ip);
+            if *mac != own.binding.mac && (immutable || !proxy && route.arrival > own.after_arrival)
+            {
+                self.bindings.forget(key);
+                self.clock.stop(Timer::Snooped(key));
+            }
+        }
+        let snooped = self.bindings.snooped.get(&key).map(|it| it.binding);
+        let learned = snooped.and_then(|it| Some((it, *self.claims.get(&(bridge, it.mac))?)));
+        let learned_route = learned.and_then(|(binding, claim)| {
+            let arp_nd = ArpNd { router: binding.router, overrides: true, ..ArpNd::default() };
+            let route = Attributes::clone(&*self.mac_route(claim)?);
+            Some((binding.mac, Attributes { arp_nd: ip.is_ipv6().then_some(arp_nd), ..route }))
+        });
+        let proxy_route = self.update_proxy(key, remote.as_ref(), learned_route.is_some());
+
+        let neighbor = match (learned, self.proxied(key), remote) {
+            (Some((binding, claim)), None, _) => Some(Neighbor {
+                binding,
+                origin: "snooped",
+                circuit: Some(claim.circuit),
+                pe: None,
+            }),
+            (_, Some(proxied), _) => Some(proxied),
+            // Without the O flag it is an anycast address, which its hosts must answer for.
+            (_, _, remote) => remote.filter(|(_, it)| ip.is_ipv4() || flags(it, ip).overrides).map(
+                |(mac, route)| {
+                    let binding = Binding { mac, router: flags(&route, ip).router };
+                    Neighbor { binding, origin: "evpn", circuit: None, pe: Some(route.next_hop) }
+                },
+            ),
+        };
+        self.changes.push(Change::Binding { key, binding: neighbor.map(|it| it.binding) });
+        match neighbor {
+            Some(neighbor) => self.bindings.in_force.insert(key, neighbor),
+            None => self.bindings.in_force.remove(&key),
+        };
+
+        let (rd, route) = (self.instance(bridge)?.1.rd, learned_route.or(proxy_route));
+        let nlri = |mac| Nlri::MacIp { rd, tag: 0, mac, ip: Some(ip) };
+        let mac = route.as_ref().map(|route| route.0).or(snooped.map(|it| it.mac));
+        if let Some(old) = self.bindings.hold(key, mac) {
+            self.origin.set(nlri(old), None);
+        }
+        self.origin.set(nlri(mac?), route.map(|route| route.1.into()));
+        Some(())
+    }
+
+    /// A configured binding wins (RFC 9047 §3.2), then one that its PE has seen, then the latest.
+    fn best_binding(&self, (bridge, ip): IpKey) -> Option<(Mac, Route)> {
+        let rank =
+            |route: &Route| (flags(route, ip).immutable, !flags(route, ip).proxy, route.arrival);
+        match self.rib.entries(Topic::Binding(bridge, ip)).max_by_key(|(_, route)| rank(route))? {
+            (&Nlri::MacIp { mac, .. }, route) => Some((mac, route.clone())),
+            _ => None,
+        }
+    }
+
+    pub fn neighbors(&self) -> Vec<(IpKey, Neighbor)> {
+        self.bindings.in_force.iter().map(|(&key, &neighbor)| (key, neighbor)).collect()
+    }
+
+    /// Tells whether any are left, because `send` refused one.
+    pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
+        while let Some(&(id, ip)) = self.bindings.probes.first() {
+            if let Some(circuit) = self.config.circuit(id).map(|it| it.attachment)
+                && let Some(&mac) = port_macs.get(usize::from(circuit.port))
+                && self.circuit(id).is_some_and(|state| state.is_active)
+            {
+                let frame = match ip {
+                    IpAddr::V4(ip) => ethernet::tagged(&arp::probe(mac, ip), circuit.vlan),
+                    IpAddr::V6(ip) => {
+                        let solicitation = nd::solicitation((mac, nd::link_local(mac)), ip);
+                        ethernet::tagged(solicitation.as_ref(), circuit.vlan)
+                    }
+                };
+                if !send(circuit.port, &frame) {
+                    return true;
+                }
+            }
+            self.bindings.probes.pop_first();
+        }
+        false
+    }
+}

@@ -1,0 +1,171 @@
+//! Advertising a segment peer's bindings, so that they outlive that peer
+//! (draft-rbickhart-evpn-ip-mac-proxy-adv-02 §3).
+
+use std::{collections::BTreeSet, net::IpAddr, time::Duration};
+
+use hashbrown::HashMap;
+use sidestep_dataplane::{
+    tables::{Binding, CircuitId, PortId},
+    wire::Mac,
+};
+
+use super::{
+    Engine,
+    bindings::{IpKey, Neighbor, flags},
+    clock::Timer,
+    import::Topic,
+    macs::Claim,
+    rib::Route,
+    route::{ArpNd, Attributes, Mobility, Nlri, Redundancy},
+};
+use crate::{config::Circuit, learning::MacKey};
+
+/// The ageing time passes in this many steps, each but the last ending in a probe.
+const STEPS: u8 = 3;
+
+#[derive(Clone, Copy, PartialEq)]
+struct Proxied {
+    mac: Mac,
+    /// With the sequence of the peer's route (§3.3).
+    claim: Claim,
+    flags: ArpNd,
+    /// The peer, while it still advertises the binding as its own.
+    source: Option<IpAddr>,
+    steps_left: u8,
+}
+
+#[derive(Default)]
+pub(super) struct Proxies {
+    proxied: HashMap<IpKey, Proxied>,
+    per_segment: HashMap<PortId, usize>,
+    allowed: BTreeSet<CircuitId>,
+}
+
+impl Engine {
+    pub(super) fn allow_proxying(&mut self, circuit: &Circuit) -> Option<()> {
+        let segment = self.config.segment_of(circuit).filter(|it| it.proxy_mac_ip)?;
+        let bridge = circuit.attachment.service;
+        // §3.2: without P and B flags, remote PEs know the DF only by who advertises MACs.
+        let mut peers = self.rib.on(Topic::PerEvi(segment.esi, bridge));
+        let is_safe = segment.mode.redundancy() == Redundancy::AllActive
+            || peers.all(|it| it.layer2.is_some());
+        let is_allowed =
+            is_safe && self.links.is_up(segment.port) && !self.circuit(circuit.id)?.is_shut;
+        let allowed = &mut self.proxies.allowed;
+        if if is_allowed { allowed.insert(circuit.id) } else { allowed.remove(&circuit.id) } {
+            let heard = self.rib.hosts(bridge).filter_map(|(nlri, route)| match *nlri {
+                Nlri::MacIp { ip: Some(ip), .. } if route.esi == segment.esi => Some((bridge, ip)),
+                _ => None,
+            });
+            let held = self.proxies.proxied.iter().filter(|(_, it)| it.claim.circuit == circuit.id);
+            self.dirty.bindings.extend(heard.chain(held.map(|(&key, _)| key)));
+        }
+        Some(())
+    }
+
+    /// Returns the proxy route for an address, if it is to have one.
+    pub(super) fn update_proxy(
+        &mut self,
+        key: IpKey,
+        best: Option<&(Mac, Route)>,
+        is_learned_here: bool,
+    ) -> Option<(Mac, Attributes)> {
+        let old = self.proxies.proxied.get(&key).copied();
+        // A proxy route is never proxied, or two PEs would keep a dead host alive.
+        let new = match best.filter(|(_, route)| !flags(route, key.1).proxy) {
+            _ if is_learned_here => None,
+            Some((mac, route)) => self.copy(key, *mac, route),
+            None => old.map(|old| Proxied { source: None, ..old }),
+        };
+        let new = new.filter(|new| self.may_proxy(key, new, old.is_some()));
+        self.record_proxy(key, old, new);
+
+        let Proxied { mac, claim, flags, .. } = new?;
+        let route = Attributes {
+            mobility: Some(claim.mobility).filter(|mobility| mobility.sequence != 0),
+            arp_nd: Some(ArpNd { proxy: true, ..flags }),
+            ..Attributes::clone(&self.circuit(claim.circuit)?.mac_route)
+        };
+        Some((mac, route))
+    }
+
+    fn copy(&self, (bridge, ip): IpKey, mac: Mac, route: &Route) -> Option<Proxied> {
+        let circuit = *self.on_segments.get(&(route.esi, bridge))?;
+        let mobility = Mobility { sticky: false, ..route.mobility.unwrap_or_default() };
+        let flags = ArpNd { immutable: false, ..flags(route, ip) };
+        let (claim, source) = (Claim { circuit, mobility }, Some(route.next_hop));
+        Some(Proxied { mac, claim, flags, source, steps_left: STEPS })
+    }
+
+    fn may_proxy(&self, (bridge, _): IpKey, proxied: &Proxied, is_counted: bool) -> bool {
+        let (mac, circuit) = ((bridge, proxied.mac), proxied.claim.circuit);
+        let has_moved = match (self.claims.get(&mac), self.best_route(mac)) {
+            (Some(claim), _) => claim.circuit != circuit,
+            (None, best) => best.is_some_and(|best| !self.is_site(circuit, best.esi)),
+        };
+        let segment = self.config.circuit(circuit).and_then(|it| self.config.segment_of(it));
+        let count = |port| self.proxies.per_segment.get(&port).copied().unwrap_or(0);
+        let has_room = is_counted || segment.is_some_and(|it| count(it.port) < it.proxy_limit);
+        self.proxies.allowed.contains(&circuit) && has_room && !has_moved && proxied.steps_left > 0
+    }
+
+    fn record_proxy(&mut self, key: IpKey, old: Option<Proxied>, new: Option<Proxied>) {
+        match new.filter(|new| new.source.is_none()).and_then(|new| self.ageing_step(new)) {
+            Some(_) if self.clock.is_running(Timer::Proxied(key)) => {}
+            Some(step) => self.clock.start(Timer::Proxied(key), step),
+            None => self.clock.stop(Timer::Proxied(key)),
+        }
+        if old == new {
+            return;
+        }
+        for (proxied, change) in [(old, -1), (new, 1)] {
+            if let Some(proxied) = proxied
+                && let Some(circuit) = self.config.circuit(proxied.claim.circuit)
+            {
+                let count = self.proxies.per_segment.entry(circuit.attachment.port).or_default();
+                *count = count.saturating_add_signed(change);
+                self.dirty.macs.push((key.0, proxied.mac));
+            }
+        }
+        match new {
+            Some(new) => self.proxies.proxied.insert(key, new),
+            None => self.proxies.proxied.remove(&key),
+        };
+        // The host is asked at once, and its answer makes the binding our own.
+        if let Some(new) = new.filter(|new| new.source.is_none()) {
+            self.bindings.probes.insert((new.claim.circuit, key.1));
+        }
+    }
+
+    fn ageing_step(&self, proxied: Proxied) -> Option<Duration> {
+        let circuit = self.config.circuit(proxied.claim.circuit)?;
+        let usual = self.config.service(circuit.attachment.service)?.bridge()?.neighbor_age;
+        Some(self.config.segment_of(circuit)?.proxy_age.unwrap_or(usual) / STEPS.into())
+    }
+
+    pub(super) fn age_proxied(&mut self, key: IpKey) -> Option<()> {
+        let proxied = self.proxies.proxied.get_mut(&key)?;
+        proxied.steps_left = proxied.steps_left.saturating_sub(1);
+        if proxied.steps_left > 0 {
+            self.bindings.probes.insert((proxied.claim.circuit, key.1));
+        }
+        self.dirty.bindings.insert(key);
+        Some(())
+    }
+
+    pub(super) fn proxied(&self, key: IpKey) -> Option<Neighbor> {
+        let Proxied { mac, claim, flags, source, .. } = *self.proxies.proxied.get(&key)?;
+        Some(Neighbor {
+            binding: Binding { mac, router: flags.router },
+            origin: if source.is_some() { "proxy" } else { "proxy-ageing" },
+            circuit: Some(claim.circuit),
+            pe: source,
+        })
+    }
+
+    /// A MAC stays on its circuit for as long as one of its addresses is proxied.
+    pub(super) fn proxied_mac(&self, key: MacKey) -> Option<Claim> {
+        let proxied = self.bindings.of_mac(key).filter_map(|ip| self.proxies.proxied.get(&ip));
+        proxied.map(|it| it.claim).max_by_key(|claim| claim.mobility)
+    }
+}

@@ -1,0 +1,186 @@
+//! Proxy ARP, and the proxy advertisement of a peer's bindings.
+
+use std::cell::RefCell;
+
+use sidestep_dataplane::tables::Binding;
+
+use super::{mobility::sequence, remote::tamper, *};
+use crate::{
+    evpn::route::{ArpNd, Attributes, Nlri},
+    plane::Event,
+};
+
+const PROXY: &str = "proxy_mac_ip = true\nproxy_age = '60s'";
+
+/// Between 10.0.0.x and 10.0.0.y.
+fn request(from: Mac, sender: u8, target: u8) -> Vec<u8> {
+    let head = [0x81, 0, 0, BRIDGE as u8, 8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
+    [
+        &[0xff; 6][..],
+        &from.0,
+        &head,
+        &from.0,
+        &[10, 0, 0, sender, 0, 0, 0, 0, 0, 0, 10, 0, 0, target],
+    ]
+    .concat()
+}
+
+pub fn gratuitous(from: Mac, address: u8) -> Vec<u8> {
+    request(from, address, address)
+}
+
+/// The last bytes of the addresses that a PE is probing its customer for.
+pub fn asked_for(network: &mut Network, pe: u8) -> Vec<u8> {
+    let asked = RefCell::new(Vec::new());
+    let send = |port, frame: &[u8]| {
+        assert_eq!((port, &frame[12..18]), (CE, &[0x81, 0, 0, BRIDGE as u8, 8, 6][..]));
+        asked.borrow_mut().push(frame[45]);
+        true
+    };
+    network.pe(pe).engine.send_probes(send, &[HOST; 3]);
+    asked.into_inner()
+}
+
+/// Whether the last PE answers for the customer by itself.
+fn is_answered(network: &mut Network) -> bool {
+    let at = (network.spec.pes, OWN);
+    let journey = network.inject(at, request(HOST, 2, 1));
+    journey.exits == [at] && journey.frames[0][6..12] == CUSTOMER.0
+}
+
+/// A PE's route for the customer's address.
+fn route(network: &Network, pe: u8) -> Option<Attributes> {
+    let is_it = |nlri| matches!(nlri, Nlri::MacIp { mac: CUSTOMER, ip: Some(_), .. });
+    let route = network.nodes[&pe].own_routes().into_iter().find(|route| is_it(route.0))?;
+    Some(Attributes::clone(&route.1.unwrap()))
+}
+
+fn is_proxy(network: &Network, pe: u8) -> Option<bool> {
+    route(network, pe).map(|route| route.arp_nd.is_some_and(|flags| flags.proxy))
+}
+
+fn learned_on_pe1(spec: Spec) -> Network {
+    let mut network = Network::start(spec);
+    network.inject((1, CE), gratuitous(CUSTOMER, 1));
+    network.run(ms(100));
+    network
+}
+
+#[test]
+fn a_binding_outlives_its_pe_until_the_timer_ends_and_is_probed_meanwhile() {
+    for mode in ["all-active", "single-active"] {
+        let mut network = learned_on_pe1(Spec::new(4, 3, &format!("{PROXY}\nmode = '{mode}'")));
+        let df = network.dfs(BRIDGE)[0];
+        network.inject((df, CE), gratuitous(CUSTOMER, 1));
+        network.run(ms(100));
+        assert_eq!(is_proxy(&network, 3), Some(true));
+        [1, df]
+            .into_iter()
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .for_each(|pe| network.kill(pe));
+        for _ in 0..3 {
+            network.run(ms(19_000));
+            assert!(is_answered(&mut network));
+            assert_eq!(network.send((4, OWN), BRIDGE, (HOST, CUSTOMER)).exits, [(3, CE)]);
+            assert_eq!(asked_for(&mut network, 3), [1]);
+        }
+        network.run(ms(4000));
+        assert!(!is_answered(&mut network) && is_proxy(&network, 3).is_none());
+    }
+}
+
+#[test]
+fn two_proxies_do_not_keep_each_other_alive() {
+    let mut network = learned_on_pe1(Spec::new(4, 3, PROXY));
+    network.kill(1);
+    network.run(ms(61_000));
+    assert_eq!([2, 3].map(|pe| is_proxy(&network, pe)), [None; 2]);
+}
+
+#[test]
+fn local_learning_makes_a_proxy_route_our_own_and_stops_the_peers_timer() {
+    let mut network = learned_on_pe1(Spec::new(4, 3, PROXY));
+    network.kill(1);
+    network.run(ms(30_000));
+    network.inject((2, CE), gratuitous(CUSTOMER, 1));
+    network.run(ms(200_000));
+    assert_eq!([2, 3].map(|pe| is_proxy(&network, pe)), [Some(false), Some(true)]);
+}
+
+#[test]
+fn a_proxy_route_copies_the_sequence_and_flags_and_goes_when_the_host_moves() {
+    let mut network = Network::start(Spec::new(3, 2, PROXY));
+    network.announce((3, OWN), BRIDGE, CUSTOMER);
+    network.announce((1, CE), BRIDGE, CUSTOMER);
+    let (circuit, binding) =
+        (network.nodes[&1].circuit(CE, BRIDGE).id, Binding { mac: CUSTOMER, router: true });
+    network.tell(1, Event::Snooped { circuit, ip: "fd00::1".parse().unwrap(), binding });
+    network.run(ms(100));
+    let proxy = route(&network, 2).unwrap();
+    assert_eq!(proxy.mobility, Some(sequence(1)));
+    assert_eq!(
+        proxy.arp_nd,
+        Some(ArpNd { router: true, overrides: true, proxy: true, immutable: false })
+    );
+
+    network.announce((3, OWN), BRIDGE, CUSTOMER);
+    assert_eq!([1, 2].map(|pe| is_proxy(&network, pe)), [None; 2]);
+}
+
+#[test]
+fn a_legacy_peer_is_proxied_for_but_not_on_single_active_without_p_and_b_flags() {
+    for (mode, expected) in [("all-active", Some(true)), ("single-active", None)] {
+        let edit =
+            |pe, text: String| if pe == 1 { text.replace("proxy_mac_ip = true", "") } else { text };
+        let mut network =
+            learned_on_pe1(Spec { edit, ..Spec::new(3, 2, &format!("{PROXY}\nmode = '{mode}'")) });
+        tamper(&mut network, (1, 2), |_| true, |route| Some(Attributes { layer2: None, ..route }));
+        network.run(ms(100));
+        assert_eq!(is_proxy(&network, 2), expected);
+    }
+}
+
+#[test]
+fn the_switch_and_the_limit_hold_for_a_segment() {
+    for (keys, expected) in [("", 0), ("proxy_mac_ip = true\nproxy_limit = 3", 3)] {
+        let mut network = Network::start(Spec::new(3, 2, keys));
+        (1..=5).for_each(|host| {
+            drop(network.inject((1, CE), gratuitous(Mac([2, 0, 0, 0, 0, host]), host)))
+        });
+        network.run(ms(100));
+        let neighbors = network.nodes[&2].engine.neighbors();
+        assert_eq!(
+            (neighbors.len(), neighbors.iter().filter(|it| it.1.origin == "proxy").count()),
+            (5, expected)
+        );
+    }
+}
+
+#[test]
+fn a_silent_host_is_probed_twice_and_then_forgotten() {
+    let edit = |_, text: String| text.replace("evi = 100", "evi = 100\nneighbor_age = '30s'");
+    let mut network = learned_on_pe1(Spec { edit, ..Spec::new(3, 2, "") });
+    let mut step = || {
+        let is_known = is_answered(&mut network);
+        network.run(ms(10_000));
+        (is_known, asked_for(&mut network, 1))
+    };
+    assert_eq!(
+        [step(), step(), step(), step()],
+        [(true, vec![1]), (true, vec![1]), (true, vec![]), (false, vec![])]
+    );
+}
+
+#[test]
+fn an_address_that_gets_a_new_mac_is_answered_with_that_one() {
+    let mut network = Network::start(Spec::new(3, 2, PROXY));
+    for (at, mac) in [((1, CE), Mac([2; 6])), ((2, OWN), CUSTOMER)] {
+        network.inject(at, gratuitous(mac, 1));
+        network.run(ms(100));
+    }
+    assert!(is_answered(&mut network));
+    assert!(
+        network.nodes.values().all(|node| node.engine.neighbors()[0].1.binding.mac == CUSTOMER)
+    );
+}

@@ -1,0 +1,108 @@
+//! Snooping ARP and ND, and answering for hosts elsewhere.
+
+use std::net::IpAddr;
+
+use sidestep_dataplane::{mailbox::Report, tables::Binding};
+
+use crate::rig::*;
+
+const NOBODY: Mac = Mac([0; 6]);
+
+fn rig_with(bindings: &[(&str, Mac)]) -> Rig {
+    let mut rig = Rig::new();
+    rig.change(|writer| {
+        for &(ip, mac) in bindings {
+            writer.set_binding((BRIDGE, ip.parse().unwrap()), Some(Binding { mac, router: false }));
+        }
+    });
+    rig
+}
+
+fn run(rig: &mut Rig, port: PortId, frame: &[u8]) -> Seen {
+    rig.offer(port, frame);
+    rig.run()
+}
+
+fn solicitation(from: &str, options: &[u8]) -> Frame {
+    let to = (Mac([0x33, 0x33, 0xff, 0, 0, 2]), ip("ff02::1:ff00:2"));
+    let body = [&ip("fd00::2").octets(), options].concat();
+    Ipv6 { from: (CE_HOST, ip(from)), to, hop_limit: 255 }.icmp((135, 0), 0, &body)
+}
+
+fn advertisement(from: Mac, to: (Mac, &str), flags: u32) -> Frame {
+    let body = [&ip("fd00::2").octets()[..], &[2, 1], &from.0].concat();
+    Ipv6 { from: (from, ip("fd00::2")), to: (to.0, ip(to.1)), hop_limit: 255 }.icmp(
+        (136, 0),
+        flags << 24,
+        &body,
+    )
+}
+
+#[test]
+fn a_request_for_a_known_host_is_answered_in_its_name_and_goes_no_further() {
+    let mut rig = rig_with(&[("10.0.0.2", FAR_HOST), ("fd00::2", FAR_HOST)]);
+    let source_mac = [&[1, 1], &CE_HOST.0[..]].concat();
+    let all_nodes = (Mac([0x33, 0x33, 0, 0, 0, 1]), "ff02::1");
+    for (request, reply) in [
+        (
+            arp(Mac::BROADCAST, 1, (CE_HOST, 1), (NOBODY, 2)),
+            arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 1)),
+        ),
+        (
+            arp(Mac::BROADCAST, 1, (CE_HOST, 0), (NOBODY, 2)),
+            arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 0)),
+        ),
+        (solicitation("fd00::1", &source_mac), advertisement(FAR_HOST, (CE_HOST, "fd00::1"), 0x60)),
+        (solicitation("::", &[]), advertisement(FAR_HOST, all_nodes, 0x20)),
+    ] {
+        assert_eq!(run(&mut rig, CE, &tagged(100, &request)), sent([(CE, tagged(100, &reply))]));
+    }
+}
+
+#[test]
+fn any_other_request_is_left_to_its_host() {
+    let mut rig = rig_with(&[
+        ("10.0.0.2", FAR_HOST),
+        ("fd00::2", FAR_HOST),
+        ("10.0.0.3", CE_HOST),
+        ("10.0.0.4", STRANGER),
+    ]);
+    let ask = |from, target| arp(Mac::BROADCAST, 1, (from, 1), (NOBODY, target));
+    for (why, request) in [
+        ("unknown", ask(CE_HOST, 9)),
+        ("on the same circuit", ask(host(1), 3)),
+        ("its MAC is nowhere", ask(CE_HOST, 4)),
+        ("unicast", arp(FAR_HOST, 1, (CE_HOST, 1), (NOBODY, 2))),
+        ("gratuitous", arp(Mac::BROADCAST, 1, (CE_HOST, 2), (NOBODY, 2))),
+        (
+            "from the host itself, which has moved",
+            arp(Mac::BROADCAST, 1, (FAR_HOST, 0), (NOBODY, 2)),
+        ),
+        ("under an inner tag", tagged(7, &ask(CE_HOST, 2))),
+        ("with a nonce", solicitation("::", &[14, 1, 1, 2, 3, 4, 5, 6])),
+    ] {
+        let ports: Vec<_> =
+            run(&mut rig, CE, &tagged(100, &request)).sent.iter().map(|it| it.0).collect();
+        assert!(ports.contains(&EAST) && !ports.contains(&CE), "{why}: {ports:?}");
+    }
+}
+
+#[test]
+fn arp_and_advertisements_are_snooped_and_an_answer_to_a_probe_ends_here() {
+    let own = (port_mac(OFFICE), "fe80::1");
+    let snooped = |ip: &str, router| {
+        Some((ip.parse::<IpAddr>().unwrap(), Binding { mac: OFFICE_HOST, router }))
+    };
+    for (frame, expected) in [
+        (arp(own.0, 2, (OFFICE_HOST, 1), (own.0, 0)), snooped("10.0.0.1", false)),
+        (arp(own.0, 2, (OFFICE_HOST, 0), (own.0, 0)), None),
+        (advertisement(OFFICE_HOST, own, 0xe0), snooped("fd00::2", true)),
+        (advertisement(OFFICE_HOST, own, 0x40), None),
+    ] {
+        let mut rig = Rig::new();
+        assert_eq!(run(&mut rig, OFFICE, &frame), Seen::default());
+        let expected =
+            expected.map(|(ip, binding)| Report::Binding { circuit: OFFICE_CIRCUIT, ip, binding });
+        assert_eq!(rig.shared.mailbox.take_report(), expected);
+    }
+}
