@@ -29,6 +29,9 @@ struct Options {
     /// The runs through GoBGP
     #[arg(long, default_value_t = 1)]
     gobgp_runs: u16,
+    /// The routes in those, where the time of GoBGP 3 grows with the square
+    #[arg(long, default_value_t = 10_000)]
+    gobgp_routes: u32,
     /// Cargo passes it
     #[arg(long, hide = true)]
     bench: bool,
@@ -51,14 +54,19 @@ fn main() -> Result<()> {
         few.push(short);
         many.push(long);
     }
-    let gobgp = (0..options.gobgp_runs).map(|_| through_gobgp(FEW)).collect::<Result<Vec<_>>>()?;
+    let (count, mut gobgp, mut beside) = (options.gobgp_routes, Vec::new(), Vec::new());
+    for _ in 0..options.gobgp_runs {
+        beside.push(through_sidestep(count)?);
+        gobgp.push(through_gobgp(count)?);
+    }
 
     println!("{:<28}{:>9}{:>9}{:>8}", "Routes", "Clock", "CPU", "Target");
     for (row, runs, target) in [
-        ("100,000, in seconds", few, Some(2.0)),
-        ("1,000,000, in seconds", many, None),
-        ("1,000,000 over 100,000", growth, Some(12.0)),
-        ("100,000 by GoBGP, in seconds", gobgp, None),
+        ("100000, in seconds", few, Some(2.0)),
+        ("1000000, in seconds", many, None),
+        ("1000000 over 100000", growth, Some(12.0)),
+        (&format!("{count}, in seconds"), beside, None),
+        (&format!("{count} by GoBGP, in seconds"), gobgp, None),
     ] {
         let of = |figure: fn(&Run) -> f64| median(runs.iter().map(figure).collect());
         let Some((wall, cpu)) = of(|run| run.wall).zip(of(|run| run.cpu)) else { continue };
