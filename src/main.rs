@@ -3,7 +3,9 @@
 mod change;
 mod check;
 mod demo;
+mod doctor;
 mod r#gen;
+mod manual;
 mod output;
 mod route_server;
 mod run;
@@ -29,6 +31,8 @@ enum Command {
     RouteServer(route_server::Arguments),
     /// Check a config file, without DPDK or root
     Check(check::Arguments),
+    /// Check that this machine can run a PE's config, and say what mends each fault
+    Doctor(doctor::Arguments),
     /// Show the state of a running PE or route server
     Show(show::Arguments),
     /// Shut a circuit down, or bring it up again
@@ -39,6 +43,11 @@ enum Command {
     Demo(demo::Arguments),
     /// Send numbered frames through a PE from DPDK ports, and measure rate, loss and latency
     Gen(r#gen::Arguments),
+    /// Print a shell's completions for this command
+    Completions(manual::Completions),
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    ManPages(manual::Pages),
 }
 
 fn main() -> ExitCode {
@@ -46,11 +55,14 @@ fn main() -> ExitCode {
         Command::Run(arguments) => run::main(arguments),
         Command::RouteServer(arguments) => route_server::main(arguments),
         Command::Check(arguments) => check::main(arguments),
+        Command::Doctor(arguments) => doctor::main(arguments),
         Command::Show(arguments) => show::main(arguments),
         Command::Circuit(arguments) => change::circuit(arguments),
         Command::Flush(arguments) => change::flush(arguments),
         Command::Demo(arguments) => demo::main(arguments),
         Command::Gen(arguments) => r#gen::main(arguments),
+        Command::Completions(arguments) => manual::completions(arguments),
+        Command::ManPages(arguments) => manual::pages(arguments),
     };
     match outcome {
         Err(error) if !output::reader_has_left(&error) => {

@@ -5,10 +5,12 @@
 pub mod api;
 mod bgp;
 pub mod config;
+pub mod doctor;
 mod evpn;
 mod fib;
 mod learning;
 mod neighbors;
+mod notify;
 mod pe;
 mod plane;
 mod route_server;

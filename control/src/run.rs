@@ -9,7 +9,7 @@ use signal_hook::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{Error, api, config::Config, evpn::Time, pe::Pe, socket::SocketFile};
+use crate::{Error, api, config::Config, evpn::Time, notify, pe::Pe, socket::SocketFile};
 
 enum Request {
     Call(Box<dyn FnOnce(&mut Pe) + Send>),
@@ -73,9 +73,12 @@ pub fn run(config: Config) -> Result<(), Error> {
         .spawn(move || control.stop_on(signals))
         .map_err(failed)?;
     tracing::info!("forwarding as {}", pe.config.summary());
+    notify::ready(&pe.config.summary());
 
+    let mut watchdog = notify::Watchdog::new();
     loop {
         let next_turn = pe.turn(Time::now());
+        let next_turn = watchdog.tend(&pe.runtime.workers, next_turn);
         match inbox.try_recv() {
             Ok(Request::Call(work)) => work(&mut pe),
             Ok(Request::Stop) => break,
@@ -83,6 +86,7 @@ pub fn run(config: Config) -> Result<(), Error> {
         }
     }
     tracing::info!("stopping");
+    notify::stopping();
     pe.plane.stop();
     Ok(())
 }

@@ -115,6 +115,8 @@ pub struct Counters {
     pub created: Count,
     /// Messages for this node that were understood.
     pub consumed: Count,
+    /// Of the poll loop, busy or idle.
+    pub rounds: Count,
     /// Takes the counts of an ID that is out of range, which thus cannot panic.
     spare: (Row, ServiceRow),
 }
@@ -131,6 +133,7 @@ impl Counters {
             drops: std::array::from_fn(|_| Count::default()),
             created: Count::default(),
             consumed: Count::default(),
+            rounds: Count::default(),
             spare: Default::default(),
         }
     }

@@ -141,20 +141,37 @@ impl Bare {
     }
 }
 
+/// What DPDK needs on each NUMA node that has a port.
+#[derive(Clone, Copy)]
+pub struct Memory {
+    mbufs: usize,
+    frame_room: usize,
+}
+
+impl Memory {
+    pub fn new(workers: usize, ports: &[PortSettings]) -> Self {
+        // Any mbuf may come to wait on any port, so each node's pool could fill them all.
+        let per_port = 2 * usize::from(RING) + BACKLOG + BURST;
+        let mbufs = workers * (ports.len() * per_port + 2 * Pool::CACHE);
+        // NICs count their buffers in kilobytes.
+        let longest_frame = ports.iter().map(|port| usize::from(port.mtu) + 64).max();
+        Self { mbufs, frame_room: longest_frame.unwrap_or(0).next_multiple_of(1024).max(2048) }
+    }
+
+    pub fn bytes(self) -> usize {
+        const EAL_OVERHEAD: usize = 48 << 20;
+        EAL_OVERHEAD + self.mbufs * Pool::bytes_per_mbuf(self.frame_room)
+    }
+}
+
 /// The ports, and for each worker its queue on every one.
 type Opened = (Vec<Arc<Port>>, Vec<Vec<PortQueue>>);
 
 fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
-    const EAL_OVERHEAD: usize = 48 << 20;
     let of = |port: &PortSettings, error| Error(format!("port {:?}: {error}", port.name));
 
-    // Any mbuf may come to wait on any port, so each node's pool could fill them all.
     let workers = settings.workers.len();
-    let per_port = 2 * usize::from(RING) + BACKLOG + BURST;
-    let mbufs = workers * (settings.ports.len() * per_port + 2 * Pool::CACHE);
-    // NICs count their buffers in kilobytes.
-    let longest_frame = settings.ports.iter().map(|port| usize::from(port.mtu) + 64).max();
-    let frame_room = longest_frame.unwrap_or(0).next_multiple_of(1024).max(2048);
+    let memory @ Memory { mbufs, frame_room } = Memory::new(workers, &settings.ports);
 
     let mut nics = Vec::new();
     for port in &settings.ports {
@@ -163,8 +180,7 @@ fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
             nics.push(nic.clone());
         }
     }
-    let memory = EAL_OVERHEAD + mbufs * Pool::bytes_per_mbuf(frame_room);
-    let eal = Eal::init(cpus, &nics, settings.hugepages, memory)?;
+    let eal = Eal::init(cpus, &nics, settings.hugepages, memory.bytes())?;
 
     let mut pools = BTreeMap::new();
     let (mut ports, mut queues): Opened = (Vec::new(), (0..workers).map(|_| Vec::new()).collect());

@@ -130,6 +130,7 @@ impl<Q: Queue> Worker<Q> {
             }
         }
         self.reporter.announce();
+        counters.rounds.add(1);
         received
     }
 }

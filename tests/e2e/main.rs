@@ -4,15 +4,19 @@
 mod ac_df;
 mod command;
 mod demo;
+mod doctor;
 mod evpn;
 mod generator;
 mod link_cut;
 mod lone;
+mod machine;
+mod notify;
 mod proxy;
 mod ring;
 mod route_server;
 mod table;
 mod underlay;
+mod vfio_script;
 
 use std::{
     path::Path,

@@ -18,12 +18,13 @@ use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
     iterator::Signals,
 };
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use self::hub::Hub;
 use crate::{
     Error,
     config::ServerConfig,
+    notify,
     run::{failed, io_runtime},
     socket::SocketFile,
 };
@@ -49,14 +50,27 @@ pub fn run(config: ServerConfig) -> Result<(), Error> {
         grpc::serve_unix(socket.listen()?, &hub, neighbors);
     }
     tracing::info!("serving as {}", hub.config.summary());
+    notify::ready(&hub.config.summary());
+    tokio::spawn(ping_watchdog(hub.clone()));
 
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
         tracing::warn!("SIGHUP is ignored: restart the route server to apply a changed config");
     }
     tracing::info!("stopping");
+    notify::stopping();
     hub.stopping.send_replace(true);
     let _ = runtime.block_on(timeout(FAREWELL, hub.stopping.closed()));
     Ok(())
+}
+
+/// It shares its thread and the table's lock with every peer's task, so it stops if they do.
+async fn ping_watchdog(hub: Arc<Hub>) {
+    let Some(interval) = notify::ping_interval() else { return };
+    loop {
+        drop(hub.rib());
+        notify::alive();
+        sleep(interval).await;
+    }
 }
 
 fn cannot_listen(address: SocketAddr, error: std::io::Error) -> Error {

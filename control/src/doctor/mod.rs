@@ -1,0 +1,70 @@
+//! Whether this machine can run a config, and what mends it if not. It changes nothing.
+
+mod cpus;
+mod hugepages;
+mod machine;
+mod nics;
+
+use std::path::Path;
+
+use machine::Machine;
+use serde::Serialize;
+use sidestep_dataplane::dpdk::Device;
+
+use crate::{Error, config::Config};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Ok,
+    /// The PE will run, but slower or less safely than it could.
+    Warning,
+    Fault,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub verdict: Verdict,
+    pub check: &'static str,
+    pub found: String,
+    /// What no command can do.
+    pub advice: Option<String>,
+    /// For root's shell.
+    pub command: Option<String>,
+}
+
+impl Verdict {
+    fn of(self, check: &'static str, found: impl Into<String>) -> Finding {
+        Finding { verdict: self, check, found: found.into(), advice: None, command: None }
+    }
+}
+
+impl Finding {
+    fn advise(self, advice: impl Into<String>) -> Self {
+        Self { advice: Some(advice.into()), ..self }
+    }
+
+    fn run(self, command: impl Into<String>) -> Self {
+        Self { command: Some(command.into()), ..self }
+    }
+
+    /// Each check has a file of its own, so that one cure does not undo another.
+    fn boot_with(self, parameters: &str) -> Self {
+        let file = format!("/etc/default/grub.d/sidestep-{}.cfg", self.check);
+        let line = format!("GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX {parameters}\"");
+        self.advise("Run this, then reboot:").run(format!("echo '{line}' > {file} && update-grub"))
+    }
+}
+
+/// `root` is the folder that holds `sys`, `proc` and `dev`.
+pub fn examine(config: &Config, root: &Path) -> Result<Vec<Finding>, Error> {
+    let machine = Machine::at(root)?;
+    let devices = config.ports.iter().map(|port| &port.settings.device);
+    let nics: Vec<&str> =
+        devices.filter(|device| matches!(device, Device::Pci(_))).map(Device::name).collect();
+
+    let mut findings = nics::examine(&machine, &nics);
+    findings.extend(hugepages::examine(&machine, config, &nics));
+    findings.extend(cpus::examine(&machine, &config.dpdk.workers, &nics));
+    Ok(findings)
+}

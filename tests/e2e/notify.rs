@@ -1,0 +1,140 @@
+//! What systemd hears, with a datagram socket in its place.
+
+use std::{
+    fs,
+    os::{
+        linux::net::SocketAddrExt,
+        unix::net::{SocketAddr, UnixDatagram, UnixStream},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use nix::{
+    errno::Errno,
+    libc,
+    sys::{
+        signal::Signal,
+        wait::{WaitPidFlag, waitpid},
+    },
+    unistd::Pid,
+};
+use sidestep_lab::{Process, Site, wait_until};
+
+use crate::{binary, lone::node};
+
+const SERVER: &str = "router_id = '192.0.2.1'\nasn = 65000\ngrpc = 'unix:pe.sock'";
+const WATCHDOG: Duration = Duration::from_millis(200);
+
+struct Unit {
+    process: Process,
+    systemd: UnixDatagram,
+    site: Site,
+}
+
+impl Unit {
+    /// A PE is given a path to notify, and a route server an abstract name.
+    fn start(verb: &str, config: &str) -> Result<Self> {
+        let site = Site::new(binary())?;
+        let (name, address) = match site.path("notify") {
+            path if verb == "run" => (path.clone(), SocketAddr::from_pathname(path)?),
+            _ => ("@notify".into(), SocketAddr::from_abstract_name("notify")?),
+        };
+        let systemd = site.namespace.enter(|| Ok(UnixDatagram::bind_addr(&address)?))?;
+        systemd.set_read_timeout(Some(2 * WATCHDOG))?;
+        fs::write(site.path("unit.toml"), config)?;
+        let mut command = site.namespace.command(binary());
+        command.args([verb, "unit.toml"]).env("NOTIFY_SOCKET", name);
+        command.env("WATCHDOG_USEC", WATCHDOG.as_micros().to_string());
+        Ok(Self { process: site.spawn("unit", command)?, systemd, site })
+    }
+
+    /// `None` after a silence that would have ended the unit.
+    fn hear(&self) -> Option<String> {
+        let mut buffer = [0; 256];
+        let length = self.systemd.recv(&mut buffer).ok()?;
+        Some(String::from_utf8_lossy(&buffer[..length]).into_owned())
+    }
+
+    fn wait_for(&self, start: &str) -> Result<()> {
+        wait_until(start, || Ok(self.hear().is_some_and(|it| it.starts_with(start))))
+    }
+
+    fn thread(&self, name: &str) -> Result<Pid> {
+        let mut tasks = fs::read_dir(format!("/proc/{}/task", self.process.id()))?.flatten();
+        let task = tasks.find(|task| {
+            fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.starts_with(name))
+        });
+        Ok(Pid::from_raw(task.context("no such thread")?.file_name().to_string_lossy().parse()?))
+    }
+}
+
+/// Holds one thread still, as a debugger does, until it is dropped.
+struct Frozen(Pid);
+
+impl Frozen {
+    fn new(thread: Pid) -> Result<Self> {
+        let this = Self(thread);
+        this.request(libc::PTRACE_SEIZE)?;
+        this.request(libc::PTRACE_INTERRUPT)?;
+        waitpid(thread, Some(WaitPidFlag::__WALL))?;
+        Ok(this)
+    }
+
+    fn request(&self, request: libc::c_uint) -> Result<libc::c_long> {
+        #[allow(unsafe_code)]
+        // SAFETY: these requests read and write no memory.
+        let result = unsafe { libc::ptrace(request, self.0.as_raw(), 0usize, 0usize) };
+        Errno::result(result).context("cannot trace a thread")
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = self.request(libc::PTRACE_DETACH);
+    }
+}
+
+#[test]
+fn systemd_hears_ready_once_the_socket_answers_then_pings_then_stopping() -> Result<()> {
+    for (verb, config) in [("run", &*node()), ("route-server", SERVER)] {
+        let mut unit = Unit::start(verb, config)?;
+        unit.wait_for("READY=1\nSTATUS=")?;
+        UnixStream::connect(unit.site.path("pe.sock"))?;
+        unit.wait_for("WATCHDOG=1")?;
+        unit.wait_for("WATCHDOG=1")?;
+        unit.process.signal(Signal::SIGTERM)?;
+        unit.wait_for("STOPPING=1")?;
+        assert!(unit.process.wait()?.success());
+    }
+    Ok(())
+}
+
+#[test]
+fn a_pe_that_cannot_open_its_ports_is_never_ready() -> Result<()> {
+    let mut unit = Unit::start("run", &node().replace("net_tap2,iface=other", "net_nothing0"))?;
+    assert!(!unit.process.wait()?.success());
+    assert_eq!(unit.hear(), None);
+    Ok(())
+}
+
+#[test]
+fn pings_pause_while_a_worker_the_control_thread_or_the_server_is_stuck() -> Result<()> {
+    let pe = node();
+    for (verb, config, thread) in
+        [("run", &*pe, "worker"), ("run", &pe, "sidestep"), ("route-server", SERVER, "grpc")]
+    {
+        let unit = Unit::start(verb, config)?;
+        unit.wait_for("WATCHDOG=1")?;
+        let frozen = Frozen::new(unit.thread(thread)?)?;
+        wait_until("the pings to stop", || Ok(unit.hear().is_none()))?;
+        if thread == "worker" {
+            let log = || unit.process.log();
+            wait_until("a warning", || Ok(log().contains("worker 0 has made no round")))?;
+        }
+        assert_eq!(unit.hear(), None);
+        drop(frozen);
+        unit.wait_for("WATCHDOG=1")?;
+    }
+    Ok(())
+}
