@@ -7,7 +7,7 @@ const FUNCTIONS: &[&str] = &[
     "rte_eal_init",
     "rte_eth_allmulticast_enable",
     "rte_eth_dev_(adjust_nb_rx_tx_desc|close|configure|default_mac_addr_set|info_get)",
-    "rte_eth_dev_(get_port_by_name|socket_id|start|stop)",
+    "rte_eth_dev_(callback_register|get_port_by_name|set_link_(down|up)|socket_id|start|stop)",
     "rte_eth_(macaddr_get|promiscuous_enable|rx_queue_setup|stats_get|tx_queue_setup)",
     "rte_pktmbuf_pool_create",
     "rte_thread_register",

@@ -40,6 +40,12 @@ bool sidestep_link_is_up(uint16_t port)
 	return rte_eth_link_get_nowait(port, &link) == 0 && link.link_status == RTE_ETH_LINK_UP;
 }
 
+bool sidestep_has_link_interrupt(uint16_t port)
+{
+	struct rte_eth_dev_info info;
+	return rte_eth_dev_info_get(port, &info) == 0 && *info.dev_flags & RTE_ETH_DEV_INTR_LSC;
+}
+
 int sidestep_errno(void)
 {
 	return rte_errno;

@@ -28,6 +28,7 @@ void sidestep_mbuf_free(struct sidestep_mbuf *mbuf);
 uint16_t sidestep_rx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n);
 uint16_t sidestep_tx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n);
 bool sidestep_link_is_up(uint16_t port);
+bool sidestep_has_link_interrupt(uint16_t port);
 int sidestep_errno(void);
 /* Sends DPDK's log to `write` instead of stderr and syslog. */
 int sidestep_log_to(ssize_t (*write)(void *cookie, const char *text, size_t length));

@@ -77,6 +77,7 @@ impl Pe {
         let is_behind = self.take_reports(time) | self.plane.take_news(time);
         self.discover_neighbors(now);
         self.plane.settle(&mut self.writer, time);
+        self.signal_stances();
 
         let probes_left =
             self.plane.send_probes(|port, frame| send(&self.runtime, port, frame), &self.macs);
@@ -94,7 +95,7 @@ impl Pe {
 
     /// Workers have already acted on a change: this is only the tidying after it.
     fn follow_links(&mut self, now: Time) {
-        let links = self.runtime.links.get();
+        let links = self.runtime.links.attached();
         let before = std::mem::replace(&mut self.links, links);
         for port in &self.config.ports {
             let (name, up) = (&port.settings.name, links.is_up(port.id));
@@ -108,6 +109,12 @@ impl Pe {
             }
             self.plane.handle(Event::Link { port: port.id, up }, now);
         }
+    }
+
+    /// Tells each customer whether to use its link.
+    fn signal_stances(&self) {
+        let ports = self.config.ports.iter().map(|port| port.id);
+        self.runtime.links.signal(ports.collect(), LinkSet::default());
     }
 
     /// Tells whether any may be left.

@@ -39,6 +39,8 @@ drop_reasons! {
     UntrustedSource "untrusted_source" "for a SID, from outside sid_sources"
     UnknownSid "unknown_sid" "in the locator, but no such function"
     UnknownArgument "unknown_argument" "an argument that this function does not have"
+    BadLacp "bad_lacp" "a malformed LACPDU or marker, or one of too many"
+    NotBundled "not_bundled" "from a port on which LACP has not agreed"
     NoCircuit "no_circuit" "no circuit takes this port and VLAN"
     Blocked "blocked" "the circuit is blocked or shut down"
     CircuitDown "circuit_down" "the circuit is down and has no backup"

@@ -7,6 +7,7 @@ pub mod doorbell;
 pub mod dpdk;
 mod egress;
 mod forward;
+pub mod lacp;
 pub mod links;
 pub mod mailbox;
 pub mod packet;

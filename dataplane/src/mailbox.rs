@@ -11,6 +11,7 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::{
     doorbell::Doorbell,
+    lacp::Exchange,
     tables::{Binding, CircuitId, PortId},
     wire::{Mac, ring::Notice},
 };
@@ -39,7 +40,7 @@ pub enum Report {
     },
 }
 
-/// A frame of the control thread's, for a worker to send.
+/// A frame of our own, for a worker to send.
 pub(crate) struct Outgoing {
     pub port: PortId,
     pub frame: ArrayVec<u8, 128>,
@@ -48,12 +49,14 @@ pub(crate) struct Outgoing {
 pub struct Mailbox {
     reports: ArrayQueue<Report>,
     pub(crate) outgoing: ArrayQueue<Outgoing>,
+    pub(crate) lacp: Exchange,
     control: Arc<Doorbell>,
 }
 
 impl Mailbox {
     pub fn new(control: Arc<Doorbell>) -> Self {
-        Self { reports: ArrayQueue::new(16_384), outgoing: ArrayQueue::new(4096), control }
+        let (reports, outgoing) = (ArrayQueue::new(16_384), ArrayQueue::new(4096));
+        Self { reports, outgoing, lacp: Exchange::default(), control }
     }
 
     pub fn take_report(&self) -> Option<Report> {

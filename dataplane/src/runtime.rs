@@ -8,6 +8,7 @@ use std::{
         mpsc,
     },
     thread::{self, JoinHandle},
+    time::Instant,
 };
 
 use nix::{
@@ -20,7 +21,7 @@ use crate::{
     doorbell::Doorbell,
     dpdk::{self, Device, Eal, Error, Pool, Port, PortQueue, PortSettings, RING},
     egress::BACKLOG,
-    links::Links,
+    links::{Links, Watcher},
     mailbox::Mailbox,
     packet::BURST,
     tables::Tables,
@@ -57,16 +58,15 @@ impl Runtime {
         let other_cpus = leave_to_workers(&settings.workers)?;
         let (ports, queues) = open_ports(settings, &other_cpus)?;
         let mut runtime = Self {
+            links: Arc::new(Links::new(Watcher::lacp_ports(&ports))),
             ports,
-            links: Arc::default(),
             workers: Vec::new(),
             stop: Arc::default(),
             threads: Vec::new(),
         };
 
-        runtime.links.poll(&runtime.ports);
-        let (links, ports, bell) = (runtime.links.clone(), runtime.ports.clone(), control.clone());
-        runtime.spawn("links".into(), move |stop| links.watch(&ports, stop, || bell.ring()))?;
+        let mut watcher = Watcher::new(runtime.links.clone(), &runtime.ports);
+        watcher.look(Instant::now());
 
         for (&cpu, queues) in settings.workers.iter().zip(queues) {
             let (tables, links, control) = (tables.clone(), runtime.links.clone(), control.clone());
@@ -90,6 +90,8 @@ impl Runtime {
                 .workers
                 .push(outcome.recv().map_err(|_| Error("a worker ended at its start".into()))??);
         }
+        watcher.mailboxes = runtime.workers.iter().map(|worker| worker.mailbox.clone()).collect();
+        runtime.spawn("links".into(), move |stop| watcher.run(stop, || control.ring()))?;
         Ok(runtime)
     }
 

@@ -15,6 +15,7 @@ use crate::{
     counters::Counters,
     egress::Outbox,
     forward::{Forwarder, TokenBucket},
+    lacp::Relay,
     links::Links,
     mailbox::{Mailbox, Reporter},
     packet::{BURST, Burst, Queue},
@@ -44,6 +45,7 @@ pub struct Worker<Q: Queue> {
     outboxes: Box<[Outbox<Q::Packet>]>,
     /// Changes places with the outbox of a failed port while that is emptied.
     spare: Outbox<Q::Packet>,
+    lacp: Relay<Q::Packet>,
     shared: Shared,
     reporter: Reporter,
     icmp_errors: TokenBucket,
@@ -53,6 +55,7 @@ impl<Q: Queue> Worker<Q> {
     pub fn new(queues: Vec<Q>, shared: Shared) -> Self {
         Self {
             outboxes: queues.iter().map(|_| Outbox::new()).collect(),
+            lacp: Relay::new(queues.len()),
             queues,
             spare: Outbox::new(),
             reporter: Reporter::new(shared.mailbox.clone()),
@@ -120,10 +123,14 @@ impl<Q: Queue> Worker<Q> {
             queue.receive(&mut burst);
             if !burst.is_empty() {
                 received += burst.len();
+                if links.with_lacp.is_up(port) {
+                    self.lacp.sift(port, &mut burst, &self.shared, now);
+                }
                 forwarder.burst(port, &mut burst);
             }
         }
 
+        self.lacp.send(&mut self.queues, &self.shared, now);
         for ((port, queue), outbox) in ports.zip(&mut self.queues).zip(&mut self.outboxes) {
             if !outbox.is_empty() {
                 outbox.flush(port, queue, counters, links, now);

@@ -77,6 +77,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         // With room for the tunnel's headers.
         mtu: workload.size.longest().max(1400) + 100,
         mac: None,
+        link: Default::default(),
     };
     let mut ports = Vec::from([("tx", tx), ("rx", rx)].map(port));
     ports.dedup_by(|rx, tx| rx.device == tx.device);

@@ -7,6 +7,7 @@ mod demo;
 mod doctor;
 mod evpn;
 mod generator;
+mod lacp;
 mod link_cut;
 mod lone;
 mod machine;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use sidestep_dataplane::{
     counters::{Count, Counters, DropReason, Traffic},
+    links::Status,
     tables::{Gate, MacEntry},
 };
 
@@ -21,18 +22,26 @@ fn total(pe: &Pe, count: impl Fn(&Counters) -> &Count) -> u64 {
 
 pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
     let links = pe.runtime.links.get();
-    let rows = pe.config.ports.iter().zip(&pe.runtime.ports).map(|(port, device)| proto::Port {
-        name: port.settings.name.clone(),
-        role: if port.role == Role::Core { "core" } else { "access" }.into(),
-        device: port.settings.device.to_string(),
-        mac: device.mac().to_string(),
-        mtu: port.settings.mtu.into(),
-        link: if links.is_up(port.id) { "up" } else { "down" }.into(),
-        rx_packets: total(pe, |counters| &counters.port(port.id).rx.packets),
-        rx_bytes: total(pe, |counters| &counters.port(port.id).rx.bytes),
-        tx_packets: total(pe, |counters| &counters.port(port.id).tx.packets),
-        tx_bytes: total(pe, |counters| &counters.port(port.id).tx.bytes),
-        missed: device.missed(),
+    let rows = pe.config.ports.iter().zip(&pe.runtime.ports).map(|(port, device)| {
+        let Status { carrier, lacp } = pe.runtime.links.status(port.id);
+        proto::Port {
+            name: port.settings.name.clone(),
+            role: if port.role == Role::Core { "core" } else { "access" }.into(),
+            device: port.settings.device.to_string(),
+            mac: device.mac().to_string(),
+            mtu: port.settings.mtu.into(),
+            link: if links.is_up(port.id) { "up" } else { "down" }.into(),
+            rx_packets: total(pe, |counters| &counters.port(port.id).rx.packets),
+            rx_bytes: total(pe, |counters| &counters.port(port.id).rx.bytes),
+            tx_packets: total(pe, |counters| &counters.port(port.id).tx.packets),
+            tx_bytes: total(pe, |counters| &counters.port(port.id).tx.bytes),
+            missed: device.missed(),
+            carrier: carrier.name().into(),
+            interrupt: device.has_link_interrupt(),
+            lacp: lacp.map(|lacp| lacp.state.name().into()),
+            actor: lacp.map(|lacp| lacp.actor.to_string()),
+            partner: lacp.and_then(|lacp| Some(lacp.partner?.to_string())),
+        }
     });
     rows.collect()
 }

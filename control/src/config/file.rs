@@ -79,6 +79,8 @@ pub(super) struct Port {
     pub mac: Option<Text<Mac>>,
     pub address: Option<Prefix>,
     pub mtu: Option<Spanned<Number<u16, 576, 9216>>>,
+    pub up_delay: Option<Time>,
+    pub lacp: Option<Spanned<super::lacp::Written>>,
 }
 
 #[derive(Deserialize)]

@@ -3,6 +3,7 @@
 mod evpn;
 mod file;
 mod instances;
+mod lacp;
 mod server;
 mod services;
 mod source;
@@ -155,6 +156,7 @@ impl Config {
         })?;
         let mut config = underlay::check(&file, folder)?;
         config.evpn = evpn::check(&file, &config, folder)?.map(Arc::new);
+        lacp::check(&file, &mut config)?;
         services::check(&file, &mut config)?;
         instances::check(&file, &mut config)?;
         Ok(config)

@@ -9,7 +9,7 @@ use std::{
 use ipnet::Ipv6Net;
 use sidestep_dataplane::{
     dpdk::{Device, PortSettings},
-    links::MOST_PORTS,
+    links::{MOST_PORTS, Policy},
     tables::{Locator, PortId},
     wire::Mac,
     worker::Poll,
@@ -169,7 +169,7 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
             id: PortId(id),
             role,
             address,
-            settings: PortSettings { name, device, mtu, mac },
+            settings: PortSettings { name, device, mtu, mac, link: Policy::default() },
         });
     }
     Ok(ports)

@@ -8,7 +8,7 @@ use std::{
 
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Deserializer, de};
-use sidestep_dataplane::{wire::Mac, worker::Poll};
+use sidestep_dataplane::{lacp::Rate, wire::Mac, worker::Poll};
 
 use super::{Mode, Role};
 use crate::{
@@ -92,6 +92,7 @@ macro_rules! keywords {
 
 keywords!(Role { "core" => Role::Core, "access" => Role::Access });
 keywords!(Poll { "busy" => Poll::Busy, "adaptive" => Poll::Adaptive });
+keywords!(Rate { "fast" => Rate::Fast, "slow" => Rate::Slow });
 keywords!(Kind { "gobgp" => Kind::GoBgp, "sidestep" => Kind::Sidestep });
 keywords!(Mode {
     "all-active" => Mode::AllActive,

@@ -1,11 +1,17 @@
 //! Ethernet ports and their queues.
 
-use std::{fmt, ptr, sync::Arc};
+use std::{
+    ffi::{c_int, c_void},
+    fmt, ptr,
+    sync::Arc,
+};
 
 use dpdk_sys as sys;
 
 use super::{Eal, Error, PciAddress, Pool, c_string, check, mbuf::Mbuf, tap};
 use crate::{
+    doorbell::Doorbell,
+    links::Policy,
     packet::{Burst, Queue},
     wire::Mac,
 };
@@ -54,12 +60,14 @@ pub struct PortSettings {
     pub mtu: u16,
     /// Used instead of the device's own address.
     pub mac: Option<Mac>,
+    pub link: Policy,
 }
 
 /// An open port. It is closed once it and all its queues are dropped.
 pub struct Port {
     id: u16,
     settings: PortSettings,
+    has_link_interrupt: bool,
 }
 
 impl Port {
@@ -87,7 +95,11 @@ impl Port {
         // SAFETY: both pointers are valid for the call.
         let found = unsafe { sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id) };
         check(found, &doing).map_err(advise)?;
-        Ok(Self { id, settings })
+        // TAP claims an interrupt that never comes.
+        // SAFETY: the port is open.
+        let has_link_interrupt =
+            matches!(device, Device::Pci(_)) && unsafe { sys::sidestep_has_link_interrupt(id) };
+        Ok(Self { id, settings, has_link_interrupt })
     }
 
     /// -1 if the port belongs to no node.
@@ -133,9 +145,14 @@ impl Port {
     /// Most virtual drivers claim 1,500 bytes and carry more, so only a NIC is held to its word.
     fn device_mtu(&self, info: &sys::rte_eth_dev_info) -> Result<u16, Error> {
         const HEADER_AND_FCS: u32 = 18;
+        const TWO_TAGS: u16 = 8;
         let most =
             info.max_rx_pktlen.saturating_sub(HEADER_AND_FCS).min(info.max_mtu.into()) as u16;
         match self.settings.device {
+            // Our MTU leaves out VLAN tags, and many NICs count them.
+            Device::Pci(_) if self.settings.mtu <= most => {
+                Ok(most.min(self.settings.mtu + TWO_TAGS))
+            }
             _ if self.settings.mtu <= most => Ok(self.settings.mtu),
             Device::Virtual(_) => Ok(most),
             Device::Pci(_) => Err(Error(format!("the NIC's largest MTU is {most}: lower `mtu`"))),
@@ -151,6 +168,7 @@ impl Port {
     ) -> Result<(), Error> {
         let mut conf = sys::rte_eth_conf::default();
         conf.rxmode.mtu = mtu.into();
+        conf.intr_conf.set_lsc(self.has_link_interrupt.into());
         let rss_fields = info.flow_type_rss_offloads & sys::SIDESTEP_RSS_FIELDS;
         if queues > 1 && rss_fields != 0 {
             conf.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
@@ -197,7 +215,45 @@ impl Port {
         })
     }
 
-    /// Slow on some NICs, so never called by a worker.
+    pub(crate) fn link_policy(&self) -> &Policy {
+        &self.settings.link
+    }
+
+    pub fn has_link_interrupt(&self) -> bool {
+        self.has_link_interrupt
+    }
+
+    pub(crate) fn ring_on_link_interrupt(&self, doorbell: Arc<Doorbell>) {
+        unsafe extern "C" fn ring(
+            _: u16,
+            _: sys::rte_eth_event_type,
+            doorbell: *mut c_void,
+            _: *mut c_void,
+        ) -> c_int {
+            // SAFETY: it is the pointer that was registered below.
+            unsafe { &*doorbell.cast::<Doorbell>() }.ring();
+            0
+        }
+        if self.has_link_interrupt {
+            let event = sys::rte_eth_event_type_RTE_ETH_EVENT_INTR_LSC;
+            let doorbell = Arc::into_raw(doorbell).cast_mut().cast();
+            // SAFETY: the port is open, and the doorbell is never freed. If this fails, polling
+            // still finds the change.
+            unsafe { sys::rte_eth_dev_callback_register(self.id, event, Some(ring), doorbell) };
+        }
+    }
+
+    /// Turns the transmitter on or off, so that the other end sees it.
+    pub(crate) fn set_link(&self, up: bool) {
+        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
+        let doing = if up { "bring the link up" } else { "take the link down" };
+        // SAFETY: the port is open.
+        if let Err(error) = check(unsafe { set(self.id) }, doing) {
+            tracing::warn!(port = self.settings.name, "{error}; with `lacp` there is no need to");
+        }
+    }
+
+    /// Slow on some NICs that have no link interrupt, so never called by a worker.
     pub(crate) fn link_is_up(&self) -> bool {
         // SAFETY: the port is open.
         unsafe { sys::sidestep_link_is_up(self.id) }

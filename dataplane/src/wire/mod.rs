@@ -5,6 +5,7 @@ pub mod ethernet;
 pub(crate) mod flow;
 pub(crate) mod icmpv6;
 pub(crate) mod ipv6;
+pub mod lacp;
 mod mac;
 pub mod nd;
 pub mod ring;

@@ -1,0 +1,131 @@
+//! Link state, kept by a thread of its own so that it never waits behind route processing.
+
+mod carrier;
+mod watcher;
+
+use std::{
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+pub use carrier::Carrier;
+use crossbeam_utils::CachePadded;
+pub(crate) use watcher::Watcher;
+
+use crate::{doorbell::Doorbell, lacp, tables::PortId};
+
+pub const MOST_PORTS: usize = 64;
+
+/// What a port needs, beyond a carrier, to count as up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    pub up_delay: Duration,
+    pub lacp: Option<lacp::Settings>,
+}
+
+/// Why a port counts as up or down.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Status {
+    pub carrier: Carrier,
+    pub lacp: Option<lacp::Status>,
+}
+
+/// The ports whose link is up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkSet(u64);
+
+impl LinkSet {
+    #[inline(always)]
+    pub fn is_up(self, port: PortId) -> bool {
+        self.0.wrapping_shr(port.0.into()) & 1 != 0
+    }
+
+    pub fn with(self, port: PortId, up: bool) -> Self {
+        let bit = 1u64.wrapping_shl(port.0.into());
+        Self(if up { self.0 | bit } else { self.0 & !bit })
+    }
+}
+
+impl FromIterator<PortId> for LinkSet {
+    fn from_iter<I: IntoIterator<Item = PortId>>(ports: I) -> Self {
+        ports.into_iter().fold(Self::default(), |set, port| set.with(port, true))
+    }
+}
+
+/// A `LinkSet` with one writer.
+#[derive(Default)]
+struct SharedSet(CachePadded<AtomicU64>);
+
+impl SharedSet {
+    #[inline]
+    fn get(&self) -> LinkSet {
+        LinkSet(self.0.load(Relaxed))
+    }
+
+    /// Writes only a change, so that readers keep their cache line, and tells whether it was one.
+    fn set(&self, links: LinkSet) -> bool {
+        let is_change = links != self.get();
+        if is_change {
+            self.0.store(links.0, Relaxed);
+        }
+        is_change
+    }
+
+    fn put(&self, port: PortId, up: bool) {
+        self.set(self.get().with(port, up));
+    }
+}
+
+#[derive(Default)]
+pub struct Links {
+    up: SharedSet,
+    attached: SharedSet,
+    attracting: SharedSet,
+    disabled: SharedSet,
+    pub(crate) with_lacp: LinkSet,
+    /// The watcher never waits for this lock.
+    statuses: CachePadded<Mutex<Vec<Status>>>,
+    watcher: Arc<Doorbell>,
+}
+
+impl Links {
+    pub(crate) fn new(with_lacp: LinkSet) -> Self {
+        Self { with_lacp, ..Self::default() }
+    }
+
+    /// The ports that frames may be sent on. Those for any other are rerouted.
+    #[inline]
+    pub fn get(&self) -> LinkSet {
+        self.up.get()
+    }
+
+    pub fn set(&self, links: LinkSet) {
+        self.up.set(links);
+    }
+
+    /// The ports that are up, and those that LACP is about to bring up.
+    #[inline]
+    pub fn attached(&self) -> LinkSet {
+        self.attached.get()
+    }
+
+    pub fn status(&self, port: PortId) -> Status {
+        let statuses = self.statuses.lock().ok();
+        statuses.and_then(|all| all.get(usize::from(port)).copied()).unwrap_or_default()
+    }
+
+    /// LACP signals out-of-sync on all but the `attracting` ports. The `disabled` lose their link.
+    pub fn signal(&self, attracting: LinkSet, disabled: LinkSet) {
+        if self.attracting.set(attracting) | self.disabled.set(disabled) {
+            self.recheck();
+        }
+    }
+
+    /// Has the watcher look now, as when a port has refused a frame.
+    pub(crate) fn recheck(&self) {
+        self.watcher.ring();
+    }
+}

@@ -1,0 +1,129 @@
+//! The thread that turns carriers and LACP into link state.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use super::{Carrier, LinkSet, Links, Status};
+use crate::{
+    dpdk::Port,
+    lacp::Machine,
+    mailbox::{Mailbox, Outgoing},
+    tables::PortId,
+    wire::{Mac, lacp::Pdu},
+};
+
+/// TAP, memif and some NICs raise no interrupt, and some drivers pass one on only seconds later.
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+struct Watched {
+    id: PortId,
+    port: Arc<Port>,
+    mac: Mac,
+    carrier: Carrier,
+    lacp: Option<Machine>,
+}
+
+pub(crate) struct Watcher {
+    links: Arc<Links>,
+    ports: Vec<Watched>,
+    /// One of each worker. The first sends for us.
+    pub mailboxes: Vec<Arc<Mailbox>>,
+}
+
+impl Watcher {
+    pub fn new(links: Arc<Links>, ports: &[Arc<Port>]) -> Self {
+        let watched = |(port, id): (&Arc<Port>, u8)| {
+            port.ring_on_link_interrupt(links.watcher.clone());
+            let (lacp, carrier) = (port.link_policy().lacp.map(Machine::new), Carrier::Down);
+            Watched { id: PortId(id), port: port.clone(), mac: port.mac(), carrier, lacp }
+        };
+        Self { ports: ports.iter().zip(0..).map(watched).collect(), links, mailboxes: Vec::new() }
+    }
+
+    pub fn run(mut self, stop: &AtomicBool, on_change: impl Fn()) {
+        self.links.watcher.answer_here();
+        while !stop.load(Relaxed) {
+            if self.look(Instant::now()) {
+                on_change();
+            }
+            thread::park_timeout(POLL_INTERVAL);
+        }
+    }
+
+    /// Tells whether a link has changed.
+    pub fn look(&mut self, now: Instant) -> bool {
+        self.take_pdus(now);
+        let links = &self.links;
+        let before = (links.get(), links.attached());
+        let (attracting, disabled) = (links.attracting.get(), links.disabled.get());
+        for watched in &mut self.ports {
+            let id = watched.id;
+            watched.read_carrier(disabled.is_up(id), now);
+            let has_link = watched.carrier == Carrier::Up;
+            let pdu = (watched.lacp.as_mut())
+                .and_then(|lacp| lacp.advance(has_link, attracting.is_up(id), now));
+            // Each port at once, since the next may be slow to read.
+            let state = watched.lacp.as_ref().map(Machine::state);
+            links.up.put(id, state.map_or(has_link, |state| state.is_up()));
+            links.attached.put(id, state.map_or(has_link, |state| state.is_attached()));
+            if let Some(pdu) = pdu {
+                watched.send(pdu, &self.mailboxes);
+            }
+        }
+        if let Ok(mut statuses) = links.statuses.try_lock() {
+            statuses.clear();
+            statuses.extend(self.ports.iter().map(Watched::status));
+        }
+        before != (links.get(), links.attached())
+    }
+
+    fn take_pdus(&mut self, now: Instant) {
+        for heard in self.mailboxes.iter().map(|mailbox| &mailbox.lacp.heard) {
+            for (port, pdu) in (0..heard.len()).map_while(|_| heard.pop()) {
+                let Some(watched) = self.ports.get_mut(usize::from(port)) else { continue };
+                match (pdu, &mut watched.lacp) {
+                    (Pdu::Lacp { actor, partner }, Some(lacp)) => lacp.hear(actor, partner, now),
+                    (Pdu::Marker(_), Some(_)) => watched.send(pdu, &self.mailboxes),
+                    (_, None) => {}
+                }
+            }
+        }
+    }
+
+    /// The ports that run LACP.
+    pub fn lacp_ports(ports: &[Arc<Port>]) -> LinkSet {
+        let with_lacp = ports.iter().zip(0..).filter(|(port, _)| port.link_policy().lacp.is_some());
+        with_lacp.map(|(_, id)| PortId(id)).collect()
+    }
+}
+
+impl Watched {
+    fn read_carrier(&mut self, is_disabled: bool, now: Instant) {
+        if is_disabled != (self.carrier == Carrier::Disabled) {
+            self.port.set_link(!is_disabled);
+        }
+        self.carrier = if is_disabled {
+            Carrier::Disabled
+        } else {
+            self.carrier.next(self.port.link_is_up(), self.port.link_policy().up_delay, now)
+        };
+    }
+
+    /// A PDU that finds no room is as one lost on the wire: the next follows within a period.
+    fn send(&self, pdu: Pdu, mailboxes: &[Arc<Mailbox>]) {
+        if let (Some(mailbox), Ok(frame)) = (mailboxes.first(), pdu.frame(self.mac)[..].try_into())
+        {
+            let _ = mailbox.lacp.outgoing.push(Outgoing { port: self.id, frame });
+        }
+    }
+
+    fn status(&self) -> Status {
+        Status { carrier: self.carrier, lacp: self.lacp.as_ref().map(Machine::status) }
+    }
+}

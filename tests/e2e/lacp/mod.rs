@@ -1,0 +1,104 @@
+//! LACP against a scripted partner, and link-up damping.
+
+mod partner;
+
+use anyhow::Result;
+use partner::{HEADER, Partner, Script};
+use serde_json::json;
+use sidestep_lab::{Traffic, wait_until};
+
+use crate::{
+    drops,
+    lone::{HOST, Lone, REMOTE, decapsulated, encapsulated, node},
+    tshark, wait_for_balance,
+};
+
+const LACP: &str = "lacp = { system_id = '02:00:00:00:00:99', key = 7, port_number = 3 }";
+const BACKUP: &str = "2001:db8:2:e001:aaaa::";
+
+/// A protected VPWS on the port `ce`, which has these keys.
+fn start(keys: &str) -> Result<Lone> {
+    let vpws = format!(
+        "[[vpws]]\nevi = 1\nfunction = 0xe001\nremote_sid = '2001:db8:3:e001::'\n\
+         [vpws.circuit]\nport = 'ce'\nbackup_sid = '{BACKUP}'"
+    );
+    Lone::start(&(node().replace("iface=ce\"", &format!("iface=ce\"\n{keys}")) + &vpws))
+}
+
+/// Where a frame for the customer comes out.
+fn way_out(lone: &mut Lone) -> Result<String> {
+    let traffic = Traffic::new(REMOTE, HOST);
+    lone.core.tap.send(&encapsulated("2001:db8:1:e001::", &traffic.frame(0)?))?;
+    sidestep_lab::wait_for("the frame", || {
+        let is_it = |frame: &&sidestep_lab::Frame| traffic.number(&frame.bytes).is_some();
+        let rerouted = lone.core.capture.incoming()?.find(is_it);
+        let delivered = lone.ce.capture.incoming()?.find(is_it);
+        Ok(rerouted.map(|it| decapsulated(&it.bytes).0).or(delivered.map(|_| "ce".into())))
+    })
+}
+
+#[test]
+fn frames_are_rerouted_whenever_lacp_is_lost() -> Result<()> {
+    let mut lone = start(LACP)?;
+    lone.pe
+        .wait_for_row("ports", json!({"lacp": "no-partner", "carrier": "up", "link": "down"}))?;
+    assert_eq!(way_out(&mut lone)?, BACKUP);
+    let partner = Partner::start(&lone.site, "ce")?;
+    for (script, state, way) in [
+        (Script::Willing, "bundled", "ce"),
+        (Script::OutOfSync, "negotiating", BACKUP),
+        (Script::Willing, "bundled", "ce"),
+        (Script::Silent, "no-partner", BACKUP),
+        (Script::Willing, "bundled", "ce"),
+    ] {
+        partner.follow(script);
+        lone.pe.wait_for_row("ports", json!({"lacp": state}))?;
+        assert_eq!(way_out(&mut lone)?, way, "{state}");
+    }
+    lone.pe.wait_for_row("ports", json!({"partner": "02:ce:00:00:00:aa key 9 port 5"}))?;
+
+    let fields = "-T fields -e lacp.actor.sysid -e lacp.actor.key -e lacp.actor.port \
+                  -e lacp.partner.key -e frame.len -e _ws.expert -Y lacp.actor.state==0x3f";
+    let fields: Vec<_> = fields.split_whitespace().collect();
+    let decoded = tshark(&lone.site, &mut lone.ce.capture, &fields)?;
+    assert!(decoded.lines().any(|line| line == "02:00:00:00:00:99\t7\t3\t9\t124\t"), "{decoded}");
+    wait_for_balance(&lone.pe)
+}
+
+#[test]
+fn a_vpws_carries_neither_lacp_nor_frames_from_outside_the_lag() -> Result<()> {
+    let (mut lone, traffic) = (start(LACP)?, Traffic::new(HOST, REMOTE));
+    lone.ce.tap.send(&traffic.frame(0)?)?;
+    wait_until("the frame to be dropped", || Ok(drops(&lone.pe, "not_bundled")? == 1))?;
+    let _partner = Partner::start(&lone.site, "ce")?;
+    lone.pe.wait_for_row("ports", json!({"lacp": "bundled"}))?;
+
+    let marker = |kind| [&[2, 1, kind, 16][..], b"port, system", &[0; 94]].concat();
+    lone.ce.tap.send(&[&HEADER[..], &marker(1)].concat())?;
+    lone.ce.capture.wait_for("the marker's response", |frame| frame[14..] == marker(2))?;
+    lone.ce.tap.send(&[&HEADER[..], &[1; 46]].concat())?;
+    wait_until("the bad LACPDU to be dropped", || Ok(drops(&lone.pe, "bad_lacp")? >= 1))?;
+
+    // Link OAM is another slow protocol.
+    let oam = [&HEADER[..], &[3; 46]].concat();
+    lone.ce.tap.send(&oam)?;
+    let first = lone.core.capture.wait_for("a frame", |packet| packet[20] == 143)?;
+    assert_eq!(decapsulated(&first.bytes).1, oam);
+    wait_for_balance(&lone.pe)
+}
+
+#[test]
+fn the_reroute_goes_on_while_a_link_is_damped() -> Result<()> {
+    let mut lone = start("up_delay = '1h'")?;
+    for (up, carrier) in [(false, "down"), (true, "damped")] {
+        lone.site.set_link("ce", up)?;
+        lone.pe.wait_for_row("ports", json!({"name": "ce", "link": "down", "carrier": carrier}))?;
+    }
+    lone.ce = crate::lone::Link::open(&lone.site, "ce")?;
+    assert_eq!(way_out(&mut lone)?, BACKUP);
+
+    let mut lone = start("up_delay = '200ms'")?;
+    lone.pe.wait_for_row("ports", json!({"name": "ce", "link": "up"}))?;
+    assert_eq!(way_out(&mut lone)?, "ce");
+    Ok(())
+}
