@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use sidestep_lab::Template;
 
 use crate::{
     median,
@@ -21,8 +22,8 @@ use crate::{
 const BATCH: usize = SLOTS / 4;
 /// The frames in a slice: few enough to fit in one turn on a busy CPU.
 const SLICE: usize = 8 * SLOTS;
-/// The slices that make a run.
-const SLICES: usize = 1000;
+/// The slices that make a turn.
+const SLICES: usize = 31;
 /// A slice counts if neither side waited longer for its CPU. The ring bridges such a wait.
 const LONGEST_WAIT: Duration = Duration::from_micros(20);
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -30,33 +31,37 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub struct Load {
     input: Memif,
     output: Memif,
-    /// Probes that were sent before the forwarder was ready.
-    lost: usize,
+    /// How far the input ring is ahead of the output ring, after the probes.
+    lead: usize,
     sent: usize,
     received: usize,
 }
 
 impl Load {
     /// Returns once a frame has gone from memif 0 to memif 1.
-    pub fn connect(socket: &Path, frames: &[Vec<u8>]) -> Result<Self> {
+    pub fn connect(socket: &Path, frames: &[Template]) -> Result<Self> {
         let output = retry(|| Memif::connect(socket, 1, &[]))?;
         let input = retry(|| Memif::connect(socket, 0, frames))?;
         output.lend(0, SLOTS);
-        let mut probes = 0;
-        let received = retry(|| {
+        // The forwarder may drop the first probes, or send frames of its own.
+        let (mut probes, mut received) = (0, 0);
+        retry(|| {
             input.send(probes, input.frames.iter().copied().take(1));
             probes += 1;
-            thread::sleep(Duration::from_millis(100));
-            Some(output.received(0)).filter(|&count| count > 0).context("no frame comes out")
+            thread::sleep(Duration::from_millis(20));
+            let before = std::mem::replace(&mut received, output.received(0));
+            let is_probe = |frame: Vec<u8>| frame.ends_with(&[0; 16]);
+            let is_alone = received == before + 1 && output.frame(before).is_ok_and(is_probe);
+            is_alone.then_some(()).context("no frame comes out")
         })?;
         output.lend(SLOTS, received);
-        Ok(Self { input, output, lost: probes - received, sent: received, received })
+        Ok(Self { input, output, lead: probes.wrapping_sub(received), sent: received, received })
     }
 
     fn send(&mut self, count: usize) {
         let frames = &self.input.frames;
         let next = frames.iter().skip(self.sent % frames.len()).chain(frames.iter().cycle());
-        self.input.send(self.lost + self.sent, next.copied().take(count));
+        self.input.send(self.lead.wrapping_add(self.sent), next.copied().take(count));
         self.sent += count;
     }
 
@@ -112,18 +117,26 @@ impl Load {
     }
 
     /// Checks that no frame was lost, and that a further ringful comes out as `expected`.
-    pub fn check(mut self, expected: &[Vec<u8>], same: fn(&[u8], &[u8]) -> bool) -> Result<()> {
+    pub fn check(mut self, expected: &[Template]) -> Result<()> {
         self.drain()?;
         self.collect(self.sent);
         self.send(SLOTS);
         self.drain()?;
         let expected = expected.iter().cycle().skip(self.received % expected.len());
         for (number, expected) in (self.received..self.sent).zip(expected) {
-            let frame = self.output.frame(number)?;
-            ensure!(same(&frame, expected), "got {frame:02x?} instead of {expected:02x?}");
+            let [frame, expected] = [self.output.frame(number)?, expected.frame()].map(unlabelled);
+            ensure!(frame == expected, "got {frame:02x?} instead of {expected:02x?}");
         }
         Ok(())
     }
+}
+
+/// A PE is free to choose the flow label.
+fn unlabelled(mut frame: Vec<u8>) -> Vec<u8> {
+    if let Some([.., 0x86, 0xdd, _, high, middle, low]) = frame.first_chunk_mut::<18>() {
+        (*high, *middle, *low) = (*high & 0xf0, 0, 0);
+    }
+    frame
 }
 
 /// How long a thread has been ready to run without a CPU.

@@ -1,97 +1,156 @@
-//! Sidestep beside `dpdk-testpmd`, port to port on memif. docs/performance.md has the method.
+//! Every figure of docs/performance.md, which also has the methods.
 
 mod forwarder;
 mod load;
+mod loss;
+mod macs;
 mod memif;
-mod works;
+mod plots;
+mod rates;
+mod replay;
+mod workers;
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use forwarder::Forwarder;
 use nix::{
     sched::{CpuSet, sched_setaffinity},
     unistd::Pid,
 };
 use serde::Serialize;
 
-/// Measures Sidestep beside dpdk-testpmd on CPUs 0 and 1.
+/// Measures Sidestep on CPUs 0 and 1, beside dpdk-testpmd.
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench")]
 struct Options {
-    /// Measure only the works whose name contains this
-    #[arg(default_value = "")]
-    filter: String,
-    /// The runs of each forwarder on each work
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u16).range(5..))]
+    /// Measure only what has one of these in its name
+    filters: Vec<String>,
+    /// The runs of each measurement
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
-    /// Where to write every run's rates
-    #[arg(long, default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/memif.json"))]
-    json: PathBuf,
+    /// An installed `vpp` to compare with
+    #[arg(long, value_name = "PATH", env = "SIDESTEP_VPP")]
+    vpp: Option<PathBuf>,
+    /// Another build of `sidestep` to compare with
+    #[arg(long, value_name = "PATH")]
+    baseline: Option<PathBuf>,
+    /// Where to write results.json and the plots
+    #[arg(long, value_name = "DIR", default_value = env!("CARGO_TARGET_TMPDIR"))]
+    out: PathBuf,
     /// Cargo passes it
     #[arg(long, hide = true)]
     bench: bool,
 }
 
-#[derive(Serialize)]
-struct Run {
-    sidestep_mpps: f64,
-    testpmd_mpps: f64,
-    share: f64,
+impl Options {
+    fn wants(&self, name: &str) -> bool {
+        self.filters.is_empty() || self.filters.iter().any(|filter| name.contains(filter))
+    }
+
+    /// Each run's result, with progress on stderr.
+    fn repeat<T>(&self, name: &str, mut run: impl FnMut() -> Result<T>) -> Result<Vec<T>> {
+        let numbered = |number| {
+            eprintln!("{name}: run {number} of {}", self.runs);
+            run().context(name.to_owned())
+        };
+        (1..=self.runs).map(numbered).collect()
+    }
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Target {
+    AtLeast(f64),
+    AtMost(f64),
 }
 
 #[derive(Serialize)]
-struct Figures {
-    work: &'static str,
-    target: Option<f64>,
-    median: Run,
-    runs: Vec<Run>,
+struct Figure {
+    median: f64,
+    runs: Vec<f64>,
+    target: Option<Target>,
 }
+
+impl Figure {
+    fn new(runs: impl IntoIterator<Item = f64>, target: Option<Target>) -> Self {
+        let runs: Vec<_> = runs.into_iter().collect();
+        Self { median: median(runs.clone()), runs, target }
+    }
+}
+
+impl std::fmt::Display for Figure {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let (bound, is_met) = match self.target {
+            None => return out.pad(&format!("{:.2}", self.median)),
+            Some(Target::AtLeast(least)) => (least, self.median >= least),
+            Some(Target::AtMost(most)) => (most, self.median <= most),
+        };
+        out.pad(&format!(
+            "{:.2} ({} {bound})",
+            self.median,
+            if is_met { "meets" } else { "MISSES" }
+        ))
+    }
+}
+
+/// A figure that stands alone: its name, its target and one run of it.
+type Single = (&'static str, Target, fn() -> Result<f64>);
+
+const SINGLES: &[Single] = &[
+    ("Cost of 4,000 services, decapsulating", Target::AtMost(1.15), rates::services_from_core),
+    ("Cost of 4,000 services, encapsulating", Target::AtMost(1.15), rates::services_from_access),
+    ("Gain from two workers", Target::AtLeast(1.8), workers::gain_from_two),
+    ("Idle CPU, % of a core", Target::AtMost(3.0), workers::idle_percent),
+    ("Bytes for each MAC", Target::AtMost(64.0), macs::bytes_for_each),
+    ("Cost of MAC churn", Target::AtMost(1.1), macs::cost_of_churn),
+];
 
 fn main() -> Result<()> {
     let options = Options::parse();
-    let mut cpu = CpuSet::new();
-    cpu.set(0)?;
-    sched_setaffinity(Pid::from_raw(0), &cpu).context("cannot run on CPU 0")?;
+    sidestep_lab::become_root()?;
+    fs::create_dir_all(&options.out)?;
 
-    let rows = works::WORKS.iter().filter(|(name, ..)| name.contains(&options.filter));
-    let table = rows.map(|row| compare(row, options.runs)).collect::<Result<Vec<_>>>()?;
-    ensure!(!table.is_empty(), "no work has {:?} in its name", options.filter);
-
-    println!(
-        "{:<24}{:>15}{:>14}{:>7}{:>8}",
-        "Work", "Sidestep Mpps", "testpmd Mpps", "Share", "Target"
-    );
-    for Figures { work, target, median, .. } in &table {
-        let Run { sidestep_mpps, testpmd_mpps, share } = median;
-        let verdict = target.map_or(String::new(), |target| {
-            format!("{target:>8.2} {}", if *share >= target { "met" } else { "MISSED" })
-        });
-        println!("{work:<24}{sidestep_mpps:>15.1}{testpmd_mpps:>14.1}{share:>7.2}{verdict}");
+    let cuts = loss::measure(&options)?;
+    let rates = rates::measure(&options)?;
+    let mut singles = Vec::new();
+    for &(name, target, run) in SINGLES.iter().filter(|(name, ..)| options.wants(name)) {
+        singles.push((name, Figure::new(options.repeat(name, run)?, Some(target))));
     }
-    let path = options.json.display();
-    fs::write(&options.json, serde_json::to_string_pretty(&table)?)
-        .with_context(|| format!("cannot write {path}"))?;
-    eprintln!("Every run is in {path}");
+    ensure!(rates.len() + singles.len() + cuts.len() > 0, "no name has {:?}", options.filters);
+
+    rates::print(&rates);
+    singles.iter().for_each(|(name, figure)| println!("{name:<40}{figure}"));
+    loss::print(&cuts);
+
+    let results = serde_json::json!({"rates": rates, "others": singles, "cuts": cuts});
+    let write = |name: &str, text: String| {
+        let path = options.out.join(name);
+        eprintln!("Writing {}", path.display());
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
+    };
+    write("results.json", serde_json::to_string_pretty(&results)?)?;
+    if !rates.is_empty() {
+        write("rates.svg", plots::rates(&rates)?)?;
+    }
+    if !cuts.is_empty() {
+        write("loss.svg", plots::loss(&cuts)?)?;
+    }
     Ok(())
 }
 
-fn compare(&(name, target, make): &works::Row, count: u16) -> Result<Figures> {
-    let (work, mut runs) = (make(), Vec::new());
-    for run in 1..=count {
-        let sidestep_mpps = Forwarder::Sidestep.measure(&work).context(name)? / 1e6;
-        let testpmd_mpps = Forwarder::Testpmd.measure(&work).context(name)? / 1e6;
-        eprintln!("{name}, {run} of {count}: {sidestep_mpps:.1} Mpps, testpmd {testpmd_mpps:.1}");
-        runs.push(Run { sidestep_mpps, testpmd_mpps, share: sidestep_mpps / testpmd_mpps });
-    }
-    let of = |figure: fn(&Run) -> f64| median(runs.iter().map(figure).collect());
-    let median = Run {
-        sidestep_mpps: of(|run| run.sidestep_mpps),
-        testpmd_mpps: of(|run| run.testpmd_mpps),
-        share: of(|run| run.share),
-    };
-    Ok(Figures { work: name, target, median, runs })
+fn binary() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_sidestep"))
+}
+
+/// Pins this thread, and all that it then starts.
+fn run_on(cpus: &[usize]) -> Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    sched_setaffinity(Pid::from_raw(0), &set).with_context(|| format!("cannot run on {cpus:?}"))
 }
 
 /// The lower one, of an even number.

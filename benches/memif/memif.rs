@@ -25,6 +25,7 @@ use nix::{
         time::TimeVal,
     },
 };
+use sidestep_lab::Template;
 
 pub const SLOTS: usize = 1024;
 
@@ -60,12 +61,12 @@ pub struct Memif {
 }
 
 impl Memif {
-    pub fn connect(path: &Path, id: u32, frames: &[Vec<u8>]) -> Result<Self> {
+    pub fn connect(path: &Path, id: u32, frames: &[Template]) -> Result<Self> {
         let control = Control::open(path, id)?;
         let mut image = vec![0; FRAMES];
-        let place = |frame: &Vec<u8>| {
-            let span = Span { offset: image.len() as u32, length: frame.len() as u32 };
-            image.extend(frame);
+        let place = |frame: &Template| {
+            let span = Span { offset: image.len() as u32, length: frame.length as u32 };
+            image.extend(frame.frame());
             image.resize(image.len().next_multiple_of(CACHE_LINE), 0);
             span
         };
@@ -154,7 +155,7 @@ impl Ring {
         for span in spans {
             self.descriptor(head).length.store(span.length, Ordering::Relaxed);
             self.descriptor(head).offset.store(span.offset, Ordering::Relaxed);
-            head += 1;
+            head = head.wrapping_add(1);
         }
         self.flags_and_head.store((head as u32) << 16 | NO_INTERRUPTS, Ordering::Release);
     }

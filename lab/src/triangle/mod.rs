@@ -30,6 +30,13 @@ pub struct Triangle {
 impl Triangle {
     /// Returns once the network is ready to carry traffic.
     pub fn start(binary: &Path, plan: Plan) -> Result<Self> {
+        let this = Self::launch(binary, plan)?;
+        this.converge()?;
+        Ok(this)
+    }
+
+    /// Returns once the PEs run.
+    pub fn launch(binary: &Path, plan: Plan) -> Result<Self> {
         let site = Site::new(binary)?;
         let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
         site.switch("core", &[])?;
@@ -44,7 +51,6 @@ impl Triangle {
         let this =
             Self { pe1: pe1?, pe2: pe2?, pe3: pe3?, route_servers, customer, remote, plan, site };
         this.send_by(1)?;
-        this.converge()?;
         Ok(this)
     }
 
