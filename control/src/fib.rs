@@ -52,7 +52,9 @@ pub(crate) struct Egress {
 pub(crate) fn writer(config: &Config) -> Writer {
     let node = &config.node;
     let prefixes: Vec<_> = config.routes.iter().map(|route| route.prefix).collect();
-    Writer::new(node.address, node.locator, &node.sid_sources, &prefixes)
+    let mut writer = Writer::new(node.address, node.locator, &node.sid_sources, &prefixes);
+    writer.set_source_entropy(node.source_entropy_bits);
+    writer
 }
 
 /// Adds the ports, whose MACs are given, the SIDs, and the circuits, all still blocked.

@@ -164,6 +164,7 @@ impl Counters {
     #[inline(always)]
     pub(crate) fn settle(&self, outcome: Result<(), DropReason>) {
         if let Err(reason) = outcome {
+            std::hint::cold_path();
             self.drops(reason).add(1);
         }
     }

@@ -6,24 +6,20 @@
 
 use std::time::{Duration, Instant};
 
-use arrayvec::ArrayVec;
-
 use crate::{
     counters::{Counters, DropReason},
     links::Links,
-    packet::{Packet, Queue},
+    packet::{BACKLOG, Backlog, Packet, Queue},
     tables::{CircuitId, PortId, RouteId},
     wire::ethernet::Retag,
 };
-
-/// The frames that one worker holds for one port.
-pub(crate) const BACKLOG: usize = 1024;
 
 /// How long frames wait for a port that takes nothing and stays up.
 const PATIENCE: Duration = Duration::from_millis(100);
 
 /// What a frame was sent as.
 #[derive(Clone, Copy)]
+#[repr(u16)]
 pub(crate) enum Sent {
     /// Known unicast, or any frame of a VPWS: it may be rerouted.
     Protected(CircuitId, Retag),
@@ -37,15 +33,15 @@ pub(crate) enum Sent {
 }
 
 pub(crate) struct Outbox<P> {
-    packets: Vec<P>,
+    packets: Backlog<P>,
     /// One for each packet, with its length, which is counted after the port has taken it.
-    notes: Box<ArrayVec<(Sent, u16), BACKLOG>>,
+    notes: [(Sent, u16); BACKLOG],
     stuck_since: Option<Instant>,
 }
 
 impl<P: Packet> Outbox<P> {
     pub fn new() -> Self {
-        Self { packets: Vec::with_capacity(BACKLOG), notes: Box::default(), stuck_since: None }
+        Self { packets: Backlog::new(), notes: [(Sent::Local, 0); BACKLOG], stuck_since: None }
     }
 
     #[inline(always)]
@@ -55,17 +51,20 @@ impl<P: Packet> Outbox<P> {
 
     #[inline(always)]
     pub fn push(&mut self, packet: P, sent: Sent) -> Result<(), DropReason> {
-        self.notes.try_push((sent, packet.bytes().len() as u16)).or(Err(DropReason::TxFull))?;
-        self.packets.push(packet);
+        let (place, length) = (self.packets.len(), packet.bytes().len() as u16);
+        self.packets.try_push(packet).or(Err(DropReason::TxFull))?;
+        if let Some(note) = self.notes.get_mut(place) {
+            *note = (sent, length);
+        }
         Ok(())
     }
 
     pub fn drain(&mut self) -> impl Iterator<Item = (P, Sent)> {
         self.stuck_since = None;
-        self.packets.drain(..).zip(self.notes.drain(..).map(|(sent, _)| sent))
+        self.packets.drain(..).zip(self.notes.iter().map(|&(sent, _)| sent))
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn flush(
         &mut self,
         port: PortId,
@@ -74,16 +73,20 @@ impl<P: Packet> Outbox<P> {
         links: &Links,
         now: Instant,
     ) {
+        let offered = self.packets.len();
         queue.transmit(&mut self.packets);
-        let taken = self.notes.len() - self.packets.len();
+        let taken = offered - self.packets.len();
         let mut bytes = 0;
-        for (sent, length) in self.notes.drain(..taken) {
+        for &(sent, length) in self.notes.get(..taken).unwrap_or_default() {
             bytes += usize::from(length);
             if let Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) = sent {
                 counters.circuit(id).tx.add(1, length.into());
             }
         }
         counters.port(port).tx.add(taken, bytes);
+        if taken < offered {
+            self.notes.copy_within(taken..offered, 0);
+        }
 
         match self.stuck_since {
             _ if taken > 0 => self.stuck_since = None,

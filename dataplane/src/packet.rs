@@ -3,9 +3,14 @@
 use arrayvec::ArrayVec;
 
 /// The most packets taken from a queue at once.
-pub const BURST: usize = 64;
+pub const BURST: usize = 128;
 
 pub type Burst<P> = ArrayVec<P, BURST>;
+
+/// The frames that one worker holds for one port.
+pub(crate) const BACKLOG: usize = 1024;
+
+pub type Backlog<P> = ArrayVec<P, BACKLOG>;
 
 /// One Ethernet frame in one buffer. Dropping it frees the buffer.
 pub trait Packet: Sized {
@@ -33,7 +38,7 @@ pub trait Queue {
     fn receive(&mut self, burst: &mut Burst<Self::Packet>);
 
     /// Takes from the front as many packets as the port accepts, and leaves the rest.
-    fn transmit(&mut self, packets: &mut Vec<Self::Packet>);
+    fn transmit(&mut self, packets: &mut Backlog<Self::Packet>);
 
     fn allocate(&self, bytes: &[u8]) -> Option<Self::Packet>;
 }

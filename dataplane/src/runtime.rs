@@ -20,10 +20,9 @@ use crate::{
     counters::Counters,
     doorbell::Doorbell,
     dpdk::{self, Device, Eal, Error, Pool, Port, PortQueue, PortSettings, RING},
-    egress::BACKLOG,
     links::{Links, Watcher},
     mailbox::Mailbox,
-    packet::BURST,
+    packet::{BACKLOG, BURST},
     tables::Tables,
     worker::{Poll, Shared, Worker},
 };

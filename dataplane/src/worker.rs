@@ -112,7 +112,9 @@ impl<Q: Queue> Worker<Q> {
             }
         }
 
-        for outgoing in std::iter::from_fn(|| mailbox.outgoing.pop()).take(BURST) {
+        // To pop from an empty queue costs a fence, which waits for all the last round's stores.
+        let waiting = mailbox.outgoing.len().min(BURST);
+        for outgoing in (0..waiting).map_while(|_| mailbox.outgoing.pop()) {
             let queue = self.queues.get(usize::from(outgoing.port));
             forwarder
                 .send_own(outgoing.port, queue.and_then(|queue| queue.allocate(&outgoing.frame)));

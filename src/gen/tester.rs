@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use sidestep_dataplane::{
-    packet::{BURST, Burst, Packet, Queue},
+    packet::{BURST, Backlog, Burst, Packet, Queue},
     runtime::Bare,
 };
 use sidestep_lab::{Template, Workload};
@@ -98,7 +98,7 @@ impl Tester {
         let (Some(queue), 1..) = (self.ports.queues.first_mut(), count) else { return Ok(()) };
         let nanoseconds = start.elapsed().as_nanos() as u64;
         let next = self.templates.iter().skip(tally.sent as usize % self.templates.len());
-        let mut packets = Vec::with_capacity(BURST);
+        let mut packets = Backlog::new();
         for (number, template) in
             (tally.sent..tally.sent + count).zip(next.chain(self.templates.iter().cycle()))
         {

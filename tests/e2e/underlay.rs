@@ -1,12 +1,14 @@
 //! The core side, against the Linux kernel and tshark.
 
+use std::collections::HashSet;
+
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Traffic, wait_until};
+use sidestep_lab::{Capture, Mode, Plan, Service, Stream, Traffic, wait_until};
 
 use crate::{
     lone::{HOST, Link, Lone, REMOTE, encapsulated, node, packet},
-    tshark,
+    triangle, tshark,
 };
 
 const VPWS: &str = "
@@ -135,5 +137,19 @@ fn both_of_two_workers_reroute() -> Result<()> {
     (0..64).try_for_each(|number| lone.core.expect(&traffic, number).map(drop))?;
     let workers = lone.pe.show("workers")?;
     assert!((0..2).all(|n| workers[n]["sent"].as_u64() > Some(8)), "{workers:?}");
+    Ok(())
+}
+
+#[test]
+fn pes_accept_each_others_varying_source_addresses() -> Result<()> {
+    let edit = |_, config: String| config.replace("[node]", "[node]\nsource_entropy_bits = 16");
+    let net = triangle(Plan { edit, ..Plan::new(Service::Vpws, Mode::AllActive) })?;
+    let mut core = Capture::start(&net.site.namespace, "core3")?;
+    let mut stream = Stream::between(&net.remote, &net.customer)?;
+    stream.run_for(500)?;
+    assert_eq!(stream.finish()?.lost, 0);
+    let ours = core.incoming()?.filter(|frame| stream.traffic.number(&frame.bytes).is_some());
+    let sources: HashSet<_> = ours.map(|frame| &frame.bytes[22..38]).collect();
+    assert!((60..=64).contains(&sources.len()), "{} sources for 64 flows", sources.len());
     Ok(())
 }

@@ -59,6 +59,7 @@ pub(super) struct Node {
     pub locator: Prefix,
     pub block_length: Option<Spanned<Number<u8, 8, 96>>>,
     pub sid_sources: Option<Vec<Prefix>>,
+    pub source_entropy_bits: Option<Number<u8, 0, 16>>,
     pub socket: Option<PathBuf>,
 }
 

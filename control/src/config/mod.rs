@@ -59,6 +59,7 @@ pub(crate) struct Node {
     pub locator: Locator,
     pub block_length: u8,
     pub sid_sources: Vec<Ipv6Net>,
+    pub source_entropy_bits: u8,
     pub socket: PathBuf,
 }
 

@@ -89,6 +89,7 @@ fn node(node: &file::Node, folder: &Path) -> Result<Node, Fault> {
         locator,
         block_length,
         sid_sources,
+        source_entropy_bits: node.source_entropy_bits.as_ref().map_or(0, |bits| bits.0),
         socket: folder.join(node.socket.as_deref().unwrap_or(DEFAULT_SOCKET.as_ref())),
     })
 }

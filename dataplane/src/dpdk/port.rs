@@ -12,7 +12,7 @@ use super::{Eal, Error, PciAddress, Pool, c_string, check, mbuf::Mbuf, tap};
 use crate::{
     doorbell::Doorbell,
     links::Policy,
-    packet::{Burst, Queue},
+    packet::{Backlog, Burst, Queue},
     wire::Mac,
 };
 
@@ -303,7 +303,7 @@ impl Queue for PortQueue {
     }
 
     #[inline]
-    fn transmit(&mut self, packets: &mut Vec<Mbuf>) {
+    fn transmit(&mut self, packets: &mut Backlog<Mbuf>) {
         if self.understate {
             packets.iter_mut().for_each(|mbuf| mbuf.understate_length(tap::ACCEPTED_LENGTH));
         }

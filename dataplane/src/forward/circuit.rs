@@ -31,12 +31,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         frame: P,
         flow: Option<FlowLabel>,
     ) -> Outcome {
-        if self.is_down(circuit) || circuit.gate == Gate::Diverted {
-            self.reroute(circuit, frame, flow)
-        } else if circuit.gate == Gate::Blocked {
-            Err(DropReason::Blocked)
-        } else {
+        if self.links.is_up(circuit.attachment.port) && circuit.gate.forwards() {
             self.transmit(circuit, frame, Sent::Protected)
+        } else if self.is_down(circuit) || circuit.gate == Gate::Diverted {
+            self.reroute(circuit, frame, flow)
+        } else {
+            Err(DropReason::Blocked)
         }
     }
 

@@ -4,7 +4,7 @@ use super::{Forwarder, Outcome, from_core::Arrival};
 use crate::{
     counters::DropReason,
     packet::Packet,
-    tables::{Circuit, MacEntry, ServiceId},
+    tables::{Circuit, Lookup, MacEntry, ServiceId},
     wire::{ethernet, flow::FlowLabel, ipv6::ETHERNET},
 };
 
@@ -15,6 +15,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         bridge: ServiceId,
         arg_fr2: u16,
         arrival: Arrival<P>,
+        lookup: Option<Lookup<'a>>,
     ) -> Outcome {
         let (length, flow) = (arrival.length(), arrival.flow);
         // S01
@@ -24,7 +25,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             // S03
             let sid = if arg_fr2 == 0 {
                 // S04
-                self.end_dt2u(bridge, frame, flow)?;
+                self.end_dt2u(bridge, frame, flow, lookup)?;
                 &self.counters.service(bridge).service_sid
             } else {
                 // S06
@@ -49,8 +50,18 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     /// RFC 8986 §4.11. Learning is left to EVPN, and a frame never goes back into the core but
     /// to a Reroute SID, so a miss floods to local circuits only.
     #[inline(always)]
-    fn end_dt2u(&mut self, bridge: ServiceId, frame: P, flow: Option<FlowLabel>) -> Outcome {
-        match self.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination) {
+    fn end_dt2u(
+        &mut self,
+        bridge: ServiceId,
+        frame: P,
+        flow: Option<FlowLabel>,
+        lookup: Option<Lookup<'a>>,
+    ) -> Outcome {
+        let entry = match lookup {
+            Some(begun) => self.macs.finish(begun),
+            None => self.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination),
+        };
+        match entry {
             Some(MacEntry::Local { circuit, .. }) => {
                 self.deliver(self.circuit(circuit)?, frame, flow)
             }

@@ -96,8 +96,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         let (attachment, header) =
             (&self.classify(port, frame)?.attachment, ethernet::Header::of(frame).ok()?);
         if attachment.kind == ServiceKind::Bridge {
-            self.macs.prefetch(attachment.service, header.source);
-            self.macs.prefetch(attachment.service, header.destination);
+            self.macs.begin(attachment.service, header.source);
+            self.macs.begin(attachment.service, header.destination);
         }
         Some(())
     }

@@ -1,14 +1,19 @@
 //! A packet from the core: find its SID and run that SID's behaviour.
 
+use std::hint::cold_path;
+
+use zerocopy::FromBytes;
+
 use super::{Forwarder, Outcome};
 use crate::{
     counters::DropReason,
     packet::Packet,
-    tables::{CorePort, Function, PortId},
+    tables::{CorePort, Function, Lookup, PortId},
     wire::{
         ethernet,
         flow::FlowLabel,
         ipv6::{ETHERNET, Outer, UpperLayer},
+        pattern::Pattern,
     },
 };
 
@@ -38,18 +43,62 @@ impl<P: Packet> Arrival<'_, P> {
     }
 }
 
-impl<P: Packet> Forwarder<'_, P> {
+/// What the first pass over a burst has found out about a usual packet.
+#[derive(Clone, Copy)]
+pub(super) struct Usual<'a> {
+    function: Function,
+    argument: u16,
+    /// Of the frame's destination, if that will be needed.
+    lookup: Option<Lookup<'a>>,
+}
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    /// A packet with the usual `headers` passes every check of `receive_unusual`, and has no
+    /// extension header to walk through.
+    #[inline(always)]
+    pub(super) fn recognize(&self, headers: &Pattern, packet: &[u8]) -> Option<Usual<'a>> {
+        let (outer, frame) = Outer::ref_from_prefix(packet).ok()?;
+        let destination = ethernet::Header::of(frame).ok()?.destination;
+        if !headers.matches(packet.first_chunk()?)
+            || usize::from(outer.payload_length.get()) != frame.len()
+        {
+            cold_path();
+            return None;
+        }
+        let (function, argument) = self.function(outer)?;
+        let lookup = match function {
+            Function::Dt2uReroute(bridge) if argument == 0 => self.macs.begin(bridge, destination),
+            _ => None,
+        };
+        Some(Usual { function, argument, lookup })
+    }
+
     #[inline(always)]
     pub(super) fn receive_from_core(
         &mut self,
-        port_id: PortId,
-        port: &CorePort,
+        (port_id, port): (PortId, &CorePort),
+        usual: Option<Usual<'a>>,
         packet: P,
     ) -> Outcome {
+        if let Some(Usual { function, argument, lookup }) = usual
+            && let Ok((outer, frame)) = Outer::ref_from_prefix(packet.bytes())
+        {
+            let (upper_layer, flow) = (UpperLayer::first(ETHERNET, frame), outer.flow());
+            let arrival = Arrival { packet, port_id, port, upper_layer, flow };
+            self.behave((function, argument), arrival, lookup)
+        } else {
+            cold_path();
+            self.receive_unusual(port_id, port, packet)
+        }
+    }
+
+    #[inline(never)]
+    fn receive_unusual(&mut self, port_id: PortId, port: &CorePort, packet: P) -> Outcome {
         let node = &self.tables.node;
         let (outer, payload) = Outer::parse(packet.bytes())?;
-        let sid = if outer.ethernet.destination == port.mac { self.sid(outer) } else { None };
-        let Some((function, argument)) = sid else {
+        let is_for_sid =
+            outer.ethernet.destination == port.mac && node.locator.contains(&outer.destination);
+        let Some((function, argument)) = self.function(outer).filter(|_| is_for_sid) else {
             return self.receive_for_node(port_id, port, packet);
         };
         if !node.sid_sources.iter().any(|prefix| prefix.contains(&outer.source)) {
@@ -59,59 +108,35 @@ impl<P: Packet> Forwarder<'_, P> {
         if !node.locator.ends_in_zeros(&outer.destination) {
             return Err(DropReason::UnknownArgument);
         }
-        let flow = FlowLabel::received(outer.first_word.get());
-        if outer.next_header != ETHERNET {
-            return self.receive_with_extensions(
-                (function, argument),
-                (port_id, port),
-                packet,
-                flow,
-            );
-        }
-        let upper_layer = UpperLayer::first(outer, payload);
-        self.behave(function, argument, Arrival { packet, port_id, port, upper_layer, flow })
-    }
-
-    /// Out of line, so that the usual packet's offsets are constants and stay in registers.
-    #[inline(never)]
-    fn receive_with_extensions(
-        &mut self,
-        (function, argument): (Function, u16),
-        (port_id, port): (PortId, &CorePort),
-        packet: P,
-        flow: Option<FlowLabel>,
-    ) -> Outcome {
-        let (outer, payload) = Outer::parse(packet.bytes())?;
-        let upper_layer = UpperLayer::find(outer, payload)?;
+        let (upper_layer, flow) = (UpperLayer::find(outer, payload)?, outer.flow());
         let arrival = Arrival { packet, port_id, port, upper_layer, flow };
         match upper_layer.objection {
             Some(objection) => self.refuse(arrival, objection.verdict(true)),
-            None => self.behave(function, argument, arrival),
+            None => self.behave((function, argument), arrival, None),
         }
     }
 
     #[inline(always)]
-    fn behave(&mut self, function: Function, argument: u16, arrival: Arrival<P>) -> Outcome {
+    fn behave(
+        &mut self,
+        (function, argument): (Function, u16),
+        arrival: Arrival<P>,
+        lookup: Option<Lookup<'a>>,
+    ) -> Outcome {
         match function {
-            Function::Dt2uReroute(bridge) => self.end_dt2u_reroute(bridge, argument, arrival),
+            Function::Dt2uReroute(bridge) => {
+                self.end_dt2u_reroute(bridge, argument, arrival, lookup)
+            }
             Function::Dx2Reroute(circuit) => self.end_dx2_reroute(circuit, argument, arrival),
             Function::Dt2m(bridge) => self.end_dt2m(bridge, argument, arrival),
         }
     }
 
+    /// With its argument, if the destination is in the locator.
     #[inline(always)]
-    fn sid(&self, outer: &Outer) -> Option<(Function, u16)> {
-        let (function, argument) = self.tables.node.locator.split(&outer.destination)?;
+    fn function(&self, outer: &Outer) -> Option<(Function, u16)> {
+        let (function, argument) =
+            self.tables.node.locator.function_and_argument(&outer.destination);
         Some((*self.tables.functions.get(function)?, argument))
-    }
-
-    /// Only a hint, so it may assume that there is no extension header.
-    #[inline(always)]
-    pub(super) fn prefetch_from_core(&self, frame: &[u8]) -> Option<()> {
-        let (outer, payload) = Outer::parse(frame).ok()?;
-        if let (Function::Dt2uReroute(bridge), 0) = self.sid(outer)? {
-            self.macs.prefetch(bridge, ethernet::Header::of(payload).ok()?.destination);
-        }
-        Some(())
     }
 }

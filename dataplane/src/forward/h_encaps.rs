@@ -5,7 +5,7 @@ use crate::{
     counters::DropReason,
     egress::Sent,
     packet::Packet,
-    tables::{DestinationId, NextHop, RouteId, Tunnel},
+    tables::{Choices, DestinationId, NextHop, RouteId, Tunnel},
     wire::{
         flow::FlowLabel,
         ipv6::{self, Outer},
@@ -22,13 +22,20 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     #[inline(always)]
     pub(super) fn send_to(&mut self, destination: DestinationId, frame: P) -> Outcome {
         let flow = FlowLabel::of(frame.bytes());
-        let tunnel = match self.paths(destination) {
-            [] => return Err(DropReason::NoRemote),
-            [only] => only,
-            paths => pick_live(paths, flow, 0, |path| self.next_hop(path, flow).is_some())
-                .ok_or(DropReason::NoRoute)?,
+        let tunnel = match self.tables.destinations.get(destination) {
+            Some(Choices::Only(only)) => only,
+            _ => self.pick_path(destination, flow)?,
         };
         self.h_encaps_l2(tunnel, frame, flow)
+    }
+
+    #[inline(never)]
+    fn pick_path(&self, to: DestinationId, flow: FlowLabel) -> Result<&'a Tunnel, DropReason> {
+        match self.paths(to) {
+            [] => Err(DropReason::NoRemote),
+            paths => pick_live(paths, flow, 0, |path| self.next_hop(path, flow).is_some())
+                .ok_or(DropReason::NoRoute),
+        }
     }
 
     #[inline(always)]
@@ -49,6 +56,11 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         outer.first_word.set(ipv6::VERSION_WORD | flow.get());
         outer.payload_length.set(length as u16);
         outer.destination = tunnel.sid;
+        if next_hop.entropy != 0 {
+            let [.., high, low] = &mut outer.source;
+            let end = u16::from_be_bytes([*high, *low]) ^ flow.get() as u16 & next_hop.entropy;
+            [*high, *low] = end.to_be_bytes();
+        }
         self.send(next_hop.port, frame, Sent::Tunneled(tunnel.route))
     }
 
@@ -62,8 +74,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
 
     #[inline(always)]
     fn next_hop(&self, tunnel: &Tunnel, flow: FlowLabel) -> Option<&'a NextHop> {
-        match &*self.tables.routes.get(tunnel.route?)?.next_hops {
-            [only] if self.links.is_up(only.port) => Some(only),
+        match &self.tables.routes.get(tunnel.route?)?.next_hops {
+            Choices::Only(only) if self.links.is_up(only.port) => Some(only),
             _ => self.balance(tunnel, flow),
         }
     }

@@ -74,7 +74,8 @@ impl<P: Packet> Forwarder<'_, P> {
         address == self.tables.node.address
             || nd::is_all_nodes(address)
             || addresses(port).any(|own| address == own || address == nd::solicited_node(own))
-            || ports.any(|port| matches!(port, Port::Core(core) if core.address == Some(address)))
+            || ports
+                .any(|port| matches!(port, Port::Core(core, _) if core.address == Some(address)))
     }
 
     fn icmpv6(&mut self, arrival: Arrival<P>) -> Outcome {

@@ -16,6 +16,7 @@ mod rate_limit;
 
 use std::time::Instant;
 
+use from_core::Usual;
 pub(crate) use rate_limit::TokenBucket;
 
 use crate::{
@@ -23,8 +24,9 @@ use crate::{
     egress::{Outbox, Sent},
     links::LinkSet,
     mailbox::Reporter,
-    packet::{Burst, Packet},
+    packet::{BURST, Burst, Packet},
     tables::{MacReader, Port, PortId, Snapshot},
+    wire::pattern::Pattern,
 };
 
 type Outcome = Result<(), DropReason>;
@@ -41,14 +43,20 @@ pub(crate) struct Forwarder<'a, P> {
     pub icmp_errors: &'a mut TokenBucket,
 }
 
-impl<P: Packet> Forwarder<'_, P> {
+impl<'a, P: Packet> Forwarder<'a, P> {
     pub fn burst(&mut self, id: PortId, burst: &mut Burst<P>) {
         match self.tables.ports.get(id) {
-            Some(Port::Core(port)) => {
-                if self.tables.large_mac_table {
-                    burst.iter().for_each(|packet| _ = self.prefetch_from_core(packet.bytes()));
+            Some(Port::Core(port, headers)) => {
+                // Two short loops let the CPU work on several packets at once, and give the MAC
+                // lookups time to fetch their buckets.
+                let mut usual = [None; BURST];
+                if let Some(headers) = headers {
+                    self.recognize_all(headers, burst, &mut usual);
                 }
-                self.each(id, burst, |this, packet| this.receive_from_core(id, port, packet));
+                let mut usual = usual.iter();
+                self.each(id, burst, move |this, packet| {
+                    this.receive_from_core((id, port), *usual.next().unwrap_or(&None), packet)
+                });
             }
             Some(Port::Access(port)) => {
                 if self.tables.large_mac_table {
@@ -62,12 +70,20 @@ impl<P: Packet> Forwarder<'_, P> {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
+    fn recognize_all(&self, headers: &Pattern, burst: &[P], usual: &mut [Option<Usual<'a>>]) {
+        for (packet, usual) in burst.iter().zip(usual) {
+            *usual = self.recognize(headers, packet.bytes());
+        }
+    }
+
+    /// Out of line, so that each kind of port has all the registers for its own loop.
+    #[inline(never)]
     fn each(
         &mut self,
         port: PortId,
         burst: &mut Burst<P>,
-        forward: impl Fn(&mut Self, P) -> Outcome,
+        mut forward: impl FnMut(&mut Self, P) -> Outcome,
     ) {
         let (packets, mut bytes) = (burst.len(), 0);
         for packet in burst.drain(..) {

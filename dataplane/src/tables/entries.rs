@@ -3,9 +3,14 @@
 use std::net::Ipv6Addr;
 
 use smallvec::SmallVec;
+use zerocopy::IntoBytes;
 
-use super::{Locator, sid::Prefix, table::Table};
-use crate::wire::{Mac, ipv6::Outer};
+use super::{Choices, Locator, sid::Prefix, table::Table};
+use crate::wire::{
+    Mac,
+    ipv6::{ETHERNET, Outer},
+    pattern::Pattern,
+};
 
 macro_rules! ids {
     ($($(#[$doc:meta])* $name:ident($int:ty);)*) => {$(
@@ -40,9 +45,25 @@ pub(crate) struct Node {
     pub sid_sources: SmallVec<[Prefix; 2]>,
 }
 
+impl Node {
+    /// The headers of the usual packet for a SID: from the first of `sid_sources`, and with an
+    /// Ethernet frame right after the IPv6 header.
+    pub fn usual_headers(&self, port: Mac) -> Option<Pattern> {
+        let (source, sids) = (self.sid_sources.first()?, self.locator.sids());
+        let bits = Outer::new((Mac::default(), source.bits()), (port, sids.bits()), ETHERNET);
+        let mut mask =
+            Outer::new((Mac::default(), source.mask()), (Mac::BROADCAST, sids.mask()), !0);
+        mask.ethernet.ether_type.set(!0);
+        mask.first_word.set(0xf << 28);
+        mask.hop_limit = 0;
+        Some(Pattern::new(bits.as_bytes(), mask.as_bytes()))
+    }
+}
+
 #[derive(Clone)]
 pub(crate) enum Port {
-    Core(CorePort),
+    /// With its `Node::usual_headers`.
+    Core(CorePort, Option<Box<Pattern>>),
     Access(AccessPort),
 }
 
@@ -145,11 +166,11 @@ pub(crate) struct Tunnel {
 }
 
 /// Remote SIDs that stand for one thing. MACs point here, so that a mass withdrawal touches no MAC.
-pub(crate) type Destination = SmallVec<[Tunnel; 2]>;
+pub(crate) type Destination = Choices<Tunnel>;
 
 #[derive(Clone)]
 pub(crate) struct Route {
-    pub next_hops: SmallVec<[NextHop; 2]>,
+    pub next_hops: Choices<NextHop>,
     /// The next shorter prefix, for when no next hop of this one is live.
     pub fallback: Option<RouteId>,
 }
@@ -158,6 +179,8 @@ pub(crate) struct Route {
 pub(crate) struct NextHop {
     pub port: PortId,
     pub mtu: u16,
+    /// The bits at the end of the source address that follow the flow.
+    pub entropy: u16,
     /// Lacks only the flow label, the length and the SID.
     pub outer: Outer,
 }

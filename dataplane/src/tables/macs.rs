@@ -6,6 +6,7 @@
 
 use std::{
     hash::{BuildHasher, RandomState},
+    hint::select_unpredictable,
     sync::atomic::{AtomicU32, AtomicU64, Ordering},
 };
 
@@ -17,7 +18,8 @@ use super::{
 };
 use crate::{dpdk::prefetch, wire::Mac};
 
-const SHARDS: usize = 256;
+/// Few, so that their headers stay in the first-level cache.
+const SHARDS: usize = 16;
 const SLOTS: usize = 5;
 const UNUSED: u64 = 0;
 const CLEARED: u32 = 0;
@@ -65,6 +67,16 @@ struct Bucket {
     values: [AtomicU32; SLOTS],
 }
 
+impl Bucket {
+    /// No branch per slot: which one matches is a coin toss.
+    #[inline(always)]
+    fn find(&self, key: u64) -> Option<&AtomicU32> {
+        self.keys.iter().zip(&self.values).fold(None, |found, (slot, value)| {
+            select_unpredictable(slot.load(Ordering::Acquire) == key, Some(value), found)
+        })
+    }
+}
+
 /// Always has an unused slot, which ends every search.
 struct Shard(Box<[Bucket]>);
 
@@ -89,13 +101,10 @@ impl Shard {
         let mut index = self.home(hash);
         loop {
             let bucket = self.0.get(index)?;
-            // No branch per slot: which one matches is a coin toss.
-            let keys = bucket.keys.each_ref().map(|slot| slot.load(Ordering::Acquire));
-            let matches = keys.iter().rfold(0u32, |bits, &slot| bits << 1 | u32::from(slot == key));
-            if matches != 0 {
-                return bucket.values.get(matches.trailing_zeros() as usize);
+            if let Some(value) = bucket.find(key) {
+                return Some(value);
             }
-            if keys[SLOTS - 1] == UNUSED {
+            if bucket.keys[SLOTS - 1].load(Ordering::Acquire) == UNUSED {
                 return None;
             }
             index = if index + 1 == self.0.len() { 0 } else { index + 1 };
@@ -180,22 +189,40 @@ pub(crate) struct MacReader<'a> {
     guard: &'a Guard,
 }
 
-impl MacReader<'_> {
+/// A lookup whose bucket is on its way into the cache.
+#[derive(Clone, Copy)]
+pub(crate) struct Lookup<'a> {
+    key: u64,
+    home: &'a Bucket,
+}
+
+impl<'a> MacReader<'a> {
     #[inline(always)]
     pub fn get(self, bridge: ServiceId, mac: Mac) -> Option<MacEntry> {
-        let key = key(bridge, mac);
-        let hash = self.table.hash(key);
-        let value = self.table.shard(hash).read(self.guard).find(key, hash)?;
-        MacEntry::unpack(value.load(Ordering::Acquire))
+        self.finish(self.begin(bridge, mac)?)
     }
 
     #[inline(always)]
-    pub fn prefetch(self, bridge: ServiceId, mac: Mac) {
-        let hash = self.table.hash(key(bridge, mac));
+    pub fn begin(self, bridge: ServiceId, mac: Mac) -> Option<Lookup<'a>> {
+        let key = key(bridge, mac);
+        let hash = self.table.hash(key);
         let shard = self.table.shard(hash).read(self.guard);
-        if let Some(bucket) = shard.0.get(shard.home(hash)) {
-            prefetch(bucket);
-        }
+        let home = shard.0.get(shard.home(hash))?;
+        prefetch(home);
+        Some(Lookup { key, home })
+    }
+
+    #[inline(always)]
+    pub fn finish(self, Lookup { key, home }: Lookup<'a>) -> Option<MacEntry> {
+        let value = home.find(key).or_else(|| self.search(key))?;
+        MacEntry::unpack(value.load(Ordering::Acquire))
+    }
+
+    /// For a MAC that is unknown, or has spilled from a full bucket.
+    #[inline(never)]
+    fn search(self, key: u64) -> Option<&'a AtomicU32> {
+        let hash = self.table.hash(key);
+        self.table.shard(hash).read(self.guard).find(key, hash)
     }
 }
 

@@ -4,6 +4,7 @@
 //! place.
 
 mod bindings;
+mod choices;
 mod entries;
 mod macs;
 mod rcu;
@@ -14,9 +15,10 @@ mod table;
 mod writer;
 
 pub use bindings::Binding;
+pub(crate) use choices::Choices;
 pub use entries::*;
 pub use macs::MacEntry;
-pub(crate) use macs::MacReader;
+pub(crate) use macs::{Lookup, MacReader};
 pub use sid::Locator;
 pub use writer::Writer;
 
@@ -48,7 +50,7 @@ impl Snapshot {
     pub fn access_port(&self, id: PortId) -> Option<&AccessPort> {
         match self.ports.get(id)? {
             Port::Access(port) => Some(port),
-            Port::Core(_) => None,
+            Port::Core(..) => None,
         }
     }
 

@@ -7,7 +7,7 @@ use ipnet::Ipv6Net;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Locator {
     prefix: Prefix,
-    length: u8,
+    bytes: u8,
     /// The bits after the argument.
     tail: u128,
 }
@@ -18,18 +18,18 @@ impl Locator {
         let length = prefix.prefix_len();
         (length.is_multiple_of(8) && (16..=96).contains(&length)).then(|| Self {
             prefix: prefix.into(),
-            length,
+            bytes: length / 8,
             tail: (1 << (96 - length)) - 1,
         })
     }
 
     pub fn length(self) -> u8 {
-        self.length
+        self.bytes * 8
     }
 
     pub fn sid(self, function: u16, argument: u16) -> Ipv6Addr {
         let tail = u128::from(function) << 16 | u128::from(argument);
-        (self.prefix.bits | tail << (96 - self.length)).into()
+        (self.prefix.bits | tail << (96 - self.length())).into()
     }
 
     pub fn contains(&self, address: &[u8; 16]) -> bool {
@@ -37,12 +37,20 @@ impl Locator {
     }
 
     /// The function and argument of an address in the locator.
-    #[inline(always)]
     pub fn split(&self, address: &[u8; 16]) -> Option<(u16, u16)> {
-        let &[a, b, c, d] = address.get(usize::from(self.length / 8)..)?.first_chunk()?;
-        self.prefix
-            .contains(address)
-            .then_some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])))
+        self.prefix.contains(address).then(|| self.function_and_argument(address))
+    }
+
+    #[inline(always)]
+    pub(crate) fn function_and_argument(&self, address: &[u8; 16]) -> (u16, u16) {
+        let bytes = address.get(usize::from(self.bytes)..).and_then(<[u8]>::first_chunk);
+        let word = bytes.map_or(0, |&bytes| u32::from_be_bytes(bytes));
+        ((word >> 16) as u16, word as u16)
+    }
+
+    /// What all well-formed SIDs share: the locator, and the zeros at the end.
+    pub(super) fn sids(&self) -> Prefix {
+        Prefix { mask: self.prefix.mask | self.tail, ..self.prefix }
     }
 
     /// Whether the bits after the argument are zero, as a SID's are (RFC 8986 §3.1).
@@ -66,6 +74,14 @@ impl From<Ipv6Net> for Prefix {
 }
 
 impl Prefix {
+    pub(super) fn bits(self) -> Ipv6Addr {
+        self.bits.into()
+    }
+
+    pub(super) fn mask(self) -> Ipv6Addr {
+        self.mask.into()
+    }
+
     #[inline(always)]
     pub(crate) fn contains(&self, address: &[u8; 16]) -> bool {
         u128::from_be_bytes(*address) & self.mask == self.bits

@@ -27,6 +27,7 @@ pub struct Writer {
     tables: Arc<Tables>,
     draft: Snapshot,
     changed: bool,
+    entropy: u16,
     prefixes: BTreeMap<Ipv6Net, RouteId>,
     macs: MacWriter,
     retired: Retired,
@@ -58,6 +59,7 @@ impl Writer {
             tables: Arc::new(Tables { snapshot: Rcu::new(draft.clone()), macs: MacTable::new() }),
             draft,
             changed: true,
+            entropy: 0,
             prefixes: prefixes.iter().copied().zip((0..=u16::MAX).map(RouteId)).collect(),
             macs: MacWriter::new(),
             retired: Retired::default(),
@@ -79,13 +81,20 @@ impl Writer {
     }
 
     pub fn add_core_port(&mut self, id: PortId, port: CorePort) {
-        self.draft().ports.set(id, Some(Port::Core(port)));
+        let usual = self.draft.node.usual_headers(port.mac).map(Box::new);
+        self.draft().ports.set(id, Some(Port::Core(port, usual)));
     }
 
     /// Comes before the port's circuits.
     pub fn add_access_port(&mut self, id: PortId, mac: Mac, is_on_ring: bool) {
         let port = AccessPort { mac, is_on_ring, ..AccessPort::default() };
         self.draft().ports.set(id, Some(Port::Access(port)));
+    }
+
+    /// Has so many bits at the end of the outer source address follow the flow, for NICs that
+    /// pick a queue by the addresses alone. Comes before any next hop.
+    pub fn set_source_entropy(&mut self, bits: u8) {
+        self.entropy = !u16::MAX.unbounded_shl(bits.into());
     }
 
     /// Replaces a route's next hops: the resolved ones, each on a core port.
@@ -95,10 +104,10 @@ impl Writer {
         neighbors: impl IntoIterator<Item = (PortId, Mac)>,
     ) {
         let next_hop = |(port, mac)| {
-            let Port::Core(core) = self.draft.ports.get(port)? else { return None };
+            let Port::Core(core, _) = self.draft.ports.get(port)? else { return None };
             let from = (core.mac, self.draft.node.address);
             let outer = Outer::new(from, (mac, Ipv6Addr::UNSPECIFIED), ETHERNET);
-            Some(NextHop { port, mtu: core.mtu, outer })
+            Some(NextHop { port, mtu: core.mtu, entropy: self.entropy, outer })
         };
         let next_hops = neighbors.into_iter().filter_map(next_hop).collect();
         if let Some(&id) = self.prefixes.get(&prefix)
@@ -184,7 +193,7 @@ impl Writer {
     pub fn reaches(&self, sid: Ipv6Addr, links: LinkSet) -> bool {
         self.draft
             .routes_from(self.tunnel(sid).route)
-            .flat_map(|route| &route.next_hops)
+            .flat_map(|route| route.next_hops.iter())
             .any(|hop| links.is_up(hop.port))
     }
 
@@ -195,7 +204,8 @@ impl Writer {
     }
 
     pub fn destination(&self, id: DestinationId) -> Vec<Ipv6Addr> {
-        self.draft.destinations.get(id).into_iter().flatten().map(|path| path.sid.into()).collect()
+        let paths = self.draft.destinations.get(id).into_iter().flat_map(|paths| paths.iter());
+        paths.map(|path| path.sid.into()).collect()
     }
 
     pub fn macs(&self) -> Vec<(ServiceId, Mac, MacEntry)> {

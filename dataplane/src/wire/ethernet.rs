@@ -1,5 +1,7 @@
 //! Ethernet headers and VLAN tags.
 
+use std::hint::cold_path;
+
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
 
 use super::Mac;
@@ -61,7 +63,10 @@ pub(crate) fn payload(frame: &[u8]) -> Option<(u16, &[u8])> {
 #[inline(always)]
 pub(crate) fn fits(frame: &[u8], mtu: u16) -> bool {
     let mtu = usize::from(mtu);
-    frame.len() <= HEADER_LEN + mtu || payload(frame).is_some_and(|(_, data)| data.len() <= mtu)
+    frame.len() <= HEADER_LEN + mtu || {
+        cold_path();
+        payload(frame).is_some_and(|(_, data)| data.len() <= mtu)
+    }
 }
 
 /// A frame of our own, with a tag added if it is to have one.

@@ -19,15 +19,35 @@ impl FlowLabel {
     /// change on the way.
     #[inline(always)]
     pub fn of(frame: &[u8]) -> Self {
-        let macs = word::<8>(frame, 0) ^ word::<4>(frame, 8).rotate_left(21);
-        let (addresses, ports) = match ethernet::payload(frame) {
+        let tag = if ethernet::outer_vlan(frame).is_some() { ethernet::TAG_LEN } else { 0 };
+        // IPv4 without options is the usual payload, and has everything at a fixed place.
+        if let Some(macs) = frame.first_chunk::<12>()
+            && let Some([0x08, 0x00, packet @ ..]) =
+                frame.get(12 + tag..).and_then(<[u8]>::first_chunk::<26>)
+            && packet[0] == 0x45
+        {
+            Self::hash(macs, ipv4(packet))
+        } else {
+            Self::of_any(frame)
+        }
+    }
+
+    #[inline(never)]
+    fn of_any(frame: &[u8]) -> Self {
+        let inner = match ethernet::payload(frame) {
             Some((ethernet::IPV4, packet)) => ipv4(packet),
             Some((ethernet::IPV6, packet)) => ipv6(packet),
             _ => None,
-        }
-        .unwrap_or_default();
-        let hash = mix(mix(macs) ^ addresses) ^ ports;
-        Self(((mix(hash) >> (64 - Self::BITS)) as u32).max(1))
+        };
+        Self::hash(frame, inner)
+    }
+
+    #[inline(always)]
+    fn hash(macs: &[u8], addresses_and_ports: Option<(u64, u64)>) -> Self {
+        let (addresses, ports) = addresses_and_ports.unwrap_or_default();
+        let rest = word::<4>(macs, 8) << 32 | ports;
+        let hash = mix(mix(mix(word::<8>(macs, 0)) ^ addresses) ^ rest);
+        Self(((hash >> (64 - Self::BITS)) as u32).max(1))
     }
 
     #[inline(always)]

@@ -7,7 +7,7 @@ use zerocopy::{
     network_endian::{U16, U32},
 };
 
-use super::{Mac, ethernet, icmpv6::Problem};
+use super::{Mac, ethernet, flow::FlowLabel, icmpv6::Problem};
 use crate::counters::DropReason;
 
 pub const HEADER_LEN: usize = 40;
@@ -79,6 +79,11 @@ impl Outer {
         self.destination.into()
     }
 
+    #[inline(always)]
+    pub(crate) fn flow(&self) -> Option<FlowLabel> {
+        FlowLabel::received(self.first_word.get())
+    }
+
     /// The sender, as the `to` of a reply.
     pub fn sender(&self) -> (Mac, Ipv6Addr) {
         (self.ethernet.source, self.source())
@@ -129,9 +134,9 @@ impl Objection {
 impl UpperLayer {
     /// Of a packet that has no extension header.
     #[inline(always)]
-    pub fn first(outer: &Outer, payload: &[u8]) -> Self {
+    pub fn first(protocol: u8, payload: &[u8]) -> Self {
         Self {
-            protocol: outer.next_header,
+            protocol,
             named_at: 6,
             start: HEADER_LEN,
             end: HEADER_LEN + payload.len(),
@@ -141,7 +146,7 @@ impl UpperLayer {
 
     #[inline(always)]
     pub fn find(outer: &Outer, payload: &[u8]) -> Result<Self, DropReason> {
-        Self::first(outer, payload).skip_extensions(payload)
+        Self::first(outer.next_header, payload).skip_extensions(payload)
     }
 
     fn skip_extensions(mut self, mut rest: &[u8]) -> Result<Self, DropReason> {

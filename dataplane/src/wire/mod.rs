@@ -8,6 +8,7 @@ pub(crate) mod ipv6;
 pub mod lacp;
 mod mac;
 pub mod nd;
+pub(crate) mod pattern;
 pub mod ring;
 
 pub use mac::Mac;

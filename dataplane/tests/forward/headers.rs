@@ -120,3 +120,18 @@ fn errors_are_limited_to_ten_at_once_and_ten_a_second() {
         assert_eq!((seen.sent.len(), seen.drops), (errors, vec![UpperLayer; 30]));
     }
 }
+
+/// A padded packet is not a usual one, so it has its fields checked one by one.
+#[test]
+fn the_pattern_of_usual_headers_lets_nothing_through_that_the_checks_refuse() {
+    let (mut rig, frame) = (Rig::new(), udp(FAR_HOST, CE_HOST, 1));
+    let packet = Ipv6::to("2001:db8:1:e003::").carrying(143, &[&frame]);
+    assert_eq!(rig.pass(WEST, &packet), sent([(LINE, frame)]));
+    // But for the length, which padding could make right.
+    for bit in (0..54 * 8).filter(|bit| !(18..20).contains(&(bit / 8))) {
+        let flipped = patched(&packet, bit / 8, &[packet[bit / 8] ^ 1 << (bit % 8)]);
+        rig.now += Duration::from_secs(1);
+        let padded = rig.pass(WEST, &[&flipped[..], &[0]].concat());
+        assert_eq!(rig.pass(WEST, &flipped), padded, "bit {bit}");
+    }
+}

@@ -73,3 +73,19 @@ fn a_frame_may_fill_the_mtu_and_no_more() {
     assert_eq!(seen, sent([(CE, tagged(200, &to_customer))]));
     assert_eq!(rig.pass(WEST, &to_sid(VPWS_SID, &resized(&frame, 15 + ACCESS_MTU))), dropped(Mtu));
 }
+
+#[test]
+fn source_entropy_follows_the_flow_and_keeps_to_its_bits() {
+    let mut rig = Rig::new();
+    rig.change(|writer| {
+        writer.set_source_entropy(4);
+        route(writer, REMOTE_LOCATOR, &[EAST]);
+    });
+    let mut source = |flow| {
+        let packet = rig.pass(LINE, &udp(CE_HOST, FAR_HOST, flow)).sent.remove(0).1;
+        u128::from_be_bytes(packet[22..38].try_into().unwrap())
+    };
+    assert_eq!(source(7), source(7));
+    let first = ip(NODE).to_bits() & !0xf;
+    assert_eq!(HashSet::<_>::from_iter((0..500).map(source)), (first..first + 16).collect());
+}

@@ -6,7 +6,7 @@ use std::{
     rc::Rc,
 };
 
-use sidestep_dataplane::packet::{Burst, Packet, Queue};
+use sidestep_dataplane::packet::{Backlog, Burst, Packet, Queue};
 
 const HEADROOM: usize = 128;
 pub const FRAME_ROOM: usize = 2048;
@@ -106,7 +106,7 @@ impl Queue for Port {
         burst.extend(arriving.drain(..count));
     }
 
-    fn transmit(&mut self, packets: &mut Vec<Buffer>) {
+    fn transmit(&mut self, packets: &mut Backlog<Buffer>) {
         let count = packets.len().min(self.wire.accepts.get());
         self.wire.accepts.update(|accepts| accepts - count);
         self.wire.sent.borrow_mut().extend(packets.drain(..count));

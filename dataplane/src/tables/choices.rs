@@ -1,0 +1,37 @@
+//! A list that nearly always has one item, which a single test then finds.
+
+use std::ops::Deref;
+
+#[derive(Clone)]
+pub(crate) enum Choices<T> {
+    Only(T),
+    /// None, or several.
+    Among(Box<[T]>),
+}
+
+impl<T> Default for Choices<T> {
+    fn default() -> Self {
+        Self::Among(Box::default())
+    }
+}
+
+impl<T> FromIterator<T> for Choices<T> {
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        match <[T; 1]>::try_from(Vec::from_iter(items)) {
+            Ok([only]) => Self::Only(only),
+            Err(items) => Self::Among(items.into()),
+        }
+    }
+}
+
+impl<T> Deref for Choices<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        match self {
+            Self::Only(only) => std::slice::from_ref(only),
+            Self::Among(items) => items,
+        }
+    }
+}
