@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use sidestep_control::{config::ServerConfig, server};
+use sidestep_control::server;
 
 use crate::run::Logging;
 
@@ -16,5 +16,5 @@ pub struct Arguments {
 
 pub fn main(arguments: Arguments) -> anyhow::Result<()> {
     arguments.logging.start();
-    Ok(server::run(ServerConfig::load(&arguments.config)?)?)
+    Ok(server::run(&arguments.config)?)
 }

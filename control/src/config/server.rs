@@ -74,7 +74,7 @@ pub struct ServerConfig {
     pub(crate) neighbors: Vec<Neighbor>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Neighbor {
     pub address: IpAddr,
     pub port: u16,
@@ -152,6 +152,38 @@ impl ServerConfig {
             hold_seconds: hold_time.as_secs() as u16,
             neighbors,
         })
+    }
+
+    /// Those that only a restart applies, which is all but the neighbours.
+    pub(crate) fn fixed_keys_changed_in(&self, new: &Self) -> Vec<&'static str> {
+        let Self {
+            router_id,
+            asn,
+            socket,
+            tcp,
+            tls,
+            pe_timeout,
+            bgp_listen,
+            cluster_id,
+            hold_seconds,
+            neighbors: _,
+        } = self;
+        let is_default = |it: &Self| it.cluster_id == it.router_id;
+        let keys = [
+            ("`router_id`", *router_id != new.router_id),
+            ("`asn`", *asn != new.asn),
+            ("`grpc`", *tcp != new.tcp || tcp.is_none() && *socket != new.socket),
+            ("`socket`", tcp.and(new.tcp).is_some() && *socket != new.socket),
+            ("[tls] or its files", *tls != new.tls),
+            ("`pe_timeout`", *pe_timeout != new.pe_timeout),
+            ("`listen`", *bgp_listen != new.bgp_listen),
+            (
+                "`cluster_id`",
+                *cluster_id != new.cluster_id && !(is_default(self) && is_default(new)),
+            ),
+            ("`hold_time`", *hold_seconds != new.hold_seconds),
+        ];
+        keys.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
     }
 
     /// One line that shows the file was understood.

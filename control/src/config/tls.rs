@@ -22,22 +22,30 @@ pub(super) struct Files {
     ca: Spanned<PathBuf>,
 }
 
-#[derive(Clone, Debug)]
+/// Each in PEM form.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Tls {
-    identity: Identity,
+    certificate: Vec<u8>,
+    key: Vec<u8>,
     /// What the other side's certificate must be signed by.
-    ca: Certificate,
+    ca: Vec<u8>,
 }
 
 impl Tls {
+    fn identity(&self) -> Identity {
+        Identity::from_pem(&self.certificate, &self.key)
+    }
+
     pub fn for_server(&self) -> ServerTlsConfig {
-        ServerTlsConfig::new().identity(self.identity.clone()).client_ca_root(self.ca.clone())
+        ServerTlsConfig::new()
+            .identity(self.identity())
+            .client_ca_root(Certificate::from_pem(&self.ca))
     }
 
     /// `server` is a name or an address that the server's certificate must have.
     pub fn for_client(&self, server: String) -> ClientTlsConfig {
-        let config = ClientTlsConfig::new().identity(self.identity.clone());
-        config.ca_certificate(self.ca.clone()).domain_name(server)
+        let config = ClientTlsConfig::new().identity(self.identity());
+        config.ca_certificate(Certificate::from_pem(&self.ca)).domain_name(server)
     }
 }
 
@@ -72,8 +80,9 @@ pub(super) fn check(
     };
     let Files { certificate, key, ca } = files.as_ref();
     let tls = Tls {
-        identity: Identity::from_pem(read(certificate, "CERTIFICATE")?, read(key, "PRIVATE KEY")?),
-        ca: Certificate::from_pem(read(ca, "CERTIFICATE")?),
+        certificate: read(certificate, "CERTIFICATE")?,
+        key: read(key, "PRIVATE KEY")?,
+        ca: read(ca, "CERTIFICATE")?,
     };
     Server::builder().tls_config(tls.for_server()).map_err(|error| {
         let cause = error.source().map_or(error.to_string(), ToString::to_string);

@@ -19,7 +19,7 @@ use tonic::{
 use super::{
     LARGEST_MESSAGE,
     attributes::{self, Attributes},
-    bgp::Neighbor,
+    bgp::Neighbors,
     cannot_listen,
     hub::{Hub, Member},
     nlri::Nlri,
@@ -45,7 +45,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 type Outlet = mpsc::Sender<Result<ToPe, Status>>;
 
-pub(super) fn serve_unix(listener: UnixListener, hub: &Arc<Hub>, neighbors: Vec<Arc<Neighbor>>) {
+pub(super) fn serve_unix(listener: UnixListener, hub: &Arc<Hub>, neighbors: Arc<Neighbors>) {
     let peers = PeersServer::new(Show { hub: hub.clone(), neighbors });
     let router = builder().add_service(exchange(hub)).add_service(peers);
     spawn(router.serve_with_incoming(UnixListenerStream::new(listener)));
@@ -187,7 +187,7 @@ fn routes(Group { attributes, nlris }: Group) -> Routes {
 
 struct Show {
     hub: Arc<Hub>,
-    neighbors: Vec<Arc<Neighbor>>,
+    neighbors: Arc<Neighbors>,
 }
 
 #[tonic::async_trait]
@@ -208,7 +208,8 @@ impl Peers for Show {
             sent: pe.sent as u64,
             reason: None,
         });
-        let rows: Vec<_> = pes.chain(self.neighbors.iter().map(|one| one.row(&rib))).collect();
+        let rows: Vec<_> =
+            pes.chain(self.neighbors.all().iter().map(|one| one.row(&rib))).collect();
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
     }
 }

@@ -18,6 +18,7 @@ use crate::{bgp::Complaints, config::ServerConfig};
 const AT_ONCE: u16 = 2000;
 
 pub(super) struct Hub {
+    /// As at the start: a reload changes only `bgp::Neighbors`.
     pub config: ServerConfig,
     /// The process waits a moment for those who subscribe.
     pub stopping: watch::Sender<bool>,

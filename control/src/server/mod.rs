@@ -12,7 +12,7 @@ pub mod proto {
     tonic::include_proto!("sidestep.routes.v1");
 }
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
@@ -20,7 +20,7 @@ use signal_hook::{
 };
 use tokio::time::{sleep, timeout};
 
-use self::hub::Hub;
+use self::{bgp::Neighbors, hub::Hub};
 use crate::{
     Error,
     config::ServerConfig,
@@ -36,31 +36,47 @@ pub(crate) const OPEN_GROUPS: usize = 32;
 /// How long neighbours get to take their NOTIFICATION.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-/// Runs a route server until SIGTERM or SIGINT.
-pub fn run(config: ServerConfig) -> Result<(), Error> {
+/// Runs a route server until SIGTERM or SIGINT. SIGHUP has it read its config again.
+pub fn run(path: &Path) -> Result<(), Error> {
+    let config = ServerConfig::load(path)?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
     let mut socket = config.socket.as_deref().map(SocketFile::claim).transpose()?;
     let runtime = io_runtime()?;
     let _context = runtime.enter();
 
     let hub = Arc::new(Hub::new(config));
-    let neighbors = bgp::start(&hub)?;
+    let neighbors = Neighbors::start(&hub)?;
     grpc::serve_tcp(&hub)?;
     if let Some(socket) = &mut socket {
-        grpc::serve_unix(socket.listen()?, &hub, neighbors);
+        grpc::serve_unix(socket.listen()?, &hub, neighbors.clone());
     }
     tracing::info!("serving as {}", hub.config.summary());
     notify::ready(&hub.config.summary());
     tokio::spawn(ping_watchdog(hub.clone()));
 
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-        tracing::warn!("SIGHUP is ignored: restart the route server to apply a changed config");
+        match reload(path, &hub, &neighbors) {
+            Ok(changes) => tracing::info!(event = "reload", "reloaded {changes}"),
+            Err(error) => tracing::error!(event = "reload", "nothing is reloaded: {error}"),
+        }
     }
     tracing::info!("stopping");
     notify::stopping();
     hub.stopping.send_replace(true);
     let _ = runtime.block_on(timeout(FAREWELL, hub.stopping.closed()));
     Ok(())
+}
+
+fn reload(path: &Path, hub: &Hub, neighbors: &Neighbors) -> Result<String, Error> {
+    let config = ServerConfig::load(path)?;
+    let fixed = hub.config.fixed_keys_changed_in(&config);
+    if !fixed.is_empty() {
+        let (path, keys) = (path.display(), fixed.join(", "));
+        return Err(Error(format!("{path}: a change of {keys} needs a restart")));
+    }
+    let changes = neighbors.change_to(&config.neighbors)?;
+    notify::ready(&config.summary());
+    Ok(changes)
 }
 
 /// It shares its thread and the table's lock with every peer's task, so it stops if they do.

@@ -5,6 +5,7 @@ mod neighbors;
 mod pes;
 mod raw_neighbor;
 mod raw_pe;
+mod reload;
 mod routes;
 mod updates;
 

@@ -59,7 +59,8 @@ pub(super) async fn run(
 ) {
     let (mut stopping, mut status) = (hub.stopping.subscribe(), neighbor.status.subscribe());
     let (mut reader, mut writer) = stream.split();
-    let (mut this, mut input) = (Connection::new(hub, neighbor, direction), BytesMut::new());
+    let (mut this, mut input) =
+        (Connection::new(hub, neighbor.clone(), direction), BytesMut::new());
     this.handle(Event::ManualStart);
     this.handle(Event::TcpConnectionConfirmed);
     while this.end.is_none() {
@@ -71,6 +72,7 @@ pub(super) async fn run(
             () = async { _ = stopping.wait_for(|&stopping| stopping).await } => {
                 this.handle(Event::ManualStop { reason: None });
             }
+            Some(subcode) = neighbor.dismissal() => this.cease(subcode, Bytes::new()),
             () = async { _ = status.wait_for(is_displaced).await }, if is_confirming => {
                 this.lose_collision();
             }
@@ -154,7 +156,7 @@ impl Connection {
                 self.handle(Event::UpdateReceived);
                 let Some(member) = &self.member else { return };
                 match update::read(&update, member, &mut self.complaints) {
-                    Ok(count) if count > self.neighbor.config.route_limit => self.exceed_limit(),
+                    Ok(count) if count > self.route_limit() => self.exceed_limit(),
                     Ok(_) => {}
                     Err(notification) => self.notify(notification),
                 }
@@ -239,9 +241,13 @@ impl Connection {
         self.cease(cease_subcode::CONNECTION_COLLISION_RESOLUTION, Bytes::new());
     }
 
+    fn route_limit(&self) -> usize {
+        self.neighbor.status.borrow().route_limit
+    }
+
     /// RFC 4486 §4.
     fn exceed_limit(&mut self) {
-        let limit = (self.neighbor.config.route_limit as u32).to_be_bytes();
+        let limit = (self.route_limit() as u32).to_be_bytes();
         let data = [&crate::bgp::attribute::EVPN[..], &limit].concat();
         self.cease(cease_subcode::MAX_PREFIXES, data.into());
         let until = Some(Instant::now() + PENALTY);

@@ -1,6 +1,7 @@
 //! The server's side towards the network: iBGP for l2vpn evpn, with configured neighbours.
 
 mod connection;
+mod neighbors;
 mod tcp;
 mod update;
 
@@ -14,17 +15,18 @@ use std::{
 use rustbgpd_fsm::SessionState;
 use tokio::{
     net::TcpListener,
+    select,
     sync::watch,
     task::JoinHandle,
     time::{sleep, timeout},
 };
 
+pub(super) use self::neighbors::Neighbors;
 use super::{
-    cannot_listen,
     hub::Hub,
     rib::{Rib, Role},
 };
-use crate::{Error, api::proto, bgp::Complaints, config};
+use crate::{api::proto, bgp::Complaints, config};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(16);
@@ -38,6 +40,7 @@ enum Direction {
 }
 
 pub(super) struct Neighbor {
+    /// As first configured. A reload can change the `route_limit`, which is in the status.
     config: config::Neighbor,
     status: watch::Sender<Status>,
 }
@@ -52,6 +55,9 @@ struct Status {
     refused_until: Option<Instant>,
     /// Why the latest session or attempt ended.
     reason: Option<String>,
+    route_limit: usize,
+    /// The subcode of its Cease, once a reload has removed or replaced it.
+    dismissal: Option<u8>,
 }
 
 impl Status {
@@ -65,6 +71,10 @@ impl Status {
 }
 
 impl Neighbor {
+    async fn dismissal(&self) -> Option<u8> {
+        self.status.subscribe().wait_for(|status| status.dismissal.is_some()).await.ok()?.dismissal
+    }
+
     fn role(&self) -> Role {
         if self.config.reflector_client { Role::ReflectorClient } else { Role::NonClient }
     }
@@ -101,23 +111,7 @@ impl Neighbor {
     }
 }
 
-pub(super) fn start(hub: &Arc<Hub>) -> Result<Vec<Arc<Neighbor>>, Error> {
-    let configs = &hub.config.neighbors;
-    let neighbor = |config: &config::Neighbor| {
-        Arc::new(Neighbor { config: config.clone(), status: watch::Sender::default() })
-    };
-    let neighbors: Vec<_> = configs.iter().map(neighbor).collect();
-    if let Some(address) = hub.config.bgp_listen {
-        let listener = tcp::listen(address, configs).map_err(|why| cannot_listen(address, why))?;
-        tokio::spawn(accept(listener, hub.clone(), neighbors.clone()));
-    }
-    for neighbor in neighbors.iter().filter(|neighbor| !neighbor.config.passive) {
-        tokio::spawn(dial(hub.clone(), neighbor.clone()));
-    }
-    Ok(neighbors)
-}
-
-async fn accept(listener: TcpListener, hub: Arc<Hub>, neighbors: Vec<Arc<Neighbor>>) {
+async fn accept(listener: Arc<TcpListener>, hub: Arc<Hub>, neighbors: Arc<Neighbors>) {
     let mut tasks = HashMap::<IpAddr, JoinHandle<()>>::new();
     let mut complaints = Complaints::default();
     loop {
@@ -129,7 +123,7 @@ async fn accept(listener: TcpListener, hub: Arc<Hub>, neighbors: Vec<Arc<Neighbo
                 continue;
             }
         };
-        let Some(neighbor) = neighbors.iter().find(|it| it.config.address == from) else {
+        let Some(neighbor) = neighbors.at(from) else {
             complaints.log(format_args!("{from} is refused: it is no [[bgp.neighbor]]"));
             continue;
         };
@@ -152,7 +146,11 @@ async fn dial(hub: Arc<Hub>, neighbor: Arc<Neighbor>) {
         let start = Instant::now();
         let _ = status.wait_for(|status| status.chosen.is_none()).await;
         if !status.borrow().is_refused() {
-            let dialled = timeout(DIAL_TIMEOUT, tcp::connect(&neighbor.config)).await;
+            let dialled = select! {
+                biased;
+                _ = neighbor.dismissal() => return,
+                dialled = timeout(DIAL_TIMEOUT, tcp::connect(&neighbor.config)) => dialled,
+            };
             match dialled.unwrap_or_else(|late| Err(late.into())) {
                 Ok(stream) => {
                     connection::run(hub.clone(), neighbor.clone(), stream, Direction::Outbound)

@@ -1,6 +1,7 @@
 //! BGP's sockets, with TCP MD5 (RFC 2385).
 
 use std::{
+    collections::HashMap,
     io,
     net::{IpAddr, SocketAddr},
     os::fd::AsRawFd,
@@ -25,21 +26,46 @@ pub(super) fn listen(address: SocketAddr, neighbors: &[Neighbor]) -> io::Result<
     if address.is_ipv6() {
         setsockopt(&socket, Ipv6V6Only, &false)?;
     }
-    for neighbor in neighbors {
-        let from = match (address, neighbor.address) {
-            (SocketAddr::V6(_), IpAddr::V4(from)) => from.to_ipv6_mapped().into(),
-            (SocketAddr::V4(_), IpAddr::V6(_)) => continue,
-            (_, from) => from,
-        };
-        sign(&socket, from, neighbor.password.as_deref())?;
+    for (from, password) in keys(address, neighbors) {
+        sign(&socket, from, password)?;
     }
     socket.bind(address)?;
     socket.listen(128)
 }
 
+/// Connections that are up keep their own keys. After an error, the listener has its old ones.
+pub(super) fn change_keys(
+    listener: &TcpListener,
+    old: &[Neighbor],
+    new: &[Neighbor],
+) -> io::Result<()> {
+    let address = listener.local_addr()?;
+    let (old, new) = (keys(address, old), keys(address, new));
+    let change = |from: &Keys, to: &Keys| {
+        let mut gone = from.keys().filter(|peer| !to.contains_key(peer));
+        to.iter().try_for_each(|(&peer, password)| sign(listener, peer, password))?;
+        gone.try_for_each(|&peer| sign(listener, peer, ""))
+    };
+    change(&old, &new).inspect_err(|_| _ = change(&new, &old))
+}
+
+type Keys<'a> = HashMap<IpAddr, &'a str>;
+
+/// The passwords of those who can reach a listener, by the address that it sees.
+fn keys(listener: SocketAddr, neighbors: &[Neighbor]) -> Keys<'_> {
+    let from = |neighbor: &Neighbor| match (listener, neighbor.address) {
+        (SocketAddr::V6(_), IpAddr::V4(from)) => Some(from.to_ipv6_mapped().into()),
+        (SocketAddr::V4(_), IpAddr::V6(_)) => None,
+        (_, from) => Some(from),
+    };
+    neighbors.iter().filter_map(|it| from(it).zip(it.password.as_deref())).collect()
+}
+
 pub(super) async fn connect(neighbor: &Neighbor) -> io::Result<TcpStream> {
     let socket = open(neighbor.address)?;
-    sign(&socket, neighbor.address, neighbor.password.as_deref())?;
+    if let Some(password) = &neighbor.password {
+        sign(&socket, neighbor.address, password)?;
+    }
     if let Some(address) = neighbor.local_address {
         socket.bind((address, 0).into())?;
     }
@@ -54,8 +80,8 @@ fn open(like: IpAddr) -> io::Result<TcpSocket> {
 }
 
 /// Has the kernel sign all segments to `peer`, and drop those from it that are not signed.
-fn sign(socket: &TcpSocket, peer: IpAddr, password: Option<&str>) -> io::Result<()> {
-    let Some(password) = password else { return Ok(()) };
+/// An empty password ends that.
+fn sign(socket: &impl AsRawFd, peer: IpAddr, password: &str) -> io::Result<()> {
     // Linux's `struct tcp_md5sig`: a socket address, the key's length at 130, and the key at 136.
     let family = |family| (family as u16).to_ne_bytes();
     let mut option = match peer {
@@ -72,7 +98,10 @@ fn sign(socket: &TcpSocket, peer: IpAddr, password: Option<&str>) -> io::Result<
     // SAFETY: the kernel only reads the `length` bytes at `value`, which outlive the call.
     let result =
         unsafe { libc::setsockopt(socket, libc::IPPROTO_TCP, libc::TCP_MD5SIG, value, length) };
-    Errno::result(result).map(drop).map_err(|error| {
-        io::Error::other(format!("this kernel refuses TCP MD5, which `password` needs ({error})"))
-    })
+    match Errno::result(result) {
+        Ok(_) | Err(Errno::ENOENT) => Ok(()),
+        Err(error) => Err(io::Error::other(format!(
+            "this kernel refuses TCP MD5, which `password` needs ({error})"
+        ))),
+    }
 }
