@@ -50,9 +50,11 @@ impl Finding {
 
     /// Each check has a file of its own, so that one cure does not undo another.
     fn boot_with(self, parameters: &str) -> Self {
-        let file = format!("/etc/default/grub.d/sidestep-{}.cfg", self.check);
+        const FOLDER: &str = "/etc/default/grub.d";
+        let file = format!("{FOLDER}/sidestep-{}.cfg", self.check);
         let line = format!("GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX {parameters}\"");
-        self.advise("Run this, then reboot:").run(format!("echo '{line}' > {file} && update-grub"))
+        self.advise("Run this, then reboot:")
+            .run(format!("mkdir -p {FOLDER} && echo '{line}' > {file} && update-grub"))
     }
 }
 
