@@ -5,7 +5,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let files =
         protox::compile(["management.proto", "route_server.proto", "gobgp.proto"], ["proto"])?;
     tonic_prost_build::configure()
-        .message_attribute(".sidestep.v1", "#[derive(serde::Serialize)]")
+        .btree_map(".sidestep.v1")
+.message_attribute(".sidestep.v1", "#[derive(serde::Serialize)]")
         .bytes(".gobgp")
         .bytes(".sidestep.routes")
         .compile_fds(files)?;

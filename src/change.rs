@@ -31,6 +31,49 @@ pub struct Flush {
     target: Target,
 }
 
+#[derive(clap::Args)]
+pub struct Drain {
+    /// Even if a segment has no other PE
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct Clear {
+    what: Clearable,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Clearable {
+    /// Every packet and byte counter
+    Counters,
+    /// The MACs that this PE has learned
+    Macs,
+    /// The MACs that are frozen as duplicates
+    Duplicates,
+}
+
+pub fn reload(target: &Target) -> anyhow::Result<()> {
+    act(target, Action::Reload)
+}
+
+pub fn drain(Drain { force, target }: Drain) -> anyhow::Result<()> {
+    act(&target, Action::Drain { drained: true, force })
+}
+
+pub fn undrain(target: &Target) -> anyhow::Result<()> {
+    act(target, Action::Drain { drained: false, force: false })
+}
+
+pub fn clear(Clear { what, target }: Clear) -> anyhow::Result<()> {
+    let [counters, macs, duplicates] = [Clearable::Counters, Clearable::Macs, Clearable::Duplicates].map(|it| it == what);
+    act(&target, Action::Clear { counters, macs, duplicates })
+}
+
 pub fn circuit(Circuit { state, name, evi, target }: Circuit) -> anyhow::Result<()> {
     act(&target, Action::SetCircuits { circuit: name, evi, up: state == State::Up })
 }
@@ -40,5 +83,6 @@ pub fn flush(Flush { port, target }: Flush) -> anyhow::Result<()> {
 }
 
 fn act(target: &Target, action: Action) -> anyhow::Result<()> {
-    output::line(api::act(&target.socket, action)?)
+    let message = api::act(target.socket(), action)?;
+    if target.json { output::json(&serde_json::json!({ "message": message })) } else { output::line(message) }
 }

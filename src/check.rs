@@ -10,9 +10,18 @@ use crate::output;
 pub struct Arguments {
     /// The config file of a PE or of a route server
     config: PathBuf,
+    /// Print JSON, also for an invalid file
+    #[arg(long)]
+    json: bool,
 }
 
 pub fn main(arguments: Arguments) -> anyhow::Result<()> {
-    let summary = config::check(&arguments.config)?;
+    let outcome = config::check(&arguments.config);
+    if arguments.json {
+        let (summary, error) = (outcome.as_ref().ok(), outcome.as_ref().err().map(ToString::to_string));
+        output::json(&serde_json::json!({ "valid": outcome.is_ok(), "summary": summary, "error": error }))?;
+        return Ok(outcome.map(drop)?);
+    }
+    let summary = outcome?;
     output::line(format_args!("{} is valid: {summary}", arguments.config.display()))
 }

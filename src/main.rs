@@ -1,5 +1,6 @@
 //! The `sidestep` command.
 
+mod capture;
 mod change;
 mod check;
 mod demo;
@@ -10,6 +11,8 @@ mod output;
 mod route_server;
 mod run;
 mod show;
+mod top;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -35,6 +38,22 @@ enum Command {
     Doctor(doctor::Arguments),
     /// Show the state of a running PE or route server
     Show(show::Arguments),
+    /// Show live rates, worker load and what is being rerouted
+    Top(top::Arguments),
+    /// Print link, DF, reroute and MAC events as they happen
+    Events(watch::Events),
+    /// Explain the next packets step by step
+    Trace(watch::Trace),
+    /// Write a port's packets, or the dropped ones, as pcapng
+    Capture(capture::Arguments),
+    /// Apply the changes in a running PE's config file
+    Reload(show::Target),
+    /// Move the multihomed customers' traffic to the peers, for maintenance
+    Drain(change::Drain),
+    /// Put a drained PE back in service
+    Undrain(show::Target),
+    /// Zero the counters, forget learned MACs, or release frozen ones
+    Clear(change::Clear),
     /// Shut a circuit down, or bring it up again
     Circuit(change::Circuit),
     /// Forget a port's learned MACs; on a ring, act as on a topology change
@@ -57,6 +76,14 @@ fn main() -> ExitCode {
         Command::Check(arguments) => check::main(arguments),
         Command::Doctor(arguments) => doctor::main(arguments),
         Command::Show(arguments) => show::main(arguments),
+        Command::Top(arguments) => top::main(arguments),
+        Command::Events(arguments) => watch::events(arguments),
+        Command::Trace(arguments) => watch::trace(arguments),
+        Command::Capture(arguments) => capture::main(arguments),
+        Command::Reload(target) => change::reload(&target),
+        Command::Drain(arguments) => change::drain(arguments),
+        Command::Undrain(target) => change::undrain(&target),
+        Command::Clear(arguments) => change::clear(arguments),
         Command::Circuit(arguments) => change::circuit(arguments),
         Command::Flush(arguments) => change::flush(arguments),
         Command::Demo(arguments) => demo::main(arguments),

@@ -19,7 +19,11 @@ struct Unread;
 
 pub fn line(text: impl Display) -> anyhow::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
-    match writeln!(out, "{text}").and_then(|()| out.flush()) {
+    written(writeln!(out, "{text}").and_then(|()| out.flush()))
+}
+
+pub fn written(outcome: io::Result<()>) -> anyhow::Result<()> {
+    match outcome {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(Unread.into()),
         outcome => Ok(outcome?),
     }
@@ -51,7 +55,16 @@ pub fn aligned(rows: &[Value]) -> String {
     lines.iter().map(|line| line.trim_end()).collect::<Vec<_>>().join("\n")
 }
 
-fn cell(value: &Value) -> String {
+/// On standard error, where a script can wait for it.
+pub fn say_listening() {
+    let _ = writeln!(io::stderr(), "listening; Ctrl-C stops");
+}
+
+pub fn field(row: &Value, key: &str) -> String {
+    cell(row.get(key).unwrap_or(&Value::Null))
+}
+
+pub fn cell(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
         Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),

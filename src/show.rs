@@ -1,6 +1,6 @@
 //! `sidestep show`
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use sidestep_control::{
     api::{self, Subject},
@@ -12,23 +12,35 @@ use crate::output;
 #[derive(clap::Args)]
 pub struct Arguments {
     what: Subject,
-    /// Print a JSON array instead of a table
-    #[arg(long)]
-    json: bool,
     #[command(flatten)]
     target: Target,
 }
 
 #[derive(clap::Args)]
 pub struct Target {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    socket: Socket,
+}
+
+impl Target {
+    pub fn socket(&self) -> &Path {
+        &self.socket.socket
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Socket {
     /// The `socket` in the process's config
     #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET, env = "SIDESTEP_SOCKET")]
     pub socket: PathBuf,
 }
 
 pub fn main(arguments: Arguments) -> anyhow::Result<()> {
-    let mut rows = api::show(&arguments.target.socket, arguments.what)?;
-    if arguments.json {
+    let mut rows = api::show(arguments.target.socket(), arguments.what)?;
+    if arguments.target.json {
         return output::json(&rows);
     }
     if arguments.what == Subject::Drops {

@@ -48,6 +48,15 @@ pub(crate) struct Egress {
     pub peer: Option<Ipv6Addr>,
 }
 
+/// Circuits have the even destinations and MACs the odd ones, so that either may grow.
+pub(crate) fn circuit_destination(circuit: CircuitId) -> DestinationId {
+    DestinationId(2 * u32::from(circuit.0))
+}
+
+pub(crate) fn mac_destination(number: usize) -> DestinationId {
+    DestinationId(2 * number as u32 + 1)
+}
+
 /// Tables that are still empty.
 pub(crate) fn writer(config: &Config) -> Writer {
     let node = &config.node;
@@ -67,10 +76,10 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
             Role::Access => writer.add_access_port(port.id, mac, is_on_ring),
         }
     }
-    for circuit in &config.circuits {
+    for circuit in config.circuits.iter() {
         writer.add_circuit(circuit.id, circuit.attachment);
     }
-    for service in &config.services {
+    for service in config.services.iter() {
         match (&service.kind, service.circuits.first()) {
             (Kind::Bridge(bridge), _) => {
                 writer.add_function(service.function, Function::Dt2uReroute(service.id));

@@ -40,7 +40,7 @@ pub(crate) struct Learning {
 impl Learning {
     pub fn new(config: Arc<Config>) -> Self {
         let mut fixed = HashMap::new();
-        for circuit in &config.circuits {
+        for circuit in config.circuits.iter() {
             fixed.extend(
                 circuit
                     .macs
@@ -48,7 +48,7 @@ impl Learning {
                     .map(|&mac| ((circuit.attachment.service, mac), Some(circuit.id))),
             );
         }
-        for service in &config.services {
+        for service in config.services.iter() {
             let remote = service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs);
             fixed.extend(remote.map(|&(mac, _)| ((service.id, mac), None)));
         }
@@ -61,6 +61,16 @@ impl Learning {
             timers: BinaryHeap::new(),
             full: HashSet::new(),
         }
+    }
+
+    /// Keeps the MACs of the circuits that stay, unless the config now fixes them.
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        let gone: Vec<_> =
+            self.by_circuit.keys().copied().filter(|&id| config.circuit(id).is_none()).collect();
+        gone.into_iter().for_each(|circuit| drop(self.flush(circuit)));
+        let Self { config, fixed, .. } = Self::new(config);
+        fixed.keys().for_each(|&key| _ = self.forget(key));
+        (self.config, self.fixed) = (config, fixed);
     }
 
     /// Where a MAC is on this PE: learned, or written in the config.

@@ -46,6 +46,16 @@ impl Neighbors {
         this
     }
 
+    /// Next hops that stay keep what was discovered of them.
+    pub fn reconfigure(&mut self, routes: &[Route], now: Instant) {
+        let before = std::mem::replace(self, Self::new(routes, now));
+        for (next_hop, old) in before.neighbors {
+            if let Some(new) = self.neighbors.get_mut(&next_hop).filter(|new| new.mac.is_none()) {
+                new.mac = old.mac;
+            }
+        }
+    }
+
     pub fn heard(&mut self, next_hop: NextHop, mac: Mac, now: Instant) {
         if let Some(neighbor) =
             self.neighbors.get_mut(&next_hop).filter(|neighbor| neighbor.due.is_some())

@@ -16,7 +16,8 @@ use sidestep_dataplane::{
 
 use crate::{
     Error,
-    config::Config,
+    config::{Config, MOST_CIRCUITS, MOST_SERVICES},
+    drain,
     evpn::Time,
     fib,
     neighbors::Neighbors,
@@ -30,7 +31,9 @@ pub(crate) struct Pe {
     pub plane: Plane,
     pub neighbors: Neighbors,
     /// Of the ports.
-    macs: Vec<Mac>,
+    pub macs: Vec<Mac>,
+    /// What each port had missed when the counters were last cleared.
+    pub missed_before: Vec<u64>,
     links: LinkSet,
     /// For gRPC.
     pub io: tokio::runtime::Runtime,
@@ -46,8 +49,9 @@ impl Pe {
             poll: config.dpdk.poll,
             hugepages: config.dpdk.hugepages,
             ports: config.ports.iter().map(|port| port.settings.clone()).collect(),
-            circuits: config.circuits.len(),
-            services: config.services.len(),
+            // A reload may add any number, and workers cannot grow their counters.
+            circuits: MOST_CIRCUITS,
+            services: MOST_SERVICES,
         };
         let runtime = Runtime::start(&settings, writer.tables(), doorbell.clone())?;
         // Started after the workers, so that its thread keeps off their CPUs.
@@ -59,6 +63,7 @@ impl Pe {
         let mut pe = Self {
             plane: Plane::new(&config, io.handle(), doorbell, now),
             neighbors: Neighbors::new(&config.routes, now.monotonic),
+            missed_before: Vec::new(),
             links: LinkSet::default(),
             config,
             runtime,
@@ -66,6 +71,10 @@ impl Pe {
             macs,
             io,
         };
+        if drain::marker(&pe.config).exists() {
+            tracing::warn!("this PE is still drained: `sidestep undrain` puts it in service");
+            pe.handle(Event::Drain(true));
+        }
         pe.turn(now);
         Ok(pe)
     }
@@ -104,7 +113,20 @@ impl Pe {
                     tracing::info!(event = "link", port = name, "link up");
                     self.neighbors.link_came_up(port.id, now.monotonic);
                 }
-                (true, false) => tracing::warn!(event = "link", port = name, "link down"),
+                (true, false) => {
+                    tracing::warn!(event = "link", port = name, "link down");
+                    let backup = |id| self.writer.circuit(id).and_then(|(_, backup)| backup);
+                    let circuits =
+                        self.config.circuits_on(port.id).filter_map(|it| backup(it.id)).count();
+                    if circuits > 0 {
+                        tracing::info!(
+                            event = "reroute",
+                            port = name,
+                            circuits,
+                            "rerouting to the peer"
+                        );
+                    }
+                }
                 _ => continue,
             }
             self.plane.handle(Event::Link { port: port.id, up }, now);

@@ -44,6 +44,10 @@ pub(crate) enum Event {
     Ring(PortId, Notice),
     /// The operator's own notice of a topology change.
     Flush(PortId),
+    /// The MACs learned on a port, and no more.
+    Forget(PortId),
+    ReleaseDuplicates,
+    Drain(bool),
     Shut {
         circuit: CircuitId,
         shut: bool,
@@ -64,6 +68,18 @@ impl Event {
     }
 }
 
+/// Whether a port should attract the customer's traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stance {
+    Active,
+    /// A port-active PE that is not DF.
+    Standby,
+    /// Drained, or in the start-up hold.
+    Resting,
+    /// No core link is up.
+    Isolated,
+}
+
 pub(crate) enum Plane {
     Written(Box<Written>),
     Evpn(Box<Engine>, Client),
@@ -78,6 +94,21 @@ impl Plane {
                 Client::start(io, evpn.route_server.clone(), doorbell),
             ),
         }
+    }
+
+    /// `macs` are those in the MAC table.
+    pub fn reconfigure(&mut self, config: &Arc<Config>, macs: Vec<MacKey>) {
+        match (self, &config.evpn) {
+            (Self::Written(written), _) => written.reconfigure(config.clone(), macs),
+            (Self::Evpn(engine, _), Some(evpn)) => {
+                engine.reconfigure(config.clone(), evpn.clone(), macs)
+            }
+            (Self::Evpn(..), None) => {}
+        }
+    }
+
+    pub fn stance(&self, port: PortId) -> Stance {
+        self.engine().map_or(Stance::Active, |engine| engine.stance(port))
     }
 
     pub fn handle(&mut self, event: Event, now: Time) {

@@ -35,9 +35,10 @@ impl Control {
         answered.await.ok()
     }
 
-    fn stop_on(&self, mut signals: Signals) {
+    fn obey(&self, mut signals: Signals) {
         for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-            tracing::warn!("SIGHUP is ignored: restart the PE to apply a changed config");
+            let _ = self.requests.blocking_send(Request::Call(Box::new(|pe| drop(pe.reload()))));
+            self.doorbell.ring();
         }
         let _ = self.requests.blocking_send(Request::Stop);
         self.doorbell.ring();
@@ -65,12 +66,15 @@ pub fn run(config: Config) -> Result<(), Error> {
     let control = Control { requests, doorbell };
     let listener = {
         let _context = pe.io.enter();
+        if let Some(address) = pe.config.metrics {
+            pe.io.spawn(api::metrics::serve(api::metrics::listen(address)?, control.clone()));
+        }
         socket.listen()?
     };
     pe.io.spawn(api::serve(listener, control.clone()));
     thread::Builder::new()
         .name("signals".into())
-        .spawn(move || control.stop_on(signals))
+        .spawn(move || control.obey(signals))
         .map_err(failed)?;
     tracing::info!("forwarding as {}", pe.config.summary());
     notify::ready(&pe.config.summary());

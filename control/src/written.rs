@@ -1,25 +1,50 @@
 //! A PE without EVPN, whose remote SIDs are all written in its config.
 
-use std::{collections::HashMap, sync::Arc, time::Instant};
+use std::{
+    collections::{HashMap, HashSet},
+    net::Ipv6Addr,
+    sync::Arc,
+    time::Instant,
+};
 
-use sidestep_dataplane::tables::{DestinationId, Gate, MacEntry};
+use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry};
 
 use crate::{
     config::{Circuit, Config},
-    fib::{Change, Egress},
-    learning::{Learned, Learning},
+    fib::{self, Change, Egress},
+    learning::{Learned, Learning, MacKey},
     plane::{BATCH, Event},
 };
 
 pub(crate) struct Written {
     config: Arc<Config>,
     pub learning: Learning,
+    shut: HashSet<CircuitId>,
+    is_drained: bool,
+    /// Kept across reloads, since MACs point to them meanwhile.
+    destinations: HashMap<Ipv6Addr, DestinationId>,
     changes: Vec<Change>,
 }
 
 impl Written {
     pub fn new(config: Arc<Config>) -> Self {
-        Self { learning: Learning::new(config.clone()), changes: written_changes(&config), config }
+        let (learning, (shut, destinations, changes)) =
+            (Learning::new(config.clone()), Default::default());
+        let mut this = Self { config, learning, shut, is_drained: false, destinations, changes };
+        this.state_config();
+        this
+    }
+
+    /// `macs` are those in the MAC table.
+    pub fn reconfigure(&mut self, config: Arc<Config>, macs: Vec<MacKey>) {
+        self.learning.reconfigure(config.clone());
+        self.shut.retain(|&id| config.circuit(id).is_some());
+        self.config = config;
+        let gone = macs
+            .into_iter()
+            .filter(|&key| !self.learning.is_fixed(key) && self.learning.entry(key).is_none());
+        self.changes.extend(gone.map(|key| install((key, None))));
+        self.state_config();
     }
 
     pub fn handle(&mut self, event: Event, now: Instant) {
@@ -33,13 +58,26 @@ impl Written {
             }
             Event::Shut { circuit, shut } => {
                 let Some(circuit) = config.circuit(circuit) else { return };
-                self.changes.push(egress(circuit, if shut { Gate::Shut } else { circuit.gate }));
                 if shut {
+                    self.shut.insert(circuit.id);
                     self.fail(circuit);
+                } else {
+                    self.shut.remove(&circuit.id);
                 }
+                self.state_egress(circuit);
             }
-            Event::Flush(port) => config.circuits_on(port).for_each(|it| self.flush(it)),
-            Event::Link { .. } | Event::Bypassed(_) | Event::Snooped { .. } | Event::Ring(..) => {}
+            Event::Drain(drained) => {
+                self.is_drained = drained;
+                config.circuits.iter().for_each(|circuit| self.state_egress(circuit));
+            }
+            Event::Flush(port) | Event::Forget(port) => {
+                config.circuits_on(port).for_each(|it| self.flush(it))
+            }
+            Event::Link { .. }
+            | Event::ReleaseDuplicates
+            | Event::Bypassed(_)
+            | Event::Snooped { .. }
+            | Event::Ring(..) => {}
         }
     }
 
@@ -59,47 +97,42 @@ impl Written {
         self.changes.extend(aged.take(BATCH).map(install));
         std::mem::take(&mut self.changes)
     }
+
+    fn state_egress(&mut self, circuit: &Circuit) {
+        let gate = match circuit.gate {
+            _ if self.shut.contains(&circuit.id) => Gate::Shut,
+            gate if self.is_drained && gate.forwards() && circuit.backup_sid.is_some() => {
+                Gate::Draining
+            }
+            gate => gate,
+        };
+        let egress = Egress { gate, backup: circuit.backup_sid, peer: None };
+        self.changes.push(Change::Circuit { id: circuit.id, egress });
+    }
+
+    fn state_config(&mut self) {
+        let config = self.config.clone();
+        for circuit in config.circuits.iter() {
+            self.state_egress(circuit);
+            let (id, sids) = (circuit.attachment.remote, circuit.remote_sids.clone());
+            self.changes.push(Change::Destination { id, sids });
+            let entry = Some(MacEntry::Local { circuit: circuit.id, watched: false });
+            let macs = circuit.macs.iter().map(|&mac| ((circuit.attachment.service, mac), entry));
+            self.changes.extend(macs.map(install));
+        }
+        for service in config.services.iter() {
+            for &(mac, sid) in service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs) {
+                let next = fib::mac_destination(self.destinations.len());
+                let id = *self.destinations.entry(sid).or_insert(next);
+                self.changes.push(install(((service.id, mac), Some(MacEntry::Remote(id)))));
+            }
+        }
+        let destinations = self.destinations.iter();
+        self.changes
+            .extend(destinations.map(|(&sid, &id)| Change::Destination { id, sids: vec![sid] }));
+    }
 }
 
 fn install(((bridge, mac), entry): Learned) -> Change {
     Change::Mac { bridge, mac, entry }
-}
-
-fn egress(circuit: &Circuit, gate: Gate) -> Change {
-    Change::Circuit {
-        id: circuit.id,
-        egress: Egress { gate, backup: circuit.backup_sid, peer: None },
-    }
-}
-
-/// Everything that a config without EVPN writes down.
-fn written_changes(config: &Config) -> Vec<Change> {
-    let mut changes = Vec::new();
-    for circuit in &config.circuits {
-        let (id, bridge) = (circuit.id, circuit.attachment.service);
-        changes.push(egress(circuit, circuit.gate));
-        changes.push(Change::Destination {
-            id: circuit.attachment.remote,
-            sids: circuit.remote_sids.clone(),
-        });
-        let entry = Some(MacEntry::Local { circuit: id, watched: false });
-        changes.extend(circuit.macs.iter().map(|&mac| Change::Mac { bridge, mac, entry }));
-    }
-    // The circuits have the first destinations.
-    let mut destinations = HashMap::new();
-    for service in &config.services {
-        for &(mac, sid) in service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs) {
-            let next = DestinationId((config.circuits.len() + destinations.len()) as u32);
-            let id = *destinations.entry(sid).or_insert_with(|| {
-                changes.push(Change::Destination { id: next, sids: vec![sid] });
-                next
-            });
-            changes.push(Change::Mac {
-                bridge: service.id,
-                mac,
-                entry: Some(MacEntry::Remote(id)),
-            });
-        }
-    }
-    changes
 }

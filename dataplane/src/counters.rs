@@ -62,6 +62,11 @@ drop_reasons! {
 pub struct Count(AtomicU64);
 
 impl Count {
+    /// For the writer, or while nothing counts here.
+    fn clear(&self) {
+        self.0.store(0, Relaxed);
+    }
+
     #[inline(always)]
     pub(crate) fn add(&self, amount: usize) {
         self.0.store(self.get().wrapping_add(amount as u64), Relaxed);
@@ -80,6 +85,11 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    fn clear(&self) {
+        self.packets.clear();
+        self.bytes.clear();
+    }
+
     #[inline(always)]
     pub(crate) fn add(&self, packets: usize, bytes: usize) {
         self.packets.add(packets);
@@ -106,6 +116,20 @@ pub struct ServiceRow {
     pub flood_sid: Traffic,
 }
 
+impl Row {
+    pub fn clear(&self) {
+        [&self.rx, &self.tx, &self.rerouted, &self.reroute_sid]
+            .into_iter()
+            .for_each(Traffic::clear);
+    }
+}
+
+impl ServiceRow {
+    pub fn clear(&self) {
+        [&self.service_sid, &self.flood_sid].into_iter().for_each(Traffic::clear);
+    }
+}
+
 /// Received plus `created` equals sent plus `consumed` plus the drops.
 #[repr(align(128))]
 pub struct Counters {
@@ -119,6 +143,8 @@ pub struct Counters {
     pub consumed: Count,
     /// Of the poll loop, busy or idle.
     pub rounds: Count,
+    /// The time in rounds that had packets.
+    pub busy_ns: Count,
     /// Takes the counts of an ID that is out of range, which thus cannot panic.
     spare: (Row, ServiceRow),
 }
@@ -136,6 +162,7 @@ impl Counters {
             created: Count::default(),
             consumed: Count::default(),
             rounds: Count::default(),
+            busy_ns: Count::default(),
             spare: Default::default(),
         }
     }
@@ -158,6 +185,14 @@ impl Counters {
     #[inline(always)]
     pub fn drops(&self, reason: DropReason) -> &Count {
         self.drops.get(reason as usize).unwrap_or(&self.spare.0.rx.packets)
+    }
+
+    /// For the worker itself.
+    #[cold]
+    pub(crate) fn clear(&self) {
+        self.ports.iter().chain(&self.circuits).for_each(Row::clear);
+        self.services.iter().for_each(ServiceRow::clear);
+        self.drops.iter().chain([&self.created, &self.consumed]).for_each(Count::clear);
     }
 
     /// Counts the drop, if `outcome` is one.

@@ -59,6 +59,11 @@ impl<P: Packet> Outbox<P> {
         Ok(())
     }
 
+    /// The frames from a place in the queue onwards.
+    pub fn since(&self, mark: usize) -> impl Iterator<Item = (&P, Sent)> {
+        self.packets.iter().zip(self.notes.iter().map(|&(sent, _)| sent)).skip(mark)
+    }
+
     pub fn drain(&mut self) -> impl Iterator<Item = (P, Sent)> {
         self.stuck_since = None;
         self.packets.drain(..).zip(self.notes.iter().map(|&(sent, _)| sent))

@@ -10,6 +10,7 @@ mod forward;
 pub mod lacp;
 pub mod links;
 pub mod mailbox;
+pub mod observer;
 pub mod packet;
 pub mod runtime;
 pub mod tables;

@@ -2,7 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv6Addr},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     time::{Duration, Instant},
 };
 
@@ -12,6 +12,7 @@ use crossbeam_queue::ArrayQueue;
 use crate::{
     doorbell::Doorbell,
     lacp::Exchange,
+    observer::Observer,
     tables::{Binding, CircuitId, PortId},
     wire::{Mac, ring::Notice},
 };
@@ -50,13 +51,15 @@ pub struct Mailbox {
     reports: ArrayQueue<Report>,
     pub(crate) outgoing: ArrayQueue<Outgoing>,
     pub(crate) lacp: Exchange,
+    pub observer: Observer,
+    /// Asks the worker to zero its counters. The worker resets it.
+    pub clear_counters: AtomicBool,
     control: Arc<Doorbell>,
 }
 
 impl Mailbox {
     pub fn new(control: Arc<Doorbell>) -> Self {
-        let (reports, outgoing) = (ArrayQueue::new(16_384), ArrayQueue::new(4096));
-        Self { reports, outgoing, lacp: Exchange::default(), control }
+        Self { reports: ArrayQueue::new(16_384), outgoing: ArrayQueue::new(4096), lacp: Exchange::default(), observer: Observer::new(), clear_counters: AtomicBool::new(false), control }
     }
 
     pub fn take_report(&self) -> Option<Report> {

@@ -18,6 +18,7 @@ use crate::{
     lacp::Relay,
     links::Links,
     mailbox::{Mailbox, Reporter},
+    observer::Observer,
     packet::{BURST, Burst, Queue},
     tables::{PortId, Tables},
 };
@@ -70,10 +71,14 @@ impl<Q: Queue> Worker<Q> {
 
         // Unlike a fresh pin, `repin` never does crossbeam's housekeeping.
         let mut guard = crossbeam_epoch::pin();
-        let mut last_busy = Instant::now();
+        let (mut last_busy, mut busy_since) = (Instant::now(), None::<Instant>);
         while !stop.load(Ordering::Relaxed) {
             let now = Instant::now();
-            if self.round(&guard, now) > 0 || poll == Poll::Busy {
+            if let Some(start) = busy_since {
+                self.shared.counters.busy_ns.add((now - start).as_nanos() as usize);
+            }
+            busy_since = (self.round(&guard, now) > 0).then_some(now);
+            if busy_since.is_some() || poll == Poll::Busy {
                 last_busy = now;
             }
             match now - last_busy {
@@ -98,6 +103,12 @@ impl<Q: Queue> Worker<Q> {
             icmp_errors: &mut self.icmp_errors,
         };
         let ports = (0..self.queues.len() as u8).map(PortId);
+
+        if mailbox.clear_counters.load(Ordering::Relaxed) {
+            counters.clear();
+            mailbox.clear_counters.store(false, Ordering::Release);
+        }
+        let watched = mailbox.observer.watch().map(|it| (it, Observer::marks(forwarder.outboxes)));
 
         // Before any new frame, so that a flow stays in order across the failure.
         for port in ports.clone() {
@@ -128,8 +139,14 @@ impl<Q: Queue> Worker<Q> {
                 if links.with_lacp.is_up(port) {
                     self.lacp.sift(port, &mut burst, &self.shared, now);
                 }
-                forwarder.burst(port, &mut burst);
+                match watched {
+                    None => forwarder.burst(port, &mut burst),
+                    Some((watch, _)) => mailbox.observer.burst(watch, &mut forwarder, port, &mut burst),
+                }
             }
+        }
+        if let Some((watch, marks)) = &watched {
+            mailbox.observer.sending(*watch, &self.outboxes, marks);
         }
 
         self.lacp.send(&mut self.queues, &self.shared, now);

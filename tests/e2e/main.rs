@@ -12,6 +12,8 @@ mod link_cut;
 mod lone;
 mod machine;
 mod notify;
+mod maintenance;
+mod observe;
 mod proxy;
 mod ring;
 mod route_server;

@@ -72,7 +72,8 @@ fn a_ring_that_breaks_in_the_middle_has_no_loop_and_gets_its_traffic_back() -> R
         ("east", 4096, &["ce2", "e-m"]),
         ("middle", 8192, &["m-w", "m-e", "host"]),
     ] {
-        let timers = "forward_delay 200 hello_time 100 max_age 600";
+        // Linux is slow to act on the TC flag by itself, so its own MACs age quickly.
+        let timers = "forward_delay 200 hello_time 100 max_age 600 ageing_time 200";
         site.namespace.ip(&format!(
             "link add {name} up type bridge stp_state 1 priority {priority} {timers}"
         ))?;

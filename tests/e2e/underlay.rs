@@ -11,7 +11,7 @@ use crate::{
     triangle, tshark,
 };
 
-const VPWS: &str = "
+pub const VPWS: &str = "
     [[vpws]]
     evi = 1
     function = 0xe001

@@ -1,6 +1,8 @@
 //! The requests that change a running PE. Each returns what it did, or why it could not.
 
-use super::proto::{FlushRequest, SetCircuitsRequest};
+use std::{sync::atomic::Ordering, thread, time::{Duration, Instant}};
+
+use super::proto::{ClearRequest, FlushRequest, ReloadRequest, SetCircuitsRequest};
 use crate::{
     config::{Circuit, Role, count},
     pe::Pe,
@@ -38,4 +40,36 @@ pub(super) fn flush(pe: &mut Pe, FlushRequest { port: name }: FlushRequest) -> O
     }
     ports.iter().for_each(|port| pe.handle(Event::Flush(port.id)));
     Ok(format!("{} flushed", count(ports.len(), "port")))
+}
+
+pub(super) fn reload(pe: &mut Pe, _: ReloadRequest) -> Outcome {
+    pe.reload()
+}
+
+pub(super) fn clear(pe: &mut Pe, request: ClearRequest) -> Outcome {
+    if request.counters {
+        clear_counters(pe)?;
+    }
+    if request.macs {
+        pe.config.clone().ports.iter().for_each(|port| pe.handle(Event::Forget(port.id)));
+    }
+    if request.duplicates {
+        pe.handle(Event::ReleaseDuplicates);
+    }
+    Ok("cleared".into())
+}
+
+/// Only a worker may write its counters, and it does so in its next round.
+fn clear_counters(pe: &mut Pe) -> Result<(), String> {
+    let asks = || pe.runtime.workers.iter().map(|worker| &worker.mailbox.clear_counters);
+    asks().for_each(|ask| ask.store(true, Ordering::Relaxed));
+    let deadline = Instant::now() + Duration::from_secs(1);
+    while asks().any(|ask| ask.load(Ordering::Acquire)) {
+        if Instant::now() > deadline {
+            return Err("a worker does not answer: is another process using its CPU?".into());
+        }
+        thread::sleep(Duration::from_micros(200));
+    }
+    pe.missed_before = pe.runtime.ports.iter().map(|port| port.missed()).collect();
+    Ok(())
 }

@@ -1,7 +1,7 @@
-use std::{os::unix::net::UnixStream, path::Path};
+use std::{ops::ControlFlow, os::unix::net::UnixStream, path::Path};
 
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, to_value};
 use tonic::{
     Code, Response, Status, Streaming,
     transport::{Channel, Endpoint},
@@ -44,6 +44,9 @@ pub enum Subject {
 pub enum Action {
     SetCircuits { circuit: Option<String>, evi: Option<u32>, up: bool },
     Flush { port: Option<String> },
+    Reload,
+    Drain { drained: bool, force: bool },
+    Clear { counters: bool, macs: bool, duplicates: bool },
 }
 
 /// Returns what the PE says it did.
@@ -55,6 +58,9 @@ pub fn act(socket: &Path, action: Action) -> Result<String, Error> {
                 client.set_circuits(proto::SetCircuitsRequest { circuit, evi, up }).await
             }
             Action::Flush { port } => client.flush(proto::FlushRequest { port }).await,
+            Action::Reload => client.reload(proto::ReloadRequest {}).await,
+            Action::Drain { drained, force } => client.drain(proto::DrainRequest { drained, force }).await,
+            Action::Clear { counters, macs, duplicates } => client.clear(proto::ClearRequest { counters, macs, duplicates }).await,
         };
         Ok(done?.into_inner().message)
     })
@@ -80,6 +86,62 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Peers => rows(PeersClient::new(channel).show_peers(request).await?).await,
         }
     })
+}
+
+/// Something that a PE streams.
+pub enum Feed {
+    Events,
+    Trace { count: u32, port: Option<String>, drops: bool },
+}
+
+/// Calls `started` once nothing can be missed, and then `each` with one JSON object at a time.
+pub fn follow<E: From<Error>>(
+    socket: &Path,
+    feed: Feed,
+    started: impl FnOnce(),
+    mut each: impl FnMut(Value) -> Result<(), E>,
+) -> Result<(), E> {
+    let mut each = |item: serde_json::Result<Value>| each(item.unwrap_or_default()).map(ControlFlow::Continue);
+    ask(socket, async |channel| {
+        let mut client = ManagementClient::new(channel);
+        match feed {
+            Feed::Events => pass_on(client.events(ShowRequest {}).await?, started, |it| each(to_value(it))).await,
+            Feed::Trace { count, port, drops } => {
+                let response = client.trace(proto::TraceRequest { count, port, drops }).await?;
+                pass_on(response, started, |it| each(to_value(it))).await
+            }
+        }
+    })?
+}
+
+/// As `follow`, until `each` breaks off.
+pub fn capture<E: From<Error>>(
+    socket: &Path,
+    port: Option<String>,
+    drops: bool,
+    started: impl FnOnce(),
+    each: impl FnMut(proto::CapturedFrame) -> Result<ControlFlow<()>, E>,
+) -> Result<(), E> {
+    ask(socket, async |channel| {
+        let response = ManagementClient::new(channel).capture(proto::CaptureRequest { port, drops }).await?;
+        pass_on(response, started, each).await
+    })?
+}
+
+async fn pass_on<T, E>(
+    response: Response<Streaming<T>>,
+    started: impl FnOnce(),
+    mut each: impl FnMut(T) -> Result<ControlFlow<()>, E>,
+) -> Result<Result<(), E>, Status> {
+    let mut stream = response.into_inner();
+    started();
+    while let Some(item) = stream.message().await? {
+        match each(item) {
+            Ok(ControlFlow::Continue(())) => {}
+            other => return Ok(other.map(drop)),
+        }
+    }
+    Ok(Ok(()))
 }
 
 fn ask<T>(
@@ -110,7 +172,7 @@ fn ask<T>(
 async fn rows<T: Serialize>(response: Response<Streaming<T>>) -> Result<Vec<Value>, Status> {
     let (mut stream, mut rows) = (response.into_inner(), Vec::new());
     while let Some(row) = stream.message().await? {
-        rows.push(serde_json::to_value(row).map_err(|error| Status::internal(error.to_string()))?);
+        rows.push(to_value(row).map_err(|error| Status::internal(error.to_string()))?);
     }
     Ok(rows)
 }

@@ -1,9 +1,11 @@
-use tokio::net::UnixListener;
+use std::{sync::Arc, time::Duration};
+
+use tokio::{net::UnixListener, sync::Mutex};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::{Request, Response, Status, codegen::BoxStream};
 
 use super::{
-    actions,
+    actions, events, observe,
     proto::{
         self, ShowRequest,
         management_server::{Management, ManagementServer},
@@ -15,16 +17,17 @@ use crate::{evpn::Time, pe::Pe, run::Control};
 
 pub(crate) async fn serve(listener: UnixListener, control: Control) {
     let server = tonic::transport::Server::builder()
-        .add_service(ManagementServer::new(Service(control.clone())))
-        .add_service(PeersServer::new(Service(control)));
+        .add_service(ManagementServer::new(Service(control.clone(), Arc::default())))
+        .add_service(PeersServer::new(Service(control, Arc::default())));
     if let Err(error) = server.serve_with_incoming(UnixListenerStream::new(listener)).await {
         tracing::error!("the management API has stopped: {error}");
     }
 }
 
-struct Service(Control);
+/// With the lock that a trace or a capture holds.
+struct Service(Control, Arc<Mutex<()>>);
 
-fn stopping() -> Status {
+pub(super) fn stopping() -> Status {
     Status::unavailable("the PE is stopping")
 }
 
@@ -39,6 +42,20 @@ impl Service {
     {
         let rows = self.0.call(move |pe| snapshot(pe)).await.ok_or_else(stopping)?;
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
+    }
+
+    async fn drain_and_wait(&self, request: proto::DrainRequest) -> Answer {
+        const PATIENCE: Duration = Duration::from_secs(20);
+        let done = self.act(request, |pe, it| pe.drain(it.drained, it.force)).await?;
+        let has_moved = |pe: &mut Pe| pe.plane.engine().is_none_or(|it| it.has_handed_over());
+        let moved = async {
+            while request.drained && self.0.call(has_moved).await == Some(false) {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        let late = "traffic is rerouted, but remote PEs still send here: see `sidestep show peers`";
+        tokio::time::timeout(PATIENCE, moved).await.map_err(|_| Status::failed_precondition(late))?;
+        Ok(done)
     }
 
     /// Answers once the change is in the workers' tables.
@@ -71,6 +88,26 @@ macro_rules! management {
     ) => {
         #[tonic::async_trait]
         impl Management for Service {
+            type EventsStream = BoxStream<proto::Event>;
+            type TraceStream = BoxStream<proto::TracedPacket>;
+            type CaptureStream = BoxStream<proto::CapturedFrame>;
+
+            async fn events(&self, _: Request<ShowRequest>) -> Rows<proto::Event> {
+                Ok(Response::new(events::stream()))
+            }
+
+            async fn trace(&self, it: Request<proto::TraceRequest>) -> Rows<proto::TracedPacket> {
+                observe::trace(&self.0, &self.1, it.into_inner()).await.map(Response::new)
+            }
+
+            async fn capture(&self, it: Request<proto::CaptureRequest>) -> Rows<proto::CapturedFrame> {
+                observe::capture(&self.0, &self.1, it.into_inner()).await.map(Response::new)
+            }
+
+            async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer {
+                self.drain_and_wait(request.into_inner()).await
+            }
+
             $(
                 type $stream = BoxStream<proto::$row>;
 
@@ -104,5 +141,7 @@ management! {
     actions {
         set_circuits(SetCircuitsRequest);
         flush(FlushRequest);
+        reload(ReloadRequest);
+        clear(ClearRequest);
     }
 }

@@ -35,7 +35,7 @@ pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
             rx_bytes: total(pe, |counters| &counters.port(port.id).rx.bytes),
             tx_packets: total(pe, |counters| &counters.port(port.id).tx.packets),
             tx_bytes: total(pe, |counters| &counters.port(port.id).tx.bytes),
-            missed: device.missed(),
+            missed: device.missed().saturating_sub(pe.missed_before.get(usize::from(port.id)).copied().unwrap_or(0)),
             carrier: carrier.name().into(),
             interrupt: device.has_link_interrupt(),
             lacp: lacp.map(|lacp| lacp.state.name().into()),
@@ -48,7 +48,7 @@ pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
 
 pub(super) fn sids(pe: &Pe) -> Vec<proto::Sid> {
     let mut rows = Vec::new();
-    for service in &pe.config.services {
+    for service in pe.config.services.iter() {
         let mut row = |function,
                        behavior: &str,
                        to: Option<&Circuit>,
@@ -95,6 +95,7 @@ pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
             (_, Gate::Shut) => "shut",
             (false, _) | (_, Gate::Diverted) if reason.is_none() => "rerouting",
             (false, _) => "down",
+            (true, Gate::Draining) => "draining",
             (true, Gate::Open) => "forwarding",
             (true, Gate::FloodBlocked) => "flood-blocked",
             (true, Gate::Blocked | Gate::Diverted) => "blocked",
@@ -166,6 +167,7 @@ pub(super) fn workers(pe: &Pe) -> Vec<proto::Worker> {
             created: counters.created.get(),
             sent: ports().map(|port| port.tx.packets.get()).sum(),
             consumed: counters.consumed.get(),
+            busy_ns: counters.busy_ns.get(),
             dropped: DropReason::ALL.iter().map(|&reason| counters.drops(reason).get()).sum(),
         }
     });
@@ -195,8 +197,7 @@ pub(super) fn segments(pe: &Pe) -> Vec<proto::Segment> {
 pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
     let links = pe.runtime.links.get();
     let row = |service: &Service| {
-        let instance =
-            pe.config.evpn.as_ref().and_then(|it| it.instances.get(usize::from(service.id)));
+        let instance = service.instance.as_ref();
         let circuits = || service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
         let remote_sids = circuits().next().map(|it| pe.writer.destination(it.attachment.remote));
         let remote_sids = remote_sids.unwrap_or_default();

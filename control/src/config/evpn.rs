@@ -7,7 +7,7 @@ use toml::Spanned;
 use tonic::transport::{ClientTlsConfig, Endpoint};
 
 use super::{
-    Config, Instance, Role, file,
+    Config, Role, file,
     source::{Fault, is_set, refuse_keys, require, span},
     tls,
     underlay::port_named,
@@ -29,12 +29,12 @@ pub(crate) struct Evpn {
     pub handover_time: Duration,
     pub hold_time: Duration,
     pub stale_time: Duration,
+    pub startup_hold: Duration,
+    pub core_isolation: bool,
     pub duplicate_moves: usize,
     pub duplicate_window: Duration,
     pub duplicate_freeze: Duration,
     pub segments: BTreeMap<PortId, Segment>,
-    /// One for each service.
-    pub instances: Vec<Instance>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,11 +141,12 @@ pub(super) fn check(
         handover_time: time(&evpn.handover_time, 500),
         hold_time: time(&evpn.hold_time, 30_000),
         stale_time: time(&server.stale_time, 30_000),
+        startup_hold: time(&evpn.startup_hold, 0),
+        core_isolation: evpn.core_isolation.unwrap_or(true),
         duplicate_moves: evpn.duplicate_moves.map_or(5, |moves| moves.0),
         duplicate_window,
         duplicate_freeze: time(&evpn.duplicate_freeze, 3 * duplicate_window.as_millis() as u64),
         segments: BTreeMap::new(),
-        instances: Vec::new(),
     };
     if let Some(written) = evpn.hold_time.as_ref().or(evpn.handover_time.as_ref()) {
         let outlasts = checked.hold_time >= checked.handover_time;

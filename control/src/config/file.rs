@@ -1,7 +1,7 @@
 //! The keys of a PE's config file. docs/configuration.md explains each.
 
 use std::{
-    net::{Ipv4Addr, Ipv6Addr},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
     time::Duration,
 };
@@ -13,6 +13,7 @@ use toml::Spanned;
 
 use super::{
     Mode, Role,
+    ranges::Run,
     values::{Number, Text},
 };
 use crate::{
@@ -24,7 +25,7 @@ pub(super) type Address = Spanned<Text<Ipv6Addr>>;
 pub(super) type Prefix = Spanned<Text<Ipv6Net>>;
 /// A function or an argument.
 pub(super) type SidBits = Spanned<Number<u16, 1, 0xffff>>;
-pub(super) type Evi = Spanned<Number<u32, 1, 0xff_ffff>>;
+pub(super) type Evi = Spanned<Run<0xff_ffff>>;
 
 pub(super) type Time = Spanned<Text<Duration>>;
 pub(super) type Flag = Spanned<bool>;
@@ -37,6 +38,7 @@ pub(super) struct File {
     pub node: Spanned<Node>,
     #[serde(default)]
     pub dpdk: Dpdk,
+    pub metrics: Option<Metrics>,
     pub evpn: Option<Spanned<Evpn>>,
     pub route_server: Option<Spanned<RouteServer>>,
     #[serde(default)]
@@ -93,7 +95,7 @@ pub(super) struct Route {
     pub mac: Option<Text<Mac>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Bridge {
     pub evi: Evi,
@@ -113,14 +115,14 @@ pub(super) struct Bridge {
     pub circuit: Vec<Circuit>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct RemoteMac {
     pub mac: Spanned<Text<Mac>>,
     pub sid: Address,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Vpws {
     pub evi: Evi,
@@ -128,17 +130,17 @@ pub(super) struct Vpws {
     pub remote_sid: Option<Address>,
     pub rd: Option<Spanned<Text<Rd>>>,
     pub route_targets: Option<RouteTargets>,
-    pub local_id: Option<Tag>,
-    pub remote_id: Option<Tag>,
+    pub local_id: Option<Spanned<Run<0xff_ffff>>>,
+    pub remote_id: Option<Spanned<Run<0xff_ffff>>>,
     pub mtu_check: Option<Flag>,
     pub circuit: Circuit,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Circuit {
     pub port: Spanned<String>,
-    pub vlan: Option<Spanned<Number<u16, 1, 4094>>>,
+    pub vlan: Option<Spanned<Run<4094>>>,
     pub macs: Option<Spanned<Vec<Spanned<Text<Mac>>>>>,
     pub reroute_argument: Option<SidBits>,
     pub split_horizon_argument: Option<SidBits>,
@@ -157,6 +159,8 @@ pub(super) struct Evpn {
     pub df_wait: Option<Time>,
     pub handover_time: Option<Time>,
     pub hold_time: Option<Time>,
+    pub startup_hold: Option<Time>,
+    pub core_isolation: Option<bool>,
     pub duplicate_moves: Option<Number<usize, 2, 1000>>,
     pub duplicate_window: Option<Time>,
     pub duplicate_freeze: Option<Time>,
@@ -191,4 +195,10 @@ pub(super) struct Segment {
     pub proxy_mac_ip: Option<Flag>,
     pub proxy_limit: Option<Number<usize, 0, 16_000_000>>,
     pub proxy_age: Option<Time>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Metrics {
+    pub listen: Option<Text<SocketAddr>>,
 }

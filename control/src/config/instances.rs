@@ -1,6 +1,6 @@
 //! Checks how each service finds its far ends: by EVPN, or by SIDs that are written down.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
 
 use smallvec::SmallVec;
 use toml::Spanned;
@@ -72,9 +72,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         };
         add(&vpws.evi, instance)?;
     }
-    if let Some(evpn) = config.evpn.as_mut().and_then(Arc::get_mut) {
-        evpn.instances = instances;
-    }
+    config.services.iter_mut().zip(instances).for_each(|(service, it)| service.instance = Some(it));
     Ok(())
 }
 

@@ -4,8 +4,11 @@ mod evpn;
 mod file;
 mod instances;
 mod lacp;
+mod ranges;
+mod reload;
 mod server;
 mod services;
+mod slots;
 mod source;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -14,7 +17,7 @@ mod underlay;
 mod values;
 
 use std::{
-    net::Ipv6Addr,
+    net::{Ipv6Addr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -25,12 +28,14 @@ pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
 pub(crate) use server::Neighbor;
 pub use server::ServerConfig;
+pub(crate) use services::{MOST_CIRCUITS, MOST_SERVICES};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
     wire::Mac,
     worker::Poll,
 };
+pub(crate) use slots::Slots;
 use source::Fault;
 pub(crate) use underlay::Prefixes;
 
@@ -40,14 +45,18 @@ pub const DEFAULT_SOCKET: &str = "/run/sidestep/sidestep.sock";
 
 #[derive(Debug)]
 pub struct Config {
+    /// Where a reload reads it from.
+    pub(crate) path: PathBuf,
     pub(crate) node: Node,
     pub(crate) dpdk: Dpdk,
+    /// Where Prometheus metrics are served, if anywhere.
+    pub(crate) metrics: Option<SocketAddr>,
     /// Each list is in the order of its IDs.
     pub(crate) ports: Vec<Port>,
     pub(crate) routes: Vec<Route>,
     pub(crate) prefixes: Prefixes,
-    pub(crate) services: Vec<Service>,
-    pub(crate) circuits: Vec<Circuit>,
+    pub(crate) services: Slots<Service>,
+    pub(crate) circuits: Slots<Circuit>,
     /// `None` if every remote SID is written down.
     pub(crate) evpn: Option<Arc<Evpn>>,
 }
@@ -99,6 +108,8 @@ pub(crate) struct Service {
     pub function: u16,
     pub circuits: Vec<CircuitId>,
     pub kind: Kind,
+    /// With EVPN.
+    pub instance: Option<Instance>,
 }
 
 #[derive(Debug)]
@@ -147,14 +158,15 @@ pub(crate) fn count(count: usize, noun: &str) -> String {
 impl Config {
     /// Needs neither DPDK nor privileges. An error names the file, the line and the cause.
     pub fn load(path: &Path) -> Result<Self, Error> {
-        source::load(path, Self::parse)
+        Ok(Self { path: path.to_owned(), ..source::load(path, Self::parse)? })
     }
 
     fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
-        let file: file::File = toml::from_str(text).map_err(|error| {
+        let mut file: file::File = toml::from_str(text).map_err(|error| {
             let misplaced = "this is a route server's config: give it to `sidestep route-server`";
             if server::is_meant(text) { Fault::within(0..0, misplaced) } else { error.into() }
         })?;
+        ranges::expand(&mut file)?;
         let mut config = underlay::check(&file, folder)?;
         config.evpn = evpn::check(&file, &config, folder)?.map(Arc::new);
         lacp::check(&file, &mut config)?;
@@ -166,16 +178,16 @@ impl Config {
     /// One line that shows the file was understood.
     pub fn summary(&self) -> String {
         let ports = count(self.ports.len(), "port");
-        let services = count(self.services.len(), "service");
+        let services = count(self.services.count(), "service");
         format!(
             "{}: {ports}, {services}, {}",
             self.node.name,
-            count(self.circuits.len(), "circuit")
+            count(self.circuits.count(), "circuit")
         )
     }
 
     pub(crate) fn service(&self, id: ServiceId) -> Option<&Service> {
-        self.services.get(usize::from(id))
+        self.services.get(id)
     }
 
     /// The segment that a port is attached to.
@@ -204,7 +216,7 @@ impl Config {
     }
 
     pub(crate) fn circuit(&self, id: CircuitId) -> Option<&Circuit> {
-        self.circuits.get(usize::from(id))
+        self.circuits.get(id)
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 };
 
 use sidestep_dataplane::{
-    tables::{Attachment, CircuitId, DestinationId, Gate, PortId, ServiceId, ServiceKind},
+    tables::{Attachment, CircuitId, Gate, PortId, ServiceId, ServiceKind},
     wire::Mac,
 };
 use toml::Spanned;
@@ -21,9 +21,10 @@ use super::{
     underlay::port_named,
     values::Text,
 };
+use crate::fib;
 
-const MOST_SERVICES: usize = 32_000;
-const MOST_CIRCUITS: usize = 65_000;
+pub(crate) const MOST_SERVICES: usize = 32_000;
+pub(crate) const MOST_CIRCUITS: usize = 65_000;
 
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let node = &config.node;
@@ -105,13 +106,10 @@ impl Checker<'_> {
             neighbor_limit: bridge.neighbor_limit.map_or(65_536, |limit| limit.0),
             neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(Duration::from_secs(900)),
         });
-        self.config.services.push(Service {
-            id: owner.id,
-            evi: owner.evi,
-            function,
-            circuits,
-            kind,
-        });
+        self.config.services.insert(
+            owner.id,
+            Service { instance: None, id: owner.id, evi: owner.evi, function, circuits, kind },
+        );
         Ok(())
     }
 
@@ -132,18 +130,22 @@ impl Checker<'_> {
         refuse_keys(bridge_keys, "is for a bridge's circuits: remove it")?;
         let remote_sid = vpws.remote_sid.as_ref().map(|sid| self.remote_sid(sid)).transpose()?;
         let circuits = vec![self.circuit(&owner, circuit, remote_sid.into_iter().collect())?];
-        self.config.services.push(Service {
-            id: owner.id,
-            evi: owner.evi,
-            function,
-            circuits,
-            kind: Kind::Vpws,
-        });
+        self.config.services.insert(
+            owner.id,
+            Service {
+                instance: None,
+                id: owner.id,
+                evi: owner.evi,
+                function,
+                circuits,
+                kind: Kind::Vpws,
+            },
+        );
         Ok(())
     }
 
     fn owner(&self, kind: ServiceKind, evi: &file::Evi) -> Result<Owner, Fault> {
-        let count = self.config.services.len();
+        let count = self.config.services.end();
         require!(count < MOST_SERVICES, evi, "a node has at most {MOST_SERVICES} services");
         let (evi, span) = (evi.as_ref().0, evi.span());
         let name = format!("{} {evi}", if kind == ServiceKind::Bridge { "bridge" } else { "VPWS" });
@@ -184,7 +186,7 @@ impl Checker<'_> {
         circuit: &file::Circuit,
         remote_sids: Vec<Ipv6Addr>,
     ) -> Result<CircuitId, Fault> {
-        let count = self.config.circuits.len();
+        let count = self.config.circuits.end();
         require!(
             count < MOST_CIRCUITS,
             &circuit.port,
@@ -192,7 +194,7 @@ impl Checker<'_> {
         );
         let id = CircuitId(count as u16);
         let port = port_named(&self.config.ports, &circuit.port, Role::Access)?;
-        let vlan = circuit.vlan.as_ref().map(|vlan| vlan.as_ref().0);
+        let vlan = circuit.vlan.as_ref().map(|vlan| vlan.as_ref().0 as u16);
         let name = vlan
             .map_or(port.settings.name.clone(), |vlan| format!("{}.{vlan}", port.settings.name));
         if let Some(other) = self.vlans.insert((port.id, vlan), owner.name.clone()) {
@@ -240,7 +242,7 @@ impl Checker<'_> {
             reroute_argument: reroute_argument.unwrap_or(0),
             split_horizon_argument: split_horizon_argument.unwrap_or(0),
             proxy_arp: owner.proxy_arp,
-            remote: DestinationId(id.0.into()),
+            remote: fib::circuit_destination(id),
         };
         let gate = match (is_set(&circuit.blocked), is_set(&circuit.flood_blocked)) {
             (true, _) => Gate::Blocked,
@@ -250,16 +252,10 @@ impl Checker<'_> {
         let backup_sid = circuit.backup_sid.as_ref().map(|sid| self.backup_sid(sid)).transpose()?;
         let macs = circuit.macs.iter().flat_map(|macs| macs.as_ref());
         let macs = macs.map(|mac| self.mac(owner, mac)).collect::<Result<_, _>>()?;
-        self.config.circuits.push(Circuit {
+        self.config.circuits.insert(
             id,
-            name,
-            attachment,
-            election_tag,
-            macs,
-            gate,
-            backup_sid,
-            remote_sids,
-        });
+            Circuit { id, name, attachment, election_tag, macs, gate, backup_sid, remote_sids },
+        );
         Ok(id)
     }
 

@@ -32,8 +32,17 @@ impl Fault {
 impl From<toml::de::Error> for Fault {
     fn from(error: toml::de::Error) -> Self {
         let message = error.message().trim().replace("field `", "key `").replace('\n', "; ");
-        Self::within(error.span().unwrap_or_default(), message)
+        Self::within(error.span().unwrap_or_default(), likely_key(&message).unwrap_or(message))
     }
+}
+
+/// Cuts serde's list of every key down to the one that was probably meant.
+fn likely_key(message: &str) -> Option<String> {
+    let mut keys = message.strip_prefix("unknown key ")?.split('`').skip(1).step_by(2);
+    let written = keys.next()?;
+    let likeness = |key: &&str| (strsim::jaro(&written.to_ascii_lowercase(), key) * 100.0) as u8;
+    let likely = keys.max_by_key(likeness).filter(|key| likeness(key) >= 80)?;
+    Some(format!("unknown key `{written}`: did you mean `{likely}`?"))
 }
 
 /// Returns a fault at a value unless the condition holds.

@@ -54,7 +54,7 @@ fn a_mistake_is_refused_on_its_own_line_with_its_cause() {
     assert_refusals(
         STATIC,
         &[
-            ("hugepages = false", "hugepage = false", "unknown key `hugepage`"),
+            ("hugepages = false", "hugepage = false", "did you mean `hugepages`?"),
             ("poll = \"adaptive\"", "poll = \"lazy\"", "one of \"busy\", \"adaptive\""),
             ("workers = [1]", "workers = [1, 1]", "listed twice"),
             ("2001:db8:1::/48", "2001:db8:1::1/48", "write 2001:db8:1::/48"),
@@ -132,7 +132,7 @@ const EVPN: &str = include_str!("../../../docs/examples/evpn-pe.toml");
 fn derived_values_stay_the_same_when_services_and_segments_are_added() {
     let derived = |text: &str| {
         let config = parse(text).unwrap();
-        let services = config.services.iter().zip(&config.evpn.as_ref().unwrap().instances);
+        let services = config.services.iter().map(|it| (it, it.instance.as_ref().unwrap()));
         let describe = |(service, instance): (&Service, &Instance)| {
             let attachment = config.circuit(service.circuits[0]).unwrap().attachment;
             let sid = config.node.locator.sid(service.function, attachment.reroute_argument);
@@ -240,4 +240,51 @@ fn a_pe_needs_tls_to_reach_a_route_server_beyond_loopback() {
         ],
     );
     assert_refusals(EVPN, &[(address, "[::1]:1\"\nserver_name = 'a'", "`kind = \"sidestep\"`")]);
+}
+
+#[test]
+fn ranges_mean_what_their_services_mean_written_out() {
+    let base = &EVPN[..EVPN.find("[[bridge]]").unwrap()];
+    let bridge = |evi: &str, vlan: &str| {
+        format!("[[bridge]]\nevi = {evi}\n[[bridge.circuit]]\nport = 'ce'\nvlan = {vlan}\n")
+    };
+    let vpws = |id: &str, vlan: &str| {
+        format!(
+            "[[vpws]]\nevi = 9\nlocal_id = {id}\nremote_id = {id}\ncircuit = {{ port = 'ce', vlan = {vlan} }}\n"
+        )
+    };
+    let ranged = [base, &bridge("'1-2'", "'0x10 - 17'"), &vpws("'5..6'", "'30-31'")].concat();
+    let plain =
+        [base, &bridge("1", "16"), &bridge("2", "17"), &vpws("5", "30"), &vpws("6", "31")].concat();
+    assert_eq!(meaning(&ranged), meaning(&plain));
+    assert_refusals(
+        &ranged,
+        &[
+            ("'0x10 - 17'", "'16-18'", "make them alike"),
+            ("'0x10 - 17'", "'17-16'", "as \"16-17\""),
+            ("'0x10 - 17'", "'4094-4095'", "from 1 to 4094"),
+            ("'1-2'", "'1-16000000'", "at most 32000 services"),
+        ],
+    );
+    assert!(parse(&ranged.replace("'1-2'", "1")).unwrap_err().contains("a range in `evi` too"));
+}
+
+#[test]
+fn a_reload_keeps_the_ids_of_what_stays_and_names_what_needs_a_restart() {
+    let running = parse(EVPN).unwrap();
+    let changed = EVPN.replace("evi = 100", "evi = 7").replace("remote_id = 3", "remote_id = 4");
+    let config = parse(&changed).unwrap().succeeding(&running).unwrap();
+    let ids: Vec<_> =
+        config.services.iter().map(|it| (it.evi, it.id.0, it.circuits[0].0)).collect();
+    assert_eq!(ids, [(200, 1, 1), (7, 2, 2)]);
+    assert_eq!(config.difference(&running), "1 service added, 1 changed, 1 removed");
+
+    for (old, new, part) in [
+        ("workers = [1]", "workers = [0]", "[dpdk]"),
+        ("iface=ce1", "iface=ce2", "port \"ce\""),
+        (":50051", ":50052", "[route_server]"),
+    ] {
+        let error = parse(&EVPN.replace(old, new)).unwrap().succeeding(&running).unwrap_err();
+        assert!(error.starts_with(part) && error.ends_with("needs a restart"), "{error}");
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashSet},
-    net::Ipv6Addr,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::Path,
 };
 
@@ -17,10 +17,11 @@ use sidestep_dataplane::{
 use toml::Spanned;
 
 use super::{
-    Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, file,
+    Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, Slots, file,
     source::{Fault, require},
 };
 
+const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
 const MOST_WORKERS: usize = 64;
 const MOST_ROUTES: usize = 65_536;
 const ACCESS_MTU: u16 = 1500;
@@ -55,14 +56,16 @@ pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
     let ports = ports(&file.port, node.address)?;
     let routes = routes(&file.route, &ports)?;
     Ok(Config {
+        path: Default::default(),
+        metrics: file.metrics.as_ref().map(|it| it.listen.map_or(METRICS, |listen| listen.0)),
         node,
         dpdk: dpdk(&file.dpdk)?,
         ports,
         prefixes: Prefixes::new(&routes),
         routes,
         evpn: None,
-        services: Vec::new(),
-        circuits: Vec::new(),
+        services: Slots::default(),
+        circuits: Slots::default(),
     })
 }
 

@@ -196,6 +196,20 @@ impl Engine {
         }
     }
 
+    /// After a reload, which may have taken a bridge away or turned its proxy off.
+    pub(super) fn reconsider_bindings(&mut self) {
+        let stays =
+            |id| self.config.service(id).and_then(|it| it.bridge()).is_some_and(|it| it.proxy_arp);
+        let Bindings { snooped, per_bridge, in_force, held, by_mac, .. } = &mut self.bindings;
+        snooped.retain(|key, _| stays(key.0));
+        per_bridge.retain(|&bridge, _| stays(bridge));
+        in_force.retain(|key, _| stays(key.0));
+        held.retain(|key, _| stays(key.0));
+        by_mac.retain(|key, _| stays(key.0));
+        self.dirty.bindings.extend(in_force.keys().chain(held.keys()));
+        self.reconsider_proxies();
+    }
+
     pub fn neighbors(&self) -> Vec<(IpKey, Neighbor)> {
         self.bindings.in_force.iter().map(|(&key, &neighbor)| (key, neighbor)).collect()
     }

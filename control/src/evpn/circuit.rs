@@ -64,22 +64,23 @@ pub(super) struct CircuitState {
     pub mac_route: Arc<Attributes>,
     /// Rerouted traffic opens the reverse path once for each DF, however long it goes on.
     pub reverse_path_used: bool,
-    egress: Option<Egress>,
-    pub remote_sids: Vec<Ipv6Addr>,
+    /// These two are what the tables hold, if they have been given it.
+    pub egress: Option<Egress>,
+    pub remote_sids: Option<Vec<Ipv6Addr>>,
 }
 
 impl CircuitState {
-    pub fn new(mac_route: Attributes) -> Self {
+    pub fn new(mac_route: Arc<Attributes>) -> Self {
         Self {
             is_shut: false,
             election: Election::default(),
             backup: Err(Unprotected::NoPeer),
             is_active: false,
             advertises_macs: false,
-            mac_route: mac_route.into(),
+            mac_route,
             reverse_path_used: false,
             egress: None,
-            remote_sids: Vec::new(),
+            remote_sids: None,
         }
     }
 }
@@ -91,10 +92,11 @@ impl Engine {
         let election = segment.and_then(|it| self.elect(circuit, it)).unwrap_or_default();
         let (peer_sid, backup) = self.backup(circuit, segment, election.peer);
         let elects_one = segment.is_some_and(|it| it.mode.redundancy() == Redundancy::SingleActive);
-        let is_up = self.links.is_up(circuit.attachment.port);
+        let is_absent = segment.is_some_and(|it| self.absence(it.port).is_some());
+        let is_up = self.links.is_up(circuit.attachment.port) && !is_absent;
         let remote_sids = self.remote_sids(circuit);
 
-        let state = self.circuits.get_mut(usize::from(id))?;
+        let state = self.circuits.get_mut(&id)?;
         let is_active = is_up && !state.is_shut && (election.is_df || !elects_one);
         let was_active = std::mem::replace(&mut state.is_active, is_active);
         let df = |election: &Election| election.ranking.first().map(|df| df.address);
@@ -107,8 +109,8 @@ impl Engine {
             tracing::info!(event = "df", circuit = circuit.name, "this PE {role}");
         }
         (state.election, state.backup) = (election, backup);
-        if remote_sids != state.remote_sids {
-            state.remote_sids.clone_from(&remote_sids);
+        if state.remote_sids.as_ref() != Some(&remote_sids) {
+            state.remote_sids = Some(remote_sids.clone());
             self.changes
                 .push(Change::Destination { id: circuit.attachment.remote, sids: remote_sids });
         }
@@ -116,7 +118,7 @@ impl Engine {
         if is_active != was_active {
             self.hand_over(circuit, is_active, backup.is_ok());
         }
-        // After a link failure remote PEs reach the MACs through the peer, and are spared a flood.
+        // Once the segment is left, remote PEs reach the MACs through the peer, and are spared a flood.
         // Otherwise they would go on sending here.
         let lingers = if is_up { Timer::Handover(id) } else { Timer::Hold(id) };
         self.set_advertising_macs(circuit, is_active || self.clock.is_running(lingers));
@@ -125,7 +127,7 @@ impl Engine {
 
         let egress =
             Egress { gate: self.gate(circuit, segment)?, backup: backup.ok(), peer: peer_sid };
-        if self.circuits.get_mut(usize::from(id))?.egress.replace(egress) != Some(egress) {
+        if self.circuits.get_mut(&id)?.egress.replace(egress) != Some(egress) {
             self.changes.push(Change::Circuit { id, egress });
         }
         Some(())
@@ -211,6 +213,7 @@ impl Engine {
     fn gate(&self, circuit: &Circuit, segment: Option<&Segment>) -> Option<Gate> {
         let (id, state) = (circuit.id, self.circuit(circuit.id)?);
         let redundancy = segment.map(|segment| segment.mode.redundancy());
+        let is_absent = self.absence(circuit.attachment.port).is_some();
         let is_settled = || {
             let segment = self.segments.get(&circuit.attachment.port);
             segment.is_some_and(|segment| segment.phase == Phase::Elected)
@@ -222,6 +225,8 @@ impl Engine {
             // In a ring, the access protocol does the blocking.
             None | Some(Redundancy::SingleFlowActive) => Gate::Open,
             _ if state.election.is_df => Gate::Open,
+            // The customer's LAG may still send here, and may no longer listen here.
+            Some(Redundancy::AllActive) if is_absent && state.backup.is_ok() => Gate::Draining,
             Some(Redundancy::AllActive) if circuit.attachment.kind == ServiceKind::Vpws => {
                 Gate::Open
             }
@@ -280,7 +285,7 @@ impl Engine {
     }
 
     pub(super) fn shut(&mut self, circuit: &Circuit, is_shut: bool) -> Option<()> {
-        let state = self.circuits.get_mut(usize::from(circuit.id))?;
+        let state = self.circuits.get_mut(&circuit.id)?;
         if std::mem::replace(&mut state.is_shut, is_shut) && !is_shut {
             self.clock.start_after_delivery(Timer::Rejoin(circuit.id), SKEW);
             if !self.is_connected {
@@ -294,7 +299,7 @@ impl Engine {
     /// A rerouted frame shows that the DF has failed (fast-reroute draft §5.1).
     pub(super) fn open_reverse_path(&mut self, circuit: &Circuit) -> Option<()> {
         let length = self.config.segment_of(circuit)?.reverse_path?;
-        let state = self.circuits.get_mut(usize::from(circuit.id))?;
+        let state = self.circuits.get_mut(&circuit.id)?;
         if !std::mem::replace(&mut state.reverse_path_used, true) {
             self.clock.start(Timer::ReversePath(circuit.id), length);
             self.dirty.circuits.insert(circuit.id);

@@ -26,6 +26,9 @@ impl Time {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Timer {
+    Startup,
+    /// Remote PEs hear that a segment has been left.
+    Drained,
     /// Peers are given time to hear of us (rfc7432bis §8.5).
     DfWait(PortId),
     /// A PE that has joined the segment is about to count.
@@ -127,6 +130,10 @@ impl Clock {
 
     pub fn is_running(&self, timer: Timer) -> bool {
         self.timers.contains_key(&timer)
+    }
+
+    pub fn running(&self) -> impl Iterator<Item = Timer> {
+        self.running.iter().map(|&(_, timer)| timer)
     }
 
     pub fn next_end(&self) -> Option<Instant> {

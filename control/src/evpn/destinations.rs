@@ -10,7 +10,10 @@ use hashbrown::HashMap;
 use sidestep_dataplane::tables::{DestinationId, ServiceId};
 
 use super::{Engine, paths::Advertisers, route::Esi};
-use crate::{fib::Change, learning::MacKey};
+use crate::{
+    fib::{self, Change},
+    learning::MacKey,
+};
 
 /// A worker may hold a snapshot for a moment, and must not find another's SIDs under an ID.
 const REUSE_AFTER: Duration = Duration::from_secs(1);
@@ -55,9 +58,7 @@ impl Engine {
         let sids = self.paths(key.1, key.0, &key.2);
         let redirect = self.redirect(key.0, key.1, &sids);
         let (all, now) = (&mut self.destinations, self.clock.now.monotonic);
-        // The circuits have the first IDs.
-        let unused =
-            DestinationId((self.config.circuits.len() + all.by_id.len() + all.free.len()) as u32);
+        let unused = fib::mac_destination(all.by_id.len() + all.free.len());
         let id = all
             .free
             .pop_front_if(|(since, _)| now >= *since + REUSE_AFTER)
@@ -79,6 +80,13 @@ impl Engine {
             self.changes.push(Change::Unused(id));
         }
         Some(())
+    }
+
+    pub(super) fn restate_destinations(&mut self) {
+        for (&id, Destination { sids, redirect, .. }) in &self.destinations.by_id {
+            self.changes.push(Change::Destination { id, sids: sids.clone() });
+            self.changes.push(Change::Redirect { id, sid: *redirect });
+        }
     }
 
     /// Chooses the paths to a segment anew, for one service or for all. No MAC is touched.

@@ -55,6 +55,14 @@ impl Engine {
         None
     }
 
+    pub(super) fn release_duplicates(&mut self) {
+        for timer in self.clock.running().collect::<Vec<_>>() {
+            if let Timer::Frozen(key) = timer {
+                self.thaw(key);
+            }
+        }
+    }
+
     /// The MAC goes to whoever advertises it, until it is seen here again.
     pub(super) fn thaw(&mut self, key: MacKey) {
         self.clock.stop(Timer::Frozen(key));

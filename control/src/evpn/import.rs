@@ -10,7 +10,7 @@ use sidestep_dataplane::{
 use smallvec::SmallVec;
 
 use super::route::{Attributes, Esi, MAX_ET, Nlri, RouteTarget};
-use crate::config::{Config, Evpn};
+use crate::config::Config;
 
 /// A set of routes that is always considered as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,9 +46,10 @@ struct Importer {
 }
 
 impl Import {
-    pub fn new(config: Arc<Config>, evpn: &Evpn) -> Self {
+    pub fn new(config: Arc<Config>) -> Self {
         let mut services: HashMap<_, SmallVec<_>> = HashMap::new();
-        for (service, instance) in config.services.iter().zip(&evpn.instances) {
+        for service in config.services.iter() {
+            let Some(instance) = &service.instance else { continue };
             let mut add = |tag, importer| {
                 for &target in &instance.route_targets {
                     services.entry((target, tag)).or_default().push(importer);

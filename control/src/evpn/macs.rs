@@ -160,7 +160,7 @@ impl Engine {
     }
 
     pub(super) fn set_advertising_macs(&mut self, circuit: &Circuit, advertises: bool) {
-        if let Some(state) = self.circuits.get_mut(usize::from(circuit.id))
+        if let Some(state) = self.circuits.get_mut(&circuit.id)
             && std::mem::replace(&mut state.advertises_macs, advertises) != advertises
         {
             let macs = self.learning.learned_on(circuit.id).chain(circuit.macs.iter().copied());

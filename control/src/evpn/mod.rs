@@ -16,6 +16,7 @@ mod macs;
 mod origin;
 mod paths;
 mod proxy;
+mod reconfigure;
 mod report;
 mod resync;
 mod rib;
@@ -24,6 +25,7 @@ pub(crate) mod route;
 mod segment;
 #[cfg(test)]
 mod simulation;
+mod stance;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -39,7 +41,7 @@ use clock::{Clock, Timer};
 use hashbrown::HashMap;
 use import::{Import, Topic};
 use rib::Rib;
-use route::{Attributes, Esi};
+use route::Esi;
 use segment::SegmentState;
 use sidestep_dataplane::{
     links::LinkSet,
@@ -47,7 +49,7 @@ use sidestep_dataplane::{
 };
 
 use crate::{
-    config::{Config, Evpn, Instance, Service},
+    config::{Config, Evpn, Instance, Role, Service},
     fib::Change,
     learning::{Learning, MacKey},
     plane::Event,
@@ -61,6 +63,7 @@ pub(crate) struct Engine {
 
     clock: Clock,
     links: LinkSet,
+    is_drained: bool,
     is_connected: bool,
     has_synced: bool,
     /// From the loss of the route server to the sweep.
@@ -69,7 +72,7 @@ pub(crate) struct Engine {
     pub learning: Learning,
 
     segments: BTreeMap<PortId, SegmentState>,
-    circuits: Vec<CircuitState>,
+    circuits: HashMap<CircuitId, CircuitState>,
     claims: HashMap<MacKey, macs::Claim>,
     duplicates: duplicates::Duplicates,
     destinations: destinations::Destinations,
@@ -97,13 +100,14 @@ impl Engine {
             on_segments: HashMap::new(),
             clock: Clock::new(now),
             links: LinkSet::default(),
+            is_drained: false,
             is_connected: false,
             has_synced: false,
             has_stale_routes: false,
-            rib: Rib::new(Import::new(config.clone(), &evpn)),
+            rib: Rib::new(Import::new(config.clone())),
             learning: Learning::new(config.clone()),
             segments: BTreeMap::new(),
-            circuits: Vec::new(),
+            circuits: HashMap::new(),
             claims: HashMap::new(),
             duplicates: Default::default(),
             destinations: Default::default(),
@@ -116,26 +120,8 @@ impl Engine {
             config: config.clone(),
             evpn: evpn.clone(),
         };
-        for &port in evpn.segments.keys() {
-            let instances =
-                config.circuits_on(port).filter_map(|it| engine.instance(it.attachment.service));
-            let targets = instances.flat_map(|(_, it)| it.route_targets.iter().copied()).collect();
-            engine.segments.insert(port, SegmentState::new(targets));
-        }
-        for circuit in &config.circuits {
-            let service = circuit.attachment.service;
-            let esi = config.segment_of(circuit).map(|segment| segment.esi);
-            engine.on_segments.extend(esi.map(|esi| ((esi, service), circuit.id)));
-            let common = engine
-                .instance(service)
-                .map(|(it, instance)| engine.service_attributes(it, instance));
-            let mac_route =
-                common.map(|common| Attributes { esi: esi.unwrap_or_default(), ..common });
-            engine.circuits.extend(mac_route.map(CircuitState::new));
-            engine.dirty.circuits.insert(circuit.id);
-            engine.dirty.macs.extend(circuit.macs.iter().map(|&mac| (service, mac)));
-        }
-        engine.advertise_flooding();
+        engine.clock.start(Timer::Startup, evpn.startup_hold);
+        engine.adopt_config();
         engine
     }
 
@@ -145,7 +131,11 @@ impl Engine {
         match event {
             Event::Link { port, up } => {
                 self.links = self.links.with(port, up);
-                self.dirty.segments.insert(port);
+                // A core link decides whether the PE is isolated.
+                let is_core = config.ports.iter().any(|it| it.id == port && it.role == Role::Core);
+                self.dirty
+                    .segments
+                    .extend(self.segments.keys().filter(|&&it| is_core || it == port));
                 self.dirty.circuits.extend(config.circuits_on(port).map(|circuit| circuit.id));
             }
             Event::Seen { circuit, mac } => {
@@ -157,6 +147,12 @@ impl Engine {
             }
             Event::Snooped { circuit, ip, binding } => _ = self.snoop(circuit, ip, binding),
             Event::Ring(port, notice) => self.notice(port, notice),
+            Event::Forget(port) => config.circuits_on(port).for_each(|it| self.flush(it.id)),
+            Event::ReleaseDuplicates => self.release_duplicates(),
+            Event::Drain(drained) => {
+                self.is_drained = drained;
+                self.dirty.segments.extend(self.segments.keys());
+            }
             Event::Flush(port) => self.flush_port(port),
             Event::Bypassed(circuit) => {
                 _ = config.circuit(circuit).map(|it| self.open_reverse_path(it))
@@ -198,6 +194,7 @@ impl Engine {
             take(&mut self.dirty.bindings).into_iter().for_each(|ip| _ = self.update_binding(ip));
         }
 
+        self.origin.withdraw_doubted();
         let (number, updates) = (self.clock.batch, take(&mut self.origin.updates));
         let is_needed = number == 1 || !updates.is_empty() || self.clock.awaits_this_batch();
         self.clock.batch += u64::from(is_needed);
@@ -229,6 +226,8 @@ impl Engine {
             Timer::Snooped(ip) => _ = self.age_snooped(ip),
             Timer::Proxied(ip) => _ = self.age_proxied(ip),
             Timer::SweepSegment(port) => _ = self.sweep_segment(port),
+            Timer::Startup => self.dirty.segments.extend(self.segments.keys()),
+            Timer::Drained => {}
             Timer::Sweep => self.sweep(),
         }
     }
@@ -260,10 +259,10 @@ impl Engine {
     }
 
     fn circuit(&self, id: CircuitId) -> Option<&CircuitState> {
-        self.circuits.get(usize::from(id))
+        self.circuits.get(&id)
     }
 
     fn instance(&self, id: ServiceId) -> Option<(&Service, &Instance)> {
-        self.config.service(id).zip(self.evpn.instances.get(usize::from(id)))
+        self.config.service(id).and_then(|service| Some((service, service.instance.as_ref()?)))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use hashbrown::{HashMap, hash_map::Entry};
+use hashbrown::{HashMap, HashSet, hash_map::Entry};
 
 use super::{
     Engine,
@@ -16,11 +16,14 @@ pub(super) struct Origin {
     pub routes: HashMap<Nlri, Arc<Attributes>>,
     /// What the route server has not been given yet.
     pub updates: Vec<Update>,
+    /// Routes from before a reload that have not been set since.
+    doubted: HashSet<Nlri>,
 }
 
 impl Origin {
     /// Saying the same again sends nothing.
     pub fn set(&mut self, nlri: Nlri, attributes: Option<Arc<Attributes>>) {
+        self.doubted.remove(&nlri);
         match (self.routes.entry(nlri), &attributes) {
             (Entry::Occupied(old), Some(new)) if old.get() == new => return,
             (Entry::Vacant(_), None) => return,
@@ -28,6 +31,14 @@ impl Origin {
             (entry, Some(new)) => drop(entry.insert(new.clone())),
         }
         self.updates.push((nlri, attributes));
+    }
+
+    pub fn doubt_all(&mut self) {
+        self.doubted = self.routes.keys().copied().collect();
+    }
+
+    pub fn withdraw_doubted(&mut self) {
+        std::mem::take(&mut self.doubted).into_iter().for_each(|nlri| self.set(nlri, None));
     }
 }
 
@@ -48,8 +59,10 @@ impl Engine {
 
     /// Asks for each bridge's flooded frames (rfc7432bis §11).
     pub(super) fn advertise_flooding(&mut self) {
-        for (service, instance) in self.config.services.iter().zip(&self.evpn.instances) {
-            let Some(bridge) = service.bridge() else { continue };
+        for service in self.config.services.iter() {
+            let Some((bridge, instance)) = service.bridge().zip(service.instance.as_ref()) else {
+                continue;
+            };
             let label = Label::own(&self.config.node, Behavior::Dt2m, bridge.flood_function);
             let label = Some(label.taking_argument());
             let attributes = Attributes { label, ..self.service_attributes(service, instance) };

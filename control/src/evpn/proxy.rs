@@ -63,6 +63,20 @@ impl Engine {
         Some(())
     }
 
+    pub(super) fn reconsider_proxies(&mut self) {
+        let port = |id| {
+            let circuit = self.config.circuit(id).filter(|it| it.attachment.proxy_arp)?;
+            self.config.segment_of(circuit).filter(|it| it.proxy_mac_ip).map(|it| it.port)
+        };
+        let Proxies { proxied, per_segment, allowed } = &mut self.proxies;
+        allowed.retain(|&circuit| port(circuit).is_some());
+        proxied.retain(|_, it| port(it.claim.circuit).is_some());
+        per_segment.clear();
+        for port in proxied.values().filter_map(|it| port(it.claim.circuit)) {
+            *per_segment.entry(port).or_default() += 1;
+        }
+    }
+
     /// Returns the proxy route for an address, if it is to have one.
     pub(super) fn update_proxy(
         &mut self,

@@ -32,6 +32,7 @@ impl Engine {
         let (role, reason) =
             match (segment.phase, ranking.iter().position(|&pe| pe == self.address())) {
                 _ if !self.links.is_up(port) => ("down", "the link is down".into()),
+                _ if let Some((_, reason)) = self.absence(port) => ("down", reason.into()),
                 _ if state.is_shut => ("down", "the circuit is shut down".into()),
                 _ if mode == Mode::SingleFlowActive => {
                     let reason = "no election: the access protocol breaks the loop".into();
@@ -74,7 +75,7 @@ impl Engine {
 
     /// How many are our own, and how many we keep of others.
     pub fn route_counts(&self) -> (usize, usize) {
-        (self.origin.routes.len(), self.rib.all().len())
+        (self.origin.routes.len(), self.rib.imported().len())
     }
 
     /// With the origin of each.
@@ -82,7 +83,7 @@ impl Engine {
         let own = self.origin.routes.iter().map(|(&nlri, route)| (nlri, route.clone(), "local"));
         let origin = |is_stale| if is_stale { "stale" } else { "remote" };
         own.chain(
-            self.rib.all().map(move |(&nlri, route, stale)| (nlri, route.clone(), origin(stale))),
+            self.rib.imported().map(move |(&nlri, route, stale)| (nlri, route.clone(), origin(stale))),
         )
     }
 }

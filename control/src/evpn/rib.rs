@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, hash_map::Entry};
 use sidestep_dataplane::{tables::ServiceId, wire::Mac};
 
 use super::{
@@ -32,7 +32,7 @@ impl std::ops::Deref for Route {
 pub(super) struct Rib {
     pub import: Import,
     /// Each with the connection on which it was last heard.
-    routes: HashMap<Nlri, (Arc<Attributes>, u32)>,
+    routes: HashMap<Nlri, (Route, u32)>,
     /// `None` sorts before a topic's routes, which is where a search starts.
     index: BTreeMap<(Topic, Option<Nlri>), Route>,
     connection: u32,
@@ -47,30 +47,43 @@ impl Rib {
         Self { import, routes, index, connection: 0, arrivals: 0, changed }
     }
 
-    /// Routes that are of use to no service or segment here are not kept.
+    /// A route that nothing imports is kept too, for a reload may add its service.
     pub fn update(&mut self, (nlri, attributes): Update) {
-        let topics =
-            attributes.as_ref().map(|new| self.import.admit(&nlri, new)).unwrap_or_default();
-        let attributes = attributes.filter(|_| !topics.is_empty());
-        let old = match attributes.clone() {
-            Some(new) => self.routes.insert(nlri, (new, self.connection)),
-            None => self.routes.remove(&nlri),
+        self.arrivals += 1;
+        let new = attributes.map(|attributes| Route { attributes, arrival: self.arrivals });
+        let old = match (self.routes.entry(nlri), new.clone()) {
+            (Entry::Occupied(old), None) => Some(old.remove()),
+            (Entry::Occupied(mut old), Some(new)) if old.get().0.attributes == new.attributes => {
+                old.get_mut().1 = self.connection;
+                return;
+            }
+            (Entry::Occupied(mut old), Some(new)) => Some(old.insert((new, self.connection))),
+            (Entry::Vacant(slot), Some(new)) => {
+                slot.insert((new, self.connection));
+                None
+            }
+            (Entry::Vacant(_), None) => return,
         };
-        let old = old.map(|(old, _)| old);
-        if old == attributes {
-            return;
-        }
-        for topic in old.iter().flat_map(|old| self.import.topics(&nlri, old)) {
+        for topic in old.iter().flat_map(|(old, _)| self.import.topics(&nlri, old)) {
             self.index.remove(&(topic, Some(nlri)));
             self.changed.insert(topic);
         }
-        let Some(attributes) = attributes else { return };
-        self.arrivals += 1;
-        let route = Route { attributes, arrival: self.arrivals };
-        for topic in topics {
+        new.into_iter().for_each(|route| self.enter(nlri, &route));
+    }
+
+    fn enter(&mut self, nlri: Nlri, route: &Route) {
+        for topic in self.import.admit(&nlri, route) {
             self.index.insert((topic, Some(nlri)), route.clone());
             self.changed.insert(topic);
         }
+    }
+
+    pub fn import_anew(&mut self, import: Import) {
+        self.import = import;
+        self.changed.extend(std::mem::take(&mut self.index).into_keys().map(|(topic, _)| topic));
+        let routes = std::mem::take(&mut self.routes);
+        routes.iter().for_each(|(&nlri, (route, _))| self.enter(nlri, route));
+        self.routes = routes;
     }
 
     /// Every route is stale until it is heard again.
@@ -79,16 +92,18 @@ impl Rib {
     }
 
     pub fn sweep(&mut self) {
-        let stale: Vec<Nlri> = self.all().filter(|route| route.2).map(|route| *route.0).collect();
+        let stale = self.routes.iter().filter(|(_, (_, heard))| *heard != self.connection);
+        let stale: Vec<Nlri> = stale.map(|(&nlri, _)| nlri).collect();
         stale.into_iter().for_each(|nlri| self.update((nlri, None)));
     }
 
     /// With whether each is stale.
-    pub fn all(&self) -> impl ExactSizeIterator<Item = (&Nlri, &Arc<Attributes>, bool)> {
-        let current = self.connection;
-        self.routes
-            .iter()
-            .map(move |(nlri, (attributes, heard))| (nlri, attributes, *heard != current))
+    pub fn imported(&self) -> impl Iterator<Item = (&Nlri, &Arc<Attributes>, bool)> {
+        self.routes.iter().filter_map(|(nlri, (route, heard))| {
+            let topic = *self.import.topics(nlri, route).first()?;
+            let is_imported = self.index.contains_key(&(topic, Some(*nlri)));
+            is_imported.then_some((nlri, &route.attributes, *heard != self.connection))
+        })
     }
 
     pub fn entries(&self, topic: Topic) -> impl Iterator<Item = (&Nlri, &Route)> + Clone {
@@ -108,7 +123,10 @@ impl Rib {
 
     /// A route, unless it is stale.
     pub fn current(&self, nlri: &Nlri) -> Option<&Arc<Attributes>> {
-        self.routes.get(nlri).filter(|(_, heard)| *heard == self.connection).map(|(route, _)| route)
+        self.routes
+            .get(nlri)
+            .filter(|(_, heard)| *heard == self.connection)
+            .map(|(route, _)| &route.attributes)
     }
 
     /// All of one bridge's MAC/IP routes.

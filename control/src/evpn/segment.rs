@@ -14,7 +14,7 @@ use super::{
     label::Argument,
     route::{Attributes, DfElection, EsiLabel, MAX_ET, Nlri, Rd, RouteTarget},
 };
-use crate::config::Segment;
+use crate::{config::Segment, plane::Stance};
 
 /// How much sooner a PE gives up a role than another takes it, so that no frame is delivered
 /// twice. Without a carving time it must also cover the route's way to the peer.
@@ -43,22 +43,17 @@ pub(super) struct Member {
     carving_time: Option<SystemTime>,
 }
 
+#[derive(Default)]
 pub(super) struct SegmentState {
     pub phase: Phase,
     /// By address, and with this PE while it has an ES route.
     pub members: BTreeMap<IpAddr, Member>,
     /// `None` if the members disagree.
     pub agreed: Option<DfElection>,
-    route_targets: Vec<RouteTarget>,
+    pub route_targets: Vec<RouteTarget>,
 }
 
 impl SegmentState {
-    pub fn new(mut route_targets: Vec<RouteTarget>) -> Self {
-        route_targets.sort();
-        route_targets.dedup();
-        Self { phase: Phase::Down, members: BTreeMap::new(), agreed: None, route_targets }
-    }
-
     pub fn terms(&self) -> DfElection {
         self.agreed.unwrap_or(PLAIN_MODULO)
     }
@@ -114,7 +109,7 @@ impl Engine {
     fn advance(&mut self, segment: &Segment, state: &mut SegmentState) {
         let (port, before) = (segment.port, state.phase);
         // Before the first routes have come, an election would only find this PE alone.
-        let is_wanted = self.links.is_up(port) && self.has_synced;
+        let is_wanted = self.links.is_up(port) && self.has_synced && self.absence(port).is_none();
         state.phase = match before {
             Phase::Down | Phase::Leaving if is_wanted => {
                 self.join(segment, state);
@@ -125,6 +120,9 @@ impl Engine {
             Phase::Leaving if !self.clock.is_running(Timer::Leave(port)) => Phase::Down,
             same => same,
         };
+        if before != Phase::Down && state.phase == Phase::Down {
+            self.clock.start_after_delivery(Timer::Drained, self.evpn.handover_time);
+        }
         if !self.is_connected {
             // No delivery is coming, and the link must not stay blocked for that.
             self.clock.stop_awaiting(Timer::DfWait(port));
@@ -167,7 +165,8 @@ impl Engine {
         self.clock.stop(Timer::DfWait(segment.port));
         let mut circuits =
             self.config.circuits_on(segment.port).filter_map(|it| self.circuit(it.id));
-        if !circuits.any(|circuit| circuit.backup.is_ok()) {
+        let is_isolated = self.stance(segment.port) == Stance::Isolated;
+        if is_isolated || !circuits.any(|circuit| circuit.backup.is_ok()) {
             return Phase::Down;
         }
         self.clock.start_after_delivery(Timer::Leave(segment.port), self.evpn.handover_time);

@@ -33,7 +33,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     ) -> Outcome {
         if self.links.is_up(circuit.attachment.port) && circuit.gate.forwards() {
             self.transmit(circuit, frame, Sent::Protected)
-        } else if self.is_down(circuit) || circuit.gate == Gate::Diverted {
+        } else if self.is_down(circuit) || circuit.gate.diverts() {
             self.reroute(circuit, frame, flow)
         } else {
             Err(DropReason::Blocked)

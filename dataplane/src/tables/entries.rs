@@ -137,15 +137,22 @@ pub enum Gate {
     Blocked,
     /// Blocked while the DF changes: unicast that still comes here is rerouted.
     Diverted,
+    /// Unicast is rerouted, while the customer may still send here.
+    Draining,
     /// By the operator. The circuit counts as down.
     Shut,
 }
 
 impl Gate {
-    /// Whether unicast passes, in both directions.
+    #[inline(always)]
+    pub(crate) fn diverts(self) -> bool {
+        matches!(self, Self::Diverted | Self::Draining)
+    }
+
+    /// Whether the customer's frames are let in.
     #[inline(always)]
     pub fn forwards(self) -> bool {
-        matches!(self, Self::Open | Self::FloodBlocked)
+        matches!(self, Self::Open | Self::FloodBlocked | Self::Draining)
     }
 }
 

@@ -71,6 +71,13 @@ impl Writer {
         writer
     }
 
+    /// Stages the tables of `other`, a new writer, in the place of ours, and keeps the MACs.
+    pub fn start_over(&mut self, mut other: Self) {
+        std::mem::swap(self, &mut other);
+        self.draft.large_mac_table = other.draft.large_mac_table;
+        (self.tables, self.macs, self.retired) = (other.tables, other.macs, other.retired);
+    }
+
     pub fn tables(&self) -> Arc<Tables> {
         self.tables.clone()
     }

@@ -86,6 +86,14 @@ impl Triangle {
         .context("the network carries nothing")
     }
 
+    /// Stops pe1 by SIGTERM and starts it again. The customer turns to pe2, as its link is gone.
+    pub fn restart_pe1(&mut self) -> Result<()> {
+        self.pe1.signal(nix::sys::signal::Signal::SIGTERM)?;
+        anyhow::ensure!(self.pe1.wait()?.success(), "{}", self.pe1.log());
+        self.pe1 = start_pe(&self.site, &self.plan, 1)?;
+        self.send_by(2)
+    }
+
     /// Takes the customer's link to a PE down. The customer turns to its other link.
     pub fn cut(&self, pe: u8) -> Result<()> {
         self.site.set_link(&format!("ce{pe}"), false)?;

@@ -48,13 +48,14 @@ fn disturb(network: &mut Network, random: &mut fastrand::Rng) {
     let (pe, member) = (random.u8(1..=network.spec.pes), random.u8(1..=network.spec.members));
     let (vlan, up) = ([BRIDGE, ODD_BRIDGE][random.usize(..2)], random.u8(..3) > 0);
     let [from, to] = [(); 2].map(|()| Mac([2, 0, 0, 0, 0, random.u8(1..6)]));
-    match random.u8(..10) {
+    match random.u8(..11) {
         0 | 1 => network.set_link(member, CE, up),
         2 => network.set_link(pe, OWN, up),
         3 if network.spec.segment.contains("ac_df") => network.shut(member, CE, vlan, !up),
         4 => network.reconnect(pe),
         5 => drop(network.send((network.spec.pes, OWN), VPWS, (from, to))),
         6 | 7 => drop(network.send((member, CE), vlan, (from, to))),
+        8 => assert_eq!(network.reloaded(pe), []),
         _ => drop(network.send((pe, OWN), vlan, (from, to))),
     }
     let pause = [0, 5, 300, 4000][random.usize(..4)];
@@ -68,7 +69,7 @@ fn from_scratch(network: &Network, pe: u8) -> Node {
     for port in [CE, OWN] {
         new.set_link(port, old.shared.links.get().is_up(port), now);
     }
-    for circuit in &old.config.circuits {
+    for circuit in old.config.circuits.iter() {
         let shut = old.engine.circuit(circuit.id).unwrap().is_shut;
         new.engine.handle(Event::Shut { circuit: circuit.id, shut }, now);
     }
@@ -81,7 +82,7 @@ fn from_scratch(network: &Network, pe: u8) -> Node {
         new.engine.hear(News::Delivered(u64::MAX), now);
         now = Time { monotonic: now.monotonic + ms(5000), wall: now.wall + ms(5000) };
     }
-    for circuit in &old.config.circuits {
+    for circuit in old.config.circuits.iter() {
         for mac in old.engine.learning.learned_on(circuit.id) {
             new.engine.handle(Event::Seen { circuit: circuit.id, mac }, now);
         }

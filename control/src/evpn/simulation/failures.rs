@@ -3,7 +3,7 @@
 use super::{network::Journey, *};
 
 /// Modes, with the services that each has. All elect pe1 for them, of two.
-fn cases() -> impl Iterator<Item = (Spec, u16)> {
+pub fn cases() -> impl Iterator<Item = (Spec, u16)> {
     let modes = [
         (true, "mode = 'all-active'"),
         (true, "mode = 'single-active'"),

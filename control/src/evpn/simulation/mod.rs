@@ -4,6 +4,7 @@
 mod chaos;
 mod elections;
 mod failures;
+mod maintenance;
 #[path = "../../../../dataplane/tests/rig/memory.rs"]
 #[allow(dead_code)]
 mod memory;

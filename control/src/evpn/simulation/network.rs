@@ -15,7 +15,7 @@ use super::{
 use crate::{
     evpn::{Time, route::Nlri},
     plane::Event,
-    route_server::News,
+    route_server::{Batch, News},
 };
 
 /// Where a frame came out, as PE and port.
@@ -106,6 +106,17 @@ impl Network {
         routes.into_iter().for_each(|(nlri, _)| self.spread((nlri, None)));
     }
 
+    /// Takes up the spec as it is now, and returns the routes that this sends.
+    pub fn reloaded(&mut self, pe: u8) -> Vec<Nlri> {
+        let (spec, now) = (self.spec.clone(), self.now);
+        self.run(Duration::ZERO);
+        self.pe(pe).reload(&spec, pe);
+        let Some(batch) = self.pe(pe).settle(now) else { return Vec::new() };
+        let sent = batch.updates.iter().map(|update| update.0).collect();
+        self.dispatch(pe, batch);
+        sent
+    }
+
     pub fn set_link(&mut self, pe: u8, port: PortId, up: bool) {
         self.pe(pe).set_carrier(port, up);
         self.tell(pe, Event::Link { port, up });
@@ -145,9 +156,13 @@ impl Network {
         let now = self.now;
         let settled = self.nodes.iter_mut().filter_map(|(&pe, node)| Some((pe, node.settle(now)?)));
         for (pe, batch) in settled.collect::<Vec<_>>() {
-            batch.updates.into_iter().for_each(|update| self.spread(update));
-            self.post(now.monotonic + ms(1), pe, News::Delivered(batch.number));
+            self.dispatch(pe, batch);
         }
+    }
+
+    fn dispatch(&mut self, pe: u8, batch: Batch) {
+        batch.updates.into_iter().for_each(|update| self.spread(update));
+        self.post(self.now.monotonic + ms(1), pe, News::Delivered(batch.number));
     }
 
     /// Also to the route's own PE, as a reflector may.

@@ -98,6 +98,11 @@ pub fn address(pe: u8) -> Ipv6Addr {
     Ipv6Addr::new(0x2001, 0xdb8, pe.into(), 0, 0, 0, 0, pe.into())
 }
 
+fn wire_up(writer: &mut Writer, config: &Config) {
+    fib::fill(writer, config, &[CORE_MAC; 3]);
+    writer.set_next_hops(config.routes[0].prefix, [(CORE, CORE_MAC)]);
+}
+
 pub struct Node {
     pub config: Arc<Config>,
     pub engine: Engine,
@@ -112,12 +117,11 @@ impl Node {
     pub fn new(spec: &Spec, pe: u8, pool: &Pool, now: Time) -> Self {
         let config = Arc::new(spec.config(pe));
         let mut writer = fib::writer(&config);
-        fib::fill(&mut writer, &config, &[CORE_MAC; 3]);
-        writer.set_next_hops(config.routes[0].prefix, [(CORE, CORE_MAC)]);
+        wire_up(&mut writer, &config);
         let shared = Shared {
             tables: writer.tables(),
             links: Arc::default(),
-            counters: Arc::new(Counters::new(3, config.circuits.len(), config.services.len())),
+            counters: Arc::new(Counters::new(3, 16, 16)),
             mailbox: Arc::new(Mailbox::new(Arc::default())),
         };
         let ports: Vec<Port> = (0..3).map(|_| Port::new(pool)).collect();
@@ -132,6 +136,14 @@ impl Node {
         };
         [CORE, CE, OWN].into_iter().for_each(|port| node.set_link(port, true, now));
         node
+    }
+
+    pub fn reload(&mut self, spec: &Spec, pe: u8) {
+        self.config = Arc::new(spec.config(pe).succeeding(&self.config).unwrap());
+        self.writer.start_over(fib::writer(&self.config));
+        wire_up(&mut self.writer, &self.config);
+        let macs = self.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
+        self.engine.reconfigure(self.config.clone(), self.config.evpn.clone().unwrap(), macs);
     }
 
     /// Only the worker knows of it.
@@ -192,10 +204,12 @@ impl Node {
         });
         let macs = self.writer.macs().into_iter().map(|(bridge, mac, entry)| {
             let place = match entry {
-                MacEntry::Local { circuit, .. } => format!("{circuit:?}"),
+                MacEntry::Local { circuit, .. } => {
+                    self.config.circuit(circuit).unwrap().name.clone()
+                }
                 MacEntry::Remote(id) => format!("{:?}", self.writer.destination(id)),
             };
-            (format!("{bridge:?} {mac}"), place)
+            (format!("{} {mac}", self.config.service(bridge).unwrap().evi), place)
         });
         circuits.chain(macs).collect()
     }

@@ -1,0 +1,111 @@
+//! Tells a traced packet's way through the PE. Where it went is the worker's own record; the names
+//! come from the config.
+
+use std::net::Ipv6Addr;
+
+use etherparse::{LaxNetSlice, LaxSlicedPacket};
+use sidestep_dataplane::{
+    observer::{Exit, Record},
+    wire::Mac,
+};
+
+use super::proto::TracedPacket;
+use crate::{
+    config::{Circuit, Role},
+    pe::Pe,
+};
+
+pub(super) fn packet(pe: &Pe, record: &Record) -> TracedPacket {
+    let mut packet = TracedPacket {
+        time: humantime::format_rfc3339_micros(record.time).to_string(),
+        port: pe.config.port_name(record.port).into(),
+        length: record.frame.len() as u32,
+        drop_reason: record.drop.map(|reason| reason.name().into()),
+        ..TracedPacket::default()
+    };
+    if pe.config.ports.iter().any(|port| port.id == record.port && port.role == Role::Core) {
+        from_core(pe, &record.frame, &mut packet);
+    } else {
+        from_access(pe, record, &mut packet);
+    }
+    record.exits.iter().for_each(|&exit| leave(pe, exit, &mut packet));
+    if record.exits.len() > 1 {
+        packet.decision = "flooded".into();
+    }
+    let (decision, step) = match (record.drop, record.exits.len()) {
+        (Some(reason), _) => ("dropped", format!("dropped as {}: {}", reason.name(), reason.meaning())),
+        (None, 0) => ("consumed", "taken by this node".into()),
+        (None, _) => return packet,
+    };
+    // A flood may lose one copy and send the rest, and a refused packet may be answered.
+    if record.exits.is_empty() || packet.decision == "answered" {
+        packet.decision = decision.into();
+    }
+    packet.steps.push(step);
+    packet
+}
+
+/// The frame's addresses, and its outer VLAN.
+fn ethernet(frame: &[u8]) -> Option<(String, Option<u16>)> {
+    let (&destination, rest) = frame.split_first_chunk()?;
+    let vlan = LaxSlicedPacket::from_ethernet(frame).ok()?.vlan_ids().first().map(|id| id.value());
+    let tag = vlan.map(|vlan| format!(", VLAN {vlan}")).unwrap_or_default();
+    Some((format!("frame from {} to {}{tag}", Mac(*rest.first_chunk()?), Mac(destination)), vlan))
+}
+
+fn from_access(pe: &Pe, record: &Record, packet: &mut TracedPacket) -> Option<()> {
+    let (step, vlan) = ethernet(&record.frame)?;
+    packet.steps.push(step);
+    let with = |vlan| pe.config.circuits_on(record.port).find(|it| it.attachment.vlan == vlan);
+    let circuit = with(vlan).or_else(|| with(None))?;
+    let service = pe.config.service(circuit.attachment.service)?;
+    packet.steps.push(format!("enters by circuit {} of {} {}", circuit.name, service.kind_name(), service.evi));
+    packet.circuit = Some(circuit.name.clone());
+    Some(())
+}
+
+fn from_core(pe: &Pe, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
+    let LaxNetSlice::Ipv6(ipv6) = LaxSlicedPacket::from_ethernet(frame).ok()?.net? else { return None };
+    let (source, destination) = (ipv6.header().source_addr(), ipv6.header().destination_addr());
+    packet.steps.push(format!("IPv6 from {source} to {destination}"));
+
+    let (function, argument) = pe.config.node.locator.split(&destination.octets())?;
+    let floods = |it: &crate::config::Service| it.bridge().is_some_and(|it| it.flood_function == function);
+    let service = pe.config.services.iter().find(|it| it.function == function || floods(it))?;
+    let base = if service.bridge().is_some() { "End.DT2U" } else { "End.DX2" };
+    let behavior = match (floods(service), argument) {
+        (true, 0) => "End.DT2M".into(),
+        (true, _) => format!("End.DT2M with Arg.FE2 {argument:#06x}"),
+        (false, 0) => base.into(),
+        (false, _) => format!("{base}.Reroute with Arg.FR2 {argument:#06x}"),
+    };
+    packet.steps.push(format!("SID of {} {}: {behavior}", service.kind_name(), service.evi));
+    (packet.sid, packet.argument) = (Some(destination.to_string()), Some(argument.into()));
+    let inner = Some(ipv6.payload()).filter(|payload| payload.ip_number.0 == 143)?;
+    packet.steps.push(ethernet(inner.payload)?.0);
+    Some(())
+}
+
+fn leave(pe: &Pe, exit: Exit, packet: &mut TracedPacket) {
+    let (decision, circuit, step) = match exit {
+        Exit::Circuit(id) => {
+            let circuit = pe.config.circuit(id);
+            ("delivered", circuit, format!("delivered on circuit {}", circuit.map_or("", |it| &it.name)))
+        }
+        Exit::Tunnel(port, sid) => {
+            let way = format!("to {sid} on port {}", pe.config.port_name(port));
+            match protected_by(pe, sid) {
+                Some(circuit) => ("rerouted", Some(circuit), format!("circuit {} does not deliver: rerouted {way}", circuit.name)),
+                None => ("encapsulated", None, format!("encapsulated {way}")),
+            }
+        }
+        Exit::Answer(port) => ("answered", None, format!("answered on port {}", pe.config.port_name(port))),
+    };
+    packet.decision = decision.into();
+    packet.circuit = packet.circuit.take().or(circuit.map(|circuit| circuit.name.clone()));
+    packet.steps.push(step);
+}
+
+fn protected_by(pe: &Pe, sid: Ipv6Addr) -> Option<&Circuit> {
+    pe.config.circuits.iter().find(|it| pe.writer.circuit(it.id).is_some_and(|(_, backup)| backup == Some(sid)))
+}

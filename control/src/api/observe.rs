@@ -1,0 +1,117 @@
+//! Streams what the workers' observers copy: explained for `trace`, and whole for `capture`.
+
+use std::{sync::Arc, time::Duration};
+
+use sidestep_dataplane::{
+    mailbox::Mailbox,
+    observer::{Record, Watch},
+};
+use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, codegen::BoxStream};
+
+use super::{
+    explain,
+    proto::{CaptureRequest, CapturedFrame, TraceRequest, TracedPacket},
+    server::stopping,
+};
+use crate::{config::Config, run::Control};
+
+/// Workers wake nobody for this, so their queues are polled.
+const POLL: Duration = Duration::from_millis(2);
+
+/// The observers' one user. They are off again when it is dropped.
+struct Session {
+    mailboxes: Vec<Arc<Mailbox>>,
+    config: Arc<Config>,
+    _turn: OwnedMutexGuard<()>,
+}
+
+impl Session {
+    async fn start(control: &Control, turn: &Arc<Mutex<()>>, port: Option<String>, watch: Watch) -> Result<Self, Status> {
+        // One that has just ended may take a moment to notice.
+        let turn = tokio::time::timeout(Duration::from_secs(1), turn.clone().lock_owned()).await;
+        let _turn = turn.map_err(|_| Status::failed_precondition("another trace or capture is running: end it first"))?;
+        let parts = control.call(|pe| (pe.config.clone(), pe.runtime.workers.iter().map(|it| it.mailbox.clone()).collect()));
+        let (config, mailboxes) = parts.await.ok_or_else(stopping)?;
+        let port = port.map(|name| {
+            let port = config.ports.iter().find(|port| port.settings.name == name).map(|port| port.id);
+            port.ok_or_else(|| Status::failed_precondition("there is no such port: `sidestep show ports` lists them"))
+        });
+        let watch = Watch { port: port.transpose()?, ..watch };
+        let session = Self { mailboxes, config, _turn };
+        while !session.take().is_empty() {}
+        session.mailboxes.iter().for_each(|mailbox| mailbox.observer.set(Some(watch)));
+        Ok(session)
+    }
+
+    fn take(&self) -> Vec<Record> {
+        let each = self.mailboxes.iter().flat_map(|it| std::iter::from_fn(|| it.observer.take()).take(64));
+        each.collect()
+    }
+
+    fn missed(&self) -> u64 {
+        self.mailboxes.iter().map(|mailbox| mailbox.observer.missed.get()).sum()
+    }
+
+    /// `None` once the client has gone.
+    async fn next<T>(&self, client: &mpsc::Sender<T>) -> Option<Vec<Record>> {
+        while !client.is_closed() {
+            match self.take() {
+                records if records.is_empty() => tokio::time::sleep(POLL).await,
+                records => return Some(records),
+            }
+        }
+        None
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.mailboxes.iter().for_each(|mailbox| mailbox.observer.set(None));
+    }
+}
+
+pub(super) async fn trace(control: &Control, turn: &Arc<Mutex<()>>, request: TraceRequest) -> Result<BoxStream<TracedPacket>, Status> {
+    let watch = Watch { port: None, forwarded: !request.drops, dropped: true, sent: false };
+    let session = Session::start(control, turn, request.port, watch).await?;
+    let ((client, stream), control) = (mpsc::channel(64), control.clone());
+    tokio::spawn(async move {
+        let mut left = request.count as usize;
+        while left > 0 {
+            let mut records = session.next(&client).await?;
+            records.truncate(left);
+            left -= records.len();
+            let explain = move |pe: &mut _| records.iter().map(|it| explain::packet(pe, it)).collect::<Vec<_>>();
+            for packet in control.call(explain).await? {
+                client.send(Ok(packet)).await.ok()?;
+            }
+        }
+        Some(())
+    });
+    Ok(Box::pin(ReceiverStream::new(stream)))
+}
+
+pub(super) async fn capture(control: &Control, turn: &Arc<Mutex<()>>, request: CaptureRequest) -> Result<BoxStream<CapturedFrame>, Status> {
+    let watch = Watch { port: None, forwarded: !request.drops, dropped: true, sent: !request.drops };
+    let session = Session::start(control, turn, request.port, watch).await?;
+    let ((client, stream), missed_before) = (mpsc::channel(64), session.missed());
+    tokio::spawn(async move {
+        while let Some(records) = session.next(&client).await {
+            for record in records {
+                let since_1970 = record.time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+                let frame = CapturedFrame {
+                    nanoseconds: since_1970.as_nanos() as u64,
+                    port: session.config.port_name(record.port).into(),
+                    outgoing: record.is_outgoing,
+                    drop_reason: record.drop.map(|reason| reason.name().into()),
+                    bytes: record.frame.to_vec(),
+                    missed: session.missed() - missed_before,
+                };
+                client.send(Ok(frame)).await.ok()?;
+            }
+        }
+        Some(())
+    });
+    Ok(Box::pin(ReceiverStream::new(stream)))
+}

@@ -1,0 +1,107 @@
+//! Fits a changed config to the one that is running.
+
+use std::collections::HashMap;
+
+use sidestep_dataplane::tables::{CircuitId, ServiceId};
+
+use super::{
+    Config, Service, Slots, count,
+    services::{MOST_CIRCUITS, MOST_SERVICES},
+};
+use crate::fib;
+
+impl Config {
+    /// Gives the services and circuits that stay their old IDs, which the MAC table and the
+    /// counters hold. New ones get IDs that the running config does not use.
+    pub(crate) fn succeeding(mut self, running: &Self) -> Result<Self, String> {
+        if let Some(part) = self.needs_restart(running) {
+            return Err(format!("{part} has changed, which needs a restart"));
+        }
+        let too_many = || "the old and the new services are too many together: restart".to_owned();
+        let mut unused_services = unused(&running.services, MOST_SERVICES).map(ServiceId);
+        let mut unused_circuits = unused(&running.circuits, MOST_CIRCUITS).map(CircuitId);
+        let services: HashMap<_, _> =
+            running.services.iter().map(|it| (running.identity(it), it.id)).collect();
+        let circuits: HashMap<_, _> = running
+            .circuits
+            .iter()
+            .map(|it| ((it.attachment.service, it.name.as_str()), it.id))
+            .collect();
+
+        let kept = self.services.iter().map(|it| services.get(&self.identity(it)).copied());
+        let kept: Vec<_> = kept.collect();
+        let mut written: HashMap<_, _> = self.circuits.take_all().map(|it| (it.id, it)).collect();
+        for (mut service, kept) in self.services.take_all().zip(kept) {
+            service.id = kept.or_else(|| unused_services.next()).ok_or_else(too_many)?;
+            for id in &mut service.circuits {
+                let Some(mut circuit) = written.remove(id) else { continue };
+                let kept = circuits.get(&(service.id, circuit.name.as_str())).copied();
+                *id = kept.or_else(|| unused_circuits.next()).ok_or_else(too_many)?;
+                circuit.id = *id;
+                circuit.attachment.service = service.id;
+                circuit.attachment.remote = fib::circuit_destination(*id);
+                self.circuits.insert(*id, circuit);
+            }
+            self.services.insert(service.id, service);
+        }
+        Ok(self)
+    }
+
+    /// What differs from `running`, whose successor this is.
+    pub(crate) fn difference(&self, running: &Self) -> String {
+        let describe = |config: &Self, id| {
+            let service = config.service(id)?;
+            let circuits = service.circuits.iter().filter_map(|&id| config.circuit(id));
+            let circuits: Vec<_> = circuits.map(|it| (it, config.segment_of(it))).collect();
+            Some(format!("{service:?} {circuits:?}"))
+        };
+        let (mut added, mut changed) = (0, 0);
+        for service in self.services.iter() {
+            match describe(running, service.id) {
+                None => added += 1,
+                old => changed += usize::from(old != describe(self, service.id)),
+            }
+        }
+        let removed = running.services.count() + added - self.services.count();
+        format!("{} added, {changed} changed, {removed} removed", count(added, "service"))
+    }
+
+    /// An EVI may have many VPWS, each with a circuit of its own.
+    fn identity(&self, service: &Service) -> (u32, Option<String>) {
+        let circuit = service.circuits.first().filter(|_| service.bridge().is_none());
+        (service.evi, circuit.and_then(|&id| self.circuit(id)).map(|it| it.name.clone()))
+    }
+
+    /// Compares debug text, which covers every field, also TLS keys and those added later.
+    fn needs_restart(&self, running: &Self) -> Option<String> {
+        let fixed = |config: &Self| {
+            let server = config.evpn.as_ref().map(|evpn| &evpn.route_server);
+            let names: Vec<_> = config.ports.iter().map(|port| &port.settings.name).collect();
+            let tables = [
+                ("[node]", format!("{:?}", config.node)),
+                ("[dpdk]", format!("{:?}", config.dpdk)),
+                ("[metrics]", format!("{:?}", config.metrics)),
+                ("[route_server], or a Reroute codepoint,", format!("{server:?}")),
+                ("the list of ports", format!("{names:?}")),
+            ];
+            let ports = config
+                .ports
+                .iter()
+                .map(|it| (format!("port {:?}", it.settings.name), format!("{it:?}")));
+            tables
+                .map(|(name, text)| (name.to_owned(), text))
+                .into_iter()
+                .chain(ports)
+                .collect::<Vec<_>>()
+        };
+        fixed(self)
+            .into_iter()
+            .zip(fixed(running))
+            .find(|(new, old)| new != old)
+            .map(|(new, _)| new.0)
+    }
+}
+
+fn unused<T>(slots: &Slots<T>, most: usize) -> impl Iterator<Item = u16> {
+    (0..most as u16).filter(|&id| slots.get(id).is_none())
+}

@@ -1,0 +1,35 @@
+//! Draining a PE for maintenance. A file beside the socket keeps it drained across a restart.
+
+use std::{fs, io, path::PathBuf};
+
+use crate::{config::Config, pe::Pe, plane::Event};
+
+pub(crate) fn marker(config: &Config) -> PathBuf {
+    config.node.socket.with_added_extension("drained")
+}
+
+impl Pe {
+    pub fn drain(&mut self, drained: bool, force: bool) -> Result<String, String> {
+        let alone =
+            self.plane.engine().map(|engine| engine.ports_without_peer()).unwrap_or_default();
+        if let Some(&port) = alone.first().filter(|_| drained && !force) {
+            let port = self.config.port_name(port);
+            return Err(format!(
+                "no other PE serves port {port:?}: bring the peer up, or add --force"
+            ));
+        }
+        let path = marker(&self.config);
+        match if drained { fs::write(&path, "") } else { fs::remove_file(&path) } {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                return Err(format!("cannot change {}: {error}", path.display()));
+            }
+            _ => tracing::info!(
+                event = "drain",
+                "{}",
+                if drained { "draining" } else { "undrained" }
+            ),
+        }
+        self.handle(Event::Drain(drained));
+        Ok(if drained { "drained" } else { "undrained" }.into())
+    }
+}

@@ -1,0 +1,86 @@
+//! Reloads, drains, the start-up hold and core isolation.
+
+use super::{failures::*, node::CORE, *};
+use crate::plane::{Event, Stance};
+
+#[test]
+fn a_reload_adds_and_removes_a_service_and_touches_no_other() {
+    let without: fn(u8, String) -> String = |_, text| text.replace("evi = 101", "evi = 999");
+    let mut network = with_customer(Spec::new(3, 2, "mode = 'single-active'"), BRIDGE);
+    network.announce((2, CE), ODD_BRIDGE, HOST);
+    let before = network.nodes[&3].tables();
+    let odd_exits =
+        |network: &mut Network| network.send((3, OWN), ODD_BRIDGE, (CUSTOMER, HOST)).exits;
+
+    network.spec.edit = without;
+    assert_eq!(network.reloaded(3).len(), 2, "one multicast route goes, and one comes");
+    assert_eq!(odd_exits(&mut network), []);
+    assert!(watch(&mut network, BRIDGE, 10, ms(1)).iter().all(|&step| step == (true, false)));
+
+    network.spec.edit = |_, text| text;
+    network.reloaded(3);
+    assert!(before.iter().all(|(key, value)| network.nodes[&3].tables().get(key) == Some(value)));
+    assert_eq!(odd_exits(&mut network), [(2, CE)]);
+}
+
+#[test]
+fn a_reloaded_preference_moves_the_df_without_a_wait() {
+    let mut network =
+        Network::start(Spec::new(3, 2, "df_algorithm = 'highest-preference'\npreference = {pe}"));
+    network.spec.segment += "00";
+    network.reloaded(1);
+    network.run(ms(10));
+    assert_eq!(network.dfs(BRIDGE), [1]);
+}
+
+#[test]
+fn a_drain_and_an_undrain_lose_no_known_unicast() {
+    for (spec, vlan) in cases() {
+        let mut network = with_customer(spec, vlan);
+        network.tell(1, Event::Drain(true));
+        assert!(!network.nodes[&1].engine.has_handed_over());
+        assert_lossless_and_rerouted_for_a_while(&watch(&mut network, vlan, 1100, ms(1)));
+        assert!(network.nodes[&1].engine.has_handed_over());
+        assert_eq!(
+            (network.dfs(vlan), network.nodes[&1].engine.stance(CE)),
+            (vec![2], Stance::Resting)
+        );
+        assert_eq!(network.nodes[&2].engine.ports_without_peer(), [CE]);
+
+        network.announce((2, CE), vlan, CUSTOMER);
+        network.tell(1, Event::Drain(false));
+        assert!(watch(&mut network, vlan, 800, ms(5)).iter().all(|&(arrived, _)| arrived));
+        assert_eq!(network.dfs(vlan), [1]);
+    }
+}
+
+#[test]
+fn a_pe_stays_off_its_segment_for_the_start_up_hold() {
+    let edit = |pe, text: String| {
+        text.replace("65000", if pe == 1 { "65000, startup_hold = '60s'" } else { "65000" })
+    };
+    let mut network =
+        Network::new(Spec { edit, ..Spec::new(3, 2, "mode = 'port-active'") }, 0, Duration::ZERO);
+    let mut after = |time| {
+        network.run(ms(time));
+        [1, 2].map(|pe| network.nodes[&pe].engine.stance(CE))
+    };
+    assert_eq!(after(59_000), [Stance::Resting, Stance::Active]);
+    assert_eq!(after(2000), [Stance::Standby, Stance::Active]);
+    assert_eq!(after(3000), [Stance::Active, Stance::Standby]);
+}
+
+#[test]
+fn a_pe_without_a_core_link_leaves_its_segment_at_once() {
+    let mut network = with_customer(Spec::new(3, 2, "mode = 'single-active'"), BRIDGE);
+    network.set_link(1, CORE, false);
+    network.run(ms(5));
+    assert_eq!(
+        (network.dfs(BRIDGE), network.nodes[&1].engine.stance(CE)),
+        (vec![2], Stance::Isolated)
+    );
+    assert_eq!(watch(&mut network, BRIDGE, 1, ms(1)), [(true, false)]);
+    network.set_link(1, CORE, true);
+    network.converge();
+    assert_eq!(network.dfs(BRIDGE), [1]);
+}
