@@ -7,8 +7,9 @@ const FUNCTIONS: &[&str] = &[
     "rte_eal_init",
     "rte_eth_allmulticast_enable",
     "rte_eth_dev_(adjust_nb_rx_tx_desc|close|configure|default_mac_addr_set|info_get)",
-    "rte_eth_dev_(callback_register|get_port_by_name|set_link_(down|up)|socket_id|start|stop)",
+    "rte_eth_dev_(callback_register|get_port_by_name|set_link_(down|up)|set_mtu|socket_id|start|stop)",
     "rte_eth_(macaddr_get|promiscuous_enable|rx_queue_setup|stats_get|tx_queue_setup)",
+    "rte_mempool_(avail|in_use)_count",
     "rte_pktmbuf_pool_create",
     "rte_thread_register",
     "sidestep_.*",
@@ -42,7 +43,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .header("shim.h")
         .clang_args(&flags)
         .allowlist_function(FUNCTIONS.join("|"))
-        .allowlist_var("SIDESTEP_.*|RTE_PKTMBUF_HEADROOM")
+        .allowlist_var("SIDESTEP_.*|RTE_MP_MAX_FD_NUM|RTE_PKTMBUF_HEADROOM")
         .opaque_type("rte_mempool|rte_device")
         .derive_default(true)
         .generate_comments(false)

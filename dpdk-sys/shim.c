@@ -1,7 +1,11 @@
 #define _GNU_SOURCE
 #include "shim.h"
 
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include <rte_errno.h>
+#include <rte_interrupts.h>
 #include <rte_log.h>
 
 #define SAME_PLACE(field) \
@@ -43,7 +47,9 @@ bool sidestep_link_is_up(uint16_t port)
 bool sidestep_has_link_interrupt(uint16_t port)
 {
 	struct rte_eth_dev_info info;
-	return rte_eth_dev_info_get(port, &info) == 0 && *info.dev_flags & RTE_ETH_DEV_INTR_LSC;
+	/* i40e looks at its link only every 50 ms then, where a poll reads a register. */
+	return rte_eth_dev_info_get(port, &info) == 0 && *info.dev_flags & RTE_ETH_DEV_INTR_LSC &&
+	       strcmp(info.driver_name, "net_i40e") != 0;
 }
 
 int sidestep_errno(void)
@@ -55,4 +61,20 @@ int sidestep_log_to(ssize_t (*write)(void *cookie, const char *text, size_t leng
 {
 	FILE *stream = fopencookie(NULL, "w", (cookie_io_functions_t){.write = write});
 	return stream ? rte_openlog_stream(stream) : -1;
+}
+
+static void (*_Atomic before_unmap)(void);
+
+void sidestep_before_interrupt_thread_unmaps(void (*hook)(void))
+{
+	before_unmap = hook;
+}
+
+/* Takes the place of libc's. dataplane/src/dpdk/memif.rs says why. */
+int munmap(void *start, size_t length)
+{
+	void (*hook)(void) = before_unmap;
+	if (hook && rte_thread_is_intr())
+		hook();
+	return syscall(SYS_munmap, start, length);
 }

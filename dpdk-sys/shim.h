@@ -29,6 +29,7 @@ uint16_t sidestep_rx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf *
 uint16_t sidestep_tx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf **mbufs, uint16_t n);
 bool sidestep_link_is_up(uint16_t port);
 bool sidestep_has_link_interrupt(uint16_t port);
+void sidestep_before_interrupt_thread_unmaps(void (*hook)(void));
 int sidestep_errno(void);
 /* Sends DPDK's log to `write` instead of stderr and syslog. */
 int sidestep_log_to(ssize_t (*write)(void *cookie, const char *text, size_t length));

@@ -46,7 +46,11 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
-    let mut file = Pcapng { writer: PcapNgWriter::new(Vec::new())?, ports: Vec::new(), out: sink(&arguments)? };
+    let mut file = Pcapng {
+        writer: PcapNgWriter::new(Vec::new())?,
+        ports: Vec::new(),
+        out: sink(&arguments)?,
+    };
     file.flush()?;
     let (mut written, mut missed) = (0, 0);
     let Arguments { port, drops, count, socket, .. } = arguments;
@@ -63,12 +67,19 @@ pub fn main(arguments: Arguments) -> Result<()> {
 fn sink(arguments: &Arguments) -> Result<Box<dyn Write>> {
     if arguments.wireshark {
         let child = Command::new("wireshark").args(["-k", "-i", "-"]).stdin(Stdio::piped()).spawn();
-        return Ok(Box::new(child.context("cannot run wireshark: is it installed?")?.stdin.context("no pipe")?));
+        return Ok(Box::new(
+            child.context("cannot run wireshark: is it installed?")?.stdin.context("no pipe")?,
+        ));
     }
     if let Some(path) = arguments.write.as_ref().filter(|path| *path != "-") {
-        return Ok(Box::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?));
+        return Ok(Box::new(
+            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
+        ));
     }
-    ensure!(!io::stdout().is_terminal(), "a capture is not text: add --write FILE or --wireshark, or pipe it");
+    ensure!(
+        !io::stdout().is_terminal(),
+        "a capture is not text: add --write FILE or --wireshark, or pipe it"
+    );
     Ok(Box::new(io::stdout()))
 }
 
@@ -82,15 +93,24 @@ struct Pcapng {
 impl Pcapng {
     fn write(&mut self, frame: CapturedFrame) -> Result<()> {
         const NANOSECONDS: u8 = 9;
-        let interface = self.ports.iter().position(|port| *port == frame.port).unwrap_or(self.ports.len());
+        let interface =
+            self.ports.iter().position(|port| *port == frame.port).unwrap_or(self.ports.len());
         if interface == self.ports.len() {
             let name = InterfaceDescriptionOption::IfName(Cow::Borrowed(&frame.port));
             let options = vec![name, InterfaceDescriptionOption::IfTsResol(NANOSECONDS)];
-            self.writer.write_pcapng_block(InterfaceDescriptionBlock { linktype: DataLink::ETHERNET, snaplen: 0, options })?;
+            self.writer.write_pcapng_block(InterfaceDescriptionBlock {
+                linktype: DataLink::ETHERNET,
+                snaplen: 0,
+                options,
+            })?;
             self.ports.push(frame.port.clone());
         }
         let mut options = vec![EnhancedPacketOption::Flags(if frame.outgoing { 2 } else { 1 })];
-        options.extend(frame.drop_reason.map(|reason| EnhancedPacketOption::Comment(format!("dropped: {reason}").into())));
+        options.extend(
+            frame
+                .drop_reason
+                .map(|reason| EnhancedPacketOption::Comment(format!("dropped: {reason}").into())),
+        );
         self.writer.write_pcapng_block(EnhancedPacketBlock {
             interface_id: interface as u32,
             timestamp: Duration::from_nanos(frame.nanoseconds),

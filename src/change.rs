@@ -70,7 +70,8 @@ pub fn undrain(target: &Target) -> anyhow::Result<()> {
 }
 
 pub fn clear(Clear { what, target }: Clear) -> anyhow::Result<()> {
-    let [counters, macs, duplicates] = [Clearable::Counters, Clearable::Macs, Clearable::Duplicates].map(|it| it == what);
+    let [counters, macs, duplicates] =
+        [Clearable::Counters, Clearable::Macs, Clearable::Duplicates].map(|it| it == what);
     act(&target, Action::Clear { counters, macs, duplicates })
 }
 
@@ -84,5 +85,9 @@ pub fn flush(Flush { port, target }: Flush) -> anyhow::Result<()> {
 
 fn act(target: &Target, action: Action) -> anyhow::Result<()> {
     let message = api::act(target.socket(), action)?;
-    if target.json { output::json(&serde_json::json!({ "message": message })) } else { output::line(message) }
+    if target.json {
+        output::json(&serde_json::json!({ "message": message }))
+    } else {
+        output::line(message)
+    }
 }

@@ -18,8 +18,11 @@ pub struct Arguments {
 pub fn main(arguments: Arguments) -> anyhow::Result<()> {
     let outcome = config::check(&arguments.config);
     if arguments.json {
-        let (summary, error) = (outcome.as_ref().ok(), outcome.as_ref().err().map(ToString::to_string));
-        output::json(&serde_json::json!({ "valid": outcome.is_ok(), "summary": summary, "error": error }))?;
+        let (summary, error) =
+            (outcome.as_ref().ok(), outcome.as_ref().err().map(ToString::to_string));
+        output::json(
+            &serde_json::json!({ "valid": outcome.is_ok(), "summary": summary, "error": error }),
+        )?;
         return Ok(outcome.map(drop)?);
     }
     let summary = outcome?;

@@ -66,7 +66,13 @@ const TABLES: [Table; 4] = [
         rates: &[("rerouted_packets", "pps", 1.0)],
         hides_idle_rows: true,
     },
-    Table { title: "drops", subject: Subject::Drops, labels: &["reason"], rates: &[("packets", "pps", 1.0)], hides_idle_rows: true },
+    Table {
+        title: "drops",
+        subject: Subject::Drops,
+        labels: &["reason"],
+        rates: &[("packets", "pps", 1.0)],
+        hides_idle_rows: true,
+    },
 ];
 
 pub fn main(Arguments { interval, count, target }: Arguments) -> Result<()> {
@@ -76,7 +82,8 @@ pub fn main(Arguments { interval, count, target }: Arguments) -> Result<()> {
         let now = sample(target.socket())?;
         let seconds = (now.0 - before.0).as_secs_f64();
         let tables = TABLES.iter().zip(&before.1).zip(&now.1);
-        let tables = tables.map(|((table, before), now)| (table.title, table.rows(before, now, seconds)));
+        let tables =
+            tables.map(|((table, before), now)| (table.title, table.rows(before, now, seconds)));
         if target.json {
             output::line(Value::from_iter(tables))?;
         } else {
@@ -102,10 +109,12 @@ fn draw((title, rows): (&str, Vec<Value>)) -> String {
 impl Table {
     fn rows(&self, before: &[Value], now: &[Value], seconds: f64) -> Vec<Value> {
         let key = |row: &Value| self.labels.first().map(|label| output::field(row, label));
-        let before: std::collections::HashMap<_, _> = before.iter().map(|row| (key(row), row)).collect();
+        let before: std::collections::HashMap<_, _> =
+            before.iter().map(|row| (key(row), row)).collect();
         let row = |now: &Value| {
             let before = before.get(&key(now))?;
-            let count = |row: &Value, counter| row.get(counter).and_then(Value::as_u64).unwrap_or(0);
+            let count =
+                |row: &Value, counter| row.get(counter).and_then(Value::as_u64).unwrap_or(0);
             let rise = |counter| count(now, counter).saturating_sub(count(before, counter));
             let labels = self.labels.iter().map(|&label| (label, now.get(label).cloned().into()));
             let rates = self.rates.iter().map(|&(counter, name, factor)| {

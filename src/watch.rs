@@ -29,8 +29,10 @@ pub struct Trace {
 pub fn events(Events { target }: Events) -> anyhow::Result<()> {
     follow(&target, Feed::Events, |event| {
         let fields = event.get("fields").and_then(Value::as_object).into_iter().flatten();
-        let fields: String = fields.map(|(key, value)| format!(" {key}={}", output::cell(value))).collect();
-        let [time, kind, message] = ["time", "kind", "message"].map(|key| output::field(event, key));
+        let fields: String =
+            fields.map(|(key, value)| format!(" {key}={}", output::cell(value))).collect();
+        let [time, kind, message] =
+            ["time", "kind", "message"].map(|key| output::field(event, key));
         format!("{time}  {kind:15}  {message}{fields}")
     })
 }

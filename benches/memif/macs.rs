@@ -44,7 +44,6 @@ pub fn bytes_for_each() -> Result<f64> {
     for (host, entry) in growing.chain((1..=1_000_000).rev().map(|host| (host, None))) {
         set(&mut writer, host, entry);
         if host % 10_000 == 0 {
-            writer.reclaim();
             most = most.max(writer.mac_table_bytes() as f64 / f64::from(host));
         }
     }
@@ -103,6 +102,7 @@ impl Bridging {
             name,
             mtu: 1500,
             mac: None,
+            link: Default::default(),
         };
         let settings = Settings {
             workers: vec![1],
@@ -113,7 +113,7 @@ impl Bridging {
             services: 1,
         };
         run_on(&[0, 1])?;
-        let runtime = Runtime::start(&settings, writer.tables(), Arc::default())?;
+        let runtime = Runtime::start(&settings, &mut writer, Arc::default())?;
         Ok(Self { runtime, writer, changes: 0 })
     }
 
@@ -128,7 +128,7 @@ impl Bridging {
         set(&mut self.writer, host, watched);
         self.changes += 1;
         if self.changes.is_multiple_of(500) {
-            self.writer.reclaim();
+            self.writer.publish();
         }
     }
 

@@ -78,6 +78,9 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     }
     for circuit in config.circuits.iter() {
         writer.add_circuit(circuit.id, circuit.attachment);
+        if let Some(frames) = circuit.limits.storm {
+            writer.set_storm_limit(circuit.id, frames);
+        }
     }
     for service in config.services.iter() {
         match (&service.kind, service.circuits.first()) {

@@ -11,7 +11,7 @@ use sidestep_dataplane::{
     wire::Mac,
 };
 
-use crate::config::Config;
+use crate::{config::Config, quota::Quota};
 
 pub(crate) type MacKey = (ServiceId, Mac);
 
@@ -30,11 +30,9 @@ pub(crate) struct Learning {
     fixed: HashMap<MacKey, Option<CircuitId>>,
     hosts: HashMap<MacKey, Host>,
     by_circuit: HashMap<CircuitId, HashSet<Mac>>,
-    per_bridge: HashMap<ServiceId, usize>,
+    quota: Quota,
     /// A timer counts only if its host is still due at that time.
     timers: BinaryHeap<Reverse<(Instant, MacKey)>>,
-    /// Bridges whose limit has been logged since they last had room to spare.
-    full: HashSet<ServiceId>,
 }
 
 impl Learning {
@@ -57,9 +55,8 @@ impl Learning {
             fixed,
             hosts: HashMap::new(),
             by_circuit: HashMap::new(),
-            per_bridge: HashMap::new(),
+            quota: Quota::new("mac_limit"),
             timers: BinaryHeap::new(),
-            full: HashSet::new(),
         }
     }
 
@@ -91,36 +88,29 @@ impl Learning {
     }
 
     pub fn seen(&mut self, circuit: CircuitId, mac: Mac, now: Instant) -> Option<Learned> {
-        let service = self.config.service(self.config.circuit(circuit)?.attachment.service)?;
+        let its = self.config.circuit(circuit)?;
+        let service = self.config.service(its.attachment.service)?;
         let (key, bridge) = ((service.id, mac), service.bridge()?);
         if self.is_fixed(key) {
             return None;
         }
-        let count = self.per_bridge.entry(service.id).or_default();
-        let running_timer = match self.hosts.get(&key) {
-            Some(host) if host.circuit == circuit && !host.watched => return None,
-            Some(host) => {
-                self.by_circuit.entry(host.circuit).or_default().remove(&mac);
-                // A MAC that flaps must not pile up timers.
-                (!host.watched).then_some(host.due)
-            }
-            None if *count >= bridge.mac_limit => {
-                if self.full.insert(service.id) {
-                    tracing::warn!(
-                        evi = service.evi,
-                        "`mac_limit` reached: frames to new MACs are flooded"
-                    );
-                }
-                return None;
-            }
-            None => {
-                *count += 1;
-                if *count < bridge.mac_limit / 2 {
-                    self.full.remove(&service.id);
-                }
-                None
-            }
-        };
+        let known = self.hosts.get(&key);
+        if known.is_some_and(|host| host.circuit == circuit && !host.watched) {
+            return None;
+        }
+        if !self.quota.take(
+            known.map(|host| host.circuit),
+            its,
+            [bridge.mac_limit, its.limits.macs],
+        ) {
+            // A host that has moved to a full circuit is reached only by flooding.
+            return self.forget(key);
+        }
+        if let Some(host) = known {
+            self.by_circuit.entry(host.circuit).or_default().remove(&mac);
+        }
+        // A MAC that flaps must not pile up timers.
+        let running_timer = known.filter(|host| !host.watched).map(|host| host.due);
         let due = running_timer.unwrap_or(now + bridge.mac_age / 4);
         if running_timer.is_none() {
             self.timers.push(Reverse((due, key)));
@@ -155,7 +145,7 @@ impl Learning {
     pub fn forget(&mut self, key: MacKey) -> Option<Learned> {
         let host = self.hosts.remove(&key)?;
         self.by_circuit.entry(host.circuit).or_default().remove(&key.1);
-        *self.per_bridge.get_mut(&key.0)? -= 1;
+        self.quota.release((key.0, host.circuit));
         Some((key, None))
     }
 
@@ -214,6 +204,18 @@ mod tests {
         assert_eq!(learning.flush(A), []);
         assert_eq!(learning.flush(B), [(KEY, None)]);
         assert!(learning.seen(A, other, now).is_some());
+    }
+
+    #[test]
+    fn a_full_circuit_leaves_the_others_free_to_learn() {
+        let text = STATIC.replacen("[[bridge.circuit]]", "[[bridge.circuit]]\nmac_limit = 1", 1);
+        let (mut learning, now) = (Learning::new(Arc::new(parse(&text).unwrap())), Instant::now());
+        assert!(learning.seen(A, Mac([2, 0, 0, 0, 0, 2]), now).is_some());
+        assert_eq!(learning.seen(A, HOST, now), None);
+        assert_eq!(learning.seen(B, HOST, now), local(B, false));
+        assert_eq!(learning.seen(A, HOST, now), Some((KEY, None)));
+        learning.flush(A);
+        assert_eq!(learning.seen(A, HOST, now), local(A, false));
     }
 
     #[test]

@@ -9,11 +9,14 @@ pub mod doctor;
 mod drain;
 mod evpn;
 mod fib;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod learning;
 mod neighbors;
 mod notify;
 mod pe;
 mod plane;
+mod quota;
 mod reload;
 mod route_server;
 mod run;

@@ -21,7 +21,7 @@ use crate::{
     evpn::Time,
     fib,
     neighbors::Neighbors,
-    plane::{BATCH, Event, Plane},
+    plane::{BATCH, Event, Plane, Stance},
 };
 
 pub(crate) struct Pe {
@@ -53,7 +53,7 @@ impl Pe {
             circuits: MOST_CIRCUITS,
             services: MOST_SERVICES,
         };
-        let runtime = Runtime::start(&settings, writer.tables(), doorbell.clone())?;
+        let runtime = Runtime::start(&settings, &mut writer, doorbell.clone())?;
         // Started after the workers, so that its thread keeps off their CPUs.
         let io = crate::run::io_runtime()?;
 
@@ -133,10 +133,17 @@ impl Pe {
         }
     }
 
-    /// Tells each customer whether to use its link.
+    /// Tells each customer whether to use its link. Without LACP that takes the link down, which
+    /// is worth it only if the customer's frames could go nowhere.
     fn signal_stances(&self) {
-        let ports = self.config.ports.iter().map(|port| port.id);
-        self.runtime.links.signal(ports.collect(), LinkSet::default());
+        let (mut attracting, mut disabled) = (LinkSet::default(), LinkSet::default());
+        for port in &self.config.ports {
+            let (stance, has_lacp) =
+                (self.plane.stance(port.id), port.settings.link.lacp.is_some());
+            attracting = attracting.with(port.id, stance == Stance::Active);
+            disabled = disabled.with(port.id, stance == Stance::Isolated && !has_lacp);
+        }
+        self.runtime.links.signal(attracting, disabled);
     }
 
     /// Tells whether any may be left.

@@ -20,12 +20,12 @@ fn path(
     (port, copies): (PortId, usize),
     frames: impl Iterator<Item = Frame>,
 ) {
-    let (frames, guard) = (frames.collect::<Vec<_>>(), crossbeam_epoch::pin());
+    let frames = frames.collect::<Vec<_>>();
     let mut frames = frames.iter().cycle();
     let mut burst = || {
         frames.by_ref().take(BURST).for_each(|frame| rig.offer(port, frame));
         let start = Instant::now();
-        rig.work(&guard);
+        rig.work();
         let time = start.elapsed();
         assert_eq!(rig.discard(), BURST * copies);
         time

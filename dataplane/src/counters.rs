@@ -47,6 +47,7 @@ drop_reasons! {
     RerouteTargetDown "reroute_target_down" "already rerouted, and this circuit is down too"
     BadSourceMac "bad_source_mac" "a multicast or zero source MAC"
     LinkLocal "link_local" "a control frame that bridges do not relay"
+    Storm "storm" "broadcast, multicast or unknown, beyond the circuit's storm_limit"
     SameCircuit "same_circuit" "the destination is on the circuit that it came from"
     NoFloodTarget "no_flood_target" "flooded, with nowhere to go"
     NoRemote "no_remote" "no remote PE is known for it"
@@ -165,6 +166,10 @@ impl Counters {
             busy_ns: Count::default(),
             spare: Default::default(),
         }
+    }
+
+    pub(crate) fn circuit_count(&self) -> usize {
+        self.circuits.len()
     }
 
     #[inline(always)]

@@ -7,11 +7,14 @@ pub mod doorbell;
 pub mod dpdk;
 mod egress;
 mod forward;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 pub mod lacp;
 pub mod links;
 pub mod mailbox;
 pub mod observer;
 pub mod packet;
+mod rate_limit;
 pub mod runtime;
 pub mod tables;
 pub mod wire;

@@ -12,7 +12,9 @@ use crossbeam_queue::ArrayQueue;
 use crate::{
     doorbell::Doorbell,
     lacp::Exchange,
+    links::MOST_PORTS,
     observer::Observer,
+    rate_limit::TokenBucket,
     tables::{Binding, CircuitId, PortId},
     wire::{Mac, ring::Notice},
 };
@@ -59,7 +61,14 @@ pub struct Mailbox {
 
 impl Mailbox {
     pub fn new(control: Arc<Doorbell>) -> Self {
-        Self { reports: ArrayQueue::new(16_384), outgoing: ArrayQueue::new(4096), lacp: Exchange::default(), observer: Observer::new(), clear_counters: AtomicBool::new(false), control }
+        Self {
+            reports: ArrayQueue::new(16_384),
+            outgoing: ArrayQueue::new(4096),
+            lacp: Exchange::default(),
+            observer: Observer::new(),
+            clear_counters: AtomicBool::new(false),
+            control,
+        }
     }
 
     pub fn take_report(&self) -> Option<Report> {
@@ -77,15 +86,22 @@ impl Mailbox {
 pub(crate) struct Reporter {
     pub mailbox: Arc<Mailbox>,
     recent: Box<[Option<(Report, Instant)>]>,
+    /// One for each port, then one for each circuit.
+    rations: Box<[TokenBucket]>,
     unannounced: bool,
 }
 
 impl Reporter {
     const RECENT_BITS: u32 = 10;
     const REPEAT_AFTER: Duration = Duration::from_millis(50);
+    /// Once the queue is half full, each circuit may add one report in this time. So one customer's
+    /// flood leaves room for the others.
+    const RATION: Duration = Duration::from_millis(1);
 
-    pub fn new(mailbox: Arc<Mailbox>) -> Self {
-        Self { mailbox, recent: vec![None; 1 << Self::RECENT_BITS].into(), unannounced: false }
+    pub fn new(mailbox: Arc<Mailbox>, circuits: usize) -> Self {
+        let recent = vec![None; 1 << Self::RECENT_BITS].into();
+        let rations = vec![TokenBucket::default(); MOST_PORTS + circuits].into();
+        Self { mailbox, recent, rations, unannounced: false }
     }
 
     /// The slot goes by the MAC alone, so that a host that moves and comes back is reported anew.
@@ -118,16 +134,25 @@ impl Reporter {
         let is_repeat = matches!(self.recent.get(index), Some(&Some((last, at)))
             if last == report && now < at + Self::REPEAT_AFTER);
         if !is_repeat
-            && self.report(report)
+            && self.report(report, now)
             && let Some(slot) = self.recent.get_mut(index)
         {
             *slot = Some((report, now));
         }
     }
 
-    pub fn report(&mut self, report: Report) -> bool {
-        self.unannounced = true;
-        self.mailbox.reports.push(report).is_ok()
+    pub fn report(&mut self, report: Report, now: Instant) -> bool {
+        let origin = match report {
+            Report::Ring(port, _) | Report::Neighbor { port, .. } => usize::from(port),
+            Report::Source { circuit, .. }
+            | Report::Binding { circuit, .. }
+            | Report::Bypassed(circuit) => MOST_PORTS + usize::from(circuit),
+        };
+        let reports = &self.mailbox.reports;
+        let is_allowed = reports.len() < reports.capacity() / 2
+            || self.rations.get_mut(origin).is_some_and(|it| it.take(Self::RATION, now));
+        self.unannounced |= is_allowed;
+        is_allowed && reports.push(report).is_ok()
     }
 
     /// Once a round, since waking a thread is a system call.

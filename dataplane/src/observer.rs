@@ -36,7 +36,8 @@ pub struct Watch {
 
 impl Watch {
     fn pack(self) -> u16 {
-        let flags = u8::from(self.forwarded) | u8::from(self.dropped) << 1 | u8::from(self.sent) << 2;
+        let flags =
+            u8::from(self.forwarded) | u8::from(self.dropped) << 1 | u8::from(self.sent) << 2;
         u16::from_le_bytes([flags, self.port.map_or(u8::MAX, |port| port.0)])
     }
 
@@ -72,7 +73,14 @@ pub struct Record {
 impl Record {
     fn new(port: PortId, is_outgoing: bool, bytes: &[u8]) -> Self {
         let frame = bytes.iter().copied().take(LONGEST_FRAME).collect();
-        Self { time: SystemTime::now(), port, is_outgoing, frame, exits: ArrayVec::new(), drop: None }
+        Self {
+            time: SystemTime::now(),
+            port,
+            is_outgoing,
+            frame,
+            exits: ArrayVec::new(),
+            drop: None,
+        }
     }
 }
 
@@ -89,7 +97,11 @@ pub struct Observer {
 
 impl Observer {
     pub(crate) fn new() -> Self {
-        Self { watch: AtomicU16::new(0), records: ArrayQueue::new(RECORDS), missed: Count::default() }
+        Self {
+            watch: AtomicU16::new(0),
+            records: ArrayQueue::new(RECORDS),
+            missed: Count::default(),
+        }
     }
 
     pub fn set(&self, watch: Option<Watch>) {
@@ -118,7 +130,13 @@ impl Observer {
 
     /// Does what `Forwarder::burst` does.
     #[cold]
-    pub(crate) fn burst<P: Packet>(&self, watch: Watch, forwarder: &mut Forwarder<P>, port: PortId, burst: &mut Burst<P>) {
+    pub(crate) fn burst<P: Packet>(
+        &self,
+        watch: Watch,
+        forwarder: &mut Forwarder<P>,
+        port: PortId,
+        burst: &mut Burst<P>,
+    ) {
         if !watch.covers(port) {
             return forwarder.burst(port, burst);
         }
@@ -143,13 +161,17 @@ impl Observer {
     /// Copies what the round has put in the outboxes.
     #[cold]
     pub(crate) fn sending<P: Packet>(&self, watch: Watch, outboxes: &[Outbox<P>], marks: &Marks) {
-        for (port, frame, _) in added(outboxes, marks).filter(|it| watch.sent && watch.covers(it.0)) {
+        for (port, frame, _) in added(outboxes, marks).filter(|it| watch.sent && watch.covers(it.0))
+        {
             self.keep(Record::new(port, true, frame));
         }
     }
 }
 
-fn added<'a, P: Packet>(outboxes: &'a [Outbox<P>], marks: &Marks) -> impl Iterator<Item = (PortId, &'a [u8], Sent)> {
+fn added<'a, P: Packet>(
+    outboxes: &'a [Outbox<P>],
+    marks: &Marks,
+) -> impl Iterator<Item = (PortId, &'a [u8], Sent)> {
     outboxes.iter().zip(marks).zip(0..).flat_map(|((outbox, &mark), port)| {
         outbox.since(mark).map(move |(packet, sent)| (PortId(port), packet.bytes(), sent))
     })

@@ -23,7 +23,7 @@ use crate::{
     links::{Links, Watcher},
     mailbox::Mailbox,
     packet::{BACKLOG, BURST},
-    tables::Tables,
+    tables::Writer,
     worker::{Poll, Shared, Worker},
 };
 
@@ -40,6 +40,7 @@ pub struct Settings {
 /// The running data plane. Dropping it stops the threads and closes the ports.
 pub struct Runtime {
     pub ports: Vec<Arc<Port>>,
+    pub pools: Vec<Pool>,
     pub links: Arc<Links>,
     pub workers: Vec<Shared>,
     stop: Arc<AtomicBool>,
@@ -51,14 +52,15 @@ impl Runtime {
     /// `control` is rung for each report and each change of a link.
     pub fn start(
         settings: &Settings,
-        tables: Arc<Tables>,
+        tables: &mut Writer,
         control: Arc<Doorbell>,
     ) -> Result<Self, Error> {
         let other_cpus = leave_to_workers(&settings.workers)?;
-        let (ports, queues) = open_ports(settings, &other_cpus)?;
+        let Opened { ports, pools, queues } = open_ports(settings, &other_cpus)?;
         let mut runtime = Self {
             links: Arc::new(Links::new(Watcher::lacp_ports(&ports))),
             ports,
+            pools,
             workers: Vec::new(),
             stop: Arc::default(),
             threads: Vec::new(),
@@ -68,19 +70,20 @@ impl Runtime {
         watcher.look(Instant::now());
 
         for (&cpu, queues) in settings.workers.iter().zip(queues) {
-            let (tables, links, control) = (tables.clone(), runtime.links.clone(), control.clone());
+            let (tables, links, control) =
+                (tables.reader(), runtime.links.clone(), control.clone());
             let (poll, sizes) =
                 (settings.poll, (settings.ports.len(), settings.circuits, settings.services));
             let (started, outcome) = mpsc::channel();
             runtime.spawn(format!("worker-{cpu}"), move |stop| {
                 // Pinned first, so that the worker's memory is on its own NUMA node.
                 let shared = pin(&[cpu]).and_then(|()| dpdk::register_thread()).map(|()| Shared {
-                    tables,
                     links,
                     counters: Arc::new(Counters::new(sizes.0, sizes.1, sizes.2)),
                     mailbox: Arc::new(Mailbox::new(control)),
                 });
-                let worker = shared.as_ref().ok().map(|shared| Worker::new(queues, shared.clone()));
+                let worker =
+                    shared.as_ref().ok().map(|shared| Worker::new(queues, tables, shared.clone()));
                 if let (Ok(()), Some(worker)) = (started.send(shared), worker) {
                     worker.run(poll, stop);
                 }
@@ -120,6 +123,7 @@ impl Drop for Runtime {
 pub struct Bare {
     /// One of each port.
     pub queues: Vec<PortQueue>,
+    pub pools: Vec<Pool>,
     ports: Vec<(String, Arc<Port>)>,
 }
 
@@ -127,11 +131,12 @@ impl Bare {
     /// The calling thread takes the place of the only worker.
     pub fn open(settings: &Settings) -> Result<Self, Error> {
         let other_cpus = leave_to_workers(&settings.workers)?;
-        let (ports, queues) = open_ports(settings, &other_cpus)?;
+        let Opened { ports, pools, queues } = open_ports(settings, &other_cpus)?;
         pin(&settings.workers)?;
         let names = settings.ports.iter().map(|port| port.name.clone());
         Ok(Self {
             queues: queues.into_iter().flatten().collect(),
+            pools,
             ports: names.zip(ports).collect(),
         })
     }
@@ -165,8 +170,12 @@ impl Memory {
     }
 }
 
-/// The ports, and for each worker its queue on every one.
-type Opened = (Vec<Arc<Port>>, Vec<Vec<PortQueue>>);
+struct Opened {
+    ports: Vec<Arc<Port>>,
+    pools: Vec<Pool>,
+    /// For each worker, its queue on every port.
+    queues: Vec<Vec<PortQueue>>,
+}
 
 fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
     let of = |port: &PortSettings, error| Error(format!("port {:?}: {error}", port.name));
@@ -184,7 +193,7 @@ fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
     let eal = Eal::init(cpus, &nics, settings.hugepages, memory.bytes())?;
 
     let mut pools = BTreeMap::new();
-    let (mut ports, mut queues): Opened = (Vec::new(), (0..workers).map(|_| Vec::new()).collect());
+    let (mut ports, mut queues) = (Vec::new(), Vec::from_iter((0..workers).map(|_| Vec::new())));
     for wanted in &settings.ports {
         let port = Port::open(&eal, wanted.clone()).map_err(|error| of(wanted, error))?;
         // Without hugepages, all memory counts as one node's.
@@ -198,7 +207,7 @@ fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
         ports.push(port);
         queues.iter_mut().zip(its_queues).for_each(|(worker, queue)| worker.push(queue));
     }
-    Ok((ports, queues))
+    Ok(Opened { ports, pools: pools.into_values().collect(), queues })
 }
 
 /// Pins the calling thread to the CPUs that workers leave free, or to all if they leave none.

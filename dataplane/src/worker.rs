@@ -9,18 +9,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crossbeam_epoch::Guard;
-
 use crate::{
     counters::Counters,
     egress::Outbox,
-    forward::{Forwarder, TokenBucket},
+    forward::Forwarder,
     lacp::Relay,
     links::Links,
     mailbox::{Mailbox, Reporter},
     observer::Observer,
     packet::{BURST, Burst, Queue},
-    tables::{PortId, Tables},
+    rate_limit::TokenBucket,
+    tables::{PortId, Reader},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +33,6 @@ pub enum Poll {
 /// What a worker shares with other threads.
 #[derive(Clone)]
 pub struct Shared {
-    pub tables: Arc<Tables>,
     pub links: Arc<Links>,
     pub counters: Arc<Counters>,
     pub mailbox: Arc<Mailbox>,
@@ -47,21 +45,27 @@ pub struct Worker<Q: Queue> {
     /// Changes places with the outbox of a failed port while that is emptied.
     spare: Outbox<Q::Packet>,
     lacp: Relay<Q::Packet>,
+    tables: Reader,
     shared: Shared,
     reporter: Reporter,
     icmp_errors: TokenBucket,
+    /// By `CircuitId`.
+    storms: Box<[TokenBucket]>,
 }
 
 impl<Q: Queue> Worker<Q> {
-    pub fn new(queues: Vec<Q>, shared: Shared) -> Self {
+    pub fn new(queues: Vec<Q>, tables: Reader, shared: Shared) -> Self {
+        let circuits = shared.counters.circuit_count();
         Self {
             outboxes: queues.iter().map(|_| Outbox::new()).collect(),
             lacp: Relay::new(queues.len()),
             queues,
             spare: Outbox::new(),
-            reporter: Reporter::new(shared.mailbox.clone()),
+            reporter: Reporter::new(shared.mailbox.clone(), circuits),
+            tables,
             shared,
             icmp_errors: TokenBucket::default(),
+            storms: vec![TokenBucket::default(); circuits].into(),
         }
     }
 
@@ -69,38 +73,34 @@ impl<Q: Queue> Worker<Q> {
         const SPIN: Duration = Duration::from_micros(20);
         const LONGEST_SLEEP: Duration = Duration::from_millis(1);
 
-        // Unlike a fresh pin, `repin` never does crossbeam's housekeeping.
-        let mut guard = crossbeam_epoch::pin();
         let (mut last_busy, mut busy_since) = (Instant::now(), None::<Instant>);
         while !stop.load(Ordering::Relaxed) {
             let now = Instant::now();
             if let Some(start) = busy_since {
                 self.shared.counters.busy_ns.add((now - start).as_nanos() as usize);
             }
-            busy_since = (self.round(&guard, now) > 0).then_some(now);
+            busy_since = (self.round(now) > 0).then_some(now);
             if busy_since.is_some() || poll == Poll::Busy {
                 last_busy = now;
             }
-            match now - last_busy {
-                idle if idle < SPIN => guard.repin(),
-                idle => guard.repin_after(|| thread::sleep(idle.min(LONGEST_SLEEP))),
+            if now - last_busy >= SPIN {
+                thread::sleep((now - last_busy).min(LONGEST_SLEEP));
             }
         }
     }
 
     /// Polls each queue once, and returns how many packets came.
-    pub fn round(&mut self, guard: &Guard, now: Instant) -> usize {
-        let Shared { tables, links, counters, mailbox } = &self.shared;
-        let (tables, macs) = tables.read(guard);
+    pub fn round(&mut self, now: Instant) -> usize {
+        let Shared { links, counters, mailbox } = &self.shared;
         let mut forwarder = Forwarder {
-            tables,
-            macs,
+            tables: self.tables.latest(),
             links: links.get(),
             now,
             counters,
             outboxes: &mut self.outboxes,
             reporter: &mut self.reporter,
             icmp_errors: &mut self.icmp_errors,
+            storms: &mut self.storms,
         };
         let ports = (0..self.queues.len() as u8).map(PortId);
 
@@ -141,7 +141,9 @@ impl<Q: Queue> Worker<Q> {
                 }
                 match watched {
                     None => forwarder.burst(port, &mut burst),
-                    Some((watch, _)) => mailbox.observer.burst(watch, &mut forwarder, port, &mut burst),
+                    Some((watch, _)) => {
+                        mailbox.observer.burst(watch, &mut forwarder, port, &mut burst)
+                    }
                 }
             }
         }

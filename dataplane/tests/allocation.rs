@@ -12,11 +12,11 @@ use rig::*;
 fn a_worker_neither_allocates_nor_frees() {
     assert_eq!(measure(|| drop(black_box(Box::new(1)))).count_total, 1);
 
-    let (mut rig, guard) = (Rig::new(), crossbeam_epoch::pin());
+    let mut rig = Rig::new();
     let work = |rig: &mut Rig| {
         assortment().iter().cycle().take(300).for_each(|(port, frame)| rig.offer(*port, frame));
         assert!(rig.shared.mailbox.send(WEST, &[0; 60]));
-        let heap = measure(|| rig.work(&guard));
+        let heap = measure(|| rig.work());
         assert_eq!((heap.count_total, heap.count_current), (0, 0));
         assert_ne!(rig.discard(), 0);
     };
@@ -24,6 +24,7 @@ fn a_worker_neither_allocates_nor_frees() {
 
     // New tables, with enough MACs to be prefetched.
     rig.change(|writer| {
+        writer.set_storm_limit(OFFICE_CIRCUIT, 1);
         route(writer, REMOTE_LOCATOR, &[WEST, EAST]);
         (0..20_000).for_each(|index| writer.set_mac(BRIDGE, host(index), local(CE_100)));
     });

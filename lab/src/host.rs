@@ -55,3 +55,12 @@ impl Host {
         Capture::start(&self.namespace, Self::LINK)
     }
 }
+
+/// How one of any number of further hosts announces itself, at 10.0.0.0 plus its number.
+pub fn gratuitous_arp(number: u32, vlan: Option<u16>) -> Vec<u8> {
+    let [_, a, b, c] = number.to_be_bytes();
+    let (mac, address) = ([2, 0x77, 0, a, b, c], [10, a, b, c]);
+    let tag = vlan.map(|vlan| [[0x81, 0], vlan.to_be_bytes()].concat()).unwrap_or_default();
+    let request = [8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
+    [&[0xff; 6][..], &mac, &tag, &request, &mac, &address, &[0; 6], &address, &[0; 18]].concat()
+}

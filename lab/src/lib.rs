@@ -4,6 +4,7 @@
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
 mod capture;
+mod frozen;
 mod gobgp;
 mod host;
 mod namespace;
@@ -17,8 +18,9 @@ mod wait;
 mod workload;
 
 pub use capture::{Capture, Frame, Tap};
+pub use frozen::Frozen;
 pub use gobgp::{gobgpd_binary, rejoin_gobgp_mesh, start_gobgp_mesh, start_gobgpd};
-pub use host::Host;
+pub use host::{Host, gratuitous_arp};
 pub use namespace::{Namespace, become_root};
 pub use null_pe::null_pe;
 pub use process::{Daemon, Process};

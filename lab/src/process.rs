@@ -40,6 +40,13 @@ impl Process {
         fs::read_to_string(&self.log).unwrap_or_default()
     }
 
+    /// Its heap and stacks. DPDK's memory is apart, and never grows.
+    pub fn kilobytes(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"));
+        Ok(line.context("no RssAnon")?.trim_end_matches("kB").trim().parse()?)
+    }
+
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once it is reaped, its ID may be another's.
         self.require_running()?;
@@ -112,6 +119,19 @@ impl Daemon {
         pes.iter().try_for_each(|pe| {
             let live = || pe.rows("next-hops", &serde_json::json!({"state": "up"}));
             wait_until("the next hops to answer", || Ok(live()?.len() + 1 >= pes.len()))
+        })
+    }
+
+    /// Frames in equal frames out plus drops.
+    pub fn wait_for_balance(&self) -> Result<()> {
+        wait_until("every frame to be accounted for", || {
+            let workers = self.show("workers")?;
+            let sum = |keys: &[&str]| -> u64 {
+                let counts =
+                    workers.iter().flat_map(|row| keys.iter().filter_map(|key| row.get(key)));
+                counts.filter_map(Value::as_u64).sum()
+            };
+            Ok(sum(&["received", "created"]) == sum(&["sent", "consumed", "dropped"]))
         })
     }
 

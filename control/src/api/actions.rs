@@ -1,6 +1,10 @@
 //! The requests that change a running PE. Each returns what it did, or why it could not.
 
-use std::{sync::atomic::Ordering, thread, time::{Duration, Instant}};
+use std::{
+    sync::atomic::Ordering,
+    thread,
+    time::{Duration, Instant},
+};
 
 use super::proto::{ClearRequest, FlushRequest, ReloadRequest, SetCircuitsRequest};
 use crate::{

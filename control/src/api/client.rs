@@ -26,6 +26,8 @@ pub enum Subject {
     Drops,
     /// Packets in and out of each worker
     Workers,
+    /// How many packet buffers are in use
+    Buffers,
     /// Who is DF and backup DF on each segment, and why
     Segments,
     /// EVPN routes, our own and those that we import
@@ -59,8 +61,12 @@ pub fn act(socket: &Path, action: Action) -> Result<String, Error> {
             }
             Action::Flush { port } => client.flush(proto::FlushRequest { port }).await,
             Action::Reload => client.reload(proto::ReloadRequest {}).await,
-            Action::Drain { drained, force } => client.drain(proto::DrainRequest { drained, force }).await,
-            Action::Clear { counters, macs, duplicates } => client.clear(proto::ClearRequest { counters, macs, duplicates }).await,
+            Action::Drain { drained, force } => {
+                client.drain(proto::DrainRequest { drained, force }).await
+            }
+            Action::Clear { counters, macs, duplicates } => {
+                client.clear(proto::ClearRequest { counters, macs, duplicates }).await
+            }
         };
         Ok(done?.into_inner().message)
     })
@@ -78,6 +84,7 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Macs => rows(client.show_macs(request).await?).await,
             Subject::Drops => rows(client.show_drops(request).await?).await,
             Subject::Workers => rows(client.show_workers(request).await?).await,
+            Subject::Buffers => rows(client.show_buffers(request).await?).await,
             Subject::Segments => rows(client.show_segments(request).await?).await,
             Subject::Routes => rows(client.show_routes(request).await?).await,
             Subject::Services => rows(client.show_services(request).await?).await,
@@ -101,11 +108,15 @@ pub fn follow<E: From<Error>>(
     started: impl FnOnce(),
     mut each: impl FnMut(Value) -> Result<(), E>,
 ) -> Result<(), E> {
-    let mut each = |item: serde_json::Result<Value>| each(item.unwrap_or_default()).map(ControlFlow::Continue);
+    let mut each =
+        |item: serde_json::Result<Value>| each(item.unwrap_or_default()).map(ControlFlow::Continue);
     ask(socket, async |channel| {
         let mut client = ManagementClient::new(channel);
         match feed {
-            Feed::Events => pass_on(client.events(ShowRequest {}).await?, started, |it| each(to_value(it))).await,
+            Feed::Events => {
+                pass_on(client.events(ShowRequest {}).await?, started, |it| each(to_value(it)))
+                    .await
+            }
             Feed::Trace { count, port, drops } => {
                 let response = client.trace(proto::TraceRequest { count, port, drops }).await?;
                 pass_on(response, started, |it| each(to_value(it))).await
@@ -123,7 +134,8 @@ pub fn capture<E: From<Error>>(
     each: impl FnMut(proto::CapturedFrame) -> Result<ControlFlow<()>, E>,
 ) -> Result<(), E> {
     ask(socket, async |channel| {
-        let response = ManagementClient::new(channel).capture(proto::CaptureRequest { port, drops }).await?;
+        let response =
+            ManagementClient::new(channel).capture(proto::CaptureRequest { port, drops }).await?;
         pass_on(response, started, each).await
     })?
 }

@@ -34,7 +34,10 @@ impl<S: Subscriber> Layer<S> for Forward {
 
 impl Event {
     fn now() -> Self {
-        Self { time: humantime::format_rfc3339_micros(SystemTime::now()).to_string(), ..Self::default() }
+        Self {
+            time: humantime::format_rfc3339_micros(SystemTime::now()).to_string(),
+            ..Self::default()
+        }
     }
 }
 
@@ -53,6 +56,12 @@ impl tracing::field::Visit for Event {
 }
 
 pub(super) fn stream() -> BoxStream<Event> {
-    let gap = |Lagged(count)| Event { kind: "missed".into(), message: format!("{count} events were missed"), ..Event::now() };
-    Box::pin(BroadcastStream::new(EVENTS.subscribe()).map(move |event| Ok(event.unwrap_or_else(gap))))
+    let gap = |Lagged(count)| Event {
+        kind: "missed".into(),
+        message: format!("{count} events were missed"),
+        ..Event::now()
+    };
+    Box::pin(
+        BroadcastStream::new(EVENTS.subscribe()).map(move |event| Ok(event.unwrap_or_else(gap))),
+    )
 }

@@ -33,7 +33,9 @@ pub(super) fn packet(pe: &Pe, record: &Record) -> TracedPacket {
         packet.decision = "flooded".into();
     }
     let (decision, step) = match (record.drop, record.exits.len()) {
-        (Some(reason), _) => ("dropped", format!("dropped as {}: {}", reason.name(), reason.meaning())),
+        (Some(reason), _) => {
+            ("dropped", format!("dropped as {}: {}", reason.name(), reason.meaning()))
+        }
         (None, 0) => ("consumed", "taken by this node".into()),
         (None, _) => return packet,
     };
@@ -59,18 +61,26 @@ fn from_access(pe: &Pe, record: &Record, packet: &mut TracedPacket) -> Option<()
     let with = |vlan| pe.config.circuits_on(record.port).find(|it| it.attachment.vlan == vlan);
     let circuit = with(vlan).or_else(|| with(None))?;
     let service = pe.config.service(circuit.attachment.service)?;
-    packet.steps.push(format!("enters by circuit {} of {} {}", circuit.name, service.kind_name(), service.evi));
+    packet.steps.push(format!(
+        "enters by circuit {} of {} {}",
+        circuit.name,
+        service.kind_name(),
+        service.evi
+    ));
     packet.circuit = Some(circuit.name.clone());
     Some(())
 }
 
 fn from_core(pe: &Pe, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
-    let LaxNetSlice::Ipv6(ipv6) = LaxSlicedPacket::from_ethernet(frame).ok()?.net? else { return None };
+    let LaxNetSlice::Ipv6(ipv6) = LaxSlicedPacket::from_ethernet(frame).ok()?.net? else {
+        return None;
+    };
     let (source, destination) = (ipv6.header().source_addr(), ipv6.header().destination_addr());
     packet.steps.push(format!("IPv6 from {source} to {destination}"));
 
     let (function, argument) = pe.config.node.locator.split(&destination.octets())?;
-    let floods = |it: &crate::config::Service| it.bridge().is_some_and(|it| it.flood_function == function);
+    let floods =
+        |it: &crate::config::Service| it.bridge().is_some_and(|it| it.flood_function == function);
     let service = pe.config.services.iter().find(|it| it.function == function || floods(it))?;
     let base = if service.bridge().is_some() { "End.DT2U" } else { "End.DX2" };
     let behavior = match (floods(service), argument) {
@@ -90,16 +100,26 @@ fn leave(pe: &Pe, exit: Exit, packet: &mut TracedPacket) {
     let (decision, circuit, step) = match exit {
         Exit::Circuit(id) => {
             let circuit = pe.config.circuit(id);
-            ("delivered", circuit, format!("delivered on circuit {}", circuit.map_or("", |it| &it.name)))
+            (
+                "delivered",
+                circuit,
+                format!("delivered on circuit {}", circuit.map_or("", |it| &it.name)),
+            )
         }
         Exit::Tunnel(port, sid) => {
             let way = format!("to {sid} on port {}", pe.config.port_name(port));
             match protected_by(pe, sid) {
-                Some(circuit) => ("rerouted", Some(circuit), format!("circuit {} does not deliver: rerouted {way}", circuit.name)),
+                Some(circuit) => (
+                    "rerouted",
+                    Some(circuit),
+                    format!("circuit {} does not deliver: rerouted {way}", circuit.name),
+                ),
                 None => ("encapsulated", None, format!("encapsulated {way}")),
             }
         }
-        Exit::Answer(port) => ("answered", None, format!("answered on port {}", pe.config.port_name(port))),
+        Exit::Answer(port) => {
+            ("answered", None, format!("answered on port {}", pe.config.port_name(port)))
+        }
     };
     packet.decision = decision.into();
     packet.circuit = packet.circuit.take().or(circuit.map(|circuit| circuit.name.clone()));
@@ -107,5 +127,8 @@ fn leave(pe: &Pe, exit: Exit, packet: &mut TracedPacket) {
 }
 
 fn protected_by(pe: &Pe, sid: Ipv6Addr) -> Option<&Circuit> {
-    pe.config.circuits.iter().find(|it| pe.writer.circuit(it.id).is_some_and(|(_, backup)| backup == Some(sid)))
+    pe.config
+        .circuits
+        .iter()
+        .find(|it| pe.writer.circuit(it.id).is_some_and(|(_, backup)| backup == Some(sid)))
 }

@@ -2,7 +2,9 @@
 
 use std::{convert::Infallible, fmt::Write, net::SocketAddr, sync::Arc, time::Duration};
 
-use hyper::{Request, Response, StatusCode, body::Incoming, header, server::conn::http1, service::service_fn};
+use hyper::{
+    Request, Response, StatusCode, body::Incoming, header, server::conn::http1, service::service_fn,
+};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore};
 
@@ -18,7 +20,11 @@ pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
         listener.set_nonblocking(true)?;
         TcpListener::from_std(listener)
     });
-    listener.map_err(|error| Error(format!("cannot serve metrics on {address}: {error}; change `listen` under [metrics]")))
+    listener.map_err(|error| {
+        Error(format!(
+            "cannot serve metrics on {address}: {error}; change `listen` under [metrics]"
+        ))
+    })
 }
 
 pub(crate) async fn serve(listener: TcpListener, control: Control) {
@@ -31,15 +37,24 @@ pub(crate) async fn serve(listener: TcpListener, control: Control) {
         let control = control.clone();
         tokio::spawn(async move {
             let service = service_fn(|request| answer(request, &control));
-            let connection = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+            let connection = http1::Builder::new()
+                .keep_alive(false)
+                .serve_connection(TokioIo::new(stream), service);
             let _ = tokio::time::timeout(PATIENCE, connection).await;
             drop(permit);
         });
     }
 }
 
-async fn answer(request: Request<Incoming>, control: &Control) -> Result<Response<String>, Infallible> {
-    let rows = if request.uri().path() == "/metrics" { control.call(|pe| Rows::of(pe)).await } else { None };
+async fn answer(
+    request: Request<Incoming>,
+    control: &Control,
+) -> Result<Response<String>, Infallible> {
+    let rows = if request.uri().path() == "/metrics" {
+        control.call(|pe| Rows::of(pe)).await
+    } else {
+        None
+    };
     let mut response = Response::new(rows.as_ref().map_or("see /metrics\n".into(), Rows::render));
     *response.status_mut() = if rows.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
     let format = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
@@ -62,10 +77,13 @@ struct Rows {
 impl Rows {
     fn of(pe: &Pe) -> Self {
         let circuits = show::circuits(pe);
-        let is_meant = |it| pe.config.segment_of(it).map_or(it.backup_sid.is_some(), |it| it.fast_reroute);
+        let is_meant =
+            |it| pe.config.segment_of(it).map_or(it.backup_sid.is_some(), |it| it.fast_reroute);
         let pairs = pe.config.circuits.iter().zip(&circuits);
         Self {
-            unprotected: pairs.filter(|&(circuit, row)| is_meant(circuit) && !row.protected).count(),
+            unprotected: pairs
+                .filter(|&(circuit, row)| is_meant(circuit) && !row.protected)
+                .count(),
             ports: show::ports(pe),
             services: show::services(pe),
             segments: show::segments(pe),
@@ -79,46 +97,99 @@ impl Rows {
     fn render(&self) -> String {
         let mut text = String::new();
         let out = &mut text;
-        family(out, &[self.unprotected], |_| Vec::new(), &[("unprotected_circuits", "Circuits that should have a backup and have none", |&it| it as f64)]);
-        family(out, &self.ports, |it| vec![("port", it.name.clone())], &[
-            ("port_up", "1 if the link is up", |it| f64::from(it.link == "up")),
-            ("port_rx_packets_total", "Packets received", |it| it.rx_packets as f64),
-            ("port_rx_bytes_total", "Bytes received", |it| it.rx_bytes as f64),
-            ("port_tx_packets_total", "Packets sent", |it| it.tx_packets as f64),
-            ("port_tx_bytes_total", "Bytes sent", |it| it.tx_bytes as f64),
-            ("port_missed_packets_total", "Packets lost in the device", |it| it.missed as f64),
-        ]);
-        family(out, &self.circuits, |it| vec![("circuit", it.name.clone()), ("evi", it.evi.to_string())], &[
-            ("circuit_protected", "1 if it has a reachable backup", |it| f64::from(it.protected)),
-            ("circuit_rx_packets_total", "Packets from the customer", |it| it.rx_packets as f64),
-            ("circuit_tx_packets_total", "Packets to the customer", |it| it.tx_packets as f64),
-            ("circuit_rerouted_packets_total", "Packets sent to its backup", |it| it.rerouted_packets as f64),
-        ]);
-        family(out, &self.segments, |it| vec![("circuit", it.circuit.clone()), ("esi", it.esi.clone())], &[
-            ("segment_df", "1 if this PE is the DF", |it| f64::from(it.role == "df")),
-        ]);
-        family(out, &self.services, |it| vec![("evi", it.evi.to_string()), ("sid", it.sid.clone())], &[
-            ("service_up", "1 if it can carry traffic", |it| f64::from(it.state == "up")),
-            ("service_macs", "MACs in a bridge's table", |it| it.macs.unwrap_or(0) as f64),
-        ]);
-        family(out, &self.drops, |it| vec![("reason", it.reason.clone())], &[
-            ("dropped_packets_total", "Packets dropped", |it| it.packets as f64),
-        ]);
-        family(out, &self.workers, |it| vec![("cpu", it.cpu.to_string())], &[
-            ("worker_busy_seconds_total", "Time in rounds that had packets", |it| it.busy_ns as f64 / 1e9),
-        ]);
-        family(out, &self.peers, |_| Vec::new(), &[
-            ("route_server_up", "1 while it is connected", |it| f64::from(it.state == "established")),
-        ]);
+        family(
+            out,
+            &[self.unprotected],
+            |_| Vec::new(),
+            &[(
+                "unprotected_circuits",
+                "Circuits that should have a backup and have none",
+                |&it| it as f64,
+            )],
+        );
+        family(
+            out,
+            &self.ports,
+            |it| vec![("port", it.name.clone())],
+            &[
+                ("port_up", "1 if the link is up", |it| f64::from(it.link == "up")),
+                ("port_rx_packets_total", "Packets received", |it| it.rx_packets as f64),
+                ("port_rx_bytes_total", "Bytes received", |it| it.rx_bytes as f64),
+                ("port_tx_packets_total", "Packets sent", |it| it.tx_packets as f64),
+                ("port_tx_bytes_total", "Bytes sent", |it| it.tx_bytes as f64),
+                ("port_missed_packets_total", "Packets lost in the device", |it| it.missed as f64),
+            ],
+        );
+        family(
+            out,
+            &self.circuits,
+            |it| vec![("circuit", it.name.clone()), ("evi", it.evi.to_string())],
+            &[
+                ("circuit_protected", "1 if it has a reachable backup", |it| {
+                    f64::from(it.protected)
+                }),
+                ("circuit_rx_packets_total", "Packets from the customer", |it| {
+                    it.rx_packets as f64
+                }),
+                ("circuit_tx_packets_total", "Packets to the customer", |it| it.tx_packets as f64),
+                ("circuit_rerouted_packets_total", "Packets sent to its backup", |it| {
+                    it.rerouted_packets as f64
+                }),
+            ],
+        );
+        family(
+            out,
+            &self.segments,
+            |it| vec![("circuit", it.circuit.clone()), ("esi", it.esi.clone())],
+            &[("segment_df", "1 if this PE is the DF", |it| f64::from(it.role == "df"))],
+        );
+        family(
+            out,
+            &self.services,
+            |it| vec![("evi", it.evi.to_string()), ("sid", it.sid.clone())],
+            &[
+                ("service_up", "1 if it can carry traffic", |it| f64::from(it.state == "up")),
+                ("service_macs", "MACs in a bridge's table", |it| it.macs.unwrap_or(0) as f64),
+            ],
+        );
+        family(
+            out,
+            &self.drops,
+            |it| vec![("reason", it.reason.clone())],
+            &[("dropped_packets_total", "Packets dropped", |it| it.packets as f64)],
+        );
+        family(
+            out,
+            &self.workers,
+            |it| vec![("cpu", it.cpu.to_string())],
+            &[("worker_busy_seconds_total", "Time in rounds that had packets", |it| {
+                it.busy_ns as f64 / 1e9
+            })],
+        );
+        family(
+            out,
+            &self.peers,
+            |_| Vec::new(),
+            &[("route_server_up", "1 while it is connected", |it| {
+                f64::from(it.state == "established")
+            })],
+        );
         text
     }
 }
 
 type Metric<T> = (&'static str, &'static str, fn(&T) -> f64);
 
-fn family<T>(out: &mut String, rows: &[T], labels: fn(&T) -> Vec<(&'static str, String)>, metrics: &[Metric<T>]) {
+fn family<T>(
+    out: &mut String,
+    rows: &[T],
+    labels: fn(&T) -> Vec<(&'static str, String)>,
+    metrics: &[Metric<T>],
+) {
     // A name may hold anything but control characters.
-    let label = |(key, value): (_, String)| format!("{key}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""));
+    let label = |(key, value): (_, String)| {
+        format!("{key}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
+    };
     for (name, help, value) in metrics {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let _ = writeln!(out, "# HELP sidestep_{name} {help}\n# TYPE sidestep_{name} {kind}");

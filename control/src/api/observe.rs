@@ -28,15 +28,29 @@ struct Session {
 }
 
 impl Session {
-    async fn start(control: &Control, turn: &Arc<Mutex<()>>, port: Option<String>, watch: Watch) -> Result<Self, Status> {
+    async fn start(
+        control: &Control,
+        turn: &Arc<Mutex<()>>,
+        port: Option<String>,
+        watch: Watch,
+    ) -> Result<Self, Status> {
         // One that has just ended may take a moment to notice.
         let turn = tokio::time::timeout(Duration::from_secs(1), turn.clone().lock_owned()).await;
-        let _turn = turn.map_err(|_| Status::failed_precondition("another trace or capture is running: end it first"))?;
-        let parts = control.call(|pe| (pe.config.clone(), pe.runtime.workers.iter().map(|it| it.mailbox.clone()).collect()));
+        let _turn = turn.map_err(|_| {
+            Status::failed_precondition("another trace or capture is running: end it first")
+        })?;
+        let parts = control.call(|pe| {
+            (pe.config.clone(), pe.runtime.workers.iter().map(|it| it.mailbox.clone()).collect())
+        });
         let (config, mailboxes) = parts.await.ok_or_else(stopping)?;
         let port = port.map(|name| {
-            let port = config.ports.iter().find(|port| port.settings.name == name).map(|port| port.id);
-            port.ok_or_else(|| Status::failed_precondition("there is no such port: `sidestep show ports` lists them"))
+            let port =
+                config.ports.iter().find(|port| port.settings.name == name).map(|port| port.id);
+            port.ok_or_else(|| {
+                Status::failed_precondition(
+                    "there is no such port: `sidestep show ports` lists them",
+                )
+            })
         });
         let watch = Watch { port: port.transpose()?, ..watch };
         let session = Self { mailboxes, config, _turn };
@@ -46,7 +60,8 @@ impl Session {
     }
 
     fn take(&self) -> Vec<Record> {
-        let each = self.mailboxes.iter().flat_map(|it| std::iter::from_fn(|| it.observer.take()).take(64));
+        let each =
+            self.mailboxes.iter().flat_map(|it| std::iter::from_fn(|| it.observer.take()).take(64));
         each.collect()
     }
 
@@ -72,7 +87,11 @@ impl Drop for Session {
     }
 }
 
-pub(super) async fn trace(control: &Control, turn: &Arc<Mutex<()>>, request: TraceRequest) -> Result<BoxStream<TracedPacket>, Status> {
+pub(super) async fn trace(
+    control: &Control,
+    turn: &Arc<Mutex<()>>,
+    request: TraceRequest,
+) -> Result<BoxStream<TracedPacket>, Status> {
     let watch = Watch { port: None, forwarded: !request.drops, dropped: true, sent: false };
     let session = Session::start(control, turn, request.port, watch).await?;
     let ((client, stream), control) = (mpsc::channel(64), control.clone());
@@ -82,7 +101,9 @@ pub(super) async fn trace(control: &Control, turn: &Arc<Mutex<()>>, request: Tra
             let mut records = session.next(&client).await?;
             records.truncate(left);
             left -= records.len();
-            let explain = move |pe: &mut _| records.iter().map(|it| explain::packet(pe, it)).collect::<Vec<_>>();
+            let explain = move |pe: &mut _| {
+                records.iter().map(|it| explain::packet(pe, it)).collect::<Vec<_>>()
+            };
             for packet in control.call(explain).await? {
                 client.send(Ok(packet)).await.ok()?;
             }
@@ -92,14 +113,20 @@ pub(super) async fn trace(control: &Control, turn: &Arc<Mutex<()>>, request: Tra
     Ok(Box::pin(ReceiverStream::new(stream)))
 }
 
-pub(super) async fn capture(control: &Control, turn: &Arc<Mutex<()>>, request: CaptureRequest) -> Result<BoxStream<CapturedFrame>, Status> {
-    let watch = Watch { port: None, forwarded: !request.drops, dropped: true, sent: !request.drops };
+pub(super) async fn capture(
+    control: &Control,
+    turn: &Arc<Mutex<()>>,
+    request: CaptureRequest,
+) -> Result<BoxStream<CapturedFrame>, Status> {
+    let watch =
+        Watch { port: None, forwarded: !request.drops, dropped: true, sent: !request.drops };
     let session = Session::start(control, turn, request.port, watch).await?;
     let ((client, stream), missed_before) = (mpsc::channel(64), session.missed());
     tokio::spawn(async move {
         while let Some(records) = session.next(&client).await {
             for record in records {
-                let since_1970 = record.time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+                let since_1970 =
+                    record.time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
                 let frame = CapturedFrame {
                     nanoseconds: since_1970.as_nanos() as u64,
                     port: session.config.port_name(record.port).into(),

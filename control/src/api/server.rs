@@ -54,7 +54,9 @@ impl Service {
             }
         };
         let late = "traffic is rerouted, but remote PEs still send here: see `sidestep show peers`";
-        tokio::time::timeout(PATIENCE, moved).await.map_err(|_| Status::failed_precondition(late))?;
+        tokio::time::timeout(PATIENCE, moved)
+            .await
+            .map_err(|_| Status::failed_precondition(late))?;
         Ok(done)
     }
 
@@ -132,6 +134,7 @@ management! {
         show_macs: ShowMacsStream of Mac = show::macs;
         show_drops: ShowDropsStream of DropCount = show::drops;
         show_workers: ShowWorkersStream of Worker = show::workers;
+        show_buffers: ShowBuffersStream of BufferPool = show::buffers;
         show_segments: ShowSegmentsStream of Segment = show::segments;
         show_routes: ShowRoutesStream of Route = routes::routes;
         show_services: ShowServicesStream of Service = show::services;

@@ -35,7 +35,9 @@ pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
             rx_bytes: total(pe, |counters| &counters.port(port.id).rx.bytes),
             tx_packets: total(pe, |counters| &counters.port(port.id).tx.packets),
             tx_bytes: total(pe, |counters| &counters.port(port.id).tx.bytes),
-            missed: device.missed().saturating_sub(pe.missed_before.get(usize::from(port.id)).copied().unwrap_or(0)),
+            missed: device
+                .missed()
+                .saturating_sub(pe.missed_before.get(usize::from(port.id)).copied().unwrap_or(0)),
             carrier: carrier.name().into(),
             interrupt: device.has_link_interrupt(),
             lacp: lacp.map(|lacp| lacp.state.name().into()),
@@ -172,6 +174,11 @@ pub(super) fn workers(pe: &Pe) -> Vec<proto::Worker> {
         }
     });
     rows.collect()
+}
+
+pub(super) fn buffers(pe: &Pe) -> Vec<proto::BufferPool> {
+    let counts = pe.runtime.pools.iter().map(|pool| pool.count());
+    counts.map(|(in_use, free)| proto::BufferPool { in_use, free }).collect()
 }
 
 pub(super) fn segments(pe: &Pe) -> Vec<proto::Segment> {

@@ -31,6 +31,8 @@ pub(crate) struct Evpn {
     pub stale_time: Duration,
     pub startup_hold: Duration,
     pub core_isolation: bool,
+    /// A PE that holds so many routes takes no further MAC/IP route.
+    pub route_limit: usize,
     pub duplicate_moves: usize,
     pub duplicate_window: Duration,
     pub duplicate_freeze: Duration,
@@ -143,6 +145,7 @@ pub(super) fn check(
         stale_time: time(&server.stale_time, 30_000),
         startup_hold: time(&evpn.startup_hold, 0),
         core_isolation: evpn.core_isolation.unwrap_or(true),
+        route_limit: evpn.route_limit.map_or(8_000_000, |limit| limit.0),
         duplicate_moves: evpn.duplicate_moves.map_or(5, |moves| moves.0),
         duplicate_window,
         duplicate_freeze: time(&evpn.duplicate_freeze, 3 * duplicate_window.as_millis() as u64),

@@ -28,6 +28,7 @@ pub(super) type SidBits = Spanned<Number<u16, 1, 0xffff>>;
 pub(super) type Evi = Spanned<Run<0xff_ffff>>;
 
 pub(super) type Time = Spanned<Text<Duration>>;
+pub(super) type Limit = Number<usize, 0, 16_000_000>;
 pub(super) type Flag = Spanned<bool>;
 pub(super) type Tag = Spanned<Number<u32, 1, 0xff_ffff>>;
 pub(super) type RouteTargets = Spanned<Vec<Text<RouteTarget>>>;
@@ -106,10 +107,10 @@ pub(super) struct Bridge {
     pub flood_sids: Option<Spanned<Vec<Address>>>,
     #[serde(default)]
     pub remote_macs: Vec<RemoteMac>,
-    pub mac_limit: Option<Number<usize, 0, 16_000_000>>,
+    pub mac_limit: Option<Limit>,
     pub mac_age: Option<Time>,
     pub proxy_arp: Option<Flag>,
-    pub neighbor_limit: Option<Number<usize, 0, 16_000_000>>,
+    pub neighbor_limit: Option<Limit>,
     pub neighbor_age: Option<Time>,
     #[serde(default)]
     pub circuit: Vec<Circuit>,
@@ -149,6 +150,9 @@ pub(super) struct Circuit {
     pub blocked: Option<Flag>,
     pub flood_blocked: Option<Flag>,
     pub election_tag: Option<Tag>,
+    pub mac_limit: Option<Spanned<Limit>>,
+    pub neighbor_limit: Option<Spanned<Limit>>,
+    pub storm_limit: Option<Spanned<Number<u32, 1, 100_000_000>>>,
 }
 
 #[derive(Deserialize)]
@@ -161,6 +165,7 @@ pub(super) struct Evpn {
     pub hold_time: Option<Time>,
     pub startup_hold: Option<Time>,
     pub core_isolation: Option<bool>,
+    pub route_limit: Option<Limit>,
     pub duplicate_moves: Option<Number<usize, 2, 1000>>,
     pub duplicate_window: Option<Time>,
     pub duplicate_freeze: Option<Time>,
@@ -193,7 +198,7 @@ pub(super) struct Segment {
     pub ac_df: Option<Flag>,
     pub carving_time: Option<Flag>,
     pub proxy_mac_ip: Option<Flag>,
-    pub proxy_limit: Option<Number<usize, 0, 16_000_000>>,
+    pub proxy_limit: Option<Limit>,
     pub proxy_age: Option<Time>,
 }
 

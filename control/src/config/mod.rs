@@ -141,11 +141,25 @@ pub(crate) struct Circuit {
     pub backup_sid: Option<Ipv6Addr>,
     /// A bridge's flood SIDs, or the remote SID of a VPWS.
     pub remote_sids: Vec<Ipv6Addr>,
+    pub limits: Limits,
+}
+
+/// What one customer may take of a bridge.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Limits {
+    pub macs: usize,
+    pub neighbors: usize,
+    /// Flooded frames a second.
+    pub storm: Option<u32>,
 }
 
 /// Checks the config of a PE or of a route server, and returns its summary.
 pub fn check(path: &Path) -> Result<String, Error> {
-    source::load(path, |text, folder| match Config::parse(text, folder) {
+    check_bytes(path, &source::read(path)?)
+}
+
+pub(crate) fn check_bytes(path: &Path, bytes: &[u8]) -> Result<String, Error> {
+    source::interpret(path, bytes, |text, folder| match Config::parse(text, folder) {
         Err(_) if server::is_meant(text) => Ok(ServerConfig::parse(text, folder)?.summary()),
         config => Ok(config?.summary()),
     })

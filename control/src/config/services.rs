@@ -14,7 +14,7 @@ use sidestep_dataplane::{
 use toml::Spanned;
 
 use super::{
-    Bridge, Circuit, Config, Kind, Role, Segment, Service,
+    Bridge, Circuit, Config, Kind, Limits, Role, Segment, Service,
     evpn::{NEEDS_OWN_SERVER, age, on},
     file,
     source::{Fault, is_set, refuse_keys, require, span},
@@ -123,6 +123,9 @@ impl Checker<'_> {
         let circuit = &vpws.circuit;
         let bridge_keys = [
             ("macs", span(&circuit.macs)),
+            ("mac_limit", span(&circuit.mac_limit)),
+            ("neighbor_limit", span(&circuit.neighbor_limit)),
+            ("storm_limit", span(&circuit.storm_limit)),
             ("flood_sids", span(&circuit.flood_sids)),
             ("flood_blocked", span(&circuit.flood_blocked)),
             ("split_horizon_argument", span(&circuit.split_horizon_argument)),
@@ -252,9 +255,20 @@ impl Checker<'_> {
         let backup_sid = circuit.backup_sid.as_ref().map(|sid| self.backup_sid(sid)).transpose()?;
         let macs = circuit.macs.iter().flat_map(|macs| macs.as_ref());
         let macs = macs.map(|mac| self.mac(owner, mac)).collect::<Result<_, _>>()?;
+        let limits = limits(circuit);
         self.config.circuits.insert(
             id,
-            Circuit { id, name, attachment, election_tag, macs, gate, backup_sid, remote_sids },
+            Circuit {
+                id,
+                name,
+                attachment,
+                election_tag,
+                macs,
+                gate,
+                backup_sid,
+                remote_sids,
+                limits,
+            },
         );
         Ok(id)
     }
@@ -310,4 +324,15 @@ impl Checker<'_> {
 
 fn bits(written: &Option<file::SidBits>) -> Option<u16> {
     written.as_ref().map(|bits| bits.as_ref().0)
+}
+
+fn limits(circuit: &file::Circuit) -> Limits {
+    let most = |limit: &Option<Spanned<file::Limit>>| {
+        limit.as_ref().map_or(usize::MAX, |it| it.as_ref().0)
+    };
+    Limits {
+        macs: most(&circuit.mac_limit),
+        neighbors: most(&circuit.neighbor_limit),
+        storm: circuit.storm_limit.as_ref().map(|limit| limit.as_ref().0),
+    }
 }

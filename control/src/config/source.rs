@@ -77,6 +77,10 @@ pub(super) fn load<T>(
     path: &Path,
     parse: impl Fn(&str, &Path) -> Result<T, Fault>,
 ) -> Result<T, Error> {
+    interpret(path, &read(path)?, parse)
+}
+
+pub(super) fn read(path: &Path) -> Result<Vec<u8>, Error> {
     let (name, mut bytes) = (path.display(), Vec::new());
     File::open(path)
         .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
@@ -84,7 +88,16 @@ pub(super) fn load<T>(
     if bytes.len() as u64 > LARGEST_FILE {
         return Err(Error(format!("{name}: a config may have at most {} MB", LARGEST_FILE >> 20)));
     }
-    let text = decode(&bytes).map_err(|line| {
+    Ok(bytes)
+}
+
+pub(super) fn interpret<T>(
+    path: &Path,
+    bytes: &[u8],
+    parse: impl Fn(&str, &Path) -> Result<T, Fault>,
+) -> Result<T, Error> {
+    let name = path.display();
+    let text = decode(bytes).map_err(|line| {
         Error(format!("{name}:{line}: this is neither UTF-8 nor UTF-16: save the file as UTF-8"))
     })?;
     parse(&text, path.parent().unwrap_or(path)).map_err(|fault| {

@@ -20,7 +20,7 @@ use super::{
     rib::Route,
     route::{ArpNd, Attributes, Nlri},
 };
-use crate::{fib::Change, learning::MacKey};
+use crate::{fib::Change, learning::MacKey, quota::Quota};
 
 pub(super) type IpKey = (ServiceId, IpAddr);
 
@@ -41,10 +41,9 @@ struct Snooped {
     after_arrival: u64,
 }
 
-#[derive(Default)]
 pub(super) struct Bindings {
     snooped: BTreeMap<IpKey, Snooped>,
-    per_bridge: HashMap<ServiceId, usize>,
+    quota: Quota,
     in_force: BTreeMap<IpKey, Neighbor>,
     /// The MAC that we hold an address for, and the way back: a MAC's fate is its addresses' too.
     held: HashMap<IpKey, Mac>,
@@ -53,6 +52,11 @@ pub(super) struct Bindings {
 }
 
 impl Bindings {
+    pub fn new() -> Self {
+        let (snooped, in_force, held, by_mac, probes) = Default::default();
+        Self { snooped, quota: Quota::new("neighbor_limit"), in_force, held, by_mac, probes }
+    }
+
     pub fn of_mac(&self, key: MacKey) -> impl Iterator<Item = IpKey> {
         self.by_mac.get(&key).into_iter().flatten().map(move |&ip| (key.0, ip))
     }
@@ -82,8 +86,8 @@ impl Bindings {
     }
 
     fn forget(&mut self, key: IpKey) {
-        if self.snooped.remove(&key).is_some() {
-            self.per_bridge.entry(key.0).and_modify(|count| *count -= 1);
+        if let Some(snooped) = self.snooped.remove(&key) {
+            self.quota.release((key.0, snooped.circuit));
         }
     }
 }
@@ -96,20 +100,12 @@ pub(super) fn flags(route: &Attributes, ip: IpAddr) -> ArpNd {
 
 impl Engine {
     pub(super) fn snoop(&mut self, circuit: CircuitId, ip: IpAddr, binding: Binding) -> Option<()> {
-        let service = self.config.service(self.config.circuit(circuit)?.attachment.service)?;
+        let its = self.config.circuit(circuit)?;
+        let service = self.config.service(its.attachment.service)?;
         let (key, bridge) = ((service.id, ip), service.bridge()?);
-        if !self.bindings.snooped.contains_key(&key) {
-            let count = self.bindings.per_bridge.entry(service.id).or_default();
-            if *count >= bridge.neighbor_limit {
-                return None;
-            }
-            *count += 1;
-            if *count == bridge.neighbor_limit {
-                tracing::warn!(
-                    evi = service.evi,
-                    "`neighbor_limit` reached: ARP and ND for new hosts are flooded"
-                );
-            }
+        let before = self.bindings.snooped.get(&key).map(|it| it.circuit);
+        if !self.bindings.quota.take(before, its, [bridge.neighbor_limit, its.limits.neighbors]) {
+            return None;
         }
         let (refreshed, after_arrival) = (self.clock.now.monotonic, self.rib.arrivals);
         self.bindings.snooped.insert(key, Snooped { binding, circuit, refreshed, after_arrival });
@@ -200,9 +196,13 @@ impl Engine {
     pub(super) fn reconsider_bindings(&mut self) {
         let stays =
             |id| self.config.service(id).and_then(|it| it.bridge()).is_some_and(|it| it.proxy_arp);
-        let Bindings { snooped, per_bridge, in_force, held, by_mac, .. } = &mut self.bindings;
-        snooped.retain(|key, _| stays(key.0));
-        per_bridge.retain(|&bridge, _| stays(bridge));
+        let is_gone = |(key, it): &(&IpKey, &Snooped)| {
+            !stays(key.0) || self.config.circuit(it.circuit).is_none()
+        };
+        let gone: Vec<IpKey> =
+            self.bindings.snooped.iter().filter(is_gone).map(|(&key, _)| key).collect();
+        gone.into_iter().for_each(|key| self.bindings.forget(key));
+        let Bindings { in_force, held, by_mac, .. } = &mut self.bindings;
         in_force.retain(|key, _| stays(key.0));
         held.retain(|key, _| stays(key.0));
         by_mac.retain(|key, _| stays(key.0));

@@ -71,6 +71,10 @@ impl Import {
         Self { config, services, logged: HashSet::new() }
     }
 
+    pub fn route_limit(&self) -> usize {
+        self.config.evpn.as_ref().map_or(0, |evpn| evpn.route_limit)
+    }
+
     /// The topics of a new route: none, with a logged reason, if it cannot be used.
     pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> Topics {
         const MOST_LOGGED: usize = 1024;

@@ -111,7 +111,7 @@ impl Engine {
             claims: HashMap::new(),
             duplicates: Default::default(),
             destinations: Default::default(),
-            bindings: Default::default(),
+            bindings: bindings::Bindings::new(),
             proxies: Default::default(),
             rings: Default::default(),
             dirty: Dirty::default(),

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{
-    Engine, circuit::CircuitState, import::Import, route::Attributes, segment::SegmentState,
-};
+use sidestep_dataplane::tables::PortId;
+
+use super::{Engine, circuit::CircuitState, import::Import, route::Attributes};
 use crate::{
     config::{Config, Evpn},
     learning::MacKey,
@@ -15,7 +15,7 @@ impl Engine {
     /// sends only the routes that differ. `macs` are those in the MAC table, which stays.
     pub fn reconfigure(&mut self, config: Arc<Config>, evpn: Arc<Evpn>, macs: Vec<MacKey>) {
         // Another ESI or mode makes it another segment, which has to be joined.
-        let site = |evpn: &Evpn, port| evpn.segments.get(port).map(|it| (it.esi, it.mode));
+        let site = |evpn: &Evpn, port: &PortId| evpn.segments.get(port).map(|it| (it.esi, it.mode));
         self.segments.retain(|port, _| site(&evpn, port) == site(&self.evpn, port));
         let address = self.address();
         for (port, state) in &mut self.segments {
@@ -47,7 +47,7 @@ impl Engine {
                 instances.flat_map(|(_, it)| it.route_targets.clone()).collect();
             targets.sort();
             targets.dedup();
-            self.segments.entry(port).or_insert_with(SegmentState::default).route_targets = targets;
+            self.segments.entry(port).or_default().route_targets = targets;
             self.dirty.segments.insert(port);
         }
         self.on_segments.clear();

@@ -75,7 +75,7 @@ impl Engine {
 
     /// How many are our own, and how many we keep of others.
     pub fn route_counts(&self) -> (usize, usize) {
-        (self.origin.routes.len(), self.rib.imported().len())
+        (self.origin.routes.len(), self.rib.imported().count())
     }
 
     /// With the origin of each.
@@ -83,7 +83,9 @@ impl Engine {
         let own = self.origin.routes.iter().map(|(&nlri, route)| (nlri, route.clone(), "local"));
         let origin = |is_stale| if is_stale { "stale" } else { "remote" };
         own.chain(
-            self.rib.imported().map(move |(&nlri, route, stale)| (nlri, route.clone(), origin(stale))),
+            self.rib
+                .imported()
+                .map(move |(&nlri, route, stale)| (nlri, route.clone(), origin(stale))),
         )
     }
 }

@@ -36,6 +36,8 @@ pub(super) struct Rib {
     /// `None` sorts before a topic's routes, which is where a search starts.
     index: BTreeMap<(Topic, Option<Nlri>), Route>,
     connection: u32,
+    /// A route has been refused since there was last room to spare.
+    is_full: bool,
     pub arrivals: u64,
     /// The topics whose routes have changed.
     pub changed: BTreeSet<Topic>,
@@ -44,11 +46,14 @@ pub(super) struct Rib {
 impl Rib {
     pub fn new(import: Import) -> Self {
         let (routes, index, changed) = Default::default();
-        Self { import, routes, index, connection: 0, arrivals: 0, changed }
+        Self { import, routes, index, connection: 0, is_full: false, arrivals: 0, changed }
     }
 
     /// A route that nothing imports is kept too, for a reload may add its service.
     pub fn update(&mut self, (nlri, attributes): Update) {
+        if attributes.is_some() && !self.has_room_for(&nlri) {
+            return;
+        }
         self.arrivals += 1;
         let new = attributes.map(|attributes| Route { attributes, arrival: self.arrivals });
         let old = match (self.routes.entry(nlri), new.clone()) {
@@ -69,6 +74,21 @@ impl Rib {
             self.changed.insert(topic);
         }
         new.into_iter().for_each(|route| self.enter(nlri, &route));
+    }
+
+    /// Only hosts are refused: their frames are flooded, and the segments go on working.
+    fn has_room_for(&mut self, nlri: &Nlri) -> bool {
+        let (held, limit) = (self.routes.len(), self.import.route_limit());
+        let is_refused =
+            held >= limit && matches!(nlri, Nlri::MacIp { .. }) && !self.routes.contains_key(nlri);
+        if is_refused && !self.is_full {
+            tracing::warn!(
+                event = "limit",
+                "`route_limit` is reached: further MAC/IP routes are ignored"
+            );
+        }
+        self.is_full = is_refused || self.is_full && held >= limit / 2;
+        !is_refused
     }
 
     fn enter(&mut self, nlri: Nlri, route: &Route) {

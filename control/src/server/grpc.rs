@@ -9,9 +9,12 @@ use tokio::{
     task::yield_now,
     time::timeout,
 };
-use tokio_stream::wrappers::{ReceiverStream, UnixListenerStream};
+use tokio_stream::{
+    StreamExt,
+    wrappers::{ReceiverStream, UnixListenerStream},
+};
 use tonic::{
-    Request, Response, Status, Streaming,
+    Code, Request, Response, Status, Streaming,
     codegen::BoxStream,
     transport::{Server, server::TcpIncoming},
 };
@@ -40,8 +43,11 @@ use crate::{
 
 /// A PE's silence is counted in steps, so that a pause of the server itself counts as only one.
 const STEPS: u32 = 8;
-/// For a TLS handshake, a PE's first message, and a connection that has no stream left.
+/// For a TLS handshake and a PE's first message, and between two pings.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// So strangers, who last no longer than `PATIENCE`, hold at most 500 descriptors. Nor can a
+/// failing accept spin.
+const BETWEEN_ACCEPTS: Duration = Duration::from_millis(20);
 
 type Outlet = mpsc::Sender<Result<ToPe, Status>>;
 
@@ -59,12 +65,13 @@ pub(super) fn serve_tcp(hub: &Arc<Hub>) -> Result<(), Error> {
         server = server.tls_config(tls).map_err(|error| Error(format!("[tls]: {error}")))?;
     }
     let incoming = TcpIncoming::bind(address).map_err(|error| cannot_listen(address, error))?;
-    spawn(server.add_service(exchange(hub)).serve_with_incoming(incoming.with_nodelay(Some(true))));
+    let incoming = incoming.with_nodelay(Some(true)).throttle(BETWEEN_ACCEPTS);
+    spawn(server.add_service(exchange(hub)).serve_with_incoming(incoming));
     Ok(())
 }
 
 fn builder() -> Server {
-    Server::builder().http2_keepalive_interval(Some(PATIENCE))
+    Server::builder().http2_keepalive_interval(Some(PATIENCE)).max_concurrent_streams(16)
 }
 
 fn exchange(hub: &Arc<Hub>) -> RouteServerServer<Exchange> {
@@ -126,7 +133,11 @@ async fn greet(hub: &Arc<Hub>, inlet: &mut Streaming<FromPe>) -> Result<(Member,
 async fn hear(inlet: &mut Streaming<FromPe>, patience: Duration) -> Result<FromPe, Status> {
     for _ in 0..STEPS {
         if let Ok(message) = timeout(patience / STEPS, inlet.message()).await {
-            return message.ok().flatten().ok_or_else(closed);
+            let is_about_message =
+                |status: &Status| matches!(status.code(), Code::OutOfRange | Code::Internal);
+            return message
+                .map_err(|it| if is_about_message(&it) { it } else { closed() })?
+                .ok_or_else(closed);
         }
     }
     Err(Status::deadline_exceeded(format!("the PE was silent for {patience:?}")))

@@ -58,12 +58,13 @@ impl Nlri {
         let [kind, length, body @ ..] = &self.0;
         body.get(match (kind, length) {
             (1, 25) => 8..22,
-            (2, 33 | 36) if body[29] == 0 => 18..30,
-            (2, 37 | 40) if body[29] == 32 => 18..34,
-            (2, 49 | 52) if body[29] == 128 => 18..46,
-            (3, 17 | 29) | (4, 23 | 35) => 8..usize::from(*length),
-            (5, 34) => 18..27,
-            (5, 58) => 18..39,
+            (2, 33 | 36) if (body[22], body[29]) == (48, 0) => 18..30,
+            (2, 37 | 40) if (body[22], body[29]) == (48, 32) => 18..34,
+            (2, 49 | 52) if (body[22], body[29]) == (48, 128) => 18..46,
+            (3, 17 | 29) if body[12] == (length - 13) * 8 => 8..usize::from(*length),
+            (4, 23 | 35) if body[18] == (length - 19) * 8 => 8..usize::from(*length),
+            (5, 34) if body[22] <= 32 => 18..27,
+            (5, 58) if body[22] <= 128 => 18..39,
             _ => return None,
         })
     }

@@ -11,7 +11,7 @@ const HEADROOM: usize = sys::RTE_PKTMBUF_HEADROOM as usize;
 
 /// A pool of mbufs. It lives as long as the process, so no mbuf can outlive it.
 #[derive(Clone, Copy)]
-pub(crate) struct Pool(pub(super) NonNull<sys::rte_mempool>);
+pub struct Pool(pub(super) NonNull<sys::rte_mempool>);
 
 // SAFETY: DPDK's default pools take any number of producers and consumers.
 unsafe impl Send for Pool {}
@@ -43,6 +43,13 @@ impl Pool {
                 cause.unwrap_or_default()
             ))
         })
+    }
+
+    /// How many mbufs are in use, and how many are free. It is exact only while no thread takes any.
+    pub fn count(self) -> (u32, u32) {
+        let pool = self.0.as_ptr();
+        // SAFETY: pools are never freed, and any thread may count.
+        unsafe { (sys::rte_mempool_in_use_count(pool), sys::rte_mempool_avail_count(pool)) }
     }
 
     pub(super) fn allocate(self, bytes: &[u8]) -> Option<Mbuf> {
@@ -82,6 +89,17 @@ impl Mbuf {
         let head = self.head_mut();
         head.data_len = length;
         head.pkt_len = length.into();
+    }
+
+    /// Fills a runt up with zeros to Ethernet's shortest frame.
+    #[inline(always)]
+    pub(super) fn pad(&mut self) {
+        const SHORTEST: u16 = 60;
+        let sys::sidestep_mbuf { data_len, data_off, buf_len, .. } = *self.head();
+        if data_len < SHORTEST {
+            self.set_length(SHORTEST.min(buf_len - data_off));
+            self.bytes_mut().iter_mut().skip(data_len.into()).for_each(|byte| *byte = 0);
+        }
     }
 
     /// Lowers the length that drivers check, and leaves the length that they copy.

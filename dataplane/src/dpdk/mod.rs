@@ -1,20 +1,25 @@
 //! Safe owners of DPDK's resources.
 #![allow(unsafe_code)]
 
+mod device;
 mod eal;
+mod kernel;
 mod log;
 mod mbuf;
+mod memif;
 mod pci;
 mod port;
-mod tap;
+mod queue;
 
 use std::{ffi::CString, io};
 
+pub use device::Device;
 pub(crate) use eal::{Eal, register_thread};
-pub(crate) use mbuf::Pool;
+pub use mbuf::Pool;
 pub use pci::PciAddress;
 pub(crate) use port::RING;
-pub use port::{Device, Port, PortQueue, PortSettings};
+pub use port::{Port, PortSettings};
+pub use queue::PortQueue;
 
 /// A failure to start, in an operator's words: the cause, then the cure.
 #[derive(Debug, thiserror::Error)]

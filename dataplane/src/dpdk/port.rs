@@ -1,57 +1,20 @@
-//! Ethernet ports and their queues.
+//! Ethernet ports: opening, starting and link state.
 
 use std::{
     ffi::{c_int, c_void},
-    fmt, ptr,
+    ptr,
     sync::Arc,
 };
 
 use dpdk_sys as sys;
 
-use super::{Eal, Error, PciAddress, Pool, c_string, check, mbuf::Mbuf, tap};
-use crate::{
-    doorbell::Doorbell,
-    links::Policy,
-    packet::{Backlog, Burst, Queue},
-    wire::Mac,
+use super::{
+    Device, Eal, Error, Pool, PortQueue, c_string, check, kernel, memif::Bursts, queue::Quirk,
 };
+use crate::{doorbell::Doorbell, links::Policy, wire::Mac};
 
 /// Descriptors in each receive and transmit ring.
 pub(crate) const RING: u16 = 1024;
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Device {
-    Pci(PciAddress),
-    /// A vdev string, such as `net_tap0,iface=core`.
-    Virtual(String),
-}
-
-impl Device {
-    pub fn parse(text: &str) -> Self {
-        PciAddress::parse(text).map_or_else(|| Self::Virtual(text.to_owned()), Self::Pci)
-    }
-
-    /// The name by which DPDK knows the device: its string without the arguments.
-    pub fn name(&self) -> &str {
-        match self {
-            Self::Pci(address) => &address.name,
-            Self::Virtual(text) => text.split(',').next().unwrap_or(text),
-        }
-    }
-
-    pub fn is_tap(&self) -> bool {
-        self.name().starts_with("net_tap")
-    }
-}
-
-impl fmt::Display for Device {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Pci(address) => address.fmt(f),
-            Self::Virtual(text) => text.fmt(f),
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct PortSettings {
@@ -68,6 +31,8 @@ pub struct Port {
     id: u16,
     settings: PortSettings,
     has_link_interrupt: bool,
+    /// Of the kernel's interface, or zero.
+    if_index: u32,
 }
 
 impl Port {
@@ -86,8 +51,8 @@ impl Port {
         };
         let advise = |error| Error(format!("{error}; {cure}"));
         let doing = format!("open {device}");
-        if let Device::Virtual(text) = device {
-            let text = c_string(text)?;
+        if let Some(text) = device.arguments(settings.mtu)? {
+            let text = c_string(&text)?;
             // SAFETY: the EAL runs, and DPDK copies the string.
             check(unsafe { sys::rte_dev_probe(text.as_ptr()) }, &doing).map_err(advise)?;
         }
@@ -99,7 +64,7 @@ impl Port {
         // SAFETY: the port is open.
         let has_link_interrupt =
             matches!(device, Device::Pci(_)) && unsafe { sys::sidestep_has_link_interrupt(id) };
-        Ok(Self { id, settings, has_link_interrupt })
+        Ok(Self { id, settings, has_link_interrupt, if_index: 0 })
     }
 
     /// -1 if the port belongs to no node.
@@ -110,7 +75,7 @@ impl Port {
 
     /// Starts the port with `count` queues, which are handed out once and so have one user each.
     pub(crate) fn start(
-        self,
+        mut self,
         count: u16,
         pool: Pool,
     ) -> Result<(Arc<Self>, Vec<PortQueue>), Error> {
@@ -118,7 +83,17 @@ impl Port {
         // SAFETY: the port is open, and `info` is valid for the call.
         let code = unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) };
         check(code, "read the device's limits")?;
-        let most = info.max_rx_queues.min(info.max_tx_queues);
+        self.if_index = info.if_index;
+        let device = self.settings.device.clone();
+        // TAP puts two descriptors for each queue in one message, and overruns it unchecked.
+        let of_tap = if device.is_tap() { sys::RTE_MP_MAX_FD_NUM as u16 / 2 } else { u16::MAX };
+        let most = info.max_rx_queues.min(info.max_tx_queues).min(of_tap);
+        if device.is_memif() && count > 1 {
+            tracing::warn!(
+                port = self.settings.name,
+                "its peer needs {count} queues, or frames are mangled"
+            );
+        }
         if count > most {
             return Err(Error(format!(
                 "the device has {most} queues: use at most that many workers"
@@ -130,14 +105,19 @@ impl Port {
         check(unsafe { sys::rte_eth_dev_start(self.id) }, "start the device")?;
         self.open_filters()?;
 
-        let is_tap = self.settings.device.is_tap();
-        if is_tap {
-            tap::set_kernel_mtu(info.if_index, self.settings.mtu)
+        if device.is_tap() {
+            kernel::set_mtu(info.if_index, self.settings.mtu)
                 .map_err(|error| Error(format!("cannot set the TAP's MTU: {error}")))?;
         }
-        let understate = is_tap && device_mtu < self.settings.mtu;
         let port = Arc::new(self);
-        let queue = |index| PortQueue { id: port.id, index, pool, understate, _open: port.clone() };
+        let quirk = || match device {
+            Device::Pci(_) => Quirk::Nic,
+            _ if device.is_tap() && device_mtu < port.settings.mtu => Quirk::JumboTap,
+            _ if device.is_memif() => Quirk::Memif(Bursts::register()),
+            _ => Quirk::None,
+        };
+        let queue =
+            |index| PortQueue { id: port.id, index, pool, quirk: quirk(), _open: port.clone() };
         let queues = (0..count).map(queue).collect();
         Ok((port, queues))
     }
@@ -179,6 +159,10 @@ impl Port {
         // SAFETY: the port is open and stopped; a null queue configuration means the default.
         unsafe {
             check(sys::rte_eth_dev_configure(id, queues, queues, &conf), "configure the device")?;
+            // mlx5 of 22.11 ignores `rxmode.mtu`. A driver that refuses this call has taken that.
+            if let Device::Pci(_) = self.settings.device {
+                let _ = check(sys::rte_eth_dev_set_mtu(id, mtu), "set the MTU");
+            }
             check(sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx), "size the rings")?;
             for queue in 0..queues {
                 let doing = "set up a queue";
@@ -255,6 +239,9 @@ impl Port {
 
     /// Slow on some NICs that have no link interrupt, so never called by a worker.
     pub(crate) fn link_is_up(&self) -> bool {
+        if self.settings.device.is_af_packet() {
+            return kernel::link_is_up(self.if_index);
+        }
         // SAFETY: the port is open.
         unsafe { sys::sidestep_link_is_up(self.id) }
     }
@@ -264,7 +251,9 @@ impl Port {
         let mut stats = sys::rte_eth_stats::default();
         // SAFETY: the port is open, and `stats` is valid for the call.
         unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
-        stats.imissed + stats.ierrors
+        // Other drivers leave the frame in their ring when they find no buffer.
+        let unbuffered = if self.settings.device.is_tap() { stats.rx_nombuf } else { 0 };
+        stats.imissed + stats.ierrors + unbuffered
     }
 }
 
@@ -275,52 +264,5 @@ impl Drop for Port {
             sys::rte_eth_dev_stop(self.id);
             sys::rte_eth_dev_close(self.id);
         }
-    }
-}
-
-pub struct PortQueue {
-    id: u16,
-    index: u16,
-    pool: Pool,
-    /// See the `tap` module.
-    understate: bool,
-    _open: Arc<Port>,
-}
-
-impl Queue for PortQueue {
-    type Packet = Mbuf;
-
-    #[inline]
-    fn receive(&mut self, burst: &mut Burst<Mbuf>) {
-        let (held, room) = (burst.len(), burst.remaining_capacity() as u16);
-        // SAFETY: the queue is ours alone. `Mbuf` is a bare pointer, and the driver fills in and
-        // gives up as many as it returns.
-        unsafe {
-            let free = burst.as_mut_ptr().add(held).cast();
-            let received = sys::sidestep_rx_burst(self.id, self.index, free, room);
-            burst.set_len(held + usize::from(received));
-        }
-    }
-
-    #[inline]
-    fn transmit(&mut self, packets: &mut Backlog<Mbuf>) {
-        if self.understate {
-            packets.iter_mut().for_each(|mbuf| mbuf.understate_length(tap::ACCEPTED_LENGTH));
-        }
-        let offered = u16::try_from(packets.len()).unwrap_or(u16::MAX);
-        let first = packets.as_mut_ptr();
-        // SAFETY: the queue is ours alone. The driver now owns the first `taken`, so they are
-        // overwritten without being dropped.
-        unsafe {
-            let taken =
-                usize::from(sys::sidestep_tx_burst(self.id, self.index, first.cast(), offered));
-            let left = packets.len() - taken;
-            ptr::copy(first.add(taken), first, left);
-            packets.set_len(left);
-        }
-    }
-
-    fn allocate(&self, bytes: &[u8]) -> Option<Mbuf> {
-        self.pool.allocate(bytes)
     }
 }

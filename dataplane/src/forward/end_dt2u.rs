@@ -58,8 +58,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         lookup: Option<Lookup<'a>>,
     ) -> Outcome {
         let entry = match lookup {
-            Some(begun) => self.macs.finish(begun),
-            None => self.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination),
+            Some(begun) => self.tables.macs.finish(begun),
+            None => self.tables.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination),
         };
         match entry {
             Some(MacEntry::Local { circuit, .. }) => {

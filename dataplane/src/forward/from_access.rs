@@ -44,17 +44,20 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         if header.destination.is_link_local() {
             return Err(DropReason::LinkLocal);
         }
-        if self.macs.get(bridge, header.source)
+        if self.tables.macs.get(bridge, header.source)
             != Some(MacEntry::Local { circuit: from.id, watched: false })
         {
             self.reporter.source(from.id, header.source, self.now);
+        }
+        if header.destination.is_group() {
+            self.control_storm(from)?;
         }
         if from.attachment.proxy_arp
             && let Some(outcome) = self.proxy(from, &frame)
         {
             return outcome;
         }
-        match self.macs.get(bridge, header.destination) {
+        match self.tables.macs.get(bridge, header.destination) {
             Some(MacEntry::Remote(destination)) if !self.paths(destination).is_empty() => {
                 self.send_to(destination, frame)
             }
@@ -65,9 +68,21 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 self.switch_locally(self.circuit(circuit)?, frame)
             }
             Some(MacEntry::Remote(_)) | None => {
+                if !header.destination.is_group() {
+                    self.control_storm(from)?;
+                }
                 self.flood(bridge, frame, self.paths(from.attachment.remote), |to| to.id != from.id)
             }
         }
+    }
+
+    #[inline(never)]
+    fn control_storm(&mut self, from: &Circuit) -> Outcome {
+        let (interval, bucket) =
+            (self.tables.storm_intervals.get(from.id), self.storms.get_mut(usize::from(from.id)));
+        let is_allowed =
+            interval.zip(bucket).is_none_or(|(&interval, bucket)| bucket.take(interval, self.now));
+        if is_allowed { Ok(()) } else { Err(DropReason::Storm) }
     }
 
     /// Where the circuit would drop the frame, it goes to the segment's other PE, as a remote
@@ -96,8 +111,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         let (attachment, header) =
             (&self.classify(port, frame)?.attachment, ethernet::Header::of(frame).ok()?);
         if attachment.kind == ServiceKind::Bridge {
-            self.macs.begin(attachment.service, header.source);
-            self.macs.begin(attachment.service, header.destination);
+            self.tables.macs.begin(attachment.service, header.source);
+            self.tables.macs.begin(attachment.service, header.destination);
         }
         Some(())
     }

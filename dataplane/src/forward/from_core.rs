@@ -67,7 +67,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         }
         let (function, argument) = self.function(outer)?;
         let lookup = match function {
-            Function::Dt2uReroute(bridge) if argument == 0 => self.macs.begin(bridge, destination),
+            Function::Dt2uReroute(bridge) if argument == 0 => {
+                self.tables.macs.begin(bridge, destination)
+            }
             _ => None,
         };
         Some(Usual { function, argument, lookup })

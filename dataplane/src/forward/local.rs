@@ -2,7 +2,7 @@
 //!
 //! A reply goes back to the neighbour that the packet came from, so it needs no route.
 
-use std::net::Ipv6Addr;
+use std::{net::Ipv6Addr, time::Duration};
 
 use zerocopy::FromBytes;
 
@@ -20,6 +20,9 @@ use crate::{
         nd,
     },
 };
+
+/// The limit on ICMPv6 errors that RFC 4443 §2.4 (f) suggests.
+const ERROR_INTERVAL: Duration = Duration::from_millis(100);
 
 impl<P: Packet> Forwarder<'_, P> {
     /// A packet on a core port that is for none of our SIDs. A PE is no transit router.
@@ -132,7 +135,8 @@ impl<P: Packet> Forwarder<'_, P> {
         }
         let address = if is_solicitation { outer.source() } else { message.target };
         if !address.is_unspecified() {
-            self.reporter.report(Report::Neighbor { port: arrival.port_id, address, mac });
+            self.reporter
+                .report(Report::Neighbor { port: arrival.port_id, address, mac }, self.now);
         }
         if is_solicitation {
             self.answer(
@@ -158,7 +162,7 @@ impl<P: Packet> Forwarder<'_, P> {
             && outer.ethernet.destination == arrival.port.mac
             && !outer.destination().is_multicast()
             && (upper_layer.protocol != ICMPV6 || icmpv6::may_cause_error(upper_layer.of(frame)))
-            && self.icmp_errors.take(self.now)
+            && self.icmp_errors.take(ERROR_INTERVAL, self.now)
         {
             let reply = Outer::new((arrival.port.mac, outer.destination()), outer.sender(), ICMPV6);
             let invoking = UpperLayer { start: 0, ..upper_layer }.of(frame);

@@ -12,12 +12,10 @@ mod from_core;
 mod h_encaps;
 mod local;
 mod proxy_arp;
-mod rate_limit;
 
 use std::time::Instant;
 
 use from_core::Usual;
-pub(crate) use rate_limit::TokenBucket;
 
 use crate::{
     counters::{Counters, DropReason},
@@ -25,7 +23,8 @@ use crate::{
     links::LinkSet,
     mailbox::Reporter,
     packet::{BURST, Burst, Packet},
-    tables::{MacReader, Port, PortId, Snapshot},
+    rate_limit::TokenBucket,
+    tables::{Port, PortId, Snapshot},
     wire::pattern::Pattern,
 };
 
@@ -34,13 +33,13 @@ type Outcome = Result<(), DropReason>;
 /// All that a decision may look at or touch, for one round of the worker's loop.
 pub(crate) struct Forwarder<'a, P> {
     pub tables: &'a Snapshot,
-    pub macs: MacReader<'a>,
     pub links: LinkSet,
     pub now: Instant,
     pub counters: &'a Counters,
     pub outboxes: &'a mut [Outbox<P>],
     pub reporter: &'a mut Reporter,
     pub icmp_errors: &'a mut TokenBucket,
+    pub storms: &'a mut [TokenBucket],
 }
 
 impl<'a, P: Packet> Forwarder<'a, P> {

@@ -83,7 +83,7 @@ impl<P: Packet> Forwarder<'_, P> {
         let (bridge, header) =
             (from.attachment.service, ethernet::Header::of(request.bytes()).ok()?);
         let owner = self.tables.bindings.get((bridge, ip))?;
-        let is_elsewhere = match self.macs.get(bridge, owner.mac)? {
+        let is_elsewhere = match self.tables.macs.get(bridge, owner.mac)? {
             MacEntry::Local { circuit, .. } => circuit != from.id,
             MacEntry::Remote(destination) => !self.paths(destination).is_empty(),
         };

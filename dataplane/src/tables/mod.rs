@@ -1,13 +1,13 @@
 //! The tables that workers read and one control thread writes.
 //!
-//! The small ones form one immutable snapshot, replaced as a whole. The MAC table is changed in
-//! place.
+//! They form one snapshot, which is replaced as a whole. Only MACs are changed in place.
 
 mod bindings;
 mod choices;
 mod entries;
 mod macs;
 mod rcu;
+mod shard;
 mod sid;
 #[cfg(test)]
 mod stress;
@@ -18,18 +18,30 @@ pub use bindings::Binding;
 pub(crate) use choices::Choices;
 pub use entries::*;
 pub use macs::MacEntry;
-pub(crate) use macs::{Lookup, MacReader};
+pub(crate) use macs::{Lookup, MacTable};
 pub use sid::Locator;
 pub use writer::Writer;
 
-use crossbeam_epoch::Guard;
-use macs::MacTable;
-use rcu::Rcu;
+use std::time::Duration;
+
 use table::Table;
+
+/// What `rcu` and `shard` are made of. tests/loom.rs gives them loom's instead.
+mod sync {
+    pub use std::sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU32, AtomicU64},
+    };
+
+    pub use crossbeam_utils::atomic::AtomicCell;
+
+    const _: () = assert!(AtomicCell::<Option<Arc<super::Snapshot>>>::is_lock_free());
+}
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub node: Node,
+    pub macs: MacTable,
     /// MAC lookups miss the cache, so that prefetching them pays.
     pub large_mac_table: bool,
     pub ports: Table<PortId, Port>,
@@ -39,6 +51,8 @@ pub(crate) struct Snapshot {
     pub circuits: Table<CircuitId, Circuit>,
     /// The service SID of the PE that delivers what a circuit cannot.
     pub peers: Table<CircuitId, Tunnel>,
+    /// The least mean time between two frames that a circuit floods.
+    pub storm_intervals: Table<CircuitId, Duration>,
     pub destinations: Table<DestinationId, Destination>,
     /// The Reroute SID of the peer, for a destination on the other side of a local ring.
     pub redirects: Table<DestinationId, Tunnel>,
@@ -61,15 +75,12 @@ impl Snapshot {
     }
 }
 
-/// The readers' side.
-pub struct Tables {
-    snapshot: Rcu<Snapshot>,
-    macs: MacTable,
-}
+/// One worker's view of the tables.
+pub struct Reader(rcu::Reader<Snapshot>);
 
-impl Tables {
-    #[inline]
-    pub(crate) fn read<'a>(&'a self, guard: &'a Guard) -> (&'a Snapshot, MacReader<'a>) {
-        (self.snapshot.read(guard), self.macs.read(guard))
+impl Reader {
+    #[inline(always)]
+    pub(crate) fn latest(&mut self) -> &Snapshot {
+        self.0.latest()
     }
 }

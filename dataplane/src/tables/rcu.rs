@@ -1,109 +1,73 @@
-//! A pointer that readers follow without a lock while one writer replaces it.
-#![allow(unsafe_code)]
+//! Read-copy-update between one writer and its readers. Neither side ever waits for the other.
+//!
+//! The writer leaves each new version in every reader's slot, and a reader swaps it in between two
+//! bursts. So a stalled reader holds back one version, where an epoch would hold back all that follow.
 
-use std::{
-    any::Any,
-    marker::PhantomData,
-    sync::{
-        Arc,
-        atomic::{AtomicPtr, Ordering},
-    },
-};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crossbeam_epoch::Guard;
+use super::sync::{Arc, AtomicBool, AtomicCell};
 
-/// Holds one `Arc<T>`, as a raw pointer.
-pub(super) struct Rcu<T>(AtomicPtr<T>, PhantomData<Arc<T>>);
+/// On cache lines of its own, which only a new version dirties.
+#[repr(align(128))]
+struct Slot<T> {
+    has_news: AtomicBool,
+    news: AtomicCell<Option<Arc<T>>>,
+}
 
-impl<T: Send + Sync + 'static> Rcu<T> {
-    pub fn new(value: T) -> Self {
-        Self(AtomicPtr::new(Arc::into_raw(Arc::new(value)).cast_mut()), PhantomData)
-    }
+pub struct Reader<T> {
+    slot: Arc<Slot<T>>,
+    held: Arc<T>,
+}
 
-    /// `guard` comes from `crossbeam_epoch::pin`: this crate makes no other collector.
+impl<T> Reader<T> {
     #[inline(always)]
-    pub fn read<'a>(&'a self, _guard: &'a Guard) -> &'a T {
-        // SAFETY: a replaced value is kept until every guard that could have seen it is gone.
-        unsafe { &*self.0.load(Ordering::Acquire) }
+    pub fn latest(&mut self) -> &T {
+        if self.slot.has_news.load(Relaxed) {
+            self.renew();
+        }
+        &self.held
     }
 
-    pub fn replace(&self, value: T, retired: &mut Retired) {
-        let guard = crossbeam_epoch::pin();
-        let old = self.0.swap(Arc::into_raw(Arc::new(value)).cast_mut(), Ordering::AcqRel);
-        // SAFETY: the pointer came from `into_raw`, and the swap made its count ours.
-        let old = unsafe { Arc::from_raw(old) };
-        // crossbeam runs deferred work on whichever thread pins, which may be a worker. So that
-        // work only gives up a count, and the writer frees the value by dropping the last.
-        retired.0.push(old.clone());
-        guard.defer(move || drop(old));
-    }
-}
-
-impl<T> Drop for Rcu<T> {
-    fn drop(&mut self) {
-        // SAFETY: the pointer came from `into_raw`, and readers borrow `self`, so none is left.
-        drop(unsafe { Arc::from_raw(*self.0.get_mut()) });
+    /// Frees nothing, since the publisher has a count on every version that a reader has.
+    #[cold]
+    fn renew(&mut self) {
+        // The flag first, or it could be cleared for a version that comes in between.
+        self.slot.has_news.swap(false, Acquire);
+        if let Some(news) = self.slot.news.swap(None) {
+            self.held = news;
+        }
     }
 }
 
-/// Replaced values, which readers may still hold.
-#[derive(Default)]
-pub(super) struct Retired(Vec<Arc<dyn Any + Send + Sync>>);
+pub struct Publisher<T> {
+    slots: Vec<Arc<Slot<T>>>,
+    current: Arc<T>,
+    retired: Vec<Arc<T>>,
+}
 
-impl Retired {
-    /// Frees what no reader can hold, and tells whether anything is left.
+impl<T> Publisher<T> {
+    pub fn new(value: T) -> Self {
+        Self { slots: Vec::new(), current: Arc::new(value), retired: Vec::new() }
+    }
+
+    pub fn reader(&mut self) -> Reader<T> {
+        let slot = Arc::new(Slot { has_news: AtomicBool::new(false), news: AtomicCell::new(None) });
+        self.slots.push(slot.clone());
+        Reader { slot, held: self.current.clone() }
+    }
+
+    pub fn publish(&mut self, value: T) {
+        self.retired.push(std::mem::replace(&mut self.current, Arc::new(value)));
+        for slot in &self.slots {
+            drop(slot.news.swap(Some(self.current.clone())));
+            slot.has_news.store(true, Release);
+        }
+        self.reclaim();
+    }
+
+    /// Frees the versions that no reader holds, and tells whether any are left.
     pub fn reclaim(&mut self) -> bool {
-        // Garbage expires after two epochs, and each flush advances at most one.
-        for _ in 0..3 {
-            if !self.0.is_empty() {
-                crossbeam_epoch::pin().flush();
-                self.0.retain(|value| Arc::strong_count(value) > 1);
-            }
-        }
-        !self.0.is_empty()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::{
-        sync::mpsc::{self, Sender},
-        thread::{self, ThreadId},
-    };
-
-    use super::*;
-
-    struct Witness(Sender<ThreadId>);
-
-    impl Drop for Witness {
-        fn drop(&mut self) {
-            let _ = self.0.send(thread::current().id());
-        }
-    }
-
-    #[test]
-    fn a_replaced_value_outlives_its_reader_and_is_freed_by_the_writer() {
-        let (witness, freed) = mpsc::channel();
-        let cell = Rcu::new(Witness(witness.clone()));
-        let mut retired = Retired::default();
-
-        let reader = crossbeam_epoch::pin();
-        cell.read(&reader);
-        cell.replace(Witness(witness), &mut retired);
-        assert!(retired.reclaim());
-        drop(reader);
-
-        // Another thread runs the deferred work.
-        let count = || Arc::strong_count(&retired.0[0]);
-        thread::scope(|scope| {
-            scope.spawn(|| {
-                while count() > 1 {
-                    crossbeam_epoch::pin().flush();
-                }
-            });
-        });
-        assert!(freed.try_recv().is_err());
-        assert!(!retired.reclaim());
-        assert_eq!(freed.try_recv(), Ok(thread::current().id()));
+        self.retired.retain(|version| Arc::strong_count(version) > 1);
+        !self.retired.is_empty()
     }
 }

@@ -32,17 +32,15 @@ fn entry(number: u32) -> Option<MacEntry> {
 #[test]
 fn a_million_macs_fit_in_64_bytes_each_and_give_their_memory_back() {
     let mut writer = writer();
-    let tables = writer.tables();
+    let mut tables = writer.reader();
     for number in 0..1_000_000 {
         writer.set_mac(BRIDGE, mac(number), entry(number));
     }
     assert!(writer.mac_table_bytes() <= 64_000_000);
-    {
-        let guard = crossbeam_epoch::pin();
-        let (_, macs) = tables.read(&guard);
-        assert!((0..1_000_000).all(|number| macs.get(BRIDGE, mac(number)) == entry(number)));
-        assert_eq!(macs.get(ServiceId(1), mac(0)), None);
-    }
+    writer.publish();
+    let macs = &tables.latest().macs;
+    assert!((0..1_000_000).all(|number| macs.get(BRIDGE, mac(number)) == entry(number)));
+    assert_eq!(macs.get(ServiceId(1), mac(0)), None);
     for number in 100_000..1_000_000 {
         writer.set_mac(BRIDGE, mac(number), None);
     }
@@ -53,7 +51,6 @@ fn a_million_macs_fit_in_64_bytes_each_and_give_their_memory_back() {
 fn readers_see_whole_snapshots_and_right_macs_while_the_writer_churns() {
     const STEADY: u32 = 2000;
     let mut writer = writer();
-    let tables = writer.tables();
     let stage = |writer: &mut Writer, generation: u32| {
         for id in 0..8 {
             writer.set_destination(DestinationId(id), &[u128::from(generation).into()]);
@@ -64,24 +61,23 @@ fn readers_see_whole_snapshots_and_right_macs_while_the_writer_churns() {
     stage(&mut writer, 0);
 
     let (done, changes_seen) = (AtomicBool::new(false), AtomicUsize::new(0));
-    let read = || {
+    let read = |mut tables: Reader| {
         let mut last = [0; 16];
         while !done.load(Relaxed) {
-            let guard = crossbeam_epoch::pin();
-            let (snapshot, macs) = tables.read(&guard);
+            let snapshot = tables.latest();
             let generation = |id| snapshot.destinations.get(DestinationId(id)).unwrap()[0].sid;
             assert!(generation(0) >= last);
             changes_seen.fetch_add(usize::from(generation(0) != last), Relaxed);
             last = generation(0);
             for number in 0..4 * STEADY {
-                let found = macs.get(BRIDGE, mac(number));
+                let found = snapshot.macs.get(BRIDGE, mac(number));
                 assert!(found == entry(number) || (found.is_none() && number >= STEADY));
             }
             assert!((0..8).all(|id| generation(id) == last));
         }
     };
     thread::scope(|scope| {
-        let readers = [scope.spawn(read), scope.spawn(read)];
+        let readers = [writer.reader(), writer.reader()].map(|it| scope.spawn(move || read(it)));
         let mut generation = 0;
         while (generation < 400 || changes_seen.load(Relaxed) < 200)
             && !readers.iter().any(|reader| reader.is_finished())
@@ -111,9 +107,10 @@ proptest! {
             writer.set_mac(BRIDGE, mac(number), entry);
             model.insert(number, entry);
         }
-        let (tables, guard) = (writer.tables(), crossbeam_epoch::pin());
+        writer.publish();
+        let mut tables = writer.reader();
         for number in 0..3000 {
-            prop_assert_eq!(tables.read(&guard).1.get(BRIDGE, mac(number)), model.get(&number).copied().flatten());
+            prop_assert_eq!(tables.latest().macs.get(BRIDGE, mac(number)), model.get(&number).copied().flatten());
         }
     }
 }

@@ -3,17 +3,12 @@
 use std::{
     collections::BTreeMap,
     net::{IpAddr, Ipv6Addr},
-    sync::Arc,
+    time::Duration,
 };
 
 use ipnet::Ipv6Net;
 
-use super::{
-    macs::{MacTable, MacWriter},
-    rcu::{Rcu, Retired},
-    table::Table,
-    *,
-};
+use super::{macs::MacWriter, rcu::Publisher, table::Table, *};
 use crate::{
     links::LinkSet,
     wire::{
@@ -22,15 +17,14 @@ use crate::{
     },
 };
 
-/// Changes are staged, and workers see them together at `publish`. Only MACs change at once.
+/// Changes are staged, and workers see them together at `publish`. A MAC may be seen sooner.
 pub struct Writer {
-    tables: Arc<Tables>,
+    publisher: Publisher<Snapshot>,
     draft: Snapshot,
     changed: bool,
     entropy: u16,
     prefixes: BTreeMap<Ipv6Net, RouteId>,
     macs: MacWriter,
-    retired: Retired,
 }
 
 impl Writer {
@@ -44,25 +38,26 @@ impl Writer {
         let sid_sources = sid_sources.iter().map(|&prefix| prefix.into()).collect();
         let draft = Snapshot {
             node: Node { address, locator, sid_sources },
+            macs: MacTable::new(),
             large_mac_table: false,
             ports: Table::default(),
             functions: Table::default(),
             bridges: Table::default(),
             circuits: Table::default(),
             peers: Table::default(),
+            storm_intervals: Table::default(),
             destinations: Table::default(),
             redirects: Table::default(),
             bindings: Default::default(),
             routes: Table::default(),
         };
         let mut writer = Self {
-            tables: Arc::new(Tables { snapshot: Rcu::new(draft.clone()), macs: MacTable::new() }),
+            publisher: Publisher::new(draft.clone()),
             draft,
             changed: true,
             entropy: 0,
             prefixes: prefixes.iter().copied().zip((0..=u16::MAX).map(RouteId)).collect(),
             macs: MacWriter::new(),
-            retired: Retired::default(),
         };
         for (prefix, &id) in &writer.prefixes {
             let fallback = prefix.supernet().and_then(|shorter| writer.longest_match(shorter));
@@ -75,11 +70,12 @@ impl Writer {
     pub fn start_over(&mut self, mut other: Self) {
         std::mem::swap(self, &mut other);
         self.draft.large_mac_table = other.draft.large_mac_table;
-        (self.tables, self.macs, self.retired) = (other.tables, other.macs, other.retired);
+        (self.publisher, self.macs, self.draft.macs) =
+            (other.publisher, other.macs, other.draft.macs);
     }
 
-    pub fn tables(&self) -> Arc<Tables> {
-        self.tables.clone()
+    pub fn reader(&mut self) -> Reader {
+        Reader(self.publisher.reader())
     }
 
     fn draft(&mut self) -> &mut Snapshot {
@@ -153,6 +149,11 @@ impl Writer {
         }
     }
 
+    /// How many broadcast, multicast and unknown frames a second each worker takes from a circuit.
+    pub fn set_storm_limit(&mut self, id: CircuitId, frames: u32) {
+        self.draft().storm_intervals.set(id, Some(Duration::from_secs(1) / frames.max(1)));
+    }
+
     pub fn set_peer(&mut self, id: CircuitId, service_sid: Option<Ipv6Addr>) {
         let tunnel = service_sid.map(|sid| self.tunnel(sid));
         self.draft().peers.set(id, tunnel);
@@ -174,11 +175,11 @@ impl Writer {
         }
     }
 
-    /// Takes effect at once, so publish a new destination before its first MAC.
+    /// May take effect at once, so publish a new destination before its first MAC.
     pub fn set_mac(&mut self, bridge: ServiceId, mac: Mac, entry: Option<MacEntry>) {
         /// About what a core's second-level cache holds.
         const CACHED_MACS: usize = 16_384;
-        self.macs.set(&self.tables.macs, (bridge, mac), entry, &mut self.retired);
+        self.changed |= self.macs.set(&mut self.draft.macs, (bridge, mac), entry);
         let large = self.macs.live > CACHED_MACS;
         if large != self.draft.large_mac_table {
             self.draft().large_mac_table = large;
@@ -187,13 +188,13 @@ impl Writer {
 
     pub fn publish(&mut self) {
         if std::mem::take(&mut self.changed) {
-            self.tables.snapshot.replace(self.draft.clone(), &mut self.retired);
+            self.publisher.publish(self.draft.clone());
         }
     }
 
     /// Frees the old tables that workers have let go of, and tells whether any are left.
     pub fn reclaim(&mut self) -> bool {
-        self.retired.reclaim()
+        self.publisher.reclaim()
     }
 
     /// Whether a worker would find a next hop for `sid`.
@@ -216,7 +217,7 @@ impl Writer {
     }
 
     pub fn macs(&self) -> Vec<(ServiceId, Mac, MacEntry)> {
-        self.tables.macs.entries()
+        self.draft.macs.entries()
     }
 
     pub fn mac_count(&self, bridge: ServiceId) -> usize {
@@ -224,7 +225,7 @@ impl Writer {
     }
 
     pub fn mac_table_bytes(&self) -> usize {
-        self.tables.macs.bytes()
+        self.draft.macs.bytes()
     }
 
     fn tunnel(&self, sid: Ipv6Addr) -> Tunnel {

@@ -113,7 +113,7 @@ fn a_flood_that_goes_nowhere_says_why() {
     rig.set_link(CE, false);
     rig.offer(WEST, &packet);
     let every_buffer: Vec<_> = std::iter::from_fn(|| rig.pool.allocate(&[])).collect();
-    rig.work(&crossbeam_epoch::pin());
+    rig.work();
     drop(every_buffer);
     assert_eq!(rig.run(), dropped(NoBuffer));
 

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod bridging;
+mod floods;
 mod headers;
 mod node;
 mod properties;

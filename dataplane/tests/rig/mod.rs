@@ -52,6 +52,17 @@ impl Seen {
     }
 }
 
+/// With every link up.
+pub fn shared() -> Shared {
+    let shared = Shared {
+        links: Arc::default(),
+        counters: Arc::new(Counters::new(PORTS.len(), 4, 3)),
+        mailbox: Arc::new(Mailbox::new(Arc::default())),
+    };
+    shared.links.set(PORTS.into_iter().collect());
+    shared
+}
+
 pub struct Rig {
     pub shared: Shared,
     pub pool: Pool,
@@ -64,20 +75,13 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Self {
-        let (writer, pool) = (tables(), Pool::new());
-        let shared = Shared {
-            tables: writer.tables(),
-            links: Arc::default(),
-            counters: Arc::new(Counters::new(PORTS.len(), 4, 3)),
-            mailbox: Arc::new(Mailbox::new(Arc::default())),
-        };
+        let (mut writer, pool) = (tables(), Pool::new());
+        let shared = shared();
         let ports = Vec::from(PORTS.map(|_| Port::new(&pool)));
         let wires = ports.iter().map(|port| port.wire.clone()).collect();
-        let worker = Worker::new(ports, shared.clone());
+        let worker = Worker::new(ports, writer.reader(), shared.clone());
         let drops_seen = vec![0; DropReason::ALL.len()];
-        let rig = Self { shared, pool, now: Instant::now(), writer, worker, wires, drops_seen };
-        PORTS.into_iter().for_each(|port| rig.set_link(port, true));
-        rig
+        Self { shared, pool, now: Instant::now(), writer, worker, wires, drops_seen }
     }
 
     pub fn change(&mut self, change: impl FnOnce(&mut Writer)) {
@@ -105,8 +109,8 @@ impl Rig {
     }
 
     /// Runs the worker until a round receives nothing.
-    pub fn work(&mut self, guard: &crossbeam_epoch::Guard) {
-        while self.worker.round(guard, self.now) > 0 {}
+    pub fn work(&mut self) {
+        while self.worker.round(self.now) > 0 {}
     }
 
     /// Frees what the ports have sent, and tells how many frames that was.
@@ -116,7 +120,7 @@ impl Rig {
 
     /// Forwards all that was offered, and checks that the counters account for every buffer.
     pub fn run(&mut self) -> Seen {
-        self.work(&crossbeam_epoch::pin());
+        self.work();
         let mut seen = Seen::default();
         for (port, wire) in PORTS.into_iter().zip(&self.wires) {
             let mut sent = wire.sent.borrow_mut();

@@ -11,6 +11,7 @@ mod plan;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
 pub use plan::{Mode, Plan, RouteServer, Service};
 use serde_json::json;
 
@@ -86,12 +87,32 @@ impl Triangle {
         .context("the network carries nothing")
     }
 
-    /// Stops pe1 by SIGTERM and starts it again. The customer turns to pe2, as its link is gone.
-    pub fn restart_pe1(&mut self) -> Result<()> {
-        self.pe1.signal(nix::sys::signal::Signal::SIGTERM)?;
-        anyhow::ensure!(self.pe1.wait()?.success(), "{}", self.pe1.log());
-        self.pe1 = start_pe(&self.site, &self.plan, 1)?;
-        self.send_by(2)
+    /// Starts pe1 or pe2 again, once it has ended. The customer sends by the other.
+    pub fn revive(&mut self, number: u8) -> Result<()> {
+        let pe = if number == 1 { &mut self.pe1 } else { &mut self.pe2 };
+        pe.wait()?;
+        *pe = start_pe(&self.site, &self.plan, number)?;
+        self.send_by(3 - number)
+    }
+
+    pub fn signal_route_servers(&mut self, signal: Signal) -> Result<()> {
+        self.route_servers.iter_mut().try_for_each(|server| server.signal(signal))
+    }
+
+    /// Kills the bundled route server, and starts an empty one after `meanwhile`.
+    pub fn replace_route_server(
+        &mut self,
+        meanwhile: impl FnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
+        self.route_servers.clear();
+        meanwhile(self)?;
+        self.route_servers.push(self.site.start_route_server()?.process);
+        Ok(())
+    }
+
+    /// Takes a link down and up so many times, as fast as the kernel can.
+    pub fn flap(&self, pe: u8, times: usize) -> Result<()> {
+        self.site.namespace.ip(&format!("link set ce{pe} down\nlink set ce{pe} up\n").repeat(times))
     }
 
     /// Takes the customer's link to a PE down. The customer turns to its other link.

@@ -119,7 +119,6 @@ impl Node {
         let mut writer = fib::writer(&config);
         wire_up(&mut writer, &config);
         let shared = Shared {
-            tables: writer.tables(),
             links: Arc::default(),
             counters: Arc::new(Counters::new(3, 16, 16)),
             mailbox: Arc::new(Mailbox::new(Arc::default())),
@@ -128,7 +127,7 @@ impl Node {
         let mut node = Self {
             engine: Engine::new(config.clone(), config.evpn.clone().unwrap(), now),
             wires: ports.iter().map(|port| port.wire.clone()).collect(),
-            worker: Worker::new(ports, shared.clone()),
+            worker: Worker::new(ports, writer.reader(), shared.clone()),
             pool: pool.clone(),
             config,
             writer,
@@ -174,7 +173,7 @@ impl Node {
         if let Some((port, frame)) = arriving {
             self.wires[usize::from(port)].arriving.borrow_mut().extend(self.pool.allocate(frame));
         }
-        self.worker.round(&crossbeam_epoch::pin(), now.monotonic);
+        self.worker.round(now.monotonic);
         let sent = |(wire, port): (&Rc<Wire>, u8)| -> Vec<_> {
             wire.sent.borrow_mut().drain(..).map(|it| (PortId(port), it.bytes().to_vec())).collect()
         };

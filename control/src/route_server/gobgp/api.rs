@@ -119,9 +119,15 @@ impl Api {
     }
 
     async fn command(&self, name: &str, request: impl Message + 'static) -> Result<(), Status> {
-        let mut answers = self.call::<Empty>(name, request).await?;
-        while answers.message().await?.is_some() {}
-        Ok(())
+        /// gobgpd answers pings even while its one table thread is stuck.
+        const DEADLINE: Duration = Duration::from_secs(300);
+        let done = async {
+            let mut answers = self.call::<Empty>(name, request).await?;
+            while answers.message().await?.is_some() {}
+            Ok(())
+        };
+        let late = |_| Status::deadline_exceeded(format!("{name} has taken over {DEADLINE:?}"));
+        tokio::time::timeout(DEADLINE, done).await.map_err(late)?
     }
 
     async fn call<A: Message + Default + 'static>(

@@ -118,6 +118,8 @@ impl Connection {
     fn new(hub: Arc<Hub>, neighbor: Arc<Neighbor>, direction: Direction) -> Self {
         let mut config = PeerConfig::new(hub.config.asn, hub.config.asn, hub.config.router_id);
         config.hold_time = hub.config.hold_seconds;
+        // Or a neighbour could offer none, and its routes would outlive it.
+        config.min_hold_time = (config.hold_time != 0).then_some(3);
         (config.families, config.required_families) = (vec![FAMILY], vec![FAMILY]);
         neighbor.status.send_modify(|status| status.connections += 1);
         Self {

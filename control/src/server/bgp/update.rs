@@ -16,7 +16,10 @@ use rustbgpd_wire::{
 };
 
 use crate::{
-    bgp::{Complaints, attribute::EVPN},
+    bgp::{
+        Complaints,
+        attribute::{self, EVPN},
+    },
     server::{
         attributes::{self, Attributes},
         hub::Member,
@@ -34,7 +37,8 @@ pub(super) fn read(
     member: &Member,
     complaints: &mut Complaints,
 ) -> Result<usize, NotificationMessage> {
-    let bytes = &update.path_attributes[..];
+    let shortened = without_link_local(&update.path_attributes);
+    let bytes = shortened.as_deref().unwrap_or(&update.path_attributes);
     let decoded = attributes::decode(bytes).map_err(|error| {
         let (code, subcode, data) = error.to_notification();
         NotificationMessage::new(code, subcode, data)
@@ -54,6 +58,20 @@ pub(super) fn read(
         count = member.learn(nlris(routes)?, read, complaints);
     }
     Ok(count)
+}
+
+/// The attributes, if a link-local next hop follows the global one (RFC 2545 §3). It means nothing
+/// beyond this link, and `rustbgpd-wire` refuses it for EVPN.
+fn without_link_local(bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut rest = bytes;
+    loop {
+        let before = bytes.strip_suffix(rest)?;
+        if let (MP_REACH_NLRI, value) = attribute::take(&mut rest)? {
+            let (next_hop, nlris) = split_reach(value.strip_prefix(&EVPN)?)?;
+            let global = attribute::read_next_hop(next_hop).filter(|_| next_hop.len() == 32)?;
+            return Some([before, &attribute::mp_reach(global, nlris), rest].concat());
+        }
+    }
 }
 
 /// The next hop and the NLRIs, which a reserved byte parts (RFC 4760 §3).

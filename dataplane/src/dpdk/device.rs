@@ -1,0 +1,60 @@
+//! What a port is opened on: a NIC, or a virtual driver.
+
+use std::fmt;
+
+use super::{Error, PciAddress};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Device {
+    Pci(PciAddress),
+    /// A vdev string, such as `net_tap0,iface=core`.
+    Virtual(String),
+}
+
+impl Device {
+    pub fn parse(text: &str) -> Self {
+        PciAddress::parse(text).map_or_else(|| Self::Virtual(text.to_owned()), Self::Pci)
+    }
+
+    /// The name by which DPDK knows the device: its string without the arguments.
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Pci(address) => &address.name,
+            Self::Virtual(text) => text.split(',').next().unwrap_or(text),
+        }
+    }
+
+    pub fn is_tap(&self) -> bool {
+        self.name().starts_with("net_tap")
+    }
+
+    pub(super) fn is_memif(&self) -> bool {
+        self.name().starts_with("net_memif")
+    }
+
+    pub(super) fn is_af_packet(&self) -> bool {
+        self.name().starts_with("net_af_packet")
+    }
+
+    /// The vdev string to probe. These two drivers mangle a frame that is longer than their slots.
+    pub(super) fn arguments(&self, mtu: u16) -> Result<Option<String>, Error> {
+        let Self::Virtual(text) = self else { return Ok(None) };
+        let slot = (usize::from(mtu) + 64).next_multiple_of(1024);
+        if self.is_af_packet() && (slot > 2048 || text.contains("framesz=")) {
+            return Err(Error(
+                "af_packet takes an `mtu` of at most 1984, and no framesz: use a TAP".into(),
+            ));
+        }
+        let needs_size = self.is_memif() && slot > 2048 && !text.contains("bsize=");
+        Ok(Some(if needs_size { format!("{text},bsize={slot}") } else { text.clone() }))
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Pci(address) => address.fmt(f),
+            Self::Virtual(text) => text.fmt(f),
+        }
+    }
+}
