@@ -1,6 +1,6 @@
 //! The commands, as an operator meets them.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::fs;
 
 use anyhow::Result;
 use nix::sys::signal::Signal;
@@ -13,7 +13,6 @@ fn a_signal_stops_a_pe_cleanly_and_takes_its_socket_away() -> Result<()> {
     let site = Site::new(binary())?;
     for signal in [Signal::SIGTERM, Signal::SIGINT] {
         let mut pe = site.start("run", "pe", &node())?;
-        assert_eq!(fs::metadata(&pe.socket)?.permissions().mode() & 0o777, 0o660);
         pe.signal(signal)?;
         assert!(pe.wait()?.success(), "{}", pe.log());
         assert!(!pe.socket.exists());

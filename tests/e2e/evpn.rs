@@ -7,10 +7,6 @@ use sidestep_lab::{Host, Mode, Plan, RouteServer, Service, Stream, Traffic, Tria
 
 use crate::triangle;
 
-fn signal_route_servers(net: &mut Triangle, signal: Signal) -> Result<()> {
-    net.route_servers.iter_mut().try_for_each(|server| server.signal(signal))
-}
-
 /// Cuts the link to pe1 under traffic, and follows the network until pe1 has withdrawn it all.
 fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
     let rerouted = |net: &Triangle| net.pe1.total("circuits", "rerouted_packets");
@@ -21,13 +17,13 @@ fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
     let (mut stream, before) = (Stream::between(&net.remote, &net.customer)?, rerouted(net)?);
     stream.run_for(500)?;
     if is_frozen {
-        signal_route_servers(net, Signal::SIGSTOP)?;
+        net.signal_route_servers(Signal::SIGSTOP)?;
     }
     net.cut(1)?;
     if is_frozen {
         // Longer than the handover, and than the hold.
         stream.run_for(12_000)?;
-        signal_route_servers(net, Signal::SIGCONT)?;
+        net.signal_route_servers(Signal::SIGCONT)?;
     }
     for kind in ["ad-per-es", "ad-per-evi", "mac-ip"] {
         net.pe3.wait_for_no_row("routes", json!({"type": kind, "next_hop": "2001:db8:1::1"}))?;

@@ -8,12 +8,12 @@ use sidestep_lab::{Daemon, Site};
 
 use crate::{binary, drops, sidestep};
 
-fn memifs(role: &str) -> String {
+pub fn memifs(role: &str) -> String {
     [0, 1].map(|id| format!("net_memif{id},role={role},id={id},socket=gen")).join(" ")
 }
 
 /// Runs the config that `gen` prints for these options.
-fn pe(site: &Site, devices: &str, options: &str) -> Result<Daemon> {
+pub fn pe(site: &Site, devices: &str, options: &str) -> Result<Daemon> {
     let line = format!("gen --pe-config {devices} {options}");
     let config = String::from_utf8(sidestep(&Vec::from_iter(line.split_whitespace())).stdout)?;
     let cpu = Site::cpus()?[0];
@@ -21,7 +21,7 @@ fn pe(site: &Site, devices: &str, options: &str) -> Result<Daemon> {
     site.start("run", "tested", &(config + &dpdk))
 }
 
-fn generator(site: &Site, options: &str) -> Result<std::process::Command> {
+pub fn generator(site: &Site, options: &str) -> Result<std::process::Command> {
     let line =
         format!("gen --json --no-hugepages --cpu {} {options}", Site::cpus()?.pop().unwrap());
     let mut command = site.namespace.command(binary());
@@ -35,11 +35,11 @@ fn results(output: Output) -> Result<Value> {
     Ok(serde_json::from_slice(&output.stdout)?)
 }
 
-fn on_memif(site: &Site, options: &str) -> Result<Value> {
+pub fn on_memif(site: &Site, options: &str) -> Result<Value> {
     results(generator(site, &format!("{} {options}", memifs("client")))?.output()?)
 }
 
-fn counts(trial: &Value) -> Value {
+pub fn counts(trial: &Value) -> Value {
     json!(["sent", "lost", "duplicated", "reordered"].map(|key| &trial[key]))
 }
 

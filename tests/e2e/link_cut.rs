@@ -11,7 +11,7 @@ use anyhow::Result;
 use serde_json::json;
 use sidestep_lab::{Mode, Plan, Service, Stream, Traffic, wait_until};
 
-use crate::{drops, triangle, wait_for_balance};
+use crate::{drops, triangle};
 
 const SERVICES: [Service; 2] = [Service::Bridge, Service::Vpws];
 
@@ -28,7 +28,9 @@ fn two_workers_carry_a_stream_across_a_cut() -> Result<()> {
         assert!(net.pe1.total("circuits", "rerouted_packets")? >= 995);
         let workers = net.pe3.show("workers")?;
         assert!((0..2).all(|n| workers[n]["sent"].as_u64() > Some(200)), "{workers:?}");
-        [&net.pe1, &net.pe2, &net.pe3].into_iter().try_for_each(wait_for_balance)?;
+        [&net.pe1, &net.pe2, &net.pe3]
+            .into_iter()
+            .try_for_each(sidestep_lab::Daemon::wait_for_balance)?;
     }
     Ok(())
 }

@@ -6,17 +6,19 @@ mod command;
 mod demo;
 mod doctor;
 mod evpn;
+mod faults;
 mod generator;
 mod lacp;
 mod link_cut;
 mod lone;
 mod machine;
-mod notify;
 mod maintenance;
+mod notify;
 mod observe;
 mod proxy;
 mod ring;
 mod route_server;
+mod security;
 mod table;
 mod underlay;
 mod vfio_script;
@@ -28,7 +30,7 @@ use std::{
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Capture, Daemon, Plan, Site, Triangle, wait_until};
+use sidestep_lab::{Capture, Daemon, Plan, Site, Triangle};
 
 fn binary() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_sidestep"))
@@ -44,17 +46,6 @@ fn triangle(plan: Plan) -> Result<Triangle> {
 
 fn drops(pe: &Daemon, reason: &str) -> Result<u64> {
     Ok(pe.rows("drops", &json!({"reason": reason}))?[0]["packets"].as_u64().unwrap())
-}
-
-/// Frames in equal frames out plus drops.
-fn wait_for_balance(pe: &Daemon) -> Result<()> {
-    wait_until("every frame to be accounted for", || {
-        let workers = pe.show("workers")?;
-        let sum = |keys: &[&str]| -> u64 {
-            workers.iter().flat_map(|row| keys.iter().map(|key| row[key].as_u64().unwrap())).sum()
-        };
-        Ok(sum(&["received", "created"]) == sum(&["sent", "consumed", "dropped"]))
-    })
 }
 
 /// What tshark prints of a capture.

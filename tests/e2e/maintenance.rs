@@ -11,12 +11,18 @@ use crate::triangle;
 
 #[test]
 fn a_reload_loses_no_frame_of_an_untouched_service_and_a_bad_file_changes_nothing() -> Result<()> {
-    for (server, mode) in [(RouteServer::Sidestep, Mode::SingleActive), (RouteServer::None, Mode::AllActive)] {
+    for (server, mode) in
+        [(RouteServer::Sidestep, Mode::SingleActive), (RouteServer::None, Mode::AllActive)]
+    {
         let mut net = triangle(Plan::new(Service::Bridge, mode).with(server))?;
-        let mut streams = [Stream::between(&net.remote, &net.customer)?, Stream::between(&net.customer, &net.remote)?];
+        let mut streams = [
+            Stream::between(&net.remote, &net.customer)?,
+            Stream::between(&net.customer, &net.remote)?,
+        ];
         streams[0].run_for(500)?;
         // In front, so that the running service's place in the file changes.
-        let more = "[[bridge]]\nevi = '1-50'\ncircuit = [{ port = 'ce', vlan = '1-50' }]\n[[bridge]]";
+        let more =
+            "[[bridge]]\nevi = '1-50'\ncircuit = [{ port = 'ce', vlan = '1-50' }]\n[[bridge]]";
         for pe in 1..=3 {
             let (path, before) = (net.site.path(&format!("pe{pe}.toml")), net.plan.config(pe)?);
             fs::write(&path, before.replacen("[[bridge]]", more, 1))?;
@@ -27,7 +33,10 @@ fn a_reload_loses_no_frame_of_an_untouched_service_and_a_bad_file_changes_nothin
         }
 
         let (path, before) = (net.site.path("pe1.toml"), net.plan.config(1)?);
-        for (bad, says) in [(before.replace("evi", "evy"), "pe1.toml:"), (before.replace("iface=ce1", "iface=x"), "needs a restart")] {
+        for (bad, says) in [
+            (before.replace("evi", "evy"), "pe1.toml:"),
+            (before.replace("iface=ce1", "iface=x"), "needs a restart"),
+        ] {
             fs::write(&path, bad)?;
             let error = net.pe1.ask("reload").unwrap_err().to_string();
             assert!(error.contains(says) && error.contains("nothing was changed"), "{error}");
@@ -48,7 +57,11 @@ fn a_reload_loses_no_frame_of_an_untouched_service_and_a_bad_file_changes_nothin
 
 #[test]
 fn a_drain_a_restart_and_an_undrain_lose_at_most_fifty_milliseconds() -> Result<()> {
-    for (service, mode) in [(Service::Bridge, Mode::AllActive), (Service::Bridge, Mode::SingleActive), (Service::Vpws, Mode::SingleActive)] {
+    for (service, mode) in [
+        (Service::Bridge, Mode::AllActive),
+        (Service::Bridge, Mode::SingleActive),
+        (Service::Vpws, Mode::SingleActive),
+    ] {
         let mut net = triangle(Plan::new(service, mode).with(RouteServer::Sidestep))?;
         let mut stream = Stream::between(&net.remote, &net.customer)?;
         stream.run_for(500)?;
@@ -56,7 +69,8 @@ fn a_drain_a_restart_and_an_undrain_lose_at_most_fifty_milliseconds() -> Result<
         assert!(net.pe1.total("circuits", "rerouted_packets")? > 0);
         assert!(net.pe2.ask("drain").unwrap_err().to_string().contains("no other PE serves port"));
 
-        net.restart_pe1()?;
+        net.pe1.signal(Signal::SIGTERM)?;
+        net.revive(1)?;
         net.pe1.wait_for_row("segments", json!({"reason": "this PE is drained"}))?;
         net.pe1.wait_for_row("circuits", json!({"protected": true}))?;
         net.customer.ping(&net.remote, 84)?;
@@ -74,8 +88,12 @@ fn a_drain_a_restart_and_an_undrain_lose_at_most_fifty_milliseconds() -> Result<
 
 #[test]
 fn clear_forgets_macs_and_releases_duplicates() -> Result<()> {
-    let edit = |_, config: String| config.replace("asn = 65000", "asn = 65000\nduplicate_moves = 2");
-    let net = triangle(Plan { edit, ..Plan::new(Service::Bridge, Mode::AllActive).with(RouteServer::Sidestep) })?;
+    let edit =
+        |_, config: String| config.replace("asn = 65000", "asn = 65000\nduplicate_moves = 2");
+    let net = triangle(Plan {
+        edit,
+        ..Plan::new(Service::Bridge, Mode::AllActive).with(RouteServer::Sidestep)
+    })?;
     let frame = sidestep_lab::Traffic::new([2, 0, 0, 0, 0, 9], [0xff; 6]).frame(0)?;
     let is = |origin| json!({"mac": "02:00:00:00:00:09", "origin": origin});
     let say = |host: &sidestep_lab::Host, origin| {

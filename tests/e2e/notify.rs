@@ -9,16 +9,8 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
-use nix::{
-    errno::Errno,
-    libc,
-    sys::{
-        signal::Signal,
-        wait::{WaitPidFlag, waitpid},
-    },
-    unistd::Pid,
-};
+use anyhow::Result;
+use nix::sys::signal::Signal;
 use sidestep_lab::{Process, Site, wait_until};
 
 use crate::{binary, lone::node};
@@ -59,40 +51,6 @@ impl Unit {
     fn wait_for(&self, start: &str) -> Result<()> {
         wait_until(start, || Ok(self.hear().is_some_and(|it| it.starts_with(start))))
     }
-
-    fn thread(&self, name: &str) -> Result<Pid> {
-        let mut tasks = fs::read_dir(format!("/proc/{}/task", self.process.id()))?.flatten();
-        let task = tasks.find(|task| {
-            fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.starts_with(name))
-        });
-        Ok(Pid::from_raw(task.context("no such thread")?.file_name().to_string_lossy().parse()?))
-    }
-}
-
-/// Holds one thread still, as a debugger does, until it is dropped.
-struct Frozen(Pid);
-
-impl Frozen {
-    fn new(thread: Pid) -> Result<Self> {
-        let this = Self(thread);
-        this.request(libc::PTRACE_SEIZE)?;
-        this.request(libc::PTRACE_INTERRUPT)?;
-        waitpid(thread, Some(WaitPidFlag::__WALL))?;
-        Ok(this)
-    }
-
-    fn request(&self, request: libc::c_uint) -> Result<libc::c_long> {
-        #[allow(unsafe_code)]
-        // SAFETY: these requests read and write no memory.
-        let result = unsafe { libc::ptrace(request, self.0.as_raw(), 0usize, 0usize) };
-        Errno::result(result).context("cannot trace a thread")
-    }
-}
-
-impl Drop for Frozen {
-    fn drop(&mut self) {
-        let _ = self.request(libc::PTRACE_DETACH);
-    }
 }
 
 #[test]
@@ -126,7 +84,7 @@ fn pings_pause_while_a_worker_the_control_thread_or_the_server_is_stuck() -> Res
     {
         let unit = Unit::start(verb, config)?;
         unit.wait_for("WATCHDOG=1")?;
-        let frozen = Frozen::new(unit.thread(thread)?)?;
+        let frozen = unit.process.freeze(thread)?;
         wait_until("the pings to stop", || Ok(unit.hear().is_none()))?;
         if thread == "worker" {
             let log = || unit.process.log();

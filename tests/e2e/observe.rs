@@ -20,7 +20,12 @@ use crate::{
 /// Returns once the command says that it is listening. It ends with the PE at the latest.
 fn listen(pe: &Daemon, words: &[&str]) -> Result<Child> {
     let mut command = Command::new(binary());
-    command.args(words).arg("--socket").arg(&pe.socket).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .args(words)
+        .arg("--socket")
+        .arg(&pe.socket)
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     let (mut child, mut line) = (command.spawn()?, String::new());
     BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut line)?;
     assert!(line.starts_with("listening"), "{line}");
@@ -41,7 +46,9 @@ fn trace_tells_each_packets_sid_argument_circuit_and_fate() -> Result<()> {
     let mut packets = objects(&mut trace);
     let mut fate = || {
         let packet = packets.next().unwrap();
-        Value::from_iter(["argument", "circuit", "decision", "drop_reason"].map(|key| packet[key].clone()))
+        Value::from_iter(
+            ["argument", "circuit", "decision", "drop_reason"].map(|key| packet[key].clone()),
+        )
     };
 
     lone.ce.tap.send(&frame)?;
@@ -60,7 +67,11 @@ fn trace_tells_each_packets_sid_argument_circuit_and_fate() -> Result<()> {
     lone.core.tap.send(&encapsulated("2001:db8:1:e001::", &frame))?;
     lone.core.tap.send(&encapsulated("2001:db8:1:e001:7::", &frame))?;
     let text = String::from_utf8(trace.wait_with_output()?.stdout)?;
-    assert!(text.contains("End.DX2.Reroute with Arg.FR2 0x0007") && text.contains("dropped as unknown_argument"), "{text}");
+    assert!(
+        text.contains("End.DX2.Reroute with Arg.FR2 0x0007")
+            && text.contains("dropped as unknown_argument"),
+        "{text}"
+    );
     Ok(())
 }
 
@@ -72,11 +83,13 @@ fn capture_writes_what_tshark_reads_with_ports_directions_and_drop_reasons() -> 
         (["core", "-c2"], "core\t0x00000001\tdropped: unknown_sid\t114\ncore\t0x00000002\t\t114\n"),
         (["--drops", "-c1"], "core\t0x00000001\tdropped: unknown_sid\t114\n"),
     ] {
-        let mut capture = listen(&lone.pe, &[&["capture", "-w", file.to_str().unwrap()], &options[..]].concat())?;
+        let mut capture =
+            listen(&lone.pe, &[&["capture", "-w", file.to_str().unwrap()], &options[..]].concat())?;
         lone.core.tap.send(&encapsulated("2001:db8:1:e009::", &frame))?;
         lone.ce.tap.send(&frame)?;
         assert!(capture.wait()?.success());
-        let fields = ["frame.interface_name", "frame.packet_flags_direction", "frame.comment", "frame.len"];
+        let fields =
+            ["frame.interface_name", "frame.packet_flags_direction", "frame.comment", "frame.len"];
         let mut tshark = Command::new("tshark");
         tshark.args(["-Tfields", "-r"]).arg(&file).args(fields.map(|field| format!("-e{field}")));
         assert_eq!(String::from_utf8(tshark.output()?.stdout)?, expected);
@@ -91,9 +104,15 @@ fn events_tell_of_a_move_a_cut_the_reroute_and_the_election() -> Result<()> {
     let mut seen = objects(&mut events);
     net.customer.tap()?.send(&Traffic::new(net.remote.mac, [0xff; 6]).frame(0)?)?;
     let event = seen.next().unwrap();
-    assert_eq!((&event["kind"], &event["fields"]["mac"]), (&json!("mac-move"), &json!(net.remote.mac_text())));
+    assert_eq!(
+        (&event["kind"], &event["fields"]["mac"]),
+        (&json!("mac-move"), &json!(net.remote.mac_text()))
+    );
     net.cut(1)?;
-    assert_eq!(seen.take(3).map(|event| event["kind"].clone()).collect::<Vec<_>>(), ["link", "reroute", "df"]);
+    assert_eq!(
+        seen.take(3).map(|event| event["kind"].clone()).collect::<Vec<_>>(),
+        ["link", "reroute", "df"]
+    );
     events.kill()?;
     events.wait().map(drop).map_err(Into::into)
 }
@@ -105,8 +124,12 @@ fn top_shows_rates_load_and_what_is_rerouted_and_counters_can_be_cleared() -> Re
     net.cut(1)?;
     stream.run_for(100)?;
     let top: Value = serde_json::from_str(&net.pe1.ask("top -n1 --json")?)?;
-    assert_eq!((&top["rerouting"][0]["name"], &top["ports"][1]["link"]), (&json!("ce"), &json!("down")));
-    let [rerouted, load] = [&top["rerouting"][0]["pps"], &top["workers"][0]["load_percent"]].map(|it| it.as_f64().unwrap());
+    assert_eq!(
+        (&top["rerouting"][0]["name"], &top["ports"][1]["link"]),
+        (&json!("ce"), &json!("down"))
+    );
+    let [rerouted, load] = [&top["rerouting"][0]["pps"], &top["workers"][0]["load_percent"]]
+        .map(|it| it.as_f64().unwrap());
     assert!(rerouted > 0.0 && load > 0.0, "{top}");
     assert!(net.pe1.ask("top -n1 --interval 100ms")?.contains("LOAD PERCENT"));
 
@@ -134,11 +157,15 @@ fn metrics_are_served_on_loopback_with_names_as_plain_text() -> Result<()> {
     assert!(lone.site.namespace.run("ss -Hltn")?.contains("127.0.0.1:9779"));
 
     lone.site.set_link("ce", false)?;
-    lone.core.tap.send(&encapsulated("2001:db8:1:e001::", &Traffic::new(REMOTE, HOST).frame(0)?))?;
+    lone.core
+        .tap
+        .send(&encapsulated("2001:db8:1:e001::", &Traffic::new(REMOTE, HOST).frame(0)?))?;
     let rerouted = r#"sidestep_circuit_rerouted_packets_total{circuit="a\"b\\c",evi="1"} 1"#;
     wait_until("the reroute to count", || Ok(scrape()?.lines().any(|line| line == rerouted)))?;
     lone.site.set_link("core", false)?;
-    wait_until("the backup to be gone", || Ok(scrape()?.contains("\nsidestep_unprotected_circuits 1\n")))
+    wait_until("the backup to be gone", || {
+        Ok(scrape()?.contains("\nsidestep_unprotected_circuits 1\n"))
+    })
 }
 
 #[test]
@@ -150,7 +177,8 @@ fn the_json_log_has_dpdks_lines_among_ours() -> Result<()> {
     let mut pe = site.spawn("pe", command)?;
     pe.wait()?;
     let log = pe.log();
-    let records: Vec<Value> = log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
+    let records: Vec<Value> =
+        log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
     assert_eq!(records.len() + 1, log.lines().count(), "all but the last error is JSON: {log}");
     assert!(records.iter().any(|record| record["target"] == "dpdk"), "{log}");
     Ok(())

@@ -58,7 +58,7 @@ fn cell(service: Service, sid: &str, circuit: Circuit, fate: Fate) -> Result<()>
             lone.pe.wait_for_row("drops", json!({"reason": reason, "packets": 1}))?;
         }
     }
-    crate::wait_for_balance(&lone.pe)?;
+    lone.pe.wait_for_balance()?;
     let sent = u64::from(!matches!(fate, Fate::Dropped(_)));
     assert_eq!(lone.pe.total("ports", "tx_packets")?, sent);
     Ok(())

@@ -104,22 +104,7 @@ fn malformed_packets_are_counted_and_harm_no_other() -> Result<()> {
         assert_eq!(lone.ce.expect(&traffic, number)?, traffic.frame(number)?);
     }
     assert_eq!(crate::drops(&lone.pe, "truncated")?, 60);
-    crate::wait_for_balance(&lone.pe)
-}
-
-#[test]
-fn a_customer_cannot_reach_a_sid() -> Result<()> {
-    let mut lone = Lone::start(&format!(
-        "{}{VPWS}[[vpws]]\nevi = 2\nremote_sid = '2001:db8:3:e002::'\ncircuit.port = 'other'",
-        node()
-    ))?;
-    let traffic = Traffic::new(REMOTE, HOST);
-    let forged = encapsulated("2001:db8:1:e001:aaaa::", &traffic.frame(1)?);
-    lone.other.tap.send(&forged)?;
-    let carried = crate::lone::decapsulated(&lone.core.expect(&traffic, 1)?);
-    assert_eq!(carried, ("2001:db8:3:e002::".into(), forged));
-    assert_eq!(lone.pe.total("sids", "packets")?, 0);
-    Ok(())
+    lone.pe.wait_for_balance()
 }
 
 #[test]

@@ -23,8 +23,8 @@ fn triangle() -> Result<Triangle> {
     net.converge().map(|()| net)
 }
 
-/// A frame of the whole MTU under a VLAN tag, each way.
-fn exchange_longest_frames(net: &Triangle) -> Result<()> {
+/// A frame of the whole MTU under a VLAN tag each way, and a bare header.
+fn exchange_extreme_frames(net: &Triangle) -> Result<()> {
     for (from, to) in [(&net.customer, &net.remote), (&net.remote, &net.customer)] {
         let mut frame = Traffic::new(from.mac, to.mac).with_vlan(Some(7)).frame(0)?;
         frame.resize(1518, 0xa5);
@@ -32,7 +32,10 @@ fn exchange_longest_frames(net: &Triangle) -> Result<()> {
         from.tap()?.send(&frame)?;
         capture.wait_for("the longest frame", |arrived| arrived == frame)?;
     }
-    Ok(())
+    let header = &Traffic::new(net.remote.mac, net.customer.mac).frame(0)?[..12];
+    let (runt, mut capture) = ([header, &[0x88, 0xb5]].concat(), net.customer.capture()?);
+    net.remote.tap()?.send(&runt)?;
+    capture.wait_for("a padded runt", |arrived| arrived == [&runt[..], &[0; 46]].concat()).map(drop)
 }
 
 #[test]
@@ -48,7 +51,7 @@ fn nics_on_vfio_forward_and_reroute_when_their_link_goes_down() -> Result<()> {
         );
         assert_eq!(pe.rows("ports", &json!({"link": "up", "interrupt": true}))?.len(), 2);
     }
-    exchange_longest_frames(&net)?;
+    exchange_extreme_frames(&net)?;
     let mut steady = stream(&net.remote, &net.customer)?;
     steady.run_for(200)?;
     let tally = steady.tally()?;
@@ -62,7 +65,7 @@ fn nics_on_vfio_forward_and_reroute_when_their_link_goes_down() -> Result<()> {
     println!("cut: {tally:?}");
     assert!(tally.lost <= 50 && tally.duplicated == 0, "{tally:?}");
     assert!(net.pe1.total("circuits", "rerouted_packets")? >= 200);
-    exchange_longest_frames(&net)?;
+    exchange_extreme_frames(&net)?;
 
     // pe2's NIC is of the other kind.
     machine::set_cable("ce2", false)?;

@@ -5,12 +5,12 @@ mod partner;
 use anyhow::Result;
 use partner::{HEADER, Partner, Script};
 use serde_json::json;
-use sidestep_lab::{Traffic, wait_until};
+use sidestep_lab::{Mode, Plan, RouteServer, Service, Traffic, Triangle, wait_until};
 
 use crate::{
     drops,
     lone::{HOST, Lone, REMOTE, decapsulated, encapsulated, node},
-    tshark, wait_for_balance,
+    tshark,
 };
 
 const LACP: &str = "lacp = { system_id = '02:00:00:00:00:99', key = 7, port_number = 3 }";
@@ -62,7 +62,7 @@ fn frames_are_rerouted_whenever_lacp_is_lost() -> Result<()> {
     let fields: Vec<_> = fields.split_whitespace().collect();
     let decoded = tshark(&lone.site, &mut lone.ce.capture, &fields)?;
     assert!(decoded.lines().any(|line| line == "02:00:00:00:00:99\t7\t3\t9\t124\t"), "{decoded}");
-    wait_for_balance(&lone.pe)
+    lone.pe.wait_for_balance()
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn a_vpws_carries_neither_lacp_nor_frames_from_outside_the_lag() -> Result<()> {
     lone.ce.tap.send(&oam)?;
     let first = lone.core.capture.wait_for("a frame", |packet| packet[20] == 143)?;
     assert_eq!(decapsulated(&first.bytes).1, oam);
-    wait_for_balance(&lone.pe)
+    lone.pe.wait_for_balance()
 }
 
 #[test]
@@ -100,5 +100,30 @@ fn the_reroute_goes_on_while_a_link_is_damped() -> Result<()> {
     let mut lone = start("up_delay = '200ms'")?;
     lone.pe.wait_for_row("ports", json!({"name": "ce", "link": "up"}))?;
     assert_eq!(way_out(&mut lone)?, "ce");
+    Ok(())
+}
+
+#[test]
+fn a_port_active_standby_and_a_drained_pe_signal_out_of_sync() -> Result<()> {
+    let edit = |pe, config: String| match pe {
+        3 => config,
+        _ => config.replace("role = \"access\"", "role = 'access'\nlacp = true"),
+    };
+    let plan =
+        Plan { edit, ..Plan::new(Service::Bridge, Mode::PortActive).with(RouteServer::Sidestep) };
+    let net = Triangle::launch(crate::binary(), plan)?;
+    let _partners = [Partner::start(&net.site, "ce1")?, Partner::start(&net.site, "ce2")?];
+    net.converge()?;
+    for (command, states) in
+        [("drain", ["standby", "bundled"]), ("undrain", ["bundled", "standby"])]
+    {
+        net.pe1.ask(command)?;
+        for (pe, state) in [&net.pe1, &net.pe2].into_iter().zip(states) {
+            pe.wait_for_row("ports", json!({"lacp": state}))?;
+        }
+        wait_until("the hosts to reach each other", || {
+            Ok(net.customer.ping(&net.remote, 84).is_ok())
+        })?;
+    }
     Ok(())
 }

@@ -149,8 +149,8 @@ fn a_leaving_pes_segment_route_goes_first_and_its_macs_last() -> Result<()> {
 #[test]
 fn a_peer_that_does_not_read_suffers_alone_and_then_hears_the_latest() -> Result<()> {
     const MACS: u32 = 60_000;
-    let (site, server) = start_with_neighbors(&[""])?;
-    let mut neighbor = RawNeighbor::join(&site, 2)?;
+    let (site, server) = start_with_neighbors(&["", ""])?;
+    let [mut neighbor, mut quick_neighbor] = [2, 3].map(|it| RawNeighbor::join(&site, it).unwrap());
     let [mut sender, mut slow, mut quick] = [1, 2, 3].map(|it| RawPe::join(&server, it).unwrap());
     let macs: Vec<_> = (0..MACS).map(mac).collect();
     sender.advertise(&macs.iter().collect::<Vec<_>>())?;
@@ -160,6 +160,7 @@ fn a_peer_that_does_not_read_suffers_alone_and_then_hears_the_latest() -> Result
     sender.advertise(&urgent)?;
     let whole = macs.len() + 4;
     quick.until("all routes", |seen| seen.table.len() == whole)?;
+    quick_neighbor.until("all routes", |seen| seen.table.len() == whole)?;
 
     slow.until("all routes", |seen| seen.table.len() == whole)?;
     neighbor.until("all routes", |seen| seen.table.len() == whole)?;
@@ -184,6 +185,9 @@ fn bad_attributes_withdraw_a_route_and_a_bad_nlri_ends_the_stream() -> Result<()
 
     let error = sender.send(vec![Routes { nlris: hex("0102 0000").into(), ..Routes::default() }]);
     assert!(error.unwrap_err().to_string().contains("impossible length"));
+    let too_long = Routes { attributes: vec![0; 17 << 20].into(), ..Routes::default() };
+    let error = RawPe::join(&server, 3)?.send(vec![too_long]).unwrap_err();
+    assert!(error.to_string().contains("the limit is: 16777216 bytes"), "{error}");
     other.expect(&[])
 }
 

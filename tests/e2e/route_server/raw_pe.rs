@@ -31,11 +31,15 @@ pub struct RawPe {
 
 impl RawPe {
     pub fn join(server: &Daemon, number: u8) -> Result<Self> {
+        Self::join_at(&server.socket, number)
+    }
+
+    pub fn join_at(socket: &std::path::Path, number: u8) -> Result<Self> {
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let (requests, outgoing) = mpsc::unbounded_channel();
         let hello = Hello { name: format!("raw{number}"), address: format!("2001:db8::{number}") };
         let messages = runtime.block_on(async {
-            let endpoint = Endpoint::from_shared(format!("unix:{}", server.socket.display()))?;
+            let endpoint = Endpoint::from_shared(format!("unix:{}", socket.display()))?;
             let channel = endpoint.initial_stream_window_size(1 << 16).connect().await?;
             let ticks = IntervalStream::new(interval(Duration::from_millis(100)));
             let all = tokio_stream::once(FromPe { hello: Some(hello), ..FromPe::default() }).chain(

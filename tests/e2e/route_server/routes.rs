@@ -102,6 +102,13 @@ pub fn mac(host: u32) -> Route {
     Route::new(2, 100, &format!("{ESI} 00000000 30 0200{host:08x} 00 000030"))
 }
 
+pub fn mac_of_pe4() -> Route {
+    let sid = SERVICE_SID.replace("20010db80001", "20010db80004");
+    let mut route = Route::new(2, 4, &format!("{0:028} 30 0244{0:08} 00 000030", 0));
+    route.path.next_hop[5] = 4;
+    route.with(0xc0, 40, &format!("060022 00 {sid}"))
+}
+
 pub fn segment(number: u16) -> Route {
     Route::new(4, number, &format!("{ESI} 80 20010db8000100000000000000000001"))
 }

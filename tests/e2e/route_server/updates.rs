@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::{
     Listener,
-    raw_neighbor::{RawNeighbor, UPDATE, reach},
+    raw_neighbor::{CAPABILITIES, RawNeighbor, UPDATE, reach},
     raw_pe::RawPe,
     routes::{Route, attribute, every_feature, hex, mac},
     start_with_neighbors,
@@ -165,5 +165,42 @@ fn an_update_whose_nlris_cannot_be_found_ends_the_session() -> Result<()> {
         assert_eq!(neighbor.notification()?.0, 3, "{body:02x?}");
         pe.expect(&[])?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_link_local_next_hop_after_the_global_one_is_left_out() -> Result<()> {
+    let (site, server) = start_with_neighbors(&[""])?;
+    let (mut neighbor, mut pe) = (RawNeighbor::join(&site, 2)?, RawPe::join(&server, 1)?);
+    let mut route = mac(1).ibgp();
+    route.path.next_hop.extend(hex("fe800000000000000000000000000001"));
+    neighbor.advertise(&route)?;
+    pe.expect(&[&route])?;
+    assert_eq!(pe.path(&route).next_hop, mac(1).path.next_hop);
+    Ok(())
+}
+
+#[test]
+fn an_nlri_that_would_reset_a_neighbour_is_refused_at_its_pe() -> Result<()> {
+    let (_site, server) = start_with_neighbors(&[""])?;
+    let (esi, ipv4) = ("00".repeat(10), "c0000201");
+    for route in [
+        Route::new(2, 1, &format!("{esi} 00000000 2f 020000000001 00 000030")),
+        Route::new(3, 1, &format!("00000000 80 {ipv4}")),
+        Route::new(4, 1, &format!("{esi} 80 {ipv4}")),
+        Route::new(5, 1, &format!("{esi} 00000000 21 {ipv4} {ipv4} 000030")),
+    ] {
+        let error = RawPe::join(&server, 1)?.advertise(&[&route]).unwrap_err();
+        assert!(error.to_string().contains("impossible length"), "{error}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_neighbour_cannot_turn_the_hold_timer_off() -> Result<()> {
+    let (site, _server) = start_with_neighbors(&[""])?;
+    let mut neighbor = RawNeighbor::dial(&site, "127.0.0.2")?;
+    neighbor.open(2, 0, CAPABILITIES)?;
+    assert_eq!(neighbor.notification()?, (2, 6));
     Ok(())
 }

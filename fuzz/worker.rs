@@ -1,0 +1,61 @@
+//! Passes fuzzed frames through the worker, on the ports in memory that the unit tests use.
+
+#[path = "../dataplane/tests/rig/mod.rs"]
+mod rig;
+
+use std::{cell::RefCell, time::Duration};
+
+pub use rig::*;
+use sidestep_dataplane::tables::Binding;
+
+thread_local!(static RIG: RefCell<Rig> = RefCell::new(with_bindings()));
+
+/// For the addresses that the samples ask about.
+fn with_bindings() -> Rig {
+    let (mut rig, binding) = (Rig::new(), Some(Binding { mac: FAR_HOST, router: true }));
+    for address in [[10, 0, 0, 2].into(), ip(WEST_ADDRESS).into()] {
+        rig.change(|writer| writer.set_binding((BRIDGE, address), binding));
+    }
+    rig
+}
+
+/// The input picks a valid frame and the links that are down, and the rest is XORed onto that frame
+/// and sets its length. So zeros lead deep into the parsers.
+pub fn vary(samples: &[(PortId, Frame)], input: &[u8]) -> Option<(PortId, Frame, u8)> {
+    let (&[choice, flags], changes) = input.split_first_chunk()?;
+    let (port, sample) = &samples[usize::from(choice) % samples.len()];
+    let mut frame = resized(sample, changes.len());
+    frame.iter_mut().zip(changes).for_each(|(byte, change)| *byte ^= change);
+    if flags & 0x80 == 0 {
+        let tag = if frame.get(12..14) == Some(&[0x81, 0]) { 4 } else { 0 };
+        mend(frame.get_mut(12 + tag..)?);
+    }
+    Some((*port, frame, flags))
+}
+
+/// Sets the payload length and the ICMPv6 checksum, which chance would not find.
+fn mend(typed: &mut [u8]) {
+    let Some((header @ [0x86, 0xdd, ..], payload)) = typed.split_first_chunk_mut::<42>() else {
+        return;
+    };
+    header[6..8].copy_from_slice(&(payload.len() as u16).to_be_bytes());
+    if header[8] == 58 && payload.len() >= 4 {
+        payload[2..4].fill(0);
+        let pseudo = [&header[10..], &header[6..8], &[0, 58]].concat();
+        let sum = etherparse::checksum::Sum16BitWords::new().add_slice(&pseudo).add_slice(payload);
+        payload[2..4].copy_from_slice(&sum.ones_complement().to_ne_bytes());
+    }
+}
+
+/// The frame must be sent, consumed or counted as a drop, and leave no buffer behind.
+pub fn pass((port, frame, down): (PortId, Frame, u8)) {
+    RIG.with_borrow_mut(|rig| {
+        PORTS.into_iter().for_each(|port| rig.set_link(port, down >> port.0 & 1 == 0));
+        rig.now += Duration::from_secs(1);
+        rig.offer(port, &frame);
+        rig.run();
+        rig.run();
+        rig.reports();
+        assert_eq!(rig.pool.in_use(), 0);
+    });
+}

@@ -1,0 +1,63 @@
+//! A customer that floods new MACs, ARP and broadcasts.
+
+use anyhow::Result;
+use serde_json::json;
+use sidestep_lab::{Plan, Stream, Traffic, gratuitous_arp, wait_until};
+
+use super::{assert_lost_at_most, single_active, stream};
+use crate::{drops, route_server::advertise_macs, triangle};
+
+#[test]
+fn a_flooding_circuit_meets_its_limits_and_the_other_goes_on_learning_and_forwarding() -> Result<()>
+{
+    let edit = |pe, config: String| match pe {
+        3 => {
+            config
+                + "[[bridge.circuit]]\nport = 'ce'\nvlan = 7\nmac_limit = 100\nneighbor_limit = 50\nstorm_limit = 1000"
+        }
+        _ => config,
+    };
+    let net = triangle(Plan { edit, ..single_active() })?;
+    let (stream, tap, mut at_customer) =
+        (stream(&net)?, net.remote.tap()?, net.customer.capture()?);
+    let flood = |stream: &Stream, hosts: std::ops::Range<u32>| {
+        hosts.into_iter().try_for_each(|host| {
+            tap.send(&gratuitous_arp(host, Some(7)))?;
+            stream.run_for(u32::from(host % 100 == 0))
+        })
+    };
+    flood(&stream, 0..10_000)?;
+    tap.send(&gratuitous_arp(77_777, None))?;
+    flood(&stream, 10_000..20_000)?;
+    net.pe1.wait_for_row("neighbors", json!({"ip": "10.1.47.209", "origin": "evpn"}))?;
+    assert_lost_at_most(0, stream);
+
+    let held = |what| net.pe3.rows(what, &json!({"circuit": "ce.7"})).map(|rows| rows.len());
+    assert_eq!((held("macs")?, held("neighbors")?), (100, 50));
+    let is_flood = |frame: &&sidestep_lab::Frame| frame.bytes[12..18] == [0x81, 0, 0, 7, 8, 6];
+    let passed: Vec<_> = at_customer.incoming()?.filter(is_flood).map(|frame| frame.time).collect();
+    assert_eq!(passed.len() as u64 + drops(&net.pe3, "storm")?, 20_000);
+    let allowed = 200 + (passed[passed.len() - 1] - passed[0]).as_millis() as usize * 11 / 10;
+    assert!((100..allowed).contains(&passed.len()), "{} of {allowed}", passed.len());
+    assert!(net.pe3.log().contains("the circuit's `mac_limit` is reached"));
+    Ok(())
+}
+
+#[test]
+fn routes_beyond_the_limit_are_refused_and_the_segment_goes_on_working() -> Result<()> {
+    let edit = |_, config: String| config.replace("asn = 65000", "asn = 65000\nroute_limit = 1000");
+    let net = triangle(Plan { edit, ..single_active() })?;
+    let stream = stream(&net)?;
+    // The sender's routes last until it has none left to send.
+    let while_full = std::iter::from_fn(|| {
+        wait_until("a warning", || Ok(net.pe3.log().contains("`route_limit` is reached"))).unwrap();
+        assert!((900..1000).contains(&net.pe3.total("services", "macs").unwrap()));
+        net.cut(1).unwrap();
+        net.pe2.wait_for_row("segments", json!({"role": "df"})).unwrap();
+        None
+    });
+    advertise_macs(&net.site.path("route-server.sock"), (0..4000).chain(while_full))?;
+    net.customer.tap()?.send(&Traffic::new(net.customer.mac, [0xff; 6]).frame(0)?)?;
+    assert_lost_at_most(5, stream);
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! Links that flap, fail together or fail in turn.
+
+use anyhow::Result;
+use serde_json::json;
+use sidestep_lab::{Daemon, Mode, Plan, Site, Stream, Traffic, Triangle, wait_until};
+
+use super::{assert_lost_at_most, single_active, stream};
+use crate::{
+    binary, drops,
+    lone::{HOST, Link, Lone, REMOTE, node},
+    triangle,
+    underlay::VPWS,
+};
+
+/// No frame has come twice or circled, and once all is up again, none is lost or rerouted.
+fn assert_recovers(net: &Triangle, mut disturbed: Stream) -> Result<()> {
+    let rerouted = || {
+        anyhow::Ok(
+            net.pe1.total("circuits", "rerouted_packets")?
+                + net.pe2.total("circuits", "rerouted_packets")?,
+        )
+    };
+    net.send_by(1)?;
+    net.converge()?;
+    let tally = disturbed.finish()?;
+    println!("{tally:?}");
+    assert!(tally.duplicated == 0 && (1..=tally.sent.into()).contains(&rerouted()?), "{tally:?}");
+
+    let calm = stream(net)?;
+    wait_until("the reroute to stop", || {
+        let before = rerouted()?;
+        calm.run_for(1000)?;
+        Ok(rerouted()? == before)
+    })?;
+    assert_lost_at_most(0, calm);
+    (1..=3).try_for_each(|pe| net.pe(pe).wait_for_balance())
+}
+
+#[test]
+fn a_thousand_flaps_leave_no_loop_and_no_stuck_state() -> Result<()> {
+    for mode in [Mode::SingleActive, Mode::AllActive] {
+        let net = triangle(Plan { mode, ..single_active() })?;
+        let stream = stream(&net)?;
+        net.flap(1, 1000)?;
+        assert_recovers(&net, stream)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn both_links_at_once_bounce_no_frame_and_recover() -> Result<()> {
+    let net = triangle(single_active())?;
+    let stream = stream(&net)?;
+    net.site.namespace.ip("link set ce2 down\nlink set ce1 down")?;
+    net.pe3.wait_for_no_row("routes", json!({"type": "ad-per-es"}))?;
+    assert!(
+        net.pe1.total("circuits", "rerouted_packets")?
+            + net.pe2.total("circuits", "rerouted_packets")?
+            <= stream.sent().into()
+    );
+    net.site.namespace.ip("link set ce1 up\nlink set ce2 up")?;
+    net.converge()?;
+    net.cut(1)?;
+    stream.run_for(500)?;
+    net.restore(1)?;
+    assert_recovers(&net, stream)
+}
+
+#[test]
+fn a_cascade_over_three_pes_loses_nothing_at_either_cut() -> Result<()> {
+    let site = Site::new(binary())?;
+    let _server = site.start_route_server()?;
+    let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
+    for (switch, ports) in [("core", &[][..]), ("near", &["customer"]), ("far", &["remote"])] {
+        site.switch(switch, ports)?;
+    }
+    let start = |pe: u8| {
+        let plan = single_active();
+        // The plan's pe3 is the remote PE, so pe4 is the third on the segment.
+        let election = "[[segment]]\ndf_algorithm = 'lowest-preference'";
+        let config =
+            plan.config(pe)?.replace("[[segment]]", &format!("{election}\npreference = {pe}"));
+        let daemon = site.start("run", &format!("pe{pe}"), &config)?;
+        site.plug(&format!("core{pe}"), "core")?;
+        site.plug(&format!("ce{pe}"), if pe == 3 { "far" } else { "near" })?;
+        site.namespace.ip(&format!("link set ce{pe} type bridge_slave isolated on"))?;
+        anyhow::Ok(daemon)
+    };
+    let [pe1, pe2, pe3, pe4] = [1, 2, 3, 4].map(|pe| start(pe).unwrap());
+    Daemon::wait_for_underlay(&[&pe1, &pe2, &pe3, &pe4])?;
+    pe4.wait_for_row("segments", json!({"role": "non-df"}))?;
+    pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
+    wait_until("the hosts to reach each other", || Ok(customer.ping(&remote, 84).is_ok()))?;
+
+    let stream = Stream::between(&remote, &customer)?;
+    for (link, pe, backup) in [("ce1", &pe1, 2), ("ce2", &pe2, 4)] {
+        let bdf = format!("2001:db8:{backup}::1");
+        pe.wait_for_row("segments", json!({"role": "df", "bdf": bdf}))?;
+        wait_until("it to carry the stream", || Ok(pe.total("sids", "packets")? > 3000))?;
+        site.set_link(link, false)?;
+        stream.run_for(2500)?;
+        assert!(pe.total("circuits", "rerouted_packets")? > 0);
+    }
+    pe4.wait_for_row("segments", json!({"role": "df"}))?;
+    assert_lost_at_most(10, stream);
+    Ok(())
+}
+
+#[test]
+fn traffic_leaves_a_silent_next_hop_and_a_backup_without_any_is_no_protection() -> Result<()> {
+    let second = "[[port]]\nname = 'core-b'\nrole = 'core'\ndevice = 'net_tap3,iface=core-b'\n\
+                  address = '2001:db8:e::1/64'\n[[route]]\nprefix = '2001:db8::/32'\nvia = '2001:db8:e::fe'";
+    let lone = Lone::start(&(node().replace("mac = \"02:00:00:00:00:fe\"", "") + second + VPWS))?;
+    let (router, mut other) = (&lone.site.namespace, Link::open(&lone.site, "core-b")?);
+    for (link, subnet) in [("core", 'f'), ("core-b", 'e')] {
+        router.sysctl(&format!("ipv6/conf/{link}/disable_ipv6"), "0")?;
+        router.ip(&format!("address add 2001:db8:{subnet}::fe/64 dev {link} nodad"))?;
+        lone.pe.wait_for_row("next-hops", json!({"port": link, "state": "up"}))?;
+    }
+    router.ip("address flush dev core")?;
+    lone.pe.wait_for_row("next-hops", json!({"port": "core", "state": "unresolved"}))?;
+    let traffic = Traffic::new(HOST, REMOTE);
+    (0..64).try_for_each(|number| lone.ce.tap.send(&traffic.frame(number)?))?;
+    (0..64).try_for_each(|number| other.expect(&traffic, number).map(drop))?;
+    assert_eq!(lone.pe.rows("circuits", &json!({"protected": true}))?.len(), 1);
+
+    lone.site.set_link("core-b", false)?;
+    let reason = "no route to the backup has a live next hop";
+    lone.pe.wait_for_row("circuits", json!({"protected": false, "reason": reason}))?;
+    lone.ce.tap.send(&traffic.frame(64)?)?;
+    wait_until("a counted drop", || Ok(drops(&lone.pe, "no_route")? == 1))
+}
+
+#[test]
+fn a_pe_without_a_core_link_takes_its_customers_link_down_until_it_has_one() -> Result<()> {
+    let net = triangle(single_active())?;
+    let stream = stream(&net)?;
+    net.site.set_link("core1", false)?;
+    net.pe1.wait_for_row("ports", json!({"name": "ce", "carrier": "disabled"}))?;
+    assert!(net.site.namespace.run("ip link show ce1")?.contains("state DOWN"));
+    net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
+    assert_lost_at_most(7500, stream);
+    net.site.set_link("core1", true)?;
+    net.converge()
+}

@@ -1,0 +1,81 @@
+//! Hosts that move faster than their routes.
+
+use anyhow::Result;
+use serde_json::json;
+use sidestep_lab::{Host, Plan, RouteServer, Stream, Traffic, Triangle, wait_until};
+
+use super::{assert_lost_at_most, single_active, stream};
+use crate::triangle;
+
+const HOSTS: u8 = 40;
+
+fn mac(host: u8) -> [u8; 6] {
+    [2, 0x66, 0, 0, 0, host]
+}
+
+fn speak(host: u8, at: &Host) -> Result<()> {
+    at.tap()?.send(&Traffic::new(mac(host), [0xff; 6]).frame(0)?)
+}
+
+/// The hosts go on talking where they are, as real ones do, until the PEs agree on it.
+fn assert_followed(net: &Triangle, is_remote: impl Fn(u8) -> bool) -> Result<()> {
+    let ends = |host| {
+        if is_remote(host) { (&net.remote, &net.customer) } else { (&net.customer, &net.remote) }
+    };
+    wait_until("the PEs to agree", || {
+        (0..HOSTS).try_for_each(|host| speak(host, ends(host).0))?;
+        let tables = [net.pe1.show("macs")?, net.pe3.show("macs")?];
+        Ok((0..HOSTS).all(|host| {
+            let is_it =
+                |row: &&serde_json::Value| row["mac"] == format!("02:66:00:00:00:{host:02x}");
+            let origins = tables
+                .each_ref()
+                .map(|rows| rows.iter().find(is_it).and_then(|row| row["origin"].as_str()));
+            origins
+                == if is_remote(host) { ["evpn", "learned"] } else { ["learned", "evpn"] }.map(Some)
+        }))
+    })?;
+    for host in [0, 1, HOSTS - 1] {
+        let (here, there) = ends(host);
+        let stream = Stream::start(Traffic::new(there.mac, mac(host)), there, here)?;
+        stream.run_for(100)?;
+        assert_lost_at_most(0, stream);
+    }
+    Ok(())
+}
+
+#[test]
+fn traffic_follows_hosts_through_racing_moves_and_a_sequence_that_falls() -> Result<()> {
+    for route_server in [RouteServer::Sidestep, RouteServer::Gobgp] {
+        let edit = |_, config: String| {
+            config.replace("asn = 65000", "asn = 65000\nduplicate_moves = 1000")
+        };
+        let net = triangle(Plan { edit, route_server, ..single_active() })?;
+        let (bystander, mut random) = (stream(&net)?, fastrand::Rng::with_seed(7));
+        for _ in 0..800 {
+            speak(random.u8(..HOSTS), if random.bool() { &net.remote } else { &net.customer })?;
+            bystander.run_for(random.u32(..3))?;
+        }
+        assert_followed(&net, |host| host % 2 == 0)?;
+        assert_followed(&net, |_| true)?;
+        let sequences = || -> Result<usize> {
+            let routes = net.pe2.show("routes")?;
+            Ok(routes
+                .iter()
+                .filter(|route| route["communities"].to_string().contains("sequence"))
+                .count())
+        };
+        wait_until("every host to have a sequence", || Ok(sequences()? >= HOSTS.into()))?;
+
+        net.pe3.ask("clear macs")?;
+        for pe in [&net.pe1, &net.pe2] {
+            wait_until("the withdrawals", || {
+                Ok(pe.rows("macs", &json!({"origin": "evpn"}))?.len() <= 2)
+            })?;
+        }
+        assert_followed(&net, |_| false)?;
+        assert_eq!(sequences()?, 0);
+        assert_lost_at_most(0, bystander);
+    }
+    Ok(())
+}

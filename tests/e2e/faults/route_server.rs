@@ -1,0 +1,64 @@
+//! A route server that is killed, frozen, or comes back empty.
+
+use anyhow::Result;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use sidestep_lab::{Daemon, Stream, Traffic, Triangle, null_pe};
+
+use super::{assert_lost_at_most, single_active, stream};
+use crate::triangle;
+
+/// What a remote PE knows of the customer's site.
+fn view_of_the_site(pe: &Daemon) -> Result<Vec<Value>> {
+    let is_of_site =
+        |row: &Value| ["2001:db8:1:", "2001:db8:2:"].iter().any(|it| row.to_string().contains(it));
+    Ok([pe.show("routes")?, pe.show("macs")?].concat().into_iter().filter(is_of_site).collect())
+}
+
+/// A link fails and a host leaves while the server is away, so that nobody hears of either.
+fn break_things(net: &Triangle, stream: &Stream) -> Result<()> {
+    for pe in 1..=3 {
+        net.pe(pe).wait_for_row("peers", json!({"state": "connecting"}))?;
+    }
+    net.cut(1)?;
+    stream.run_for(2000)?;
+    assert!(net.pe1.total("circuits", "rerouted_packets")? >= 1900);
+    Ok(())
+}
+
+fn outage(lose_server: impl FnOnce(&mut Triangle, &Stream) -> Result<()>) -> Result<()> {
+    let mut net = triangle(single_active())?;
+    let leaver = json!({"mac": "02:00:00:00:00:09"});
+    net.customer.tap()?.send(&Traffic::new([2, 0, 0, 0, 0, 9], [0xff; 6]).frame(0)?)?;
+    net.pe3.wait_for_row("macs", leaver.clone())?;
+    let stream = stream(&net)?;
+    lose_server(&mut net, &stream)?;
+
+    net.pe3.wait_for_no_row("macs", leaver)?;
+    net.pe3.wait_for_no_row("routes", json!({"origin": "stale"}))?;
+    net.customer.ping(&net.remote, 84)?;
+    assert_lost_at_most(5, stream);
+
+    let fresh = null_pe(4, "kind = 'sidestep'\naddress = 'unix:route-server.sock'", 0)?;
+    let fresh = net.site.start("run", "pe4", &fresh)?;
+    fresh.wait_for_row("macs", json!({"mac": net.customer.mac_text()}))?;
+    sidestep_lab::wait_until("pe3 to agree with a fresh PE", || {
+        Ok(view_of_the_site(&net.pe3)? == view_of_the_site(&fresh)?)
+    })
+}
+
+#[test]
+fn a_server_that_is_killed_and_restarted_empty_costs_no_traffic_and_leaves_no_trace() -> Result<()>
+{
+    outage(|net, stream| net.replace_route_server(|net| break_things(net, stream)))
+}
+
+#[test]
+fn a_server_that_is_frozen_until_the_pes_give_up_costs_no_traffic_and_leaves_no_trace() -> Result<()>
+{
+    outage(|net, stream| {
+        net.signal_route_servers(Signal::SIGSTOP)?;
+        break_things(net, stream)?;
+        net.signal_route_servers(Signal::SIGCONT)
+    })
+}

@@ -1,0 +1,73 @@
+//! One thread of a PE that is stalled or busy.
+
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+};
+
+use anyhow::Result;
+use serde_json::json;
+use sidestep_lab::{Traffic, wait_until};
+
+use super::{assert_lost_at_most, single_active, stream};
+use crate::{
+    lone::{HOST, Lone, REMOTE, node},
+    route_server::advertise_macs,
+    triangle,
+};
+
+#[test]
+fn a_cut_is_rerouted_while_the_control_thread_is_stalled() -> Result<()> {
+    let net = triangle(single_active())?;
+    let stream = stream(&net)?;
+    let frozen = net.pe1.freeze("sidestep")?;
+    net.cut(1)?;
+    stream.run_for(5000)?;
+    assert!(net.pe2.total("sids", "packets")? > 4000);
+    drop(frozen);
+    net.pe3.wait_for_no_row("routes", json!({"type": "ad-per-es", "next_hop": "2001:db8:1::1"}))?;
+    assert_lost_at_most(5, stream);
+    Ok(())
+}
+
+#[test]
+fn a_cut_is_rerouted_while_a_million_routes_pour_in() -> Result<()> {
+    const ROUTES: u32 = 1_000_000;
+    let net = triangle(single_active())?;
+    let (stream, socket, stop) =
+        (stream(&net)?, net.site.path("route-server.sock"), AtomicBool::new(false));
+    let macs = || net.pe1.total("services", "macs");
+    thread::scope(|scope| {
+        let sender = scope
+            .spawn(|| advertise_macs(&socket, (0..ROUTES).take_while(|_| !stop.load(Relaxed))));
+        wait_until("the routes to pour in", || Ok(macs()? > 20_000))?;
+        net.cut(1)?;
+        let at_the_cut = macs()?;
+        stream.run_for(2000)?;
+        wait_until("more routes", || Ok(macs()? > at_the_cut))?;
+        assert_lost_at_most(5, stream);
+        stop.store(true, Relaxed);
+        sender.join().unwrap()
+    })
+}
+
+#[test]
+fn a_stalled_worker_is_noticed_and_holds_back_neither_control_nor_memory() -> Result<()> {
+    let bridges = "[[bridge]]\nevi = '1-4000'\nflood_sids = ['2001:db8:3:f001::']\n\
+                   circuit = [{ port = 'ce', vlan = '1-4000' }]";
+    let mut lone = Lone::start(&(node() + bridges))?;
+    // Each makes new tables of more than 300 kB.
+    let change = |times| (0..times).try_for_each(|_| lone.pe.ask("circuit down ce.2").map(drop));
+    change(5)?;
+    let (frozen, before) = (lone.pe.freeze("worker")?, lone.pe.kilobytes()?);
+    let traffic = Traffic::new(HOST, REMOTE).with_vlan(Some(1));
+    (0..100).try_for_each(|number| lone.ce.tap.send(&traffic.frame(number)?))?;
+    change(100)?;
+    let growth = lone.pe.kilobytes()?.saturating_sub(before);
+    assert!(growth < 5000, "{growth} kB");
+    lone.pe.wait_for_row("circuits", json!({"name": "ce.2", "state": "shut"}))?;
+    wait_until("a warning", || Ok(lone.pe.log().contains("worker 0 has made no round")))?;
+
+    drop(frozen);
+    (0..100).try_for_each(|number| lone.core.expect(&traffic, number).map(drop))
+}
