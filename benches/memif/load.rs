@@ -131,10 +131,12 @@ impl Load {
     }
 }
 
-/// A PE is free to choose the flow label.
+/// A PE is free to choose the flow label and the hop limit.
 fn unlabelled(mut frame: Vec<u8>) -> Vec<u8> {
-    if let Some([.., 0x86, 0xdd, _, high, middle, low]) = frame.first_chunk_mut::<18>() {
-        (*high, *middle, *low) = (*high & 0xf0, 0, 0);
+    if let Some([.., 0x86, 0xdd, _, high, middle, low, _, _, _, hops]) =
+        frame.first_chunk_mut::<22>()
+    {
+        (*high, *middle, *low, *hops) = (*high & 0xf0, 0, 0, 0);
     }
     frame
 }

@@ -93,7 +93,9 @@ impl Runtime {
                 .push(outcome.recv().map_err(|_| Error("a worker ended at its start".into()))??);
         }
         watcher.mailboxes = runtime.workers.iter().map(|worker| worker.mailbox.clone()).collect();
-        runtime.spawn("links".into(), move |stop| watcher.run(stop, || control.ring()))?;
+        let workers = runtime.workers.clone();
+        let work = move || workers.iter().map(|worker| worker.counters.busy_ns.get()).sum();
+        runtime.spawn("links".into(), move |stop| watcher.run(stop, work, || control.ring()))?;
         Ok(runtime)
     }
 

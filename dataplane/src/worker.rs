@@ -14,7 +14,7 @@ use crate::{
     egress::Outbox,
     forward::Forwarder,
     lacp::Relay,
-    links::Links,
+    links::{IDLE_AFTER, Links},
     mailbox::{Mailbox, Reporter},
     observer::Observer,
     packet::{BURST, Burst, Queue},
@@ -26,7 +26,7 @@ use crate::{
 pub enum Poll {
     /// Never sleeps.
     Busy,
-    /// Sleeps when idle, each time twice as long, up to a millisecond.
+    /// Sleeps when idle, each time twice as long, up to 2 ms.
     Adaptive,
 }
 
@@ -71,21 +71,23 @@ impl<Q: Queue> Worker<Q> {
 
     pub fn run(mut self, poll: Poll, stop: &AtomicBool) {
         const SPIN: Duration = Duration::from_micros(20);
-        const LONGEST_SLEEP: Duration = Duration::from_millis(1);
+        const LONGEST_SLEEP: Duration = Duration::from_millis(2);
 
-        let (mut last_busy, mut busy_since) = (Instant::now(), None::<Instant>);
+        let (mut start, mut last_busy) = (Instant::now(), Instant::now());
         while !stop.load(Ordering::Relaxed) {
-            let now = Instant::now();
-            if let Some(start) = busy_since {
-                self.shared.counters.busy_ns.add((now - start).as_nanos() as usize);
+            let (received, idle) = (self.round(start), start - last_busy);
+            if received == 0 && poll == Poll::Adaptive && idle >= SPIN {
+                thread::sleep(idle.min(LONGEST_SLEEP));
             }
-            busy_since = (self.round(now) > 0).then_some(now);
-            if busy_since.is_some() || poll == Poll::Busy {
-                last_busy = now;
+            let end = Instant::now();
+            if received > 0 {
+                self.shared.counters.busy_ns.add((end - start).as_nanos() as usize);
+                if idle >= IDLE_AFTER / 2 {
+                    self.shared.links.recheck();
+                }
+                last_busy = end;
             }
-            if now - last_busy >= SPIN {
-                thread::sleep((now - last_busy).min(LONGEST_SLEEP));
-            }
+            start = end;
         }
     }
 

@@ -3,7 +3,9 @@
 use anyhow::Result;
 use nix::sys::signal::Signal;
 use serde_json::json;
-use sidestep_lab::{Host, Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle};
+use sidestep_lab::{
+    Daemon, Host, Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle, wait_until,
+};
 
 use crate::triangle;
 
@@ -107,12 +109,17 @@ fn a_mac_that_moves_back_and_forth_is_followed_through_gobgp() -> Result<()> {
     let net = triangle(Plan::new(Service::Bridge, Mode::AllActive).with(RouteServer::Gobgp))?;
     let frame = Traffic::new([2, 0, 0, 0, 0, 9], [0xff; 6]).frame(0)?;
     let at = |origin| json!({"mac": "02:00:00:00:00:09", "origin": origin});
+    // A worker holds back a report that it has made within the last 50 ms.
+    let speak = |host: &Host, to: &Daemon| {
+        wait_until("the move", || {
+            host.tap()?.send(&frame)?;
+            Ok(!to.rows("macs", &at("evpn"))?.is_empty())
+        })
+    };
     for _ in 0..2 {
-        net.customer.tap()?.send(&frame)?;
-        net.pe3.wait_for_row("macs", at("evpn"))?;
+        speak(&net.customer, &net.pe3)?;
         net.pe2.wait_for_row("macs", json!({"mac": "02:00:00:00:00:09", "circuit": "ce"}))?;
-        net.remote.tap()?.send(&frame)?;
-        net.pe1.wait_for_row("macs", at("evpn"))?;
+        speak(&net.remote, &net.pe1)?;
         net.pe3.wait_for_row("macs", at("learned"))?;
     }
     net.pe2.wait_for_row(

@@ -71,6 +71,11 @@ impl Import {
         Self { config, services, logged: HashSet::new() }
     }
 
+    /// A reflector may send our routes back.
+    pub fn is_own(&self, route: &Attributes) -> bool {
+        route.next_hop == self.config.node.address
+    }
+
     pub fn route_limit(&self) -> usize {
         self.config.evpn.as_ref().map_or(0, |evpn| evpn.route_limit)
     }
@@ -78,9 +83,6 @@ impl Import {
     /// The topics of a new route: none, with a logged reason, if it cannot be used.
     pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> Topics {
         const MOST_LOGGED: usize = 1024;
-        if route.next_hop == self.config.node.address {
-            return Topics::new();
-        }
         let topics = self.topics(nlri, route);
         let unsuitable = || {
             let mut importers = self.importers(nlri, route);

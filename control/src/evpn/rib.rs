@@ -51,6 +51,7 @@ impl Rib {
 
     /// A route that nothing imports is kept too, for a reload may add its service.
     pub fn update(&mut self, (nlri, attributes): Update) {
+        let attributes = attributes.filter(|route| !self.import.is_own(route));
         if attributes.is_some() && !self.has_room_for(&nlri) {
             return;
         }

@@ -31,7 +31,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         frame: P,
         flow: Option<FlowLabel>,
     ) -> Outcome {
-        if self.links.is_up(circuit.attachment.port) && circuit.gate.forwards() {
+        if self.links.is_up(circuit.attachment.port) && circuit.gate.delivers() {
             self.transmit(circuit, frame, Sent::Protected)
         } else if self.is_down(circuit) || circuit.gate.diverts() {
             self.reroute(circuit, frame, flow)

@@ -13,7 +13,7 @@ use std::{
 
 pub use carrier::Carrier;
 use crossbeam_utils::CachePadded;
-pub(crate) use watcher::Watcher;
+pub(crate) use watcher::{IDLE_AFTER, Watcher};
 
 use crate::{doorbell::Doorbell, lacp, tables::PortId};
 

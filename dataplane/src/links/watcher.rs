@@ -20,6 +20,9 @@ use crate::{
 
 /// TAP, memif and some NICs raise no interrupt, and some drivers pass one on only seconds later.
 const POLL_INTERVAL: Duration = Duration::from_millis(1);
+/// While no worker has a frame to lose. The first to get one wakes the watcher.
+const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(20);
+pub(crate) const IDLE_AFTER: Duration = Duration::from_millis(100);
 
 struct Watched {
     id: PortId,
@@ -46,13 +49,23 @@ impl Watcher {
         Self { ports: ports.iter().zip(0..).map(watched).collect(), links, mailboxes: Vec::new() }
     }
 
-    pub fn run(mut self, stop: &AtomicBool, on_change: impl Fn()) {
+    /// `work` changes whenever a worker has had frames.
+    pub fn run(mut self, stop: &AtomicBool, work: impl Fn() -> u64, on_change: impl Fn()) {
         self.links.watcher.answer_here();
+        let (mut last_work, mut last_busy) = (work(), Instant::now());
         while !stop.load(Relaxed) {
-            if self.look(Instant::now()) {
+            let now = Instant::now();
+            if self.look(now) {
                 on_change();
             }
-            thread::park_timeout(POLL_INTERVAL);
+            if std::mem::replace(&mut last_work, work()) != last_work {
+                last_busy = now;
+            }
+            thread::park_timeout(if now - last_busy < IDLE_AFTER {
+                POLL_INTERVAL
+            } else {
+                IDLE_POLL_INTERVAL
+            });
         }
     }
 

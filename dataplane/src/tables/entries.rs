@@ -144,6 +144,12 @@ pub enum Gate {
 }
 
 impl Gate {
+    /// Whether known unicast goes out to the customer.
+    #[inline(always)]
+    pub(crate) fn delivers(self) -> bool {
+        matches!(self, Self::Open | Self::FloodBlocked)
+    }
+
     #[inline(always)]
     pub(crate) fn diverts(self) -> bool {
         matches!(self, Self::Diverted | Self::Draining)

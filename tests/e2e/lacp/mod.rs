@@ -122,7 +122,7 @@ fn a_port_active_standby_and_a_drained_pe_signal_out_of_sync() -> Result<()> {
             pe.wait_for_row("ports", json!({"lacp": state}))?;
         }
         wait_until("the hosts to reach each other", || {
-            Ok(net.customer.ping(&net.remote, 84).is_ok())
+            Ok(net.remote.ping(&net.customer, 84).is_ok())
         })?;
     }
     Ok(())

@@ -12,6 +12,8 @@ fn nlri(number: u16) -> Nlri {
     let (kind, length) = if number.is_multiple_of(2) { (2, 33) } else { (1, 25) };
     let mut bytes = [[kind, length], number.to_be_bytes()].concat();
     bytes.resize(2 + usize::from(length), 0);
+    // The length of the MAC, or a label.
+    bytes[24] = 48;
     Nlri::read_all(&bytes).unwrap()[0]
 }
 
