@@ -60,7 +60,7 @@ impl<'a> Forwarder<'a> {
                 .stdin(Stdio::piped())
                 .args(["-l0,1", "-m256", "--no-huge", "--no-pci", "--no-shconf", "--no-telemetry"])
                 .args(["--vdev", &input, "--vdev", &output])
-                .args(["--", "--forward-mode=io", "--total-num-mbufs=16384", "--mbcache=256"])
+                .args(["--", "--forward-mode=io", "--total-num-mbufs=16384", "--mbcache=512"])
                 .args(["--no-mlockall", "--disable-link-check", &format!("--burst={BURST}")]),
             Self::Vpp(_) => {
                 fs::write(&config, vpp_config(workload.profile, socket))?;

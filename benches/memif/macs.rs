@@ -109,8 +109,6 @@ impl Bridging {
             poll: Poll::Busy,
             hugepages: false,
             ports: replay::devices(&site, workload, 1)?.map(port).into(),
-            circuits: 1,
-            services: 1,
         };
         run_on(&[0, 1])?;
         let runtime = Runtime::start(&settings, &mut writer, Arc::default())?;

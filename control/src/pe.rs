@@ -16,7 +16,7 @@ use sidestep_dataplane::{
 
 use crate::{
     Error,
-    config::{Config, MOST_CIRCUITS, MOST_SERVICES},
+    config::Config,
     drain,
     evpn::Time,
     fib,
@@ -49,9 +49,6 @@ impl Pe {
             poll: config.dpdk.poll,
             hugepages: config.dpdk.hugepages,
             ports: config.ports.iter().map(|port| port.settings.clone()).collect(),
-            // A reload may add any number, and workers cannot grow their counters.
-            circuits: MOST_CIRCUITS,
-            services: MOST_SERVICES,
         };
         let runtime = Runtime::start(&settings, &mut writer, doorbell.clone())?;
         // Started after the workers, so that its thread keeps off their CPUs.

@@ -98,30 +98,35 @@ impl Traffic {
     }
 }
 
-/// Aligned, as are the other rows, so that no two workers' counters share a cache line.
+/// Aligned, so that no two workers' busiest counters share a cache line.
 #[derive(Default)]
 #[repr(align(64))]
-pub struct Row {
+pub struct PortRow {
     pub rx: Traffic,
     pub tx: Traffic,
-    /// Sent to a circuit's backup.
-    pub rerouted: Traffic,
-    /// Arrived on a circuit's Reroute SID.
+}
+
+#[derive(Default)]
+pub struct CircuitRow {
+    pub rx: Count,
+    pub tx: Count,
+    /// Sent to its backup.
+    pub rerouted: Count,
+    /// Arrived on its Reroute SID.
     pub reroute_sid: Traffic,
 }
 
 #[derive(Default)]
-#[repr(align(64))]
+#[repr(align(32))]
 pub struct ServiceRow {
     pub service_sid: Traffic,
     pub flood_sid: Traffic,
 }
 
-impl Row {
+impl CircuitRow {
     pub fn clear(&self) {
-        [&self.rx, &self.tx, &self.rerouted, &self.reroute_sid]
-            .into_iter()
-            .for_each(Traffic::clear);
+        [&self.rx, &self.tx, &self.rerouted].into_iter().for_each(Count::clear);
+        self.reroute_sid.clear();
     }
 }
 
@@ -134,9 +139,10 @@ impl ServiceRow {
 /// Received plus `created` equals sent plus `consumed` plus the drops.
 #[repr(align(128))]
 pub struct Counters {
-    ports: Box<[Row]>,
-    circuits: Box<[Row]>,
-    services: Box<[ServiceRow]>,
+    /// A row for every possible ID, so that none is checked and a reload may add any.
+    ports: Box<[PortRow; 1 << u8::BITS]>,
+    circuits: Box<[CircuitRow; 1 << u16::BITS]>,
+    services: Box<[ServiceRow; 1 << u16::BITS]>,
     drops: [Count; DropReason::ALL.len()],
     /// Flooded copies beyond the first, and our own messages.
     pub created: Count,
@@ -146,56 +152,54 @@ pub struct Counters {
     pub rounds: Count,
     /// The time in rounds that had packets.
     pub busy_ns: Count,
-    /// Takes the counts of an ID that is out of range, which thus cannot panic.
-    spare: (Row, ServiceRow),
 }
 
-impl Counters {
-    pub fn new(ports: usize, circuits: usize, services: usize) -> Self {
-        fn zeroed<T: Default>(count: usize) -> Box<[T]> {
-            (0..count).map(|_| T::default()).collect()
+impl Default for Counters {
+    fn default() -> Self {
+        fn zeroed<T: Default, const N: usize>() -> Box<[T; N]> {
+            let rows: Box<[T]> = (0..N).map(|_| T::default()).collect();
+            rows.try_into().unwrap_or_else(|_| unreachable!("it has N rows"))
         }
         Self {
-            ports: zeroed(ports),
-            circuits: zeroed(circuits),
-            services: zeroed(services),
+            ports: zeroed(),
+            circuits: zeroed(),
+            services: zeroed(),
             drops: std::array::from_fn(|_| Count::default()),
             created: Count::default(),
             consumed: Count::default(),
             rounds: Count::default(),
             busy_ns: Count::default(),
-            spare: Default::default(),
         }
     }
+}
 
-    pub(crate) fn circuit_count(&self) -> usize {
-        self.circuits.len()
+#[expect(clippy::indexing_slicing, reason = "each array has a place for every value of its index")]
+impl Counters {
+    #[inline(always)]
+    pub fn port(&self, id: PortId) -> &PortRow {
+        &self.ports[usize::from(id)]
     }
 
     #[inline(always)]
-    pub fn port(&self, id: PortId) -> &Row {
-        self.ports.get(usize::from(id.0)).unwrap_or(&self.spare.0)
-    }
-
-    #[inline(always)]
-    pub fn circuit(&self, id: CircuitId) -> &Row {
-        self.circuits.get(usize::from(id.0)).unwrap_or(&self.spare.0)
+    pub fn circuit(&self, id: CircuitId) -> &CircuitRow {
+        &self.circuits[usize::from(id)]
     }
 
     #[inline(always)]
     pub fn service(&self, id: ServiceId) -> &ServiceRow {
-        self.services.get(usize::from(id.0)).unwrap_or(&self.spare.1)
+        &self.services[usize::from(id)]
     }
 
     #[inline(always)]
     pub fn drops(&self, reason: DropReason) -> &Count {
-        self.drops.get(reason as usize).unwrap_or(&self.spare.0.rx.packets)
+        &self.drops[reason as usize]
     }
 
     /// For the worker itself.
     #[cold]
     pub(crate) fn clear(&self) {
-        self.ports.iter().chain(&self.circuits).for_each(Row::clear);
+        self.ports.iter().flat_map(|port| [&port.rx, &port.tx]).for_each(Traffic::clear);
+        self.circuits.iter().for_each(CircuitRow::clear);
         self.services.iter().for_each(ServiceRow::clear);
         self.drops.iter().chain([&self.created, &self.consumed]).for_each(Count::clear);
     }

@@ -85,7 +85,7 @@ impl<P: Packet> Outbox<P> {
         for &(sent, length) in self.notes.get(..taken).unwrap_or_default() {
             bytes += usize::from(length);
             if let Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) = sent {
-                counters.circuit(id).tx.add(1, length.into());
+                counters.circuit(id).tx.add(1);
             }
         }
         counters.port(port).tx.add(taken, bytes);

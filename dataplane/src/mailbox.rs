@@ -98,9 +98,9 @@ impl Reporter {
     /// flood leaves room for the others.
     const RATION: Duration = Duration::from_millis(1);
 
-    pub fn new(mailbox: Arc<Mailbox>, circuits: usize) -> Self {
+    pub fn new(mailbox: Arc<Mailbox>) -> Self {
         let recent = vec![None; 1 << Self::RECENT_BITS].into();
-        let rations = vec![TokenBucket::default(); MOST_PORTS + circuits].into();
+        let rations = vec![TokenBucket::default(); MOST_PORTS + (1 << u16::BITS)].into();
         Self { mailbox, recent, rations, unannounced: false }
     }
 

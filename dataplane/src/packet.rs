@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 
 /// The most packets taken from a queue at once.
-pub const BURST: usize = 128;
+pub const BURST: usize = 256;
 
 pub type Burst<P> = ArrayVec<P, BURST>;
 

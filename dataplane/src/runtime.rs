@@ -17,7 +17,6 @@ use nix::{
 };
 
 use crate::{
-    counters::Counters,
     doorbell::Doorbell,
     dpdk::{self, Device, Eal, Error, Pool, Port, PortQueue, PortSettings, RING},
     links::{Links, Watcher},
@@ -33,8 +32,6 @@ pub struct Settings {
     pub poll: Poll,
     pub hugepages: bool,
     pub ports: Vec<PortSettings>,
-    pub circuits: usize,
-    pub services: usize,
 }
 
 /// The running data plane. Dropping it stops the threads and closes the ports.
@@ -72,14 +69,13 @@ impl Runtime {
         for (&cpu, queues) in settings.workers.iter().zip(queues) {
             let (tables, links, control) =
                 (tables.reader(), runtime.links.clone(), control.clone());
-            let (poll, sizes) =
-                (settings.poll, (settings.ports.len(), settings.circuits, settings.services));
+            let poll = settings.poll;
             let (started, outcome) = mpsc::channel();
             runtime.spawn(format!("worker-{cpu}"), move |stop| {
                 // Pinned first, so that the worker's memory is on its own NUMA node.
                 let shared = pin(&[cpu]).and_then(|()| dpdk::register_thread()).map(|()| Shared {
                     links,
-                    counters: Arc::new(Counters::new(sizes.0, sizes.1, sizes.2)),
+                    counters: Arc::default(),
                     mailbox: Arc::new(Mailbox::new(control)),
                 });
                 let worker =

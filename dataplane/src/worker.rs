@@ -55,17 +55,16 @@ pub struct Worker<Q: Queue> {
 
 impl<Q: Queue> Worker<Q> {
     pub fn new(queues: Vec<Q>, tables: Reader, shared: Shared) -> Self {
-        let circuits = shared.counters.circuit_count();
         Self {
             outboxes: queues.iter().map(|_| Outbox::new()).collect(),
             lacp: Relay::new(queues.len()),
             queues,
             spare: Outbox::new(),
-            reporter: Reporter::new(shared.mailbox.clone(), circuits),
+            reporter: Reporter::new(shared.mailbox.clone()),
             tables,
             shared,
             icmp_errors: TokenBucket::default(),
-            storms: vec![TokenBucket::default(); circuits].into(),
+            storms: vec![TokenBucket::default(); 1 << u16::BITS].into(),
         }
     }
 

@@ -44,14 +44,8 @@ fn open() -> Bare {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
     let cpu = (0..CpuSet::count()).find(|&cpu| allowed.is_set(cpu) == Ok(true));
     let ports = roles.enumerate().map(port).collect();
-    let settings = Settings {
-        workers: cpu.into_iter().collect(),
-        poll: Poll::Busy,
-        hugepages: false,
-        ports,
-        circuits: 0,
-        services: 0,
-    };
+    let settings =
+        Settings { workers: cpu.into_iter().collect(), poll: Poll::Busy, hugepages: false, ports };
     let bare = Bare::open(&settings).unwrap();
     let deadline = Instant::now() + Duration::from_secs(60);
     while let Some(port) = bare.first_down() {
@@ -122,7 +116,7 @@ fn a_full_ring_and_an_empty_pool_cost_counted_drops_and_no_mbuf() {
     let mut bench = Bench::new();
     bench.assert_healthy();
 
-    let offered = 20 * BURST;
+    let offered = 10 * BURST;
     for _ in 0..offered / BURST {
         bench.offer(WEST, &to_sid(LINE_SID, &udp(FAR_HOST, CE_HOST, 1)), BURST);
         bench.work();

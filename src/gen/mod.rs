@@ -82,8 +82,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let mut ports = Vec::from([("tx", tx), ("rx", rx)].map(port));
     ports.dedup_by(|rx, tx| rx.device == tx.device);
     let (workers, hugepages) = (vec![arguments.cpu], !arguments.no_hugepages);
-    let settings =
-        Settings { workers, poll: Poll::Busy, hugepages, ports, circuits: 0, services: 0 };
+    let settings = Settings { workers, poll: Poll::Busy, hugepages, ports };
     let mut tester = Tester::new(Bare::open(&settings)?, &workload, stop);
     tester.wait_for_path()?;
 

@@ -109,9 +109,9 @@ pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
             state: state.into(),
             protected: reason.is_none(),
             backup_sid: backup.map(|sid| sid.to_string()),
-            rx_packets: total(pe, |counters| &counters.circuit(id).rx.packets),
-            tx_packets: total(pe, |counters| &counters.circuit(id).tx.packets),
-            rerouted_packets: total(pe, |counters| &counters.circuit(id).rerouted.packets),
+            rx_packets: total(pe, |counters| &counters.circuit(id).rx),
+            tx_packets: total(pe, |counters| &counters.circuit(id).tx),
+            rerouted_packets: total(pe, |counters| &counters.circuit(id).rerouted),
             reason,
         })
     };

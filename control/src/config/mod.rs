@@ -28,7 +28,6 @@ pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
 pub(crate) use server::Neighbor;
 pub use server::ServerConfig;
-pub(crate) use services::{MOST_CIRCUITS, MOST_SERVICES};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},

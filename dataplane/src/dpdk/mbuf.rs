@@ -20,7 +20,7 @@ unsafe impl Sync for Pool {}
 
 impl Pool {
     /// The mbufs that each thread may keep to itself.
-    pub(crate) const CACHE: usize = 256;
+    pub(crate) const CACHE: usize = 512;
 
     /// The memory that one mbuf takes, with DPDK's own headers and padding.
     pub(crate) fn bytes_per_mbuf(frame_room: usize) -> usize {

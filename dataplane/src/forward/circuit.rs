@@ -58,10 +58,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         flow: Option<FlowLabel>,
     ) -> Outcome {
         let backup = circuit.backup.as_ref().ok_or(DropReason::CircuitDown)?;
-        let (length, flow) =
-            (frame.bytes().len(), flow.unwrap_or_else(|| FlowLabel::of(frame.bytes())));
+        let flow = flow.unwrap_or_else(|| FlowLabel::of(frame.bytes()));
         self.h_encaps_l2(backup, frame, flow)?;
-        self.counters.circuit(circuit.id).rerouted.add(1, length);
+        self.counters.circuit(circuit.id).rerouted.add(1);
         Ok(())
     }
 

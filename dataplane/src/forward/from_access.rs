@@ -21,7 +21,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         }
         let header = *ethernet::Header::of(frame.bytes())?;
         let circuit = self.classify(port, frame.bytes()).ok_or(DropReason::NoCircuit)?;
-        self.counters.circuit(circuit.id).rx.add(1, frame.bytes().len());
+        self.counters.circuit(circuit.id).rx.add(1);
         match circuit.attachment.kind {
             _ if !circuit.gate.forwards() => Err(DropReason::Blocked),
             ServiceKind::Vpws => self.send_to(circuit.attachment.remote, frame),

@@ -79,11 +79,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     pub(super) fn receive_from_core(
         &mut self,
         (port_id, port): (PortId, &CorePort),
-        usual: Option<Usual<'a>>,
+        usual: &Option<Usual<'a>>,
         packet: P,
     ) -> Outcome {
-        if let Some(Usual { function, argument, lookup }) = usual
+        if let &Some(Usual { function, argument, lookup }) = usual
             && let Ok((outer, frame)) = Outer::ref_from_prefix(packet.bytes())
+            && frame.len() >= ethernet::HEADER_LEN
         {
             let (upper_layer, flow) = (UpperLayer::first(ETHERNET, frame), outer.flow());
             let arrival = Arrival { packet, port_id, port, upper_layer, flow };

@@ -52,9 +52,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 if let Some(headers) = headers {
                     self.recognize_all(headers, burst, &mut usual);
                 }
-                let mut usual = usual.iter();
-                self.each(id, burst, move |this, packet| {
-                    this.receive_from_core((id, port), *usual.next().unwrap_or(&None), packet)
+                self.each(id, burst, |this, packet, place| {
+                    this.receive_from_core(
+                        (id, port),
+                        usual.get(place % BURST).unwrap_or(&None),
+                        packet,
+                    )
                 });
             }
             Some(Port::Access(port)) => {
@@ -63,9 +66,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                         .iter()
                         .for_each(|packet| _ = self.prefetch_from_access(port, packet.bytes()));
                 }
-                self.each(id, burst, |this, packet| this.receive_from_access(id, port, packet));
+                self.each(id, burst, |this, packet, _| this.receive_from_access(id, port, packet));
             }
-            None => self.each(id, burst, |_, _| Err(DropReason::NoCircuit)),
+            None => self.each(id, burst, |_, _, _| Err(DropReason::NoCircuit)),
         }
     }
 
@@ -82,13 +85,16 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         &mut self,
         port: PortId,
         burst: &mut Burst<P>,
-        mut forward: impl FnMut(&mut Self, P) -> Outcome,
+        forward: impl Fn(&mut Self, P, usize) -> Outcome,
     ) {
         let (packets, mut bytes) = (burst.len(), 0);
-        for packet in burst.drain(..) {
+        for (place, packet) in burst.drain(..).enumerate() {
             bytes += packet.bytes().len();
-            let outcome =
-                if packet.is_whole() { forward(self, packet) } else { Err(DropReason::Oversize) };
+            let outcome = if packet.is_whole() {
+                forward(self, packet, place)
+            } else {
+                Err(DropReason::Oversize)
+            };
             self.counters.settle(outcome);
         }
         self.counters.port(port).rx.add(packets, bytes);

@@ -17,7 +17,7 @@ pub use sidestep_dataplane::{
     wire::Mac,
 };
 use sidestep_dataplane::{
-    counters::{Counters, Row},
+    counters::PortRow,
     mailbox::{Mailbox, Report},
     packet::Packet,
     worker::{Shared, Worker},
@@ -56,7 +56,7 @@ impl Seen {
 pub fn shared() -> Shared {
     let shared = Shared {
         links: Arc::default(),
-        counters: Arc::new(Counters::new(PORTS.len(), 4, 3)),
+        counters: Arc::default(),
         mailbox: Arc::new(Mailbox::new(Arc::default())),
     };
     shared.links.set(PORTS.into_iter().collect());
@@ -132,7 +132,8 @@ impl Rig {
             seen.drops.extend((*before..count).map(|_| reason));
             *before = count;
         }
-        let total = |of: fn(&Row) -> u64| PORTS.map(|id| of(counters.port(id))).iter().sum::<u64>();
+        let total =
+            |of: fn(&PortRow) -> u64| PORTS.map(|id| of(counters.port(id))).iter().sum::<u64>();
         let came = total(|port| port.rx.packets.get()) + counters.created.get();
         let went = total(|port| port.tx.packets.get()) + counters.consumed.get();
         let (drops, waiting) = (self.drops_seen.iter().sum::<u64>(), self.pool.in_use() as u64);

@@ -3,7 +3,6 @@
 use std::{collections::BTreeMap, net::Ipv6Addr, rc::Rc, sync::Arc};
 
 use sidestep_dataplane::{
-    counters::Counters,
     mailbox::Mailbox,
     packet::Packet,
     tables::{MacEntry, PortId, Writer},
@@ -120,7 +119,7 @@ impl Node {
         wire_up(&mut writer, &config);
         let shared = Shared {
             links: Arc::default(),
-            counters: Arc::new(Counters::new(3, 16, 16)),
+            counters: Arc::default(),
             mailbox: Arc::new(Mailbox::new(Arc::default())),
         };
         let ports: Vec<Port> = (0..3).map(|_| Port::new(pool)).collect();
