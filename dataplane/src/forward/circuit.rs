@@ -31,13 +31,16 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         frame: P,
         flow: Option<FlowLabel>,
     ) -> Outcome {
-        if self.links.is_up(circuit.attachment.port) && circuit.gate.delivers() {
-            self.transmit(circuit, frame, Sent::Protected)
-        } else if self.is_down(circuit) || circuit.gate.diverts() {
-            self.reroute(circuit, frame, flow)
-        } else {
-            Err(DropReason::Blocked)
+        if self.links.is_up(circuit.attachment.port) {
+            match circuit.gate {
+                Gate::Open | Gate::FloodBlocked => {
+                    return self.transmit(circuit, frame, Sent::Protected);
+                }
+                Gate::Blocked => return Err(DropReason::Blocked),
+                Gate::Diverted | Gate::Draining | Gate::Shut => {}
+            }
         }
+        self.reroute(circuit, frame, flow)
     }
 
     /// The draft's ERL (§5.1): a frame that the peer has rerouted passes any blocking.
@@ -58,7 +61,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         flow: Option<FlowLabel>,
     ) -> Outcome {
         let backup = circuit.backup.as_ref().ok_or(DropReason::CircuitDown)?;
-        let flow = flow.unwrap_or_else(|| FlowLabel::of(frame.bytes()));
+        let flow = flow.unwrap_or_else(|| FlowLabel::of_any(frame.bytes()));
         self.h_encaps_l2(backup, frame, flow)?;
         self.counters.circuit(circuit.id).rerouted.add(1);
         Ok(())

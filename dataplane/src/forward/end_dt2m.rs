@@ -56,7 +56,7 @@ impl<P: Packet> Forwarder<'_, P> {
                 );
             }
         }
-        let flow = FlowLabel::of(frame.bytes());
+        let flow = FlowLabel::of_any(frame.bytes());
         for tunnel in tunnels {
             copies += 1;
             counters.settle(copy().and_then(|copy| self.h_encaps_l2(tunnel, copy, flow)));

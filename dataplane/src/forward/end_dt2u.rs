@@ -68,7 +68,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             // A PE that knows no single-flow-active mode has picked the wrong side of a ring
             // (L2GW draft §3.3.2).
             Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
-                let flow = flow.unwrap_or_else(|| FlowLabel::of(frame.bytes()));
+                let flow = flow.unwrap_or_else(|| FlowLabel::of_any(frame.bytes()));
                 self.h_encaps_l2(peer, frame, flow)
             }
             Some(MacEntry::Remote(_)) | None => self.flood(bridge, frame, &[], |_| true),

@@ -10,22 +10,14 @@ use crate::{
 
 impl<'a, P: Packet> Forwarder<'a, P> {
     #[inline(always)]
-    pub(super) fn receive_from_access(
-        &mut self,
-        id: PortId,
-        port: &AccessPort,
-        frame: P,
-    ) -> Outcome {
-        if port.is_on_ring {
-            self.watch_ring(id, frame.bytes());
-        }
-        let header = *ethernet::Header::of(frame.bytes())?;
+    pub(super) fn receive_from_access(&mut self, port: &AccessPort, frame: P) -> Outcome {
+        ethernet::Header::of(frame.bytes())?;
         let circuit = self.classify(port, frame.bytes()).ok_or(DropReason::NoCircuit)?;
         self.counters.circuit(circuit.id).rx.add(1);
         match circuit.attachment.kind {
             _ if !circuit.gate.forwards() => Err(DropReason::Blocked),
             ServiceKind::Vpws => self.send_to(circuit.attachment.remote, frame),
-            ServiceKind::Bridge => self.switch(circuit, header, frame),
+            ServiceKind::Bridge => self.switch(circuit, frame),
         }
     }
 
@@ -36,8 +28,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     }
 
     #[inline(always)]
-    fn switch(&mut self, from: &Circuit, header: ethernet::Header, frame: P) -> Outcome {
-        let bridge = from.attachment.service;
+    fn switch(&mut self, from: &Circuit, frame: P) -> Outcome {
+        let (bridge, header) = (from.attachment.service, *ethernet::Header::of(frame.bytes())?);
         if !header.source.is_station() {
             return Err(DropReason::BadSourceMac);
         }
@@ -100,7 +92,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
 
     /// Only looks: a BPDU may yet go on to the peer, over a VPWS (L2GW draft §3.2.1).
     #[inline(never)]
-    fn watch_ring(&mut self, port: PortId, frame: &[u8]) {
+    pub(super) fn watch_ring(&mut self, port: PortId, frame: &[u8]) {
         if let Some(notice) = Notice::of(frame) {
             self.reporter.ring(port, notice, self.now);
         }

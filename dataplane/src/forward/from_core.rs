@@ -8,7 +8,7 @@ use super::{Forwarder, Outcome};
 use crate::{
     counters::DropReason,
     packet::Packet,
-    tables::{CorePort, Function, Lookup, PortId},
+    tables::{CorePort, Function, Lookup, PortId, Snapshot},
     wire::{
         ethernet,
         flow::FlowLabel,
@@ -56,7 +56,11 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     /// A packet with the usual `headers` passes every check of `receive_unusual`, and has no
     /// extension header to walk through.
     #[inline(always)]
-    pub(super) fn recognize(&self, headers: &Pattern, packet: &[u8]) -> Option<Usual<'a>> {
+    pub(super) fn recognize(
+        tables: &'a Snapshot,
+        headers: &Pattern,
+        packet: &[u8],
+    ) -> Option<Usual<'a>> {
         let (outer, frame) = Outer::ref_from_prefix(packet).ok()?;
         let destination = ethernet::Header::of(frame).ok()?.destination;
         if !headers.matches(packet.first_chunk()?)
@@ -65,10 +69,10 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             cold_path();
             return None;
         }
-        let (function, argument) = self.function(outer)?;
+        let (function, argument) = tables.function(&outer.destination)?;
         let lookup = match function {
             Function::Dt2uReroute(bridge) if argument == 0 => {
-                self.tables.macs.begin(bridge, destination)
+                tables.macs.begin(bridge, destination)
             }
             _ => None,
         };
@@ -101,7 +105,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         let (outer, payload) = Outer::parse(packet.bytes())?;
         let is_for_sid =
             outer.ethernet.destination == port.mac && node.locator.contains(&outer.destination);
-        let Some((function, argument)) = self.function(outer).filter(|_| is_for_sid) else {
+        let Some((function, argument)) =
+            self.tables.function(&outer.destination).filter(|_| is_for_sid)
+        else {
             return self.receive_for_node(port_id, port, packet);
         };
         if !node.sid_sources.iter().any(|prefix| prefix.contains(&outer.source)) {
@@ -133,13 +139,5 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             Function::Dx2Reroute(circuit) => self.end_dx2_reroute(circuit, argument, arrival),
             Function::Dt2m(bridge) => self.end_dt2m(bridge, argument, arrival),
         }
-    }
-
-    /// With its argument, if the destination is in the locator.
-    #[inline(always)]
-    fn function(&self, outer: &Outer) -> Option<(Function, u16)> {
-        let (function, argument) =
-            self.tables.node.locator.function_and_argument(&outer.destination);
-        Some((*self.tables.functions.get(function)?, argument))
     }
 }

@@ -22,30 +22,43 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     #[inline(always)]
     pub(super) fn send_to(&mut self, destination: DestinationId, frame: P) -> Outcome {
         let flow = FlowLabel::of(frame.bytes());
-        let tunnel = match self.tables.destinations.get(destination) {
-            Some(Choices::Only(only)) => only,
-            _ => self.pick_path(destination, flow)?,
-        };
-        self.h_encaps_l2(tunnel, frame, flow)
-    }
-
-    #[inline(never)]
-    fn pick_path(&self, to: DestinationId, flow: FlowLabel) -> Result<&'a Tunnel, DropReason> {
-        match self.paths(to) {
-            [] => Err(DropReason::NoRemote),
-            paths => pick_live(paths, flow, 0, |path| self.next_hop(path, flow).is_some())
-                .ok_or(DropReason::NoRoute),
+        match self.tables.destinations.get(destination) {
+            Some(Choices::Only(only)) => self.h_encaps_l2(only, frame, flow),
+            _ => self.send_by_one_of(self.paths(destination), frame, flow),
         }
     }
 
+    #[inline(never)]
+    fn send_by_one_of(&mut self, paths: &[Tunnel], frame: P, flow: FlowLabel) -> Outcome {
+        let is_live =
+            |path: &Tunnel| self.sole_next_hop(path).or_else(|| self.balance(path, flow)).is_some();
+        let reason = if paths.is_empty() { DropReason::NoRemote } else { DropReason::NoRoute };
+        self.h_encaps_l2(pick_live(paths, flow, 0, is_live).ok_or(reason)?, frame, flow)
+    }
+
     #[inline(always)]
-    pub(super) fn h_encaps_l2(
+    pub(super) fn h_encaps_l2(&mut self, tunnel: &Tunnel, frame: P, flow: FlowLabel) -> Outcome {
+        // Two copies, since the usual one then keeps its next hop in a register.
+        match self.sole_next_hop(tunnel) {
+            Some(next_hop) => self.encapsulate(tunnel, next_hop, frame, flow),
+            None => self.encapsulate_balanced(tunnel, frame, flow),
+        }
+    }
+
+    #[inline(never)]
+    fn encapsulate_balanced(&mut self, tunnel: &Tunnel, frame: P, flow: FlowLabel) -> Outcome {
+        let next_hop = self.balance(tunnel, flow).ok_or(DropReason::NoRoute)?;
+        self.encapsulate(tunnel, next_hop, frame, flow)
+    }
+
+    #[inline(always)]
+    fn encapsulate(
         &mut self,
         tunnel: &Tunnel,
+        next_hop: &NextHop,
         mut frame: P,
         flow: FlowLabel,
     ) -> Outcome {
-        let next_hop = self.next_hop(tunnel, flow).ok_or(DropReason::NoRoute)?;
         let length = frame.bytes().len();
         if ipv6::HEADER_LEN + length > usize::from(next_hop.mtu) {
             return Err(DropReason::Mtu);
@@ -73,11 +86,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     }
 
     #[inline(always)]
-    fn next_hop(&self, tunnel: &Tunnel, flow: FlowLabel) -> Option<&'a NextHop> {
-        match &self.tables.routes.get(tunnel.route?)?.next_hops {
-            Choices::Only(only) if self.links.is_up(only.port) => Some(only),
-            _ => self.balance(tunnel, flow),
-        }
+    fn sole_next_hop(&self, tunnel: &Tunnel) -> Option<&'a NextHop> {
+        let only = self.tables.sole_next_hops.get(tunnel.route?)?;
+        self.links.is_up(only.port).then_some(only)
     }
 
     /// ECMP by the flow label and the addresses (RFC 8986 §7), of which only the SID varies.

@@ -13,7 +13,7 @@ mod h_encaps;
 mod local;
 mod proxy_arp;
 
-use std::time::Instant;
+use std::{mem::ManuallyDrop, time::Instant};
 
 use from_core::Usual;
 
@@ -50,48 +50,57 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 // lookups time to fetch their buckets.
                 let mut usual = [None; BURST];
                 if let Some(headers) = headers {
-                    self.recognize_all(headers, burst, &mut usual);
+                    Self::recognize_all(self.tables, headers, burst, &mut usual);
                 }
-                self.each(id, burst, |this, packet, place| {
-                    this.receive_from_core(
-                        (id, port),
-                        usual.get(place % BURST).unwrap_or(&None),
-                        packet,
-                    )
+                self.each(id, burst, &usual, |this, packet, usual| {
+                    this.receive_from_core((id, port), usual, packet)
                 });
             }
             Some(Port::Access(port)) => {
+                if port.is_on_ring {
+                    burst.iter().for_each(|frame| self.watch_ring(id, frame.bytes()));
+                }
                 if self.tables.large_mac_table {
                     burst
                         .iter()
-                        .for_each(|packet| _ = self.prefetch_from_access(port, packet.bytes()));
+                        .for_each(|frame| _ = self.prefetch_from_access(port, frame.bytes()));
                 }
-                self.each(id, burst, |this, packet, _| this.receive_from_access(id, port, packet));
+                self.each(id, burst, &[(); BURST], |this, frame, ()| {
+                    this.receive_from_access(port, frame)
+                });
             }
-            None => self.each(id, burst, |_, _, _| Err(DropReason::NoCircuit)),
+            None => self.each(id, burst, &[(); BURST], |_, _, ()| Err(DropReason::NoCircuit)),
         }
     }
 
     #[inline(never)]
-    fn recognize_all(&self, headers: &Pattern, burst: &[P], usual: &mut [Option<Usual<'a>>]) {
+    fn recognize_all(
+        tables: &'a Snapshot,
+        headers: &Pattern,
+        burst: &[P],
+        usual: &mut [Option<Usual<'a>>],
+    ) {
         for (packet, usual) in burst.iter().zip(usual) {
-            *usual = self.recognize(headers, packet.bytes());
+            *usual = Self::recognize(tables, headers, packet.bytes());
         }
     }
 
     /// Out of line, so that each kind of port has all the registers for its own loop.
     #[inline(never)]
-    fn each(
+    fn each<T>(
         &mut self,
         port: PortId,
         burst: &mut Burst<P>,
-        forward: impl Fn(&mut Self, P, usize) -> Outcome,
+        notes: &[T; BURST],
+        forward: impl Fn(&mut Self, P, &T) -> Outcome,
     ) {
         let (packets, mut bytes) = (burst.len(), 0);
-        for (place, packet) in burst.drain(..).enumerate() {
+        // It is used up below. To be ready to drop it would keep its position out of the registers.
+        let mut drain = ManuallyDrop::new(burst.drain(..));
+        for (note, packet) in notes.iter().zip(&mut *drain) {
             bytes += packet.bytes().len();
             let outcome = if packet.is_whole() {
-                forward(self, packet, place)
+                forward(self, packet, note)
             } else {
                 Err(DropReason::Oversize)
             };

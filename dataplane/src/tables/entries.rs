@@ -144,17 +144,6 @@ pub enum Gate {
 }
 
 impl Gate {
-    /// Whether known unicast goes out to the customer.
-    #[inline(always)]
-    pub(crate) fn delivers(self) -> bool {
-        matches!(self, Self::Open | Self::FloodBlocked)
-    }
-
-    #[inline(always)]
-    pub(crate) fn diverts(self) -> bool {
-        matches!(self, Self::Diverted | Self::Draining)
-    }
-
     /// Whether the customer's frames are let in.
     #[inline(always)]
     pub fn forwards(self) -> bool {
@@ -183,7 +172,7 @@ pub(crate) type Destination = Choices<Tunnel>;
 
 #[derive(Clone)]
 pub(crate) struct Route {
-    pub next_hops: Choices<NextHop>,
+    pub next_hops: Vec<NextHop>,
     /// The next shorter prefix, for when no next hop of this one is live.
     pub fallback: Option<RouteId>,
 }

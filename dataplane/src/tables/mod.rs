@@ -57,10 +57,19 @@ pub(crate) struct Snapshot {
     /// The Reroute SID of the peer, for a destination on the other side of a local ring.
     pub redirects: Table<DestinationId, Tunnel>,
     pub bindings: bindings::Bindings,
+    /// Of the routes that have just one, which most do.
+    pub sole_next_hops: Table<RouteId, NextHop>,
     pub routes: Table<RouteId, Route>,
 }
 
 impl Snapshot {
+    /// With its argument. The address is taken to be in the locator.
+    #[inline(always)]
+    pub fn function(&self, sid: &[u8; 16]) -> Option<(Function, u16)> {
+        let (function, argument) = self.node.locator.function_and_argument(sid);
+        Some((*self.functions.get(function)?, argument))
+    }
+
     pub fn access_port(&self, id: PortId) -> Option<&AccessPort> {
         match self.ports.get(id)? {
             Port::Access(port) => Some(port),

@@ -49,6 +49,7 @@ impl Writer {
             destinations: Table::default(),
             redirects: Table::default(),
             bindings: Default::default(),
+            sole_next_hops: Table::default(),
             routes: Table::default(),
         };
         let mut writer = Self {
@@ -112,11 +113,13 @@ impl Writer {
             let outer = Outer::new(from, (mac, Ipv6Addr::UNSPECIFIED), ETHERNET);
             Some(NextHop { port, mtu: core.mtu, entropy: self.entropy, outer })
         };
-        let next_hops = neighbors.into_iter().filter_map(next_hop).collect();
+        let next_hops: Vec<_> = neighbors.into_iter().filter_map(next_hop).collect();
         if let Some(&id) = self.prefixes.get(&prefix)
             && let Some(route) = self.draft().routes.get_mut(id)
         {
+            let sole = next_hops.first().copied().filter(|_| next_hops.len() == 1);
             route.next_hops = next_hops;
+            self.draft.sole_next_hops.set(id, sole);
         }
     }
 

@@ -1,39 +1,40 @@
 //! The flow label of a customer frame (RFC 6438).
 
+use zerocopy::network_endian::U32;
+
 use super::ethernet;
 
-/// Twenty bits that are the same for every frame of a flow, and never zero.
+const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// Twenty bits that are the same for every frame of a flow, and never zero. They stay in wire order.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct FlowLabel(u32);
+pub(crate) struct FlowLabel(U32);
 
 impl FlowLabel {
-    const BITS: u32 = 20;
+    const MASK: U32 = U32::new(0xf_ffff);
 
     /// From an IPv6 header's first word. `None` if the sender set no label.
     #[inline(always)]
-    pub fn received(first_word: u32) -> Option<Self> {
-        Some(first_word % (1 << Self::BITS)).filter(|&label| label != 0).map(Self)
+    pub fn received(first_word: U32) -> Option<Self> {
+        Some(first_word & Self::MASK).filter(|&label| label != U32::ZERO).map(Self)
     }
 
     /// Hashes the MACs and, where present, the IP addresses and ports. Tags are left out, as they
     /// change on the way.
     #[inline(always)]
     pub fn of(frame: &[u8]) -> Self {
-        let tag = if ethernet::outer_vlan(frame).is_some() { ethernet::TAG_LEN } else { 0 };
         // IPv4 without options is the usual payload, and has everything at a fixed place.
-        if let Some(macs) = frame.first_chunk::<12>()
-            && let Some([0x08, 0x00, packet @ ..]) =
-                frame.get(12 + tag..).and_then(<[u8]>::first_chunk::<26>)
-            && packet[0] == 0x45
-        {
-            Self::hash(macs, ipv4(packet))
-        } else {
-            Self::of_any(frame)
-        }
+        let usual = |at: usize| match frame.get(at..)?.first_chunk::<26>()? {
+            [0x08, 0x00, packet @ ..] if packet[0] == 0x45 => Some(Self::hash(frame, ipv4(packet))),
+            _ => None,
+        };
+        let tagged = || ethernet::outer_vlan(frame).and_then(|_| usual(16));
+        usual(12).or_else(tagged).unwrap_or_else(|| Self::of_any(frame))
     }
 
+    /// The same label, by the long way.
     #[inline(never)]
-    fn of_any(frame: &[u8]) -> Self {
+    pub fn of_any(frame: &[u8]) -> Self {
         let inner = match ethernet::payload(frame) {
             Some((ethernet::IPV4, packet)) => ipv4(packet),
             Some((ethernet::IPV6, packet)) => ipv6(packet),
@@ -46,19 +47,21 @@ impl FlowLabel {
     fn hash(macs: &[u8], addresses_and_ports: Option<(u64, u64)>) -> Self {
         let (addresses, ports) = addresses_and_ports.unwrap_or_default();
         let rest = word::<4>(macs, 8) << 32 | ports;
-        let hash = mix(mix(mix(word::<8>(macs, 0)) ^ addresses) ^ rest);
-        Self(((hash >> (64 - Self::BITS)) as u32).max(1))
+        let others = word::<8>(macs, 0) ^ rest.wrapping_mul(GOLDEN);
+        let product = u128::from(others) * u128::from(addresses ^ GOLDEN);
+        let hash = product as u64 ^ (product >> 64) as u64;
+        Self(U32::from_bytes(((hash >> 32) as u32).to_ne_bytes()) & Self::MASK | U32::new(1 << 19))
     }
 
     #[inline(always)]
     pub fn get(self) -> u32 {
-        self.0
+        self.0.get()
     }
 
     /// An index below `count`. Choices made with different `salt` are independent.
     #[inline(always)]
     pub fn pick(self, count: usize, salt: u64) -> usize {
-        (((mix(mix(u64::from(self.0) ^ salt)) >> 32) * count as u64) >> 32) as usize
+        (((mix(mix(u64::from(self.get()) ^ salt)) >> 32) * count as u64) >> 32) as usize
     }
 }
 
@@ -99,5 +102,5 @@ fn word<const N: usize>(bytes: &[u8], at: usize) -> u64 {
 
 #[inline(always)]
 fn mix(value: u64) -> u64 {
-    (value ^ value >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    (value ^ value >> 32).wrapping_mul(GOLDEN)
 }

@@ -81,7 +81,7 @@ impl Outer {
 
     #[inline(always)]
     pub(crate) fn flow(&self) -> Option<FlowLabel> {
-        FlowLabel::received(self.first_word.get())
+        FlowLabel::received(self.first_word)
     }
 
     /// The sender, as the `to` of a reply.
