@@ -47,9 +47,11 @@ bool sidestep_link_is_up(uint16_t port)
 bool sidestep_has_link_interrupt(uint16_t port)
 {
 	struct rte_eth_dev_info info;
-	/* i40e looks at its link only every 50 ms then, where a poll reads a register. */
+	/* With it, a poll reads only what the driver has noted. i40e looks every 50 ms, and em never
+	 * hears the interrupt of a NIC that vfio has given MSI-X. */
 	return rte_eth_dev_info_get(port, &info) == 0 && *info.dev_flags & RTE_ETH_DEV_INTR_LSC &&
-	       strcmp(info.driver_name, "net_i40e") != 0;
+	       strcmp(info.driver_name, "net_i40e") != 0 &&
+	       strcmp(info.driver_name, "net_e1000_em") != 0;
 }
 
 int sidestep_errno(void)

@@ -49,7 +49,7 @@ fn nics_on_vfio_forward_and_reroute_when_their_link_goes_down() -> Result<()> {
         assert!(
             maps.lines().any(|it| it.starts_with("KernelPageSize") && it.ends_with(" 2048 kB"))
         );
-        assert_eq!(pe.rows("ports", &json!({"link": "up", "interrupt": true}))?.len(), 2);
+        assert_eq!(pe.rows("ports", &json!({"link": "up", "interrupt": true}))?.len(), 1);
     }
     exchange_extreme_frames(&net)?;
     let mut steady = stream(&net.remote, &net.customer)?;
@@ -67,9 +67,9 @@ fn nics_on_vfio_forward_and_reroute_when_their_link_goes_down() -> Result<()> {
     assert!(net.pe1.total("circuits", "rerouted_packets")? >= 200);
     exchange_extreme_frames(&net)?;
 
-    // pe2's NIC is of the other kind.
+    // pe1's e1000e is polled, and pe2's virtio NIC interrupts.
     machine::set_cable("ce2", false)?;
-    net.pe2.wait_for_row("ports", json!({"name": "ce", "link": "down"}))?;
+    net.pe2.wait_for_row("ports", json!({"name": "ce", "link": "down", "interrupt": true}))?;
     machine::set_cable("ce1", true)?;
     net.pe1.wait_for_row("circuits", json!({"state": "forwarding"}))?;
     net.send_by(1)?;

@@ -101,9 +101,10 @@ fn a_sid_counts_only_its_successes() {
     }
     let (service, circuit) =
         (rig.shared.counters.service(VPWS), rig.shared.counters.circuit(CE_200));
-    let counts = [&service.service_sid, &circuit.reroute_sid, &circuit.rerouted, &circuit.tx]
+    let counts = [&service.service_sid, &circuit.reroute_sid]
         .map(|traffic| (traffic.packets.get(), traffic.bytes.get()));
-    assert_eq!(counts, [(2, 200), (1, 100), (1, 60), (2, 128)]);
+    assert_eq!(counts, [(2, 200), (1, 100)]);
+    assert_eq!((circuit.rerouted.get(), circuit.tx.get()), (1, 2));
 }
 
 #[test]
