@@ -1,4 +1,4 @@
-//! MAC routes from one PE into another's forwarding table. docs/performance.md has the method.
+//! MACs and services from one PE into another's tables. docs/performance.md has the method.
 
 use std::{
     fs,
@@ -15,11 +15,9 @@ use sidestep_control::api::{self, Subject};
 use sidestep_lab::{Process, Site, become_root, gobgpd_binary, null_pe, start_gobgp_mesh};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
-const FEW: u32 = 100_000;
-const MANY: u32 = 1_000_000;
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// Times MAC routes from PE to PE, through `sidestep route-server` and through GoBGP.
+/// Times MACs and services from PE to PE, through `sidestep route-server` and through GoBGP.
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench --routes")]
 struct Options {
@@ -37,73 +35,111 @@ struct Options {
     bench: bool,
 }
 
-/// Seconds on the clock, and on the CPUs in both PEs and their servers together.
-struct Run {
-    wall: f64,
-    cpu: f64,
+/// What the sender has.
+#[derive(Clone, Copy)]
+enum Load {
+    Macs(u32),
+    /// Bridges on a segment, which the receiver shares.
+    Services(u32),
 }
+
+/// Seconds on the clock; seconds on the CPUs, and megabytes, of both PEs and their servers.
+type Run = [f64; 3];
 
 fn main() -> Result<()> {
     let options = Options::parse();
     become_root()?;
-    let (mut few, mut many, mut growth) = (Vec::new(), Vec::new(), Vec::new());
-    for run in 1..=options.runs {
-        let (short, long) = (through_sidestep(FEW)?, through_sidestep(MANY)?);
-        eprintln!("{run} of {}: {:.3} s and {:.3} s", options.runs, short.wall, long.wall);
-        growth.push(Run { wall: long.wall / short.wall, cpu: long.cpu / short.cpu });
-        few.push(short);
-        many.push(long);
+    println!("{:<28}{:>9}{:>9}{:>9}{:>8}", "", "Clock", "CPU", "MB", "Target");
+    for (noun, load, few, targets) in [
+        ("MACs", Load::Macs as fn(_) -> _, 100_000, [Some(2.0), Some(12.0)]),
+        ("services", Load::Services, 400, [None; 2]),
+    ] {
+        let (mut small, mut large, mut growth) = (Vec::new(), Vec::new(), Vec::new());
+        for run in 1..=options.runs {
+            eprintln!("{noun}: run {run} of {}", options.runs);
+            let (short, long) = (through_sidestep(load(few))?, through_sidestep(load(10 * few))?);
+            growth.push([long[0] / short[0], long[1] / short[1], long[2] / short[2]]);
+            small.push(short);
+            large.push(long);
+        }
+        print(&format!("{few} {noun}"), &small, targets[0]);
+        print(&format!("{} {noun}", 10 * few), &large, None);
+        print("  the second over the first", &growth, targets[1]);
     }
     let (count, mut gobgp, mut beside) = (options.gobgp_routes, Vec::new(), Vec::new());
     for _ in 0..options.gobgp_runs {
-        beside.push(through_sidestep(count)?);
-        gobgp.push(through_gobgp(count)?);
+        beside.push(through_sidestep(Load::Macs(count))?);
+        gobgp.push(through_gobgp(Load::Macs(count))?);
     }
-
-    println!("{:<28}{:>9}{:>9}{:>8}", "Routes", "Clock", "CPU", "Target");
-    for (row, runs, target) in [
-        ("100000, in seconds", few, Some(2.0)),
-        ("1000000, in seconds", many, None),
-        ("1000000 over 100000", growth, Some(12.0)),
-        (&format!("{count}, in seconds"), beside, None),
-        (&format!("{count} by GoBGP, in seconds"), gobgp, None),
-    ] {
-        let of = |figure: fn(&Run) -> f64| median(runs.iter().map(figure).collect());
-        let Some((wall, cpu)) = of(|run| run.wall).zip(of(|run| run.cpu)) else { continue };
-        let verdict = target.map_or(String::new(), |target| {
-            format!("{target:>8} {}", if wall <= target { "met" } else { "MISSED" })
-        });
-        println!("{row:<28}{wall:>9.2}{cpu:>9.2}{verdict}");
-    }
+    print(&format!("{count} MACs"), &beside, None);
+    print(&format!("{count} MACs by GoBGP"), &gobgp, None);
     Ok(())
 }
 
-fn through_sidestep(macs: u32) -> Result<Run> {
+fn print(name: &str, runs: &[Run], most: Option<f64>) {
+    let column = |place| median(runs.iter().filter_map(|run| run.get(place).copied()).collect());
+    let [Some(clock), Some(cpu), Some(memory)] = [0, 1, 2].map(column) else { return };
+    let verdict =
+        most.map(|most| format!("{most:>8} {}", if clock <= most { "met" } else { "MISSED" }));
+    println!("{name:<28}{clock:>9.3}{cpu:>9.3}{memory:>9.1}{}", verdict.unwrap_or_default());
+}
+
+fn through_sidestep(load: Load) -> Result<Run> {
     let site = Site::new(Path::new(BINARY))?;
-    let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:server.sock'";
-    let server = site.start("route-server", "server", config)?;
-    measure(&site, &[server.id()], macs, |_| {
-        "kind = 'sidestep'\naddress = 'unix:server.sock'".into()
+    let server = site.start_route_server()?;
+    measure(&site, &[&server], load, |_| {
+        "kind = 'sidestep'\naddress = 'unix:route-server.sock'".into()
     })
 }
 
-fn through_gobgp(macs: u32) -> Result<Run> {
+fn through_gobgp(load: Load) -> Result<Run> {
     let site = Site::new(Path::new(BINARY))?;
     let mesh = start_gobgp_mesh(&site, &gobgpd_binary(), 2)?;
-    let servers: Vec<_> = mesh.iter().map(Process::id).collect();
-    measure(&site, &servers, macs, |pe| format!("kind = 'gobgp'\naddress = '127.0.0.{pe}:50051'"))
+    measure(&site, &Vec::from_iter(&mesh), load, |pe| {
+        format!("kind = 'gobgp'\naddress = '127.0.0.{pe}:50051'")
+    })
 }
 
-/// From the sender's connection until the receiver's MAC table has all.
-fn measure(site: &Site, servers: &[u32], macs: u32, table: impl Fn(u8) -> String) -> Result<Run> {
-    let mut receiver = site.start("run", "pe2", &null_pe(2, &table(2), 0)?)?;
+impl Load {
+    fn config(self, pe: u8, route_server: &str) -> Result<String> {
+        match self {
+            Self::Macs(macs) => null_pe(pe, route_server, if pe == 1 { macs } else { 0 }),
+            Self::Services(count) => Ok(null_pe(pe, route_server, 0)?
+                + &format!(
+                    "[[segment]]\nport = 'ce'\nesi = '00:11:22:33:44:55:66:77:88:99'\n[[bridge]]\n\
+                     evi = '1001-{}'\ncircuit = [{{ port = 'ce', vlan = '1-{count}' }}]",
+                    1000 + count
+                )),
+        }
+    }
+
+    /// Each bridge has a multicast route and an A-D route.
+    fn has_arrived(self, socket: &Path) -> Result<bool> {
+        let (subject, key, goal) = match self {
+            Self::Macs(macs) => (Subject::Services, "macs", macs),
+            Self::Services(count) => (Subject::Peers, "received", 2 * (count + 1)),
+        };
+        let row = api::show(socket, subject)?.pop().context("no row")?;
+        Ok(row.get(key).and_then(Value::as_u64) >= Some(goal.into()))
+    }
+}
+
+/// From the sender's connection until the receiver has all.
+fn measure(
+    site: &Site,
+    servers: &[&Process],
+    load: Load,
+    table: impl Fn(u8) -> String,
+) -> Result<Run> {
+    let mut receiver = site.start("run", "pe2", &load.config(2, &table(2))?)?;
     receiver.wait_for_row("peers", json!({"state": "established"}))?;
-    fs::write(site.path("pe1.toml"), null_pe(1, &table(1), macs)?)?;
+    fs::write(site.path("pe1.toml"), load.config(1, &table(1))?)?;
     let mut command = site.namespace.command(BINARY);
     command.args(["run", "pe1.toml", "--log", "info"]);
     let mut sender = site.spawn("pe1", command)?;
-    let all = [servers, &[sender.id(), receiver.id()]].concat();
-    let cpu = || all.iter().copied().map(cpu_time).sum::<Result<f64>>();
+    let ids: Vec<_> =
+        servers.iter().map(|it| it.id()).chain([sender.id(), receiver.id()]).collect();
+    let cpu = || ids.iter().copied().map(cpu_time).sum::<Result<f64>>();
 
     let start = first_moment(|| {
         sender.require_running()?;
@@ -112,13 +148,14 @@ fn measure(site: &Site, servers: &[u32], macs: u32, table: impl Fn(u8) -> String
     let cpu_at_start = cpu()?;
     let end = first_moment(|| {
         receiver.require_running()?;
-        let bridge = api::show(&receiver.socket, Subject::Services)?.pop().context("no bridge")?;
-        Ok(bridge.get("macs").and_then(Value::as_u64) == Some(macs.into()))
+        load.has_arrived(&receiver.socket)
     })?;
-    let run = Run { wall: (end - start).as_secs_f64(), cpu: cpu()? - cpu_at_start };
+    let cpu = cpu()? - cpu_at_start;
+    let all = servers.iter().copied().chain([&sender, &receiver]);
+    let kilobytes = all.map(Process::kilobytes).sum::<Result<u64>>()?;
     let logs = sender.log() + &receiver.log();
     ensure!(!logs.contains("no route server"), "a PE lost its route server:\n{logs}");
-    Ok(run)
+    Ok([(end - start).as_secs_f64(), cpu, kilobytes as f64 / 1000.0])
 }
 
 fn cpu_time(process: u32) -> Result<f64> {

@@ -162,9 +162,11 @@ impl Memory {
         Self { mbufs, frame_room: longest_frame.unwrap_or(0).next_multiple_of(1024).max(2048) }
     }
 
-    pub fn bytes(self) -> usize {
+    pub fn bytes(self, hugepages: bool) -> usize {
         const EAL_OVERHEAD: usize = 48 << 20;
-        EAL_OVERHEAD + self.mbufs * Pool::bytes_per_mbuf(self.frame_room)
+        // DPDK lets no mbuf straddle two pages, which on small ones wastes the rest of each.
+        let unit = if hugepages { 1 } else { 4096 };
+        EAL_OVERHEAD + self.mbufs * Pool::bytes_per_mbuf(self.frame_room).next_multiple_of(unit)
     }
 }
 
@@ -188,7 +190,7 @@ fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
             nics.push(nic.clone());
         }
     }
-    let eal = Eal::init(cpus, &nics, settings.hugepages, memory.bytes())?;
+    let eal = Eal::init(cpus, &nics, settings.hugepages, memory.bytes(settings.hugepages))?;
 
     let mut pools = BTreeMap::new();
     let (mut ports, mut queues) = (Vec::new(), Vec::from_iter((0..workers).map(|_| Vec::new())));

@@ -10,58 +10,68 @@ use sidestep_lab::{Stream, Triangle, gratuitous_arp};
 pub struct Fault {
     pub name: &'static str,
     pub strike: fn(&mut Triangle, &Stream) -> Result<()>,
-    /// Frames then end on a link that no PE listens to.
-    pub kills_a_wire: bool,
+    pub harm: Harm,
 }
 
-const fn fault(name: &'static str, strike: fn(&mut Triangle, &Stream) -> Result<()>) -> Fault {
-    Fault { name, strike, kills_a_wire: false }
+/// What a fault may do to the stream.
+#[derive(PartialEq)]
+pub enum Harm {
+    /// No more than the 50 ms of a recovery.
+    None,
+    /// There is no way to the customer for a while.
+    Drops,
+    /// Frames end on a link that no PE listens to.
+    DeadWire,
+}
+
+const fn fault(
+    name: &'static str,
+    harm: Harm,
+    strike: fn(&mut Triangle, &Stream) -> Result<()>,
+) -> Fault {
+    Fault { name, strike, harm }
 }
 
 pub const FAULTS: &[Fault] = &[
-    fault("cut", |net, stream| cut(net, stream)),
-    fault("flaps", |net, _| net.flap(1, 30)),
-    fault("both links", |net, stream| {
+    fault("cut", Harm::None, |net, stream| cut(net, stream)),
+    fault("flaps", Harm::Drops, |net, _| net.flap(1, 30)),
+    fault("both links", Harm::Drops, |net, stream| {
         net.site.namespace.ip("link set ce1 down\nlink set ce2 down")?;
         stream.run_for(2000)?;
         net.restore(2).and_then(|()| net.restore(1))
     }),
-    fault("shut", |net, stream| command(net, stream, ["circuit down ce", "circuit up ce"])),
-    fault("drain", |net, stream| command(net, stream, ["drain", "undrain"])),
-    fault("reload", reload),
-    fault("server killed", |net, stream| {
+    fault("shut", Harm::None, |net, stream| {
+        command(net, stream, ["circuit down ce", "circuit up ce"])
+    }),
+    fault("drain", Harm::None, |net, stream| command(net, stream, ["drain", "undrain"])),
+    fault("reload", Harm::None, reload),
+    fault("server killed", Harm::None, |net, stream| {
         net.replace_route_server(|net| cut(net, stream))?;
         (1..=3).try_for_each(|pe| {
             net.pe(pe).wait_for_row("peers", json!({"state": "established"}))?;
             net.pe(pe).wait_for_no_row("routes", json!({"origin": "stale"}))
         })
     }),
-    fault("server frozen", |net, stream| {
+    fault("server frozen", Harm::None, |net, stream| {
         net.signal_route_servers(Signal::SIGSTOP)?;
         cut(net, stream)?;
         net.signal_route_servers(Signal::SIGCONT)
     }),
-    fault("control stalled", |net, stream| {
+    fault("control stalled", Harm::None, |net, stream| {
         net.pe1.freeze("sidestep").and_then(|_frozen| cut(net, stream))
     }),
-    fault("worker stalled", |net, stream| {
+    fault("worker stalled", Harm::None, |net, stream| {
         net.pe1.freeze("worker").and_then(|_frozen| stream.run_for(2000))
     }),
-    fault("flood and moves", flood),
-    Fault {
-        kills_a_wire: true,
-        ..fault("core link", |net, _| {
-            net.site.set_link("core1", false)?;
-            net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
-            net.site.set_link("core1", true)
-        })
-    },
-    Fault {
-        kills_a_wire: true,
-        ..fault("peer killed", |net, _| {
-            net.pe2.signal(Signal::SIGKILL).and_then(|()| net.revive(2))
-        })
-    },
+    fault("flood and moves", Harm::None, flood),
+    fault("core link", Harm::DeadWire, |net, _| {
+        net.site.set_link("core1", false)?;
+        net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
+        net.site.set_link("core1", true)
+    }),
+    fault("peer killed", Harm::DeadWire, |net, _| {
+        net.pe2.signal(Signal::SIGKILL).and_then(|()| net.revive(2))
+    }),
 ];
 
 fn cut(net: &Triangle, stream: &Stream) -> Result<()> {

@@ -9,8 +9,8 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use faults::{FAULTS, Fault};
-use sidestep_lab::{Mode, Plan, RouteServer, Service, Stream, Triangle, wait_until};
+use faults::{FAULTS, Fault, Harm};
+use sidestep_lab::{Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle, wait_until};
 
 /// What a cut may lose in the kernel, between a PE's port and the customer.
 const LOST_AT_A_CUT: u64 = 5;
@@ -47,10 +47,18 @@ fn main() -> Result<()> {
     ensure!(mode != Mode::SingleFlowActive, "the soak has no ring: choose another mode");
     sidestep_lab::become_root()?;
     sidestep_lab::stop_waiting_on_signals()?;
-    let edit =
-        |_, config: String| config.replace("asn = 65000", "asn = 65000\nduplicate_moves = 1000");
+    // Without AC-DF, a PE whose circuit is shut stays DF.
+    let edit = |_, config: String| {
+        let config = config.replace("asn = 65000", "asn = 65000\nduplicate_moves = 1000");
+        if config.contains("port-active") {
+            config
+        } else {
+            config.replace("[[segment]]", "[[segment]]\nac_df = true")
+        }
+    };
     let plan = Plan { edit, ..Plan::new(Service::Bridge, mode).with(RouteServer::Sidestep) };
-    let mut net = Triangle::start(Path::new(env!("CARGO_BIN_EXE_sidestep")), plan)?;
+    let binary = Path::new(env!("CARGO_BIN_EXE_sidestep"));
+    let mut net = Triangle::start(binary, plan)?;
     let (buffers, start) = (buffers_in_use(&net)?, Instant::now());
 
     let (mut random, mut faults, mut totals) =
@@ -99,6 +107,9 @@ fn suffer(net: &mut Triangle, fault: &Fault, totals: &mut Totals) -> Result<()> 
         (1..=3).map(|pe| net.pe(pe).total("drops", "packets")).collect::<Result<Vec<_>>>()
     };
     let (before, mut stream) = (drops(net)?, Stream::between(&net.remote, &net.customer)?);
+    // A customer that is silent is forgotten, and flooded frames are not rerouted.
+    let replies = Traffic { rate: 200, ..Traffic::new(net.customer.mac, net.remote.mac) };
+    let _replies = Stream::start(replies, &net.customer, &net.remote)?;
     stream.run_for(500)?;
     (fault.strike)(net, &stream)?;
     net.send_by(1)?;
@@ -111,8 +122,9 @@ fn suffer(net: &mut Triangle, fault: &Fault, totals: &mut Totals) -> Result<()> 
     let (lost, kilobytes) = (u64::from(tally.lost), net.pe1.kilobytes()? + net.pe3.kilobytes()?);
     println!("sent {:>6}  lost {lost:>5}  dropped {dropped:>5}  {kilobytes} kB", tally.sent);
     let outside = lost.saturating_sub(dropped);
-    let allowed = if fault.kills_a_wire { LOST_ON_A_DEAD_WIRE } else { LOST_AT_A_CUT };
+    let allowed = if fault.harm == Harm::DeadWire { LOST_ON_A_DEAD_WIRE } else { LOST_AT_A_CUT };
     ensure!(outside <= allowed, "{outside} frames were neither delivered nor counted");
+    ensure!(fault.harm != Harm::None || tally.lost_ms <= 50.0, "{lost} frames were lost");
     ensure!(tally.duplicated == 0, "{} frames came twice", tally.duplicated);
     totals.sent += u64::from(tally.sent);
     totals.lost += lost;

@@ -75,7 +75,7 @@ impl Engine {
 
     /// How many are our own, and how many we keep of others.
     pub fn route_counts(&self) -> (usize, usize) {
-        (self.origin.routes.len(), self.rib.imported().count())
+        (self.origin.routes.len(), self.rib.count())
     }
 
     /// With the origin of each.

@@ -118,6 +118,11 @@ impl Rib {
         stale.into_iter().for_each(|nlri| self.update((nlri, None)));
     }
 
+    /// Imported or not.
+    pub fn count(&self) -> usize {
+        self.routes.len()
+    }
+
     /// With whether each is stale.
     pub fn imported(&self) -> impl Iterator<Item = (&Nlri, &Arc<Attributes>, bool)> {
         self.routes.iter().filter_map(|(nlri, (route, heard))| {
