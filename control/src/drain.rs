@@ -9,13 +9,17 @@ pub(crate) fn marker(config: &Config) -> PathBuf {
 }
 
 impl Pe {
+    pub fn has_handed_over(&self) -> bool {
+        self.plane.engine().is_none_or(|engine| engine.has_handed_over())
+    }
+
     pub fn drain(&mut self, drained: bool, force: bool) -> Result<String, String> {
         let alone =
             self.plane.engine().map(|engine| engine.ports_without_peer()).unwrap_or_default();
         if let Some(&port) = alone.first().filter(|_| drained && !force) {
             let port = self.config.port_name(port);
             return Err(format!(
-                "no other PE serves port {port:?}: bring the peer up, or add --force"
+                "no other PE serves port {port:?}: bring the peer up and let it join, or add --force"
             ));
         }
         let path = marker(&self.config);

@@ -22,6 +22,7 @@ mod route_server;
 mod run;
 pub mod server;
 mod socket;
+mod watchdog;
 mod written;
 
 pub use run::run;

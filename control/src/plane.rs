@@ -108,7 +108,10 @@ impl Plane {
     }
 
     pub fn stance(&self, port: PortId) -> Stance {
-        self.engine().map_or(Stance::Active, |engine| engine.stance(port))
+        match self {
+            Self::Written(written) => written.stance(port),
+            Self::Evpn(engine, _) => engine.stance(port),
+        }
     }
 
     pub fn handle(&mut self, event: Event, now: Time) {

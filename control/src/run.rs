@@ -9,7 +9,9 @@ use signal_hook::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use crate::{Error, api, config::Config, evpn::Time, notify, pe::Pe, socket::SocketFile};
+use crate::{
+    Error, api, config::Config, evpn::Time, notify, pe::Pe, socket::SocketFile, watchdog::Watchdog,
+};
 
 enum Request {
     Call(Box<dyn FnOnce(&mut Pe) + Send>),
@@ -79,7 +81,7 @@ pub fn run(config: Config) -> Result<(), Error> {
     tracing::info!("forwarding as {}", pe.config.summary());
     notify::ready(&pe.config.summary());
 
-    let mut watchdog = notify::Watchdog::new();
+    let mut watchdog = Watchdog::new();
     loop {
         let next_turn = pe.turn(Time::now());
         let next_turn = watchdog.tend(&pe.runtime.workers, next_turn);

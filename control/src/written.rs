@@ -7,13 +7,13 @@ use std::{
     time::Instant,
 };
 
-use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry};
+use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry, PortId};
 
 use crate::{
     config::{Circuit, Config},
     fib::{self, Change, Egress},
     learning::{Learned, Learning, MacKey},
-    plane::{BATCH, Event},
+    plane::{BATCH, Event, Stance},
 };
 
 pub(crate) struct Written {
@@ -79,6 +79,11 @@ impl Written {
             | Event::Snooped { .. }
             | Event::Ring(..) => {}
         }
+    }
+
+    pub fn stance(&self, port: PortId) -> Stance {
+        let is_spared = || self.config.circuits_on(port).all(|it| it.backup_sid.is_some());
+        if self.is_drained && is_spared() { Stance::Resting } else { Stance::Active }
     }
 
     /// A protected circuit keeps its MACs, or nothing would be rerouted.

@@ -195,13 +195,19 @@ impl Counters {
         &self.drops[reason as usize]
     }
 
-    /// For the worker itself.
+    /// The worker clears one part in each round, since all at once would overflow its queues.
+    pub const PARTS: usize = 64;
+
+    /// Part zero also has all the totals, so that they still add up.
     #[cold]
-    pub(crate) fn clear(&self) {
-        self.ports.iter().flat_map(|port| [&port.rx, &port.tx]).for_each(Traffic::clear);
-        self.circuits.iter().for_each(CircuitRow::clear);
-        self.services.iter().for_each(ServiceRow::clear);
-        self.drops.iter().chain([&self.created, &self.consumed]).for_each(Count::clear);
+    pub(crate) fn clear(&self, part: usize) {
+        let size = self.circuits.len() / Self::PARTS;
+        self.circuits.iter().skip(part * size).take(size).for_each(CircuitRow::clear);
+        self.services.iter().skip(part * size).take(size).for_each(ServiceRow::clear);
+        if part == 0 {
+            self.ports.iter().flat_map(|port| [&port.rx, &port.tx]).for_each(Traffic::clear);
+            self.drops.iter().chain([&self.created, &self.consumed]).for_each(Count::clear);
+        }
     }
 
     /// Counts the drop, if `outcome` is one.

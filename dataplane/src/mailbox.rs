@@ -2,7 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv6Addr},
-    sync::{Arc, atomic::AtomicBool},
+    sync::{Arc, atomic::AtomicUsize},
     time::{Duration, Instant},
 };
 
@@ -54,8 +54,8 @@ pub struct Mailbox {
     pub(crate) outgoing: ArrayQueue<Outgoing>,
     pub(crate) lacp: Exchange,
     pub observer: Observer,
-    /// Asks the worker to zero its counters. The worker resets it.
-    pub clear_counters: AtomicBool,
+    /// How many of its counters' parts the worker is yet to clear.
+    pub uncleared: AtomicUsize,
     control: Arc<Doorbell>,
 }
 
@@ -66,7 +66,7 @@ impl Mailbox {
             outgoing: ArrayQueue::new(4096),
             lacp: Exchange::default(),
             observer: Observer::new(),
-            clear_counters: AtomicBool::new(false),
+            uncleared: AtomicUsize::new(0),
             control,
         }
     }

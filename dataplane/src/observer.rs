@@ -47,6 +47,14 @@ impl Watch {
         Self { port, forwarded: flags & 1 != 0, dropped: flags & 2 != 0, sent: flags & 4 != 0 }
     }
 
+    fn wants(self, is_outgoing: bool, drop: Option<DropReason>) -> bool {
+        match drop {
+            Some(_) => self.dropped,
+            None if is_outgoing => self.sent,
+            None => self.forwarded,
+        }
+    }
+
     fn covers(self, port: PortId) -> bool {
         self.port.is_none_or(|only| only == port)
     }
@@ -152,9 +160,23 @@ impl Observer {
             record.drop = risen.and_then(|index| DropReason::ALL.get(index).copied());
             let exits = added(forwarder.outboxes, &marks).filter_map(exit);
             record.exits.extend(exits.take(record.exits.capacity()));
-            if if record.drop.is_some() { watch.dropped } else { watch.forwarded } {
+            if watch.wants(false, record.drop) {
                 self.keep(record);
             }
+        }
+    }
+
+    /// For a frame that passes the forwarder by, as LACP's do.
+    pub(crate) fn aside(
+        &self,
+        port: PortId,
+        is_outgoing: bool,
+        frame: &[u8],
+        drop: Option<DropReason>,
+    ) {
+        let is_wanted = |watch: Watch| watch.covers(port) && watch.wants(is_outgoing, drop);
+        if self.watch().is_some_and(is_wanted) {
+            self.keep(Record { drop, ..Record::new(port, is_outgoing, frame) });
         }
     }
 

@@ -105,9 +105,9 @@ impl<Q: Queue> Worker<Q> {
         };
         let ports = (0..self.queues.len() as u8).map(PortId);
 
-        if mailbox.clear_counters.load(Ordering::Relaxed) {
-            counters.clear();
-            mailbox.clear_counters.store(false, Ordering::Release);
+        if let Some(part) = mailbox.uncleared.load(Ordering::Relaxed).checked_sub(1) {
+            counters.clear(part);
+            mailbox.uncleared.fetch_sub(1, Ordering::Release);
         }
         let watched = mailbox.observer.watch().map(|it| (it, Observer::marks(forwarder.outboxes)));
 

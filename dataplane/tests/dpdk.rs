@@ -140,4 +140,6 @@ fn a_full_ring_and_an_empty_pool_cost_counted_drops_and_no_mbuf() {
     assert_eq!(bench.drops(NoBuffer), 2, "one for each copy");
     drop(hoard);
     bench.assert_healthy();
+    // To close both ends of a memif in one process races with the driver's own thread.
+    std::mem::forget(bench);
 }

@@ -25,7 +25,7 @@ pub use namespace::{Namespace, become_root};
 pub use null_pe::null_pe;
 pub use process::{Daemon, Process};
 pub use site::Site;
-pub use stream::{Numbered, Stream, Tally, Traffic};
+pub use stream::{Stream, Tally, Traffic};
 pub use triangle::{Mode, Plan, RouteServer, Service, Triangle};
 pub use wait::{stop_waiting_on_signals, wait_for, wait_until};
 pub use workload::{Profile, Size, Template, Workload};

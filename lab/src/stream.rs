@@ -21,7 +21,7 @@ const MOST_FRAMES: u32 = 5_000_000;
 
 /// What the end of a frame says of it, under any tags and tunnels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Numbered {
+pub(crate) struct Numbered {
     pub stream: u32,
     pub number: u32,
 }

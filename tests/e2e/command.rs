@@ -43,7 +43,7 @@ fn a_failure_to_start_is_one_line_with_cause_and_cure() -> Result<()> {
         })
         .collect();
     for (config, says) in [
-        (node().replace("net_tap2,iface=other", "0000:fe:1f.7"), "dpdk-devbind.py --status-dev"),
+        (node().replace("net_tap2,iface=other", "0000:fe:1f.7"), "sidestep-vfio status"),
         (node().replace("net_tap2,iface=other", "net_nothing0"), "check the driver's name"),
         (node().replace("iface=other", "iface=lo"), "an unused iface name"),
         (node().replace("workers = [", "workers = [1023,"), "lscpu -e"),

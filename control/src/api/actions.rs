@@ -1,10 +1,8 @@
 //! The requests that change a running PE. Each returns what it did, or why it could not.
 
-use std::{
-    sync::atomic::Ordering,
-    thread,
-    time::{Duration, Instant},
-};
+use std::sync::atomic::Ordering;
+
+use sidestep_dataplane::counters::Counters;
 
 use super::proto::{ClearRequest, FlushRequest, ReloadRequest, SetCircuitsRequest};
 use crate::{
@@ -52,7 +50,7 @@ pub(super) fn reload(pe: &mut Pe, _: ReloadRequest) -> Outcome {
 
 pub(super) fn clear(pe: &mut Pe, request: ClearRequest) -> Outcome {
     if request.counters {
-        clear_counters(pe)?;
+        clear_counters(pe);
     }
     if request.macs {
         pe.config.clone().ports.iter().for_each(|port| pe.handle(Event::Forget(port.id)));
@@ -63,17 +61,14 @@ pub(super) fn clear(pe: &mut Pe, request: ClearRequest) -> Outcome {
     Ok("cleared".into())
 }
 
-/// Only a worker may write its counters, and it does so in its next round.
-fn clear_counters(pe: &mut Pe) -> Result<(), String> {
-    let asks = || pe.runtime.workers.iter().map(|worker| &worker.mailbox.clear_counters);
-    asks().for_each(|ask| ask.store(true, Ordering::Relaxed));
-    let deadline = Instant::now() + Duration::from_secs(1);
-    while asks().any(|ask| ask.load(Ordering::Acquire)) {
-        if Instant::now() > deadline {
-            return Err("a worker does not answer: is another process using its CPU?".into());
-        }
-        thread::sleep(Duration::from_micros(200));
+/// Only a worker may write its counters, and it does so in its next rounds.
+fn clear_counters(pe: &mut Pe) {
+    for worker in &pe.runtime.workers {
+        worker.mailbox.uncleared.store(Counters::PARTS, Ordering::Relaxed);
     }
     pe.missed_before = pe.runtime.ports.iter().map(|port| port.missed()).collect();
-    Ok(())
+}
+
+pub(super) fn has_cleared(pe: &Pe) -> bool {
+    pe.runtime.workers.iter().all(|worker| worker.mailbox.uncleared.load(Ordering::Acquire) == 0)
 }

@@ -82,7 +82,7 @@ fn from_core(pe: &Pe, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
     let floods =
         |it: &crate::config::Service| it.bridge().is_some_and(|it| it.flood_function == function);
     let service = pe.config.services.iter().find(|it| it.function == function || floods(it))?;
-    let base = if service.bridge().is_some() { "End.DT2U" } else { "End.DX2" };
+    let base = service.behavior_name();
     let behavior = match (floods(service), argument) {
         (true, 0) => "End.DT2M".into(),
         (true, _) => format!("End.DT2M with Arg.FE2 {argument:#06x}"),

@@ -44,20 +44,15 @@ impl Service {
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
     }
 
-    async fn drain_and_wait(&self, request: proto::DrainRequest) -> Answer {
+    /// Waits for what an action has set off. `late` is the error if that does not end.
+    async fn until(&self, has_ended: fn(&Pe) -> bool, late: &str) -> Result<(), Status> {
         const PATIENCE: Duration = Duration::from_secs(20);
-        let done = self.act(request, |pe, it| pe.drain(it.drained, it.force)).await?;
-        let has_moved = |pe: &mut Pe| pe.plane.engine().is_none_or(|it| it.has_handed_over());
-        let moved = async {
-            while request.drained && self.0.call(has_moved).await == Some(false) {
+        let ended = async {
+            while self.0.call(move |pe| has_ended(pe)).await == Some(false) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
-        let late = "traffic is rerouted, but remote PEs still send here: see `sidestep show peers`";
-        tokio::time::timeout(PATIENCE, moved)
-            .await
-            .map_err(|_| Status::failed_precondition(late))?;
-        Ok(done)
+        tokio::time::timeout(PATIENCE, ended).await.map_err(|_| Status::failed_precondition(late))
     }
 
     /// Answers once the change is in the workers' tables.
@@ -107,7 +102,19 @@ macro_rules! management {
             }
 
             async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer {
-                self.drain_and_wait(request.into_inner()).await
+                let request = request.into_inner();
+                let done = self.act(request, |pe, it| pe.drain(it.drained, it.force)).await?;
+                if request.drained {
+                    let late = "traffic is rerouted, but remote PEs still send here: see `sidestep show peers`";
+                    self.until(Pe::has_handed_over, late).await?;
+                }
+                Ok(done)
+            }
+
+            async fn clear(&self, request: Request<proto::ClearRequest>) -> Answer {
+                let done = self.act(request.into_inner(), actions::clear).await?;
+                let late = "a worker does not answer: is another process using its CPU?";
+                self.until(actions::has_cleared, late).await.map(|()| done)
             }
 
             $(
@@ -145,6 +152,5 @@ management! {
         set_circuits(SetCircuitsRequest);
         flush(FlushRequest);
         reload(ReloadRequest);
-        clear(ClearRequest);
     }
 }

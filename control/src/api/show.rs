@@ -65,7 +65,7 @@ pub(super) fn sids(pe: &Pe) -> Vec<proto::Sid> {
                 bytes: total(pe, |counters| &traffic(counters).bytes),
             });
         };
-        let base = if service.bridge().is_some() { "End.DT2U" } else { "End.DX2" };
+        let base = service.behavior_name();
         row(service.function, base, None, &|counters| &counters.service(service.id).service_sid);
         let circuits = service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
         for circuit in circuits.filter(|circuit| circuit.attachment.reroute_argument != 0) {

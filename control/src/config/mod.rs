@@ -27,7 +27,7 @@ pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
 pub(crate) use server::Neighbor;
-pub use server::ServerConfig;
+pub(crate) use server::ServerConfig;
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
@@ -239,6 +239,11 @@ impl Service {
             Kind::Bridge(bridge) => Some(bridge),
             Kind::Vpws => None,
         }
+    }
+
+    /// Of its service SID.
+    pub fn behavior_name(&self) -> &'static str {
+        if self.bridge().is_some() { "End.DT2U" } else { "End.DX2" }
     }
 
     pub fn kind_name(&self) -> &'static str {

@@ -59,7 +59,7 @@ struct NeighborTable {
 }
 
 #[derive(Debug)]
-pub struct ServerConfig {
+pub(crate) struct ServerConfig {
     pub(crate) router_id: Ipv4Addr,
     pub(crate) asn: u32,
     /// For PEs and for `show peers`.

@@ -36,7 +36,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             .collect(),
         config,
         evis: HashSet::new(),
-        vlans: HashMap::new(),
+        circuits: HashMap::new(),
         arguments: HashSet::new(),
         on_segments: HashSet::new(),
         macs: HashSet::new(),
@@ -50,7 +50,8 @@ struct Checker<'a> {
     config: &'a mut Config,
     functions: HashMap<u16, String>,
     evis: HashSet<u32>,
-    vlans: HashMap<(PortId, Option<u16>), String>,
+    /// By name, which is the port's and the VLAN.
+    circuits: HashMap<String, String>,
     arguments: HashSet<(ServiceId, u16)>,
     on_segments: HashSet<(ServiceId, PortId)>,
     macs: HashSet<(ServiceId, Mac)>,
@@ -200,11 +201,13 @@ impl Checker<'_> {
         let vlan = circuit.vlan.as_ref().map(|vlan| vlan.as_ref().0 as u16);
         let name = vlan
             .map_or(port.settings.name.clone(), |vlan| format!("{}.{vlan}", port.settings.name));
-        if let Some(other) = self.vlans.insert((port.id, vlan), owner.name.clone()) {
+        if let Some(other) = self.circuits.insert(name.clone(), owner.name.clone()) {
             let at = span(&circuit.vlan).unwrap_or(circuit.port.span());
             return Err(Fault::within(
                 at,
-                format!("{other} already has circuit {name}: use another `vlan`"),
+                format!(
+                    "{other} already has circuit {name}: use another `vlan`, or rename the port"
+                ),
             ));
         }
         let segment = self.config.segment(port.id).filter(|it| it.covers(owner.kind));

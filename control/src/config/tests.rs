@@ -288,3 +288,9 @@ fn a_reload_keeps_the_ids_of_what_stays_and_names_what_needs_a_restart() {
         assert!(error.starts_with(part) && error.ends_with("needs a restart"), "{error}");
     }
 }
+
+#[test]
+fn a_port_may_not_have_the_name_of_another_ports_circuit() {
+    let fault = parse(&STATIC.replace("\"office\"", "\"ce.100\"")).unwrap_err();
+    assert!(fault.contains("already has circuit ce.100"), "{fault}");
+}

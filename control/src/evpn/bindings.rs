@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
+    ops::RangeInclusive,
     time::Instant,
 };
 
@@ -11,7 +12,6 @@ use sidestep_dataplane::{
     tables::{Binding, CircuitId, PortId, ServiceId},
     wire::{Mac, arp, ethernet, nd},
 };
-use smallvec::SmallVec;
 
 use super::{
     Engine,
@@ -23,6 +23,10 @@ use super::{
 use crate::{fib::Change, learning::MacKey, quota::Quota};
 
 pub(super) type IpKey = (ServiceId, IpAddr);
+
+pub(super) fn keys_of(bridge: ServiceId) -> RangeInclusive<IpKey> {
+    (bridge, [0; 4].into())..=(bridge, [0xff_u8; 16].into())
+}
 
 /// The binding in force for an address.
 #[derive(Clone, Copy)]
@@ -47,7 +51,7 @@ pub(super) struct Bindings {
     in_force: BTreeMap<IpKey, Neighbor>,
     /// The MAC that we hold an address for, and the way back: a MAC's fate is its addresses' too.
     held: HashMap<IpKey, Mac>,
-    by_mac: HashMap<MacKey, SmallVec<[IpAddr; 2]>>,
+    by_mac: HashMap<MacKey, BTreeSet<IpAddr>>,
     pub probes: BTreeSet<(CircuitId, IpAddr)>,
 }
 
@@ -63,8 +67,7 @@ impl Bindings {
 
     /// With the circuit on which each was seen.
     pub fn snooped_in(&self, bridge: ServiceId) -> impl Iterator<Item = (CircuitId, IpAddr)> {
-        let from_first = self.snooped.range((bridge, IpAddr::from([0; 4]))..);
-        from_first.take_while(move |(key, _)| key.0 == bridge).map(|(key, it)| (it.circuit, key.1))
+        self.snooped.range(keys_of(bridge)).map(|(key, it)| (it.circuit, key.1))
     }
 
     /// Returns the MAC that it was held for, if that is another.
@@ -76,9 +79,10 @@ impl Bindings {
         if old == mac {
             return None;
         }
-        mac.into_iter().for_each(|mac| self.by_mac.entry((bridge, mac)).or_default().push(ip));
+        mac.into_iter()
+            .for_each(|mac| _ = self.by_mac.entry((bridge, mac)).or_default().insert(ip));
         let addresses = self.by_mac.get_mut(&(bridge, old?))?;
-        addresses.retain(|other| *other != ip);
+        addresses.remove(&ip);
         if addresses.is_empty() {
             self.by_mac.remove(&(bridge, old?));
         }

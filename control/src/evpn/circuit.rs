@@ -263,7 +263,8 @@ impl Engine {
     }
 
     /// RFC 8214 §3.1. A PE that hands over stays primary meanwhile, since remote PEs follow the
-    /// latest P: so they move only once the peer is DF.
+    /// latest P: so they move only once the peer is DF. If its link is up, it then stops, or they
+    /// would see no news when it is DF again.
     fn layer2(
         &self,
         circuit: &Circuit,
@@ -273,8 +274,12 @@ impl Engine {
         let elects_one = segment.is_some_and(|it| it.mode.redundancy() == Redundancy::SingleActive);
         let is_needed = elects_one || circuit.attachment.kind == ServiceKind::Vpws;
         let election = &self.circuit(circuit.id)?.election;
-        let primary =
-            !elects_one || election.is_df || self.clock.is_running(Timer::Handover(circuit.id));
+        let is_relieved = segment.is_some_and(|segment| {
+            let mut peers = self.rib.on(Topic::PerEvi(segment.esi, circuit.attachment.service));
+            self.links.is_up(segment.port) && peers.any(|it| it.layer2.is_some_and(|it| it.primary))
+        });
+        let hands_over = self.clock.is_running(Timer::Handover(circuit.id)) && !is_relieved;
+        let primary = !elects_one || election.is_df || hands_over;
         let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == self.address());
         let mtu = if mtu_check { circuit.attachment.mtu } else { 0 };
         (is_needed && self.evpn.carries_all_communities).then_some(Layer2 {

@@ -1,7 +1,11 @@
 //! Advertising a segment peer's bindings, so that they outlive that peer
 //! (draft-rbickhart-evpn-ip-mac-proxy-adv-02 §3).
 
-use std::{collections::BTreeSet, net::IpAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    time::Duration,
+};
 
 use hashbrown::HashMap;
 use sidestep_dataplane::{
@@ -11,7 +15,7 @@ use sidestep_dataplane::{
 
 use super::{
     Engine,
-    bindings::{IpKey, Neighbor, flags},
+    bindings::{IpKey, Neighbor, flags, keys_of},
     clock::Timer,
     import::Topic,
     macs::Claim,
@@ -36,7 +40,7 @@ struct Proxied {
 
 #[derive(Default)]
 pub(super) struct Proxies {
-    proxied: HashMap<IpKey, Proxied>,
+    proxied: BTreeMap<IpKey, Proxied>,
     per_segment: HashMap<PortId, usize>,
     allowed: BTreeSet<CircuitId>,
 }
@@ -57,7 +61,11 @@ impl Engine {
                 Nlri::MacIp { ip: Some(ip), .. } if route.esi == segment.esi => Some((bridge, ip)),
                 _ => None,
             });
-            let held = self.proxies.proxied.iter().filter(|(_, it)| it.claim.circuit == circuit.id);
+            let held = self
+                .proxies
+                .proxied
+                .range(keys_of(bridge))
+                .filter(|(_, it)| it.claim.circuit == circuit.id);
             self.dirty.bindings.extend(heard.chain(held.map(|(&key, _)| key)));
         }
         Some(())

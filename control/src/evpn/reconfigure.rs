@@ -32,6 +32,7 @@ impl Engine {
 
         self.origin.doubt_all();
         self.release_duplicates();
+        self.forget_former_rings();
         self.reconsider_bindings();
         self.restate_destinations();
         self.dirty.macs.extend(macs);

@@ -32,6 +32,16 @@ pub(super) struct Rings {
 }
 
 impl Engine {
+    /// After a reload.
+    pub(super) fn forget_former_rings(&mut self) {
+        let config = &self.config;
+        let stays = |id: &CircuitId| {
+            config.circuit(*id).and_then(|it| config.segment_of(it)).is_some_and(|it| it.is_ring())
+        };
+        self.rings.sequences.retain(|id, _| stays(id));
+        self.rings.flushed.retain(|id, _| stays(id));
+    }
+
     pub(super) fn notice(&mut self, port: PortId, notice: Notice) {
         let has_changed = match notice {
             Notice::Changed => true,

@@ -2,9 +2,13 @@
 
 use sidestep_dataplane::tables::PortId;
 
-use super::{Engine, clock::Timer, segment::Phase};
+use super::{
+    Engine,
+    clock::Timer,
+    segment::{Phase, SegmentState},
+};
 use crate::{
-    config::{Mode, Role},
+    config::{Mode, Role, Segment},
     plane::Stance,
 };
 
@@ -39,14 +43,18 @@ impl Engine {
         Some((Stance::Resting, reason))
     }
 
-    /// The ports that a drain would leave without any PE.
+    /// The ports that a drain would leave without a PE that is past its DF wait.
     pub fn ports_without_peer(&self) -> Vec<PortId> {
-        let alone =
-            self.segments.iter().filter(|(_, state)| state.members.keys().eq([&self.address()]));
-        alone
-            .map(|(&port, _)| port)
-            .filter(|&port| self.config.segment(port).is_some_and(|it| !it.is_ring()))
-            .collect()
+        let has_peer = |state: &SegmentState| {
+            let mut ready = state.members.values().filter(|it| it.counts_from.is_none());
+            ready.any(|it| it.candidate.address != self.address())
+        };
+        let alone = self
+            .segments
+            .iter()
+            .filter(|(_, it)| it.members.contains_key(&self.address()) && !has_peer(it));
+        let is_ring = |port| self.config.segment(port).is_some_and(Segment::is_ring);
+        alone.map(|(&port, _)| port).filter(|&port| !is_ring(port)).collect()
     }
 
     /// Whether remote PEs have been told to send nothing here for the segments that it stays off.

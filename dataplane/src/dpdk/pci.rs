@@ -37,7 +37,7 @@ impl PciAddress {
         let device = Path::new("/sys/bus/pci/devices").join(name);
         if !device.exists() {
             return Err(Error(format!(
-                "there is no PCI device {name}: `dpdk-devbind.py --status-dev net` lists the NICs"
+                "there is no PCI device {name}: `sidestep-vfio status` lists the NICs"
             )));
         }
         let link = fs::read_link(device.join("driver")).unwrap_or_default();
@@ -45,9 +45,7 @@ impl PciAddress {
         if USABLE_DRIVERS.contains(&driver) {
             return Ok(());
         }
-        Err(Error(format!(
-            "{name} is bound to {driver}: run `dpdk-devbind.py --bind vfio-pci {name}`"
-        )))
+        Err(Error(format!("{name} is bound to {driver}: run `sidestep-vfio bind {name}`")))
     }
 }
 

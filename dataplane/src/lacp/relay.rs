@@ -57,6 +57,7 @@ impl<P: Packet> Relay<P> {
                 false => Err(DropReason::NotBundled),
                 true => self.pass_on(port, frame, shared, now),
             };
+            shared.mailbox.observer.aside(port, false, frame, outcome.err());
             counters.port(port).rx.add(1, frame.len());
             counters.settle(outcome);
             false
@@ -99,6 +100,7 @@ impl<P: Packet> Relay<P> {
             let index = usize::from(port);
             if let (Some(queue), Some(outbox)) = (queues.get(index), self.outboxes.get_mut(index)) {
                 let packet = queue.allocate(&frame).ok_or(DropReason::NoBuffer);
+                mailbox.observer.aside(port, true, &frame, None);
                 counters.created.add(1);
                 counters.settle(packet.and_then(|packet| outbox.push(packet, Sent::Local)));
             }

@@ -138,10 +138,13 @@ impl Writer {
             }
         }
         if attachment.kind == ServiceKind::Bridge {
-            let mut bridge = draft.bridges.get(attachment.service).cloned().unwrap_or_default();
-            bridge.circuits.push((attachment.reroute_argument, id));
-            bridge.circuits.sort();
-            draft.bridges.set(attachment.service, Some(bridge));
+            if draft.bridges.get(attachment.service).is_none() {
+                draft.bridges.set(attachment.service, Some(Bridge::default()));
+            }
+            if let Some(Bridge { circuits }) = draft.bridges.get_mut(attachment.service) {
+                let member = (attachment.reroute_argument, id);
+                circuits.insert(circuits.partition_point(|&other| other < member), member);
+            }
         }
     }
 

@@ -7,8 +7,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_
 use super::Mac;
 use crate::{counters::DropReason, packet::Packet};
 
-pub const HEADER_LEN: usize = 14;
-pub const TAG_LEN: usize = 4;
+pub(crate) const HEADER_LEN: usize = 14;
+pub(crate) const TAG_LEN: usize = 4;
 
 pub(crate) const IPV4: u16 = 0x0800;
 pub(crate) const ARP: u16 = 0x0806;

@@ -77,7 +77,10 @@ proptest! {
             seen.append(together.run());
         }
         prop_assert_eq!(seen, expected);
-        prop_assert_eq!(together.reports(), apart.reports());
+        // A burst's ring messages are reported ahead of its MACs, and a report may be repeated.
+        let [together, apart] = [together, apart].map(|rig| rig.reports());
+        prop_assert!(together.iter().all(|report| apart.contains(report)));
+        prop_assert!(apart.iter().all(|report| together.contains(report)));
     }
 
     #[test]

@@ -2,6 +2,8 @@
 
 mod partner;
 
+use std::collections::HashSet;
+
 use anyhow::Result;
 use partner::{HEADER, Partner, Script};
 use serde_json::json;
@@ -72,6 +74,12 @@ fn a_vpws_carries_neither_lacp_nor_frames_from_outside_the_lag() -> Result<()> {
     wait_until("the frame to be dropped", || Ok(drops(&lone.pe, "not_bundled")? == 1))?;
     let _partner = Partner::start(&lone.site, "ce")?;
     lone.pe.wait_for_row("ports", json!({"lacp": "bundled"}))?;
+
+    let file = lone.site.path("lacp.pcapng").display().to_string();
+    lone.pe.ask(&format!("capture ce -c 40 -w {file}"))?;
+    let senders =
+        lone.site.namespace.run(&format!("tshark -r {file} -Y lacp -Tfields -e lacp.actor.key"))?;
+    assert_eq!(HashSet::from_iter(senders.lines()), HashSet::from(["7", "9"]));
 
     let marker = |kind| [&[2, 1, kind, 16][..], b"port, system", &[0; 94]].concat();
     lone.ce.tap.send(&[&HEADER[..], &marker(1)].concat())?;

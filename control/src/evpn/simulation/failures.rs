@@ -181,3 +181,17 @@ fn nothing_is_lost_if_the_route_server_restarts_during_the_cut() {
         assert_lossless_and_rerouted_for_a_while(&steps);
     }
 }
+
+#[test]
+fn remote_pes_return_to_a_df_that_is_back_before_its_handover_has_ended() {
+    let edit =
+        |_, text: String| text.replace("65000", "65000, df_wait = '100ms', handover_time = '9s'");
+    let mut network =
+        with_customer(Spec { edit, ..Spec::new(3, 2, "mode = 'single-active'") }, VPWS);
+    for up in [false, true] {
+        network.set_link(1, CE, up);
+        network.run(ms(200));
+    }
+    assert_eq!(network.dfs(VPWS), [1]);
+    assert_eq!(watch(&mut network, VPWS, 1, ms(1)), [(true, false)]);
+}

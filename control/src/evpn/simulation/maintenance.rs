@@ -49,6 +49,8 @@ fn a_drain_and_an_undrain_lose_no_known_unicast() {
 
         network.announce((2, CE), vlan, CUSTOMER);
         network.tell(1, Event::Drain(false));
+        network.run(ms(5));
+        assert_eq!(network.nodes[&2].engine.ports_without_peer(), [CE], "pe1 is yet to count");
         assert!(watch(&mut network, vlan, 800, ms(5)).iter().all(|&(arrived, _)| arrived));
         assert_eq!(network.dfs(vlan), [1]);
     }

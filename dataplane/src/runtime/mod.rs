@@ -1,0 +1,120 @@
+//! Brings DPDK, the ports and the threads up, and down again.
+
+mod bare;
+mod cpus;
+mod ports;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc,
+    },
+    thread::{self, JoinHandle},
+    time::Instant,
+};
+
+pub use bare::Bare;
+use cpus::{leave_to_workers, pin};
+pub use ports::Memory;
+use ports::{Opened, open_ports};
+
+use crate::{
+    doorbell::Doorbell,
+    dpdk::{self, Error, Pool, Port, PortSettings},
+    links::{Links, Watcher},
+    mailbox::Mailbox,
+    tables::Writer,
+    worker::{Poll, Shared, Worker},
+};
+
+pub struct Settings {
+    /// One CPU for each worker.
+    pub workers: Vec<usize>,
+    pub poll: Poll,
+    pub hugepages: bool,
+    pub ports: Vec<PortSettings>,
+}
+
+/// The running data plane. Dropping it stops the threads and closes the ports.
+pub struct Runtime {
+    pub ports: Vec<Arc<Port>>,
+    pub pools: Vec<Pool>,
+    pub links: Arc<Links>,
+    pub workers: Vec<Shared>,
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Runtime {
+    /// Moves the calling thread, and so all that it later starts, off the workers' CPUs.
+    /// `control` is rung for each report and each change of a link.
+    pub fn start(
+        settings: &Settings,
+        tables: &mut Writer,
+        control: Arc<Doorbell>,
+    ) -> Result<Self, Error> {
+        let other_cpus = leave_to_workers(&settings.workers)?;
+        let Opened { ports, pools, queues } = open_ports(settings, &other_cpus)?;
+        let mut runtime = Self {
+            links: Arc::new(Links::new(Watcher::lacp_ports(&ports))),
+            ports,
+            pools,
+            workers: Vec::new(),
+            stop: Arc::default(),
+            threads: Vec::new(),
+        };
+
+        let mut watcher = Watcher::new(runtime.links.clone(), &runtime.ports);
+        watcher.look(Instant::now());
+
+        for (&cpu, queues) in settings.workers.iter().zip(queues) {
+            let (tables, links, control) =
+                (tables.reader(), runtime.links.clone(), control.clone());
+            let poll = settings.poll;
+            let (started, outcome) = mpsc::channel();
+            runtime.spawn(format!("worker-{cpu}"), move |stop| {
+                // Pinned first, so that the worker's memory is on its own NUMA node.
+                let shared = pin(&[cpu]).and_then(|()| dpdk::register_thread()).map(|()| Shared {
+                    links,
+                    counters: Arc::default(),
+                    mailbox: Arc::new(Mailbox::new(control)),
+                });
+                let worker =
+                    shared.as_ref().ok().map(|shared| Worker::new(queues, tables, shared.clone()));
+                if let (Ok(()), Some(worker)) = (started.send(shared), worker) {
+                    worker.run(poll, stop);
+                }
+            })?;
+            runtime
+                .workers
+                .push(outcome.recv().map_err(|_| Error("a worker ended at its start".into()))??);
+        }
+        watcher.mailboxes = runtime.workers.iter().map(|worker| worker.mailbox.clone()).collect();
+        let workers = runtime.workers.clone();
+        let work = move || workers.iter().map(|worker| worker.counters.busy_ns.get()).sum();
+        runtime.spawn("links".into(), move |stop| watcher.run(stop, work, || control.ring()))?;
+        Ok(runtime)
+    }
+
+    fn spawn(
+        &mut self,
+        name: String,
+        run: impl FnOnce(&AtomicBool) + Send + 'static,
+    ) -> Result<(), Error> {
+        let stop = self.stop.clone();
+        let thread = thread::Builder::new().name(name).spawn(move || run(&stop));
+        self.threads
+            .push(thread.map_err(|error| Error(format!("cannot start a thread: {error}")))?);
+        Ok(())
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Starts DPDK, and opens the ports with their pools.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::Arc,
+};
+
+use super::Settings;
+use crate::{
+    dpdk::{Device, Eal, Error, Pool, Port, PortQueue, PortSettings, RING},
+    packet::{BACKLOG, BURST},
+};
+
+/// What DPDK needs on each NUMA node that has a port.
+#[derive(Clone, Copy)]
+pub struct Memory {
+    mbufs: usize,
+    frame_room: usize,
+}
+
+impl Memory {
+    pub fn new(workers: usize, ports: &[PortSettings]) -> Self {
+        // Any mbuf may come to wait on any port, so each node's pool could fill them all.
+        let per_port = 2 * usize::from(RING) + BACKLOG + BURST;
+        let mbufs = workers * (ports.len() * per_port + 2 * Pool::CACHE);
+        // NICs count their buffers in kilobytes.
+        let longest_frame = ports.iter().map(|port| usize::from(port.mtu) + 64).max();
+        Self { mbufs, frame_room: longest_frame.unwrap_or(0).next_multiple_of(1024).max(2048) }
+    }
+
+    pub fn bytes(self, hugepages: bool) -> usize {
+        const EAL_OVERHEAD: usize = 48 << 20;
+        // DPDK lets no mbuf straddle two pages, which on small ones wastes the rest of each.
+        let unit = if hugepages { 1 } else { 4096 };
+        EAL_OVERHEAD + self.mbufs * Pool::bytes_per_mbuf(self.frame_room).next_multiple_of(unit)
+    }
+}
+
+pub(super) struct Opened {
+    pub ports: Vec<Arc<Port>>,
+    pub pools: Vec<Pool>,
+    /// For each worker, its queue on every port.
+    pub queues: Vec<Vec<PortQueue>>,
+}
+
+pub(super) fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
+    let of = |port: &PortSettings, error| Error(format!("port {:?}: {error}", port.name));
+
+    let workers = settings.workers.len();
+    let memory @ Memory { mbufs, frame_room } = Memory::new(workers, &settings.ports);
+
+    let mut nics = Vec::new();
+    for port in &settings.ports {
+        if let Device::Pci(nic) = &port.device {
+            nic.require_usable().map_err(|error| of(port, error))?;
+            nics.push(nic.clone());
+        }
+    }
+    let eal = Eal::init(cpus, &nics, settings.hugepages, memory.bytes(settings.hugepages))?;
+
+    let mut pools = BTreeMap::new();
+    let (mut ports, mut queues) = (Vec::new(), Vec::from_iter((0..workers).map(|_| Vec::new())));
+    for wanted in &settings.ports {
+        let port = Port::open(&eal, wanted.clone()).map_err(|error| of(wanted, error))?;
+        // Without hugepages, all memory counts as one node's.
+        let node = if settings.hugepages { port.numa_node() } else { -1 };
+        let pool = match pools.entry(node) {
+            Entry::Occupied(pool) => *pool.get(),
+            Entry::Vacant(slot) => *slot.insert(Pool::new(&eal, node, mbufs, frame_room)?),
+        };
+        let (port, its_queues) =
+            port.start(workers as u16, pool).map_err(|error| of(wanted, error))?;
+        ports.push(port);
+        queues.iter_mut().zip(its_queues).for_each(|(worker, queue)| worker.push(queue));
+    }
+    Ok(Opened { ports, pools: pools.into_values().collect(), queues })
+}
