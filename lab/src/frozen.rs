@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use nix::{
+    errno::Errno,
     sys::{
         ptrace,
         wait::{WaitPidFlag, waitpid},
@@ -28,8 +29,11 @@ impl Process {
         ptrace::seize(thread, ptrace::Options::empty()).context("cannot trace a thread")?;
         let frozen = Frozen(thread);
         ptrace::interrupt(thread)?;
-        waitpid(thread, Some(WaitPidFlag::__WALL))?;
-        Ok(frozen)
+        match waitpid(thread, Some(WaitPidFlag::__WALL)) {
+            // It has stopped for TAP's real-time signal, which nix cannot name.
+            Ok(_) | Err(Errno::EINVAL) => Ok(frozen),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 
