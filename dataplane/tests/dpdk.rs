@@ -127,18 +127,21 @@ fn a_full_ring_and_an_empty_pool_cost_counted_drops_and_no_mbuf() {
     assert_eq!(bench.take(LINE).len() + bench.drops(TxFull), offered);
     bench.assert_healthy();
 
-    bench.offer(WEST, &to_sid(FLOOD_SID, &udp(FAR_HOST, Mac::BROADCAST, 1)), 1);
+    bench.offer(WEST, &to_sid(FLOOD_SID, &udp(FAR_HOST, Mac::BROADCAST, 1)), 64);
     let mut hoard: Vec<_> = std::iter::from_fn(|| bench.peers[0].allocate(&[])).collect();
     bench.work();
     assert_eq!(
         (bench.drops(NoBuffer), bench.pool.count().1),
         (0, 0),
-        "the frame waits in its ring"
+        "the frames wait in their ring"
     );
-    hoard.pop();
+    // DPDK 24.11 receives nothing until it can have 32.
+    hoard.truncate(hoard.len() - 32);
     bench.work();
-    assert_eq!(bench.drops(NoBuffer), 2, "one for each copy");
     drop(hoard);
+    let copies = bench.take(CE).len() + bench.take(OFFICE).len();
+    assert!(bench.drops(NoBuffer) > 0);
+    assert_eq!(copies + bench.drops(NoBuffer), 2 * 64);
     bench.assert_healthy();
     // To close both ends of a memif in one process races with the driver's own thread.
     std::mem::forget(bench);
