@@ -2,13 +2,13 @@
 
 mod timeline;
 
-use std::{env, fs, path::PathBuf};
+use std::{env, fs, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 use sidestep_lab::{
-    self as lab, Capture, Mode, Plan, RouteServer, Service, Stream, Tally, Triangle,
+    self as lab, Capture, Mode, Plan, RouteServer, Service, Stream, Tally, Traffic, Triangle,
 };
 use timeline::Timeline;
 
@@ -28,6 +28,9 @@ pub struct Arguments {
     /// Run only with fast reroute, or only without
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     reroute: Option<bool>,
+    /// Hold the route server still for this long after the cut, up to 500ms, as slow BGP would
+    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = humantime::parse_duration)]
+    bgp_delay: Duration,
     /// Keep a capture of every link in this folder
     #[arg(long, value_name = "DIR")]
     pcap: Option<PathBuf>,
@@ -64,7 +67,14 @@ pub fn main(arguments: Arguments) -> Result<()> {
     lab::become_root()?;
     lab::stop_waiting_on_signals()?;
     let say = |text: &str| if arguments.json { Ok(()) } else { output::line(text) };
+    anyhow::ensure!(arguments.bgp_delay.as_millis() <= 500, "--bgp-delay is at most 500ms");
     say(PICTURE)?;
+    if arguments.route_server != RouteServer::None && !arguments.bgp_delay.is_zero() {
+        let delay = arguments.bgp_delay;
+        say(&format!(
+            "On one machine routes travel at once, so the route server is paused for {delay:?} at the cut."
+        ))?;
+    }
 
     let mut runs = Vec::new();
     for service in arguments.service.map_or(vec![Service::Bridge, Service::Vpws], |one| vec![one]) {
@@ -112,18 +122,22 @@ fn run(plan: Plan, arguments: &Arguments, say: impl Fn(&str) -> Result<()>) -> R
     /// Frames before the cut, during it and after it.
     const PHASE: u32 = 3000;
 
-    let net = Triangle::start(&env::current_exe()?, plan)?;
+    let mut net = Triangle::start(&env::current_exe()?, plan)?;
     let capture = |link| Ok((link, Capture::start(&net.site.namespace, link)?));
     let links = ["core1", "core2", "core3", "ce1", "ce2", "ce3"].map(capture);
     let mut links = links.into_iter().collect::<Result<Vec<_>>>()?;
     net.remote.ping(&net.customer, 1500)?;
     say("  the customer answers pings")?;
 
+    // A silent customer would be forgotten at the cut, and then reached only by flooding.
+    let replies = Traffic { rate: 200, ..Traffic::new(net.customer.mac, net.remote.mac) };
+    let _replies = Stream::start(replies, &net.customer, &net.remote)?;
     let mut stream = Stream::between(&net.remote, &net.customer)?;
     stream.run_for(PHASE)?;
     let cut_at = stream.sent();
-    net.cut(1)?;
-    stream.run_for(PHASE)?;
+    let paused = (arguments.bgp_delay * stream.traffic.rate).as_secs() as u32;
+    net.pause_route_servers(|net| net.cut(1).and_then(|()| stream.run_for(paused)))?;
+    stream.run_for(PHASE - paused)?;
     let restored_at = stream.sent();
     net.restore(1)?;
     stream.run_for(PHASE)?;

@@ -19,13 +19,10 @@ fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
     let (mut stream, before) = (Stream::between(&net.remote, &net.customer)?, rerouted(net)?);
     stream.run_for(500)?;
     if is_frozen {
-        net.signal_route_servers(Signal::SIGSTOP)?;
-    }
-    net.cut(1)?;
-    if is_frozen {
         // Longer than the handover, and than the hold.
-        stream.run_for(12_000)?;
-        net.signal_route_servers(Signal::SIGCONT)?;
+        net.pause_route_servers(|net| net.cut(1).and_then(|()| stream.run_for(12_000)))?;
+    } else {
+        net.cut(1)?;
     }
     for kind in ["ad-per-es", "ad-per-evi", "mac-ip"] {
         net.pe3.wait_for_no_row("routes", json!({"type": kind, "next_hop": "2001:db8:1::1"}))?;

@@ -53,9 +53,7 @@ pub const FAULTS: &[Fault] = &[
         })
     }),
     fault("server frozen", Harm::None, |net, stream| {
-        net.signal_route_servers(Signal::SIGSTOP)?;
-        cut(net, stream)?;
-        net.signal_route_servers(Signal::SIGCONT)
+        net.pause_route_servers(|net| cut(net, stream))
     }),
     fault("control stalled", Harm::None, |net, stream| {
         net.pe1.freeze("sidestep").and_then(|_frozen| cut(net, stream))

@@ -95,8 +95,17 @@ impl Triangle {
         self.send_by(3 - number)
     }
 
-    pub fn signal_route_servers(&mut self, signal: Signal) -> Result<()> {
+    fn signal_route_servers(&mut self, signal: Signal) -> Result<()> {
         self.route_servers.iter_mut().try_for_each(|server| server.signal(signal))
+    }
+
+    pub fn pause_route_servers(
+        &mut self,
+        meanwhile: impl FnOnce(&Self) -> Result<()>,
+    ) -> Result<()> {
+        self.signal_route_servers(Signal::SIGSTOP)?;
+        meanwhile(self)?;
+        self.signal_route_servers(Signal::SIGCONT)
     }
 
     /// Kills the bundled route server, and starts an empty one after `meanwhile`.

@@ -1,7 +1,6 @@
 //! A route server that is killed, frozen, or comes back empty.
 
 use anyhow::Result;
-use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use sidestep_lab::{Daemon, Stream, Traffic, Triangle, null_pe};
 
@@ -56,9 +55,5 @@ fn a_server_that_is_killed_and_restarted_empty_costs_no_traffic_and_leaves_no_tr
 #[test]
 fn a_server_that_is_frozen_until_the_pes_give_up_costs_no_traffic_and_leaves_no_trace() -> Result<()>
 {
-    outage(|net, stream| {
-        net.signal_route_servers(Signal::SIGSTOP)?;
-        break_things(net, stream)?;
-        net.signal_route_servers(Signal::SIGCONT)
-    })
+    outage(|net, stream| net.pause_route_servers(|net| break_things(net, stream)))
 }
