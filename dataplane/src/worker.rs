@@ -26,7 +26,7 @@ use crate::{
 pub enum Poll {
     /// Never sleeps.
     Busy,
-    /// Sleeps when idle, each time twice as long, up to 2 ms.
+    /// Sleeps when idle, each time twice as long, up to 3 ms.
     Adaptive,
 }
 
@@ -70,7 +70,7 @@ impl<Q: Queue> Worker<Q> {
 
     pub fn run(mut self, poll: Poll, stop: &AtomicBool) {
         const SPIN: Duration = Duration::from_micros(20);
-        const LONGEST_SLEEP: Duration = Duration::from_millis(2);
+        const LONGEST_SLEEP: Duration = Duration::from_millis(3);
 
         let (mut start, mut last_busy) = (Instant::now(), Instant::now());
         while !stop.load(Ordering::Relaxed) {

@@ -14,7 +14,8 @@ pub fn null_pe(number: u8, route_server: &str, macs: u32) -> Result<String> {
         // Scattered, as real addresses are.
         write!(list, "'02{number:02x}{:08x}',", host.wrapping_mul(0x9e37_79b1))?;
     }
-    let cpu = Site::cpus()?.pop().context("no CPU")?;
+    // The other threads keep off the worker's CPU, and two PEs should not share theirs.
+    let cpu = Site::cpus()?.into_iter().cycle().nth(number.into()).context("no CPU")?;
     Ok(format!(
         r#"
         [node]

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::Result;
 use nix::sys::signal::Signal;
 use serde_json::json;
-use sidestep_lab::{Mode, Plan, RouteServer, Service, Stream};
+use sidestep_lab::{Mode, Plan, RouteServer, Service, Site, Stream, null_pe};
 
 use crate::triangle;
 
@@ -110,4 +110,22 @@ fn clear_forgets_macs_and_releases_duplicates() -> Result<()> {
     assert_eq!(net.pe3.rows("macs", &is("evpn"))?.len(), 1);
     net.pe1.ask("clear macs")?;
     net.pe3.wait_for_no_row("macs", is("evpn"))
+}
+
+#[test]
+fn a_reload_of_more_macs_than_one_turn_takes_withdraws_just_those_that_went() -> Result<()> {
+    let (site, server) =
+        (Site::new(crate::binary())?, "kind = 'sidestep'\naddress = 'unix:route-server.sock'");
+    let _server = site.start_route_server()?;
+    let [sender, receiver] = [(1, 30_000), (2, 0)].map(|(pe, macs)| {
+        site.start("run", &format!("pe{pe}"), &null_pe(pe, server, macs).unwrap()).unwrap()
+    });
+    receiver.wait_for_row("services", json!({"macs": 30_000}))?;
+    fs::write(site.path("pe1.toml"), null_pe(1, server, 29_990)?)?;
+    sender.ask("reload")?;
+    sidestep_lab::wait_until("the ten to go", || {
+        let macs = receiver.total("services", "macs")?;
+        assert!(macs >= 29_990, "{macs}");
+        Ok(macs == 29_990)
+    })
 }

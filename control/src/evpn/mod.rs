@@ -28,7 +28,7 @@ mod simulation;
 mod stance;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     mem::take,
     sync::Arc,
     time::Instant,
@@ -52,7 +52,7 @@ use crate::{
     config::{Config, Evpn, Instance, Role, Service},
     fib::Change,
     learning::{Learning, MacKey},
-    plane::Event,
+    plane::{BATCH, Event},
     route_server::Batch,
 };
 
@@ -91,6 +91,8 @@ struct Dirty {
     segments: BTreeSet<PortId>,
     circuits: BTreeSet<CircuitId>,
     macs: Vec<MacKey>,
+    /// MACs that were marked in too great a number for one turn.
+    backlog: VecDeque<MacKey>,
     bindings: BTreeSet<bindings::IpKey>,
 }
 
@@ -170,7 +172,7 @@ impl Engine {
             self.expire(timer);
         }
         let aged = std::iter::from_fn(|| self.learning.age(now.monotonic));
-        self.dirty.macs.extend(aged.take(crate::plane::BATCH).map(|(key, _)| key));
+        self.dirty.macs.extend(aged.take(BATCH).map(|(key, _)| key));
         take(&mut self.rib.changed).into_iter().for_each(|topic| self.follow(topic));
 
         // Each step may mark work for a later one, and ES routes go out first.
@@ -184,25 +186,35 @@ impl Engine {
         {
             self.update_circuit(circuit);
         }
-        // Only the start or end of a proxy advertisement leads from a binding back to its MAC.
-        while !self.dirty.macs.is_empty() || !self.dirty.bindings.is_empty() {
-            // Each once, and in order: other PEs then meet them in the order of their own index.
-            let mut macs = take(&mut self.dirty.macs);
-            macs.sort_unstable();
-            macs.dedup();
-            macs.into_iter().for_each(|mac| self.update_mac(mac));
-            take(&mut self.dirty.bindings).into_iter().for_each(|ip| _ = self.update_binding(ip));
+        self.update_hosts();
+        if self.dirty.backlog.is_empty() {
+            self.origin.withdraw_doubted();
         }
-
-        self.origin.withdraw_doubted();
         let (number, updates) = (self.clock.batch, take(&mut self.origin.updates));
         let is_needed = number == 1 || !updates.is_empty() || self.clock.awaits_this_batch();
         self.clock.batch += u64::from(is_needed);
         (take(&mut self.changes), is_needed.then_some(Batch { number, updates }))
     }
 
+    /// A million MACs are spread over many turns, so that no election waits for them.
+    fn update_hosts(&mut self) {
+        let slice = self.dirty.backlog.len().min(BATCH);
+        self.dirty.macs.extend(self.dirty.backlog.drain(..slice));
+        // Only the start or end of a proxy advertisement leads from a binding back to its MAC.
+        while !self.dirty.macs.is_empty() || !self.dirty.bindings.is_empty() {
+            // Each once, and in order: other PEs then meet them in the order of their own index.
+            let mut macs = take(&mut self.dirty.macs);
+            macs.sort_unstable();
+            macs.dedup();
+            self.dirty.backlog.extend(macs.drain(macs.len().min(4 * BATCH)..));
+            macs.into_iter().for_each(|mac| self.update_mac(mac));
+            take(&mut self.dirty.bindings).into_iter().for_each(|ip| _ = self.update_binding(ip));
+        }
+    }
+
     pub fn next_timer(&self) -> Option<Instant> {
-        self.clock.next_end().into_iter().chain(self.learning.next_timer()).min()
+        let at_once = self.dirty.backlog.front().map(|_| self.clock.now.monotonic);
+        [at_once, self.clock.next_end(), self.learning.next_timer()].into_iter().flatten().min()
     }
 
     fn expire(&mut self, timer: Timer) {
