@@ -26,6 +26,9 @@ pub struct Site {
 }
 
 impl Site {
+    /// A virtual machine can lose a CPU for a second, which must not pass for the death of a PE.
+    pub(crate) const PE_TIMEOUT: &str = "pe_timeout = '10s'";
+
     /// `binary` is `sidestep`.
     pub fn new(binary: &Path) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("sidestep-").tempdir()?;
@@ -66,8 +69,12 @@ impl Site {
 
     /// PEs reach it at `unix:route-server.sock`.
     pub fn start_route_server(&self) -> Result<Daemon> {
-        let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:route-server.sock'";
-        self.start("route-server", "route-server", config)
+        self.start_route_server_with(Self::PE_TIMEOUT)
+    }
+
+    pub(crate) fn start_route_server_with(&self, keys: &str) -> Result<Daemon> {
+        let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:route-server.sock'\n";
+        self.start("route-server", "route-server", &(config.to_owned() + keys))
     }
 
     /// A Linux bridge.
