@@ -48,6 +48,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// So strangers, who last no longer than `PATIENCE`, hold at most 500 descriptors. Nor can a
 /// failing accept spin.
 const BETWEEN_ACCEPTS: Duration = Duration::from_millis(20);
+/// A PE that has reconnected gets this long to send its routes again, before the old ones go.
+const RECONNECTION: Duration = Duration::from_millis(500);
 
 type Outlet = mpsc::Sender<Result<ToPe, Status>>;
 
@@ -106,6 +108,9 @@ impl RouteServer for Exchange {
                 end = listen(&member, &mut inlet, &taken) => end,
             };
             tracing::warn!(event = "peer", "PE {name} has left: {}", end.message());
+            if streams_of(&hub, member.source.address) > 1 {
+                tokio::time::sleep(RECONNECTION).await;
+            }
             drop(member);
             let _ = outlet.send(Err(end)).await;
         });
@@ -122,12 +127,15 @@ async fn greet(hub: &Arc<Hub>, inlet: &mut Streaming<FromPe>) -> Result<(Member,
         .parse()
         .map_err(|_| Status::invalid_argument("`address` is no IP address"))?;
     let name: String = hello.name.chars().filter(|it| !it.is_control()).take(64).collect();
-    if hub.rib().peers().any(|peer| (peer.source.role, peer.source.address) == (Role::Pe, address))
-    {
+    if streams_of(hub, address) > 0 {
         tracing::warn!("{address} is here twice: unless it has reconnected, two PEs share it");
     }
     tracing::info!(event = "peer", "PE {name} has joined as {address}");
     Ok((hub.join(&name, Role::Pe, address, hub.config.router_id), name))
+}
+
+fn streams_of(hub: &Hub, pe: IpAddr) -> usize {
+    hub.rib().peers().filter(|it| (it.source.role, it.source.address) == (Role::Pe, pe)).count()
 }
 
 async fn hear(inlet: &mut Streaming<FromPe>, patience: Duration) -> Result<FromPe, Status> {
