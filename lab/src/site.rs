@@ -26,9 +26,6 @@ pub struct Site {
 }
 
 impl Site {
-    /// A virtual machine can lose a CPU for a second, which must not pass for the death of a PE.
-    pub(crate) const PE_TIMEOUT: &str = "pe_timeout = '10s'";
-
     /// `binary` is `sidestep`.
     pub fn new(binary: &Path) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("sidestep-").tempdir()?;
@@ -69,12 +66,8 @@ impl Site {
 
     /// PEs reach it at `unix:route-server.sock`.
     pub fn start_route_server(&self) -> Result<Daemon> {
-        self.start_route_server_with(Self::PE_TIMEOUT)
-    }
-
-    pub(crate) fn start_route_server_with(&self, keys: &str) -> Result<Daemon> {
-        let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:route-server.sock'\n";
-        self.start("route-server", "route-server", &(config.to_owned() + keys))
+        let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:route-server.sock'";
+        self.start("route-server", "route-server", config)
     }
 
     /// A Linux bridge.
@@ -85,6 +78,9 @@ impl Site {
 
     /// The long queue lets a PE on a busy machine fall behind without loss.
     pub fn plug(&self, port: &str, switch: &str) -> Result<()> {
+        // A TAP has 256 qdiscs. To lengthen them all, the kernel would clear over 100 MB and let
+        // nothing else run on that CPU meanwhile.
+        self.namespace.run(&format!("tc qdisc replace dev {port} root noqueue"))?;
         self.namespace.ip(&format!("link set {port} master {switch} txqueuelen 20000"))
     }
 

@@ -28,9 +28,8 @@ fn the_demo_loses_at_most_a_millisecond_and_shows_the_loss_without_reroute() -> 
         let (lost_ms, paths) = (run["cut"]["lost_ms"].as_f64().unwrap(), &run["timeline"]["paths"]);
         assert_eq!(run["duplicated"], 0, "{run}");
         assert_eq!(paths["pe3 > pe1 > pe2"].is_array(), run["fast_reroute"], "{run}");
-        assert!(lost_ms <= 1.0 || run["fast_reroute"] == false, "{run}");
+        assert!(if run["fast_reroute"] == true { lost_ms <= 1.0 } else { lost_ms > 40.0 }, "{run}");
     }
-    assert!(runs.iter().any(|run| run["cut"]["lost_ms"].as_f64() > Some(40.0)), "{report}");
     assert_eq!(fs::read_dir(folder.path())?.count(), 4 * 6);
 
     // Here nothing else repairs the path.

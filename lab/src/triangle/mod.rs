@@ -45,7 +45,7 @@ impl Triangle {
         site.switch("far", &["remote"])?;
         let route_servers = match plan.route_server {
             RouteServer::None => Vec::new(),
-            RouteServer::Sidestep => vec![site.start_route_server_with(plan.server_keys)?.process],
+            RouteServer::Sidestep => vec![site.start_route_server()?.process],
             RouteServer::Gobgp => start_gobgp_mesh(&site, &gobgpd_binary(), 3)?,
         };
         let [pe1, pe2, pe3] = [1, 2, 3].map(|number| start_pe(&site, &plan, number));
@@ -115,7 +115,7 @@ impl Triangle {
     ) -> Result<()> {
         self.route_servers.clear();
         meanwhile(self)?;
-        self.route_servers.push(self.site.start_route_server_with(self.plan.server_keys)?.process);
+        self.route_servers.push(self.site.start_route_server()?.process);
         Ok(())
     }
 

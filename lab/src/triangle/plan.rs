@@ -41,8 +41,6 @@ pub struct Plan {
     pub fast_reroute: bool,
     pub workers: usize,
     pub mtu: u16,
-    /// Further keys of the bundled route server.
-    pub server_keys: &'static str,
     /// Has the last word on each PE's config.
     pub edit: fn(pe: u8, config: String) -> String,
 }
@@ -50,16 +48,7 @@ pub struct Plan {
 impl Plan {
     pub fn new(service: Service, mode: Mode) -> Self {
         let (route_server, edit) = (RouteServer::None, |_, config| config);
-        Self {
-            route_server,
-            service,
-            mode,
-            fast_reroute: true,
-            workers: 1,
-            mtu: 1500,
-            server_keys: Site::PE_TIMEOUT,
-            edit,
-        }
+        Self { route_server, service, mode, fast_reroute: true, workers: 1, mtu: 1500, edit }
     }
 
     pub fn with(self, route_server: RouteServer) -> Self {

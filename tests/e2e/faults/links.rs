@@ -92,9 +92,6 @@ fn a_cascade_over_three_pes_loses_nothing_at_either_cut() -> Result<()> {
     pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
     wait_until("the hosts to reach each other", || Ok(customer.ping(&remote, 84).is_ok()))?;
 
-    // A customer that is silent is forgotten, and flooded frames are not rerouted.
-    let replies = Traffic { rate: 200, ..Traffic::new(customer.mac, remote.mac) };
-    let _replies = Stream::start(replies, &customer, &remote)?;
     let stream = Stream::between(&remote, &customer)?;
     for (link, pe, backup) in [("ce1", &pe1, 2), ("ce2", &pe2, 4)] {
         let bdf = format!("2001:db8:{backup}::1");

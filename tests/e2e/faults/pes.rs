@@ -12,8 +12,7 @@ use crate::triangle;
 #[test]
 fn the_peer_takes_over_from_a_dead_pe_within_one_and_a_half_seconds() -> Result<()> {
     for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
-        // With the default `pe_timeout`.
-        let mut net = triangle(Plan { server_keys: "", ..single_active() })?;
+        let mut net = triangle(single_active())?;
         let stream = stream(&net)?;
         net.pe1.signal(signal)?;
         net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
