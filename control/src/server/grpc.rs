@@ -7,7 +7,7 @@ use tokio::{
     select,
     sync::{mpsc, watch},
     task::yield_now,
-    time::timeout,
+    time::{sleep, timeout, timeout_at},
 };
 use tokio_stream::{
     StreamExt,
@@ -48,8 +48,10 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// So strangers, who last no longer than `PATIENCE`, hold at most 500 descriptors. Nor can a
 /// failing accept spin.
 const BETWEEN_ACCEPTS: Duration = Duration::from_millis(20);
-/// A PE that has reconnected gets this long to send its routes again, before the old ones go.
-const RECONNECTION: Duration = Duration::from_millis(500);
+/// After a pause of the server. A PE tries at least once a second.
+const TIME_TO_RETURN: Duration = Duration::from_secs(2);
+/// A PE that is back gets this long to send its routes again, before the old ones go.
+const TIME_TO_RESEND: Duration = Duration::from_millis(500);
 
 type Outlet = mpsc::Sender<Result<ToPe, Status>>;
 
@@ -108,10 +110,7 @@ impl RouteServer for Exchange {
                 end = listen(&member, &mut inlet, &taken) => end,
             };
             tracing::warn!(event = "peer", "PE {name} has left: {}", end.message());
-            if streams_of(&hub, member.source.address) > 1 {
-                tokio::time::sleep(RECONNECTION).await;
-            }
-            drop(member);
+            leave(member).await;
             let _ = outlet.send(Err(end)).await;
         });
         Ok(Response::new(ReceiverStream::new(stream)))
@@ -127,15 +126,21 @@ async fn greet(hub: &Arc<Hub>, inlet: &mut Streaming<FromPe>) -> Result<(Member,
         .parse()
         .map_err(|_| Status::invalid_argument("`address` is no IP address"))?;
     let name: String = hello.name.chars().filter(|it| !it.is_control()).take(64).collect();
-    if streams_of(hub, address) > 0 {
+    if hub.rib().peers().any(|it| (it.source.role, it.source.address) == (Role::Pe, address)) {
         tracing::warn!("{address} is here twice: unless it has reconnected, two PEs share it");
     }
     tracing::info!(event = "peer", "PE {name} has joined as {address}");
     Ok((hub.join(&name, Role::Pe, address, hub.config.router_id), name))
 }
 
-fn streams_of(hub: &Hub, pe: IpAddr) -> usize {
-    hub.rib().peers().filter(|it| (it.source.role, it.source.address) == (Role::Pe, pe)).count()
+/// A PE that has given up on a paused server is still forwarding, so its routes wait for it.
+async fn leave(member: Member) {
+    if let Some(end) = member.hub.pauses.latest_end() {
+        let _ = timeout_at((end + TIME_TO_RETURN).into(), member.until_succeeded()).await;
+    }
+    if member.has_successor() {
+        sleep(TIME_TO_RESEND).await;
+    }
 }
 
 async fn hear(inlet: &mut Streaming<FromPe>, patience: Duration) -> Result<FromPe, Status> {

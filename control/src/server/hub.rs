@@ -10,6 +10,7 @@ use tokio::{sync::watch, task::yield_now};
 use super::{
     attributes::Attributes,
     nlri::Nlri,
+    pauses::Pauses,
     rib::{Changes, Group, Rib, Role, Source},
 };
 use crate::{bgp::Complaints, config::ServerConfig};
@@ -22,6 +23,7 @@ pub(super) struct Hub {
     pub config: ServerConfig,
     /// The process waits a moment for those who subscribe.
     pub stopping: watch::Sender<bool>,
+    pub pauses: Pauses,
     /// Never locked across an await.
     rib: Mutex<Rib>,
     changed: watch::Sender<()>,
@@ -30,7 +32,7 @@ pub(super) struct Hub {
 impl Hub {
     pub fn new(config: ServerConfig) -> Self {
         let (stopping, changed) = (watch::Sender::new(false), watch::Sender::new(()));
-        Self { config, stopping, rib: Mutex::default(), changed }
+        Self { config, stopping, pauses: Pauses::new(), rib: Mutex::default(), changed }
     }
 
     pub fn rib(&self) -> MutexGuard<'_, Rib> {
@@ -81,6 +83,18 @@ impl Member {
                 Some(_) => yield_now().await,
                 None => _ = changed.changed().await,
             }
+        }
+    }
+
+    /// Whether the same PE has joined again, and has begun to give its routes.
+    pub fn has_successor(&self) -> bool {
+        self.hub.rib().peers().any(|it| it.source.succeeds(&self.source) && it.received > 0)
+    }
+
+    pub async fn until_succeeded(&self) {
+        let mut changed = self.hub.changed.subscribe();
+        while !self.has_successor() {
+            _ = changed.changed().await;
         }
     }
 

@@ -5,6 +5,7 @@ mod bgp;
 mod grpc;
 mod hub;
 mod nlri;
+mod pauses;
 mod rib;
 
 #[allow(clippy::all, clippy::restriction)]
@@ -53,6 +54,7 @@ pub fn run(path: &Path) -> Result<(), Error> {
     tracing::info!("serving as {}", hub.config.summary());
     notify::ready(&hub.config.summary());
     tokio::spawn(ping_watchdog(hub.clone()));
+    tokio::spawn(watch_pauses(hub.clone()));
 
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
         match reload(path, &hub, &neighbors) {
@@ -77,6 +79,10 @@ fn reload(path: &Path, hub: &Hub, neighbors: &Neighbors) -> Result<String, Error
     let changes = neighbors.change_to(&config.neighbors)?;
     notify::ready(&config.summary());
     Ok(changes)
+}
+
+async fn watch_pauses(hub: Arc<Hub>) {
+    hub.pauses.watch().await;
 }
 
 /// It shares its thread and the table's lock with every peer's task, so it stops if they do.

@@ -14,7 +14,7 @@ fn view_of_the_site(pe: &Daemon) -> Result<Vec<Value>> {
     Ok([pe.show("routes")?, pe.show("macs")?].concat().into_iter().filter(is_of_site).collect())
 }
 
-/// A link fails and a host leaves while the server is away, so that nobody hears of either.
+/// A link fails while the server is away, so that nobody hears of that, or of its hosts leaving.
 fn break_things(net: &Triangle, stream: &Stream) -> Result<()> {
     for pe in 1..=3 {
         net.pe(pe).wait_for_row("peers", json!({"state": "connecting"}))?;
@@ -25,10 +25,7 @@ fn break_things(net: &Triangle, stream: &Stream) -> Result<()> {
     Ok(())
 }
 
-fn outage(
-    most_lost: u32,
-    lose_server: impl FnOnce(&mut Triangle, &Stream) -> Result<()>,
-) -> Result<()> {
+fn outage(lose_server: impl FnOnce(&mut Triangle, &Stream) -> Result<()>) -> Result<()> {
     let mut net = triangle(single_active())?;
     let leaver = json!({"mac": "02:00:00:00:00:09"});
     net.customer.tap()?.send(&Traffic::new([2, 0, 0, 0, 0, 9], [0xff; 6]).frame(0)?)?;
@@ -39,7 +36,7 @@ fn outage(
     net.pe3.wait_for_no_row("macs", leaver)?;
     net.pe3.wait_for_no_row("routes", json!({"origin": "stale"}))?;
     net.customer.ping(&net.remote, 84)?;
-    assert_lost_at_most(most_lost, stream);
+    assert_lost_at_most(5, stream);
 
     let fresh = null_pe(4, "kind = 'sidestep'\naddress = 'unix:route-server.sock'", 0)?;
     let fresh = net.site.start("run", "pe4", &fresh)?;
@@ -52,12 +49,11 @@ fn outage(
 #[test]
 fn a_server_that_is_killed_and_restarted_empty_costs_no_traffic_and_leaves_no_trace() -> Result<()>
 {
-    outage(5, |net, stream| net.replace_route_server(|net| break_things(net, stream)))
+    outage(|net, stream| net.replace_route_server(|net| break_things(net, stream)))
 }
 
 #[test]
-fn a_server_that_is_frozen_until_the_pes_give_up_costs_at_most_50_ms_and_leaves_no_trace()
--> Result<()> {
-    // The thawed server may end a PE's old stream a moment before it accepts the new one.
-    outage(250, |net, stream| net.pause_route_servers(|net| break_things(net, stream)))
+fn a_server_that_is_frozen_until_the_pes_give_up_costs_no_traffic_and_leaves_no_trace() -> Result<()>
+{
+    outage(|net, stream| net.pause_route_servers(|net| break_things(net, stream)))
 }

@@ -90,12 +90,24 @@ fn the_routes_of_a_frozen_or_killed_pe_go() -> Result<()> {
 #[test]
 fn a_pause_of_the_server_is_not_blamed_on_its_pes() -> Result<()> {
     let (_site, mut server) = start("")?;
-    let mut pe = RawPe::join(&server, 1)?;
+    let [mut patient, mut returning, mut gone] =
+        [1, 2, 3].map(|it| RawPe::join(&server, it).unwrap());
+    returning.advertise(&[&mac(1), &mac(2)])?;
+    gone.advertise(&[&mac(3)])?;
+    patient.expect(&[&mac(1), &mac(2), &mac(3)])?;
+
     server.signal(Signal::SIGSTOP)?;
+    drop((returning, gone));
     // The pause itself, and no wait for an event.
-    std::thread::sleep(std::time::Duration::from_millis(1200));
+    std::thread::sleep(std::time::Duration::from_millis(2200));
     server.signal(Signal::SIGCONT)?;
-    pe.advertise(&[&mac(1)])
+    wait_until("the old stream to end", || Ok(server.log().contains("PE raw2 has left")))?;
+    let mut returned = RawPe::join(&server, 2)?;
+    returned.advertise(&[&mac(1)])?;
+
+    patient.expect(&[&mac(1)])?;
+    assert!(!patient.seen().order.contains(&(mac(1).nlri, false)));
+    Ok(())
 }
 
 #[test]

@@ -43,6 +43,10 @@ pub(super) struct Source {
 }
 
 impl Source {
+    pub fn succeeds(&self, other: &Self) -> bool {
+        (self.role, self.address) == (other.role, other.address) && self.id > other.id
+    }
+
     /// RFC 4456 §6, with PEs as clients. A PE may be here twice until its old stream is found dead.
     fn is_heard_by(&self, other: &Self) -> bool {
         match (self.role, other.role) {
