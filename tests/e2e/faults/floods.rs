@@ -48,15 +48,11 @@ fn routes_beyond_the_limit_are_refused_and_the_segment_goes_on_working() -> Resu
     let edit = |_, config: String| config.replace("asn = 65000", "asn = 65000\nroute_limit = 1000");
     let net = triangle(Plan { edit, ..single_active() })?;
     let stream = stream(&net)?;
-    // The sender's routes last until it has none left to send.
-    let while_full = std::iter::from_fn(|| {
-        wait_until("a warning", || Ok(net.pe3.log().contains("`route_limit` is reached"))).unwrap();
-        assert!((900..1000).contains(&net.pe3.total("services", "macs").unwrap()));
-        net.cut(1).unwrap();
-        net.pe2.wait_for_row("segments", json!({"role": "df"})).unwrap();
-        None
-    });
-    advertise_macs(&net.site.path("route-server.sock"), (0..4000).chain(while_full))?;
+    let _sender = advertise_macs(&net.site.path("route-server.sock"), 4000)?;
+    wait_until("a warning", || Ok(net.pe3.log().contains("`route_limit` is reached")))?;
+    net.cut(1)?;
+    net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
+    assert!((900..1000).contains(&net.pe3.total("services", "macs")?));
     net.customer.tap()?.send(&Traffic::new(net.customer.mac, [0xff; 6]).frame(0)?)?;
     assert_lost_at_most(5, stream);
     Ok(())

@@ -1,8 +1,10 @@
 //! Links that flap, fail together or fail in turn.
 
+use std::collections::HashSet;
+
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Daemon, Mode, Plan, Site, Stream, Traffic, Triangle, wait_until};
+use sidestep_lab::{Capture, Daemon, Mode, Plan, Site, Stream, Traffic, Triangle, wait_until};
 
 use super::{assert_lost_at_most, single_active, stream};
 use crate::{
@@ -12,20 +14,41 @@ use crate::{
     underlay::VPWS,
 };
 
-/// No frame has come twice or circled, and once all is up again, none is lost or rerouted.
-fn assert_recovers(net: &Triangle, mut disturbed: Stream) -> Result<()> {
-    let rerouted = || {
-        anyhow::Ok(
-            net.pe1.total("circuits", "rerouted_packets")?
-                + net.pe2.total("circuits", "rerouted_packets")?,
-        )
-    };
+/// A stream, and all that the customer's PEs send into the core.
+struct Watched {
+    stream: Stream,
+    cores: [Capture; 2],
+}
+
+impl Watched {
+    fn start(net: &Triangle) -> Result<Self> {
+        let [first, second] = ["core1", "core2"].map(|it| Capture::start(&net.site.namespace, it));
+        Ok(Self { cores: [first?, second?], stream: stream(net)? })
+    }
+
+    /// Some frames have been rerouted, and none has been rerouted or delivered twice.
+    fn assert_no_loop(mut self) -> Result<()> {
+        let (tally, mut rerouted) = (self.stream.finish()?, HashSet::new());
+        for core in &mut self.cores {
+            for number in core.incoming()?.filter_map(|it| self.stream.traffic.number(&it.bytes)) {
+                assert!(rerouted.insert(number), "frame {number} went back to the core twice");
+            }
+        }
+        println!("{} rerouted, {tally:?}", rerouted.len());
+        assert!(tally.duplicated == 0 && !rerouted.is_empty(), "{tally:?}");
+        Ok(())
+    }
+}
+
+/// Once all is up again, no frame is lost or rerouted.
+fn assert_recovers(net: &Triangle, disturbed: Watched) -> Result<()> {
     net.send_by(1)?;
     net.converge()?;
-    let tally = disturbed.finish()?;
-    println!("{tally:?}");
-    assert!(tally.duplicated == 0 && (1..=tally.sent.into()).contains(&rerouted()?), "{tally:?}");
+    disturbed.assert_no_loop()?;
 
+    let rerouted = || -> Result<u64> {
+        [&net.pe1, &net.pe2].iter().map(|pe| pe.total("circuits", "rerouted_packets")).sum()
+    };
     let calm = stream(net)?;
     wait_until("the reroute to stop", || {
         let before = rerouted()?;
@@ -40,30 +63,30 @@ fn assert_recovers(net: &Triangle, mut disturbed: Stream) -> Result<()> {
 fn a_thousand_flaps_leave_no_loop_and_no_stuck_state() -> Result<()> {
     for mode in [Mode::SingleActive, Mode::AllActive] {
         let net = triangle(Plan { mode, ..single_active() })?;
-        let stream = stream(&net)?;
+        let watched = Watched::start(&net)?;
         net.flap(1, 1000)?;
-        assert_recovers(&net, stream)?;
+        assert_recovers(&net, watched)?;
     }
     Ok(())
 }
 
 #[test]
 fn both_links_at_once_bounce_no_frame_and_recover() -> Result<()> {
-    let net = triangle(single_active())?;
-    let stream = stream(&net)?;
-    net.site.namespace.ip("link set ce2 down\nlink set ce1 down")?;
-    net.pe3.wait_for_no_row("routes", json!({"type": "ad-per-es"}))?;
-    assert!(
-        net.pe1.total("circuits", "rerouted_packets")?
-            + net.pe2.total("circuits", "rerouted_packets")?
-            <= stream.sent().into()
-    );
-    net.site.namespace.ip("link set ce1 up\nlink set ce2 up")?;
-    net.converge()?;
-    net.cut(1)?;
-    stream.run_for(500)?;
-    net.restore(1)?;
-    assert_recovers(&net, stream)
+    for mode in [Mode::SingleActive, Mode::AllActive] {
+        let mut net = triangle(Plan { mode, ..single_active() })?;
+        let watched = Watched::start(&net)?;
+        // Neither PE hears of the other's failure, so each keeps the other as its backup.
+        net.pause_route_servers(|net| {
+            net.site.namespace.ip("link set ce2 down\nlink set ce1 down")?;
+            wait_until("pe2 to drop rerouted frames", || {
+                Ok(drops(&net.pe2, "reroute_target_down")? > 500)
+            })
+        })?;
+        net.pe3.wait_for_no_row("routes", json!({"type": "ad-per-es"}))?;
+        net.site.namespace.ip("link set ce1 up\nlink set ce2 up")?;
+        assert_recovers(&net, watched)?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -92,6 +115,9 @@ fn a_cascade_over_three_pes_loses_nothing_at_either_cut() -> Result<()> {
     pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
     wait_until("the hosts to reach each other", || Ok(customer.ping(&remote, 84).is_ok()))?;
 
+    // A customer that is silent is forgotten, and flooded frames are not rerouted.
+    let replies = Traffic { rate: 200, ..Traffic::new(customer.mac, remote.mac) };
+    let _replies = Stream::start(replies, &customer, &remote)?;
     let stream = Stream::between(&remote, &customer)?;
     for (link, pe, backup) in [("ce1", &pe1, 2), ("ce2", &pe2, 4)] {
         let bdf = format!("2001:db8:{backup}::1");

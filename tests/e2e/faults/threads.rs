@@ -1,13 +1,10 @@
 //! One thread of a PE that is stalled or busy.
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    thread,
-};
+use std::thread;
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Traffic, wait_until};
+use sidestep_lab::{Plan, Traffic, wait_until};
 
 use super::{assert_lost_at_most, single_active, stream};
 use crate::{
@@ -33,22 +30,27 @@ fn a_cut_is_rerouted_while_the_control_thread_is_stalled() -> Result<()> {
 #[test]
 fn a_cut_is_rerouted_while_a_million_routes_pour_in() -> Result<()> {
     const ROUTES: u32 = 1_000_000;
-    let net = triangle(single_active())?;
-    let (stream, socket, stop) =
-        (stream(&net)?, net.site.path("route-server.sock"), AtomicBool::new(false));
-    let macs = || net.pe1.total("services", "macs");
-    thread::scope(|scope| {
-        let sender = scope
-            .spawn(|| advertise_macs(&socket, (0..ROUTES).take_while(|_| !stop.load(Relaxed))));
-        wait_until("the routes to pour in", || Ok(macs()? > 20_000))?;
-        net.cut(1)?;
-        let at_the_cut = macs()?;
-        stream.run_for(2000)?;
-        wait_until("more routes", || Ok(macs()? > at_the_cut))?;
-        assert_lost_at_most(5, stream);
-        stop.store(true, Relaxed);
-        sender.join().unwrap()
-    })
+    // The other PEs keep few of them, which leaves the machine to pe1.
+    let edit = |pe, config: String| match pe {
+        1 => config,
+        _ => config.replace("asn = 65000", "asn = 65000\nroute_limit = 1000"),
+    };
+    let net = triangle(Plan { edit, ..single_active() })?;
+    let (stream, socket) = (stream(&net)?, net.site.path("route-server.sock"));
+    let sender = thread::spawn(move || advertise_macs(&socket, ROUTES));
+    let routes = || net.pe1.total("peers", "received");
+    // In steps, since one wait has a deadline.
+    let wait_for_routes = |count: u32| {
+        let mut steps = (0..=count).step_by(50_000);
+        steps.try_for_each(|step| wait_until("more routes", || Ok(routes()? >= step.into())))
+    };
+    wait_for_routes(ROUTES / 2)?;
+    net.cut(1)?;
+    assert!(routes()? < ROUTES.into(), "the cut came too late");
+    wait_for_routes(ROUTES)?;
+    assert_lost_at_most(5, stream);
+    assert!(net.pe1.total("circuits", "rerouted_packets")? > 0);
+    sender.join().unwrap().map(drop)
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod updates;
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
+use raw_pe::RawPe;
 use routes::{Path, Route};
 use sidestep_lab::{Daemon, Site, wait_until};
 
@@ -34,24 +35,19 @@ fn start_with_neighbors(neighbors: &[&str]) -> Result<(Site, Daemon)> {
     start(&format!("[bgp]\nlisten = '127.0.0.1:179'\n{tables}"))
 }
 
-/// Advertises hosts in EVI 100 as a single-homed pe4, and then leaves.
-pub fn advertise_macs(
-    socket: &std::path::Path,
-    mut hosts: impl Iterator<Item = u32>,
-) -> Result<()> {
-    let (mut pe, sample) = (raw_pe::RawPe::join_at(socket, 4)?, routes::mac_of_pe4());
-    loop {
-        let route = |host: u32| {
-            let mut route = sample.clone();
-            route.nlri[27..31].copy_from_slice(&host.to_be_bytes());
-            route
-        };
-        let routes: Vec<_> = hosts.by_ref().take(2000).map(route).collect();
-        if routes.is_empty() {
-            return Ok(());
-        }
+/// Advertises hosts in EVI 100 as a single-homed pe4, which leaves when it is dropped.
+pub fn advertise_macs(socket: &std::path::Path, count: u32) -> Result<RawPe> {
+    let (mut pe, sample) = (RawPe::join_at(socket, 4)?, routes::mac_of_pe4());
+    let route = |host: u32| {
+        let mut route = sample.clone();
+        route.nlri[27..31].copy_from_slice(&host.to_be_bytes());
+        route
+    };
+    for first in (0..count).step_by(2000) {
+        let routes: Vec<_> = (first..count.min(first + 2000)).map(route).collect();
         pe.advertise(&Vec::from_iter(&routes))?;
     }
+    Ok(pe)
 }
 
 /// What a raw peer has been told.
