@@ -5,21 +5,33 @@ use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
 use crate::config::Circuit;
 
+/// Keeps a limit from filling the log.
+#[derive(Default)]
+pub(crate) struct Alarm {
+    /// It has gone off since half of the room was last free.
+    has_rung: bool,
+}
+
+impl Alarm {
+    /// `complain` is called for the first refusal of a run.
+    pub fn has_room(&mut self, held: usize, limit: usize, complain: impl FnOnce()) -> bool {
+        if held >= limit && !self.has_rung {
+            complain();
+        }
+        self.has_rung = held >= limit || self.has_rung && held >= limit / 2;
+        held < limit
+    }
+}
+
 #[derive(Default)]
 struct Share {
     held: usize,
-    /// Its limit has been logged since it last had room to spare.
-    is_full: bool,
+    alarm: Alarm,
 }
 
 impl Share {
-    /// `complain` is called for the first refusal of a run.
     fn has_room(&mut self, limit: usize, complain: impl FnOnce()) -> bool {
-        if self.held >= limit && !self.is_full {
-            complain();
-        }
-        self.is_full = self.held >= limit || self.is_full && self.held >= limit / 2;
-        self.held < limit
+        self.alarm.has_room(self.held, limit, complain)
     }
 }
 

@@ -13,6 +13,7 @@ use super::{
     import::{Import, Topic},
     route::{Attributes, Esi, Nlri, Update},
 };
+use crate::quota::Alarm;
 
 #[derive(Clone)]
 pub(super) struct Route {
@@ -36,8 +37,7 @@ pub(super) struct Rib {
     /// `None` sorts before a topic's routes, which is where a search starts.
     index: BTreeMap<(Topic, Option<Nlri>), Route>,
     connection: u32,
-    /// A route has been refused since there was last room to spare.
-    is_full: bool,
+    alarm: Alarm,
     pub arrivals: u64,
     /// The topics whose routes have changed.
     pub changed: BTreeSet<Topic>,
@@ -45,8 +45,8 @@ pub(super) struct Rib {
 
 impl Rib {
     pub fn new(import: Import) -> Self {
-        let (routes, index, changed) = Default::default();
-        Self { import, routes, index, connection: 0, is_full: false, arrivals: 0, changed }
+        let (routes, index, alarm, changed) = Default::default();
+        Self { import, routes, index, connection: 0, alarm, arrivals: 0, changed }
     }
 
     /// A route that nothing imports is kept too, for a reload may add its service.
@@ -80,16 +80,15 @@ impl Rib {
     /// Only hosts are refused: their frames are flooded, and the segments go on working.
     fn has_room_for(&mut self, nlri: &Nlri) -> bool {
         let (held, limit) = (self.routes.len(), self.import.route_limit());
-        let is_refused =
-            held >= limit && matches!(nlri, Nlri::MacIp { .. }) && !self.routes.contains_key(nlri);
-        if is_refused && !self.is_full {
+        let complain = || {
             tracing::warn!(
                 event = "limit",
                 "`route_limit` is reached: further MAC/IP routes are ignored"
-            );
-        }
-        self.is_full = is_refused || self.is_full && held >= limit / 2;
-        !is_refused
+            )
+        };
+        !matches!(nlri, Nlri::MacIp { .. })
+            || held >= limit && self.routes.contains_key(nlri)
+            || self.alarm.has_room(held, limit, complain)
     }
 
     fn enter(&mut self, nlri: Nlri, route: &Route) {

@@ -41,6 +41,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         {
             self.reporter.source(from.id, header.source, self.now);
         }
+        // Before the proxy, so that a flood of ARP requests is limited too.
         if header.destination.is_group() {
             self.control_storm(from)?;
         }
