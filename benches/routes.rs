@@ -87,9 +87,7 @@ fn print(name: &str, runs: &[Run], most: Option<f64>) {
 fn through_sidestep(load: Load) -> Result<Run> {
     let site = Site::new(Path::new(BINARY))?;
     let server = site.start_route_server()?;
-    measure(&site, &[&server], load, |_| {
-        "kind = 'sidestep'\naddress = 'unix:route-server.sock'".into()
-    })
+    measure(&site, &[&server], load, |_| Site::ROUTE_SERVER.into())
 }
 
 fn through_gobgp(load: Load) -> Result<Run> {

@@ -1,4 +1,4 @@
-//! Every figure of docs/performance.md, which also has the methods.
+//! The data plane's figures. docs/performance.md has the methods.
 
 mod forwarder;
 mod load;

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 
-use crate::{Capture, Namespace, Tap};
+use crate::{Capture, Namespace, Tap, wait_until};
 
 pub struct Host {
     pub namespace: Namespace,
@@ -45,6 +45,10 @@ impl Host {
         self.namespace
             .run(&format!("ping -c 3 -i 0.01 -w 5 -M do -s {payload} {address}"))
             .map(drop)
+    }
+
+    pub fn wait_to_reach(&self, other: &Self) -> Result<()> {
+        wait_until("the hosts to reach each other", || Ok(self.ping(other, 84).is_ok()))
     }
 
     pub fn tap(&self) -> Result<Tap> {

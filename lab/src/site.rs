@@ -64,7 +64,9 @@ impl Site {
         Ok(Daemon { process, binary: self.binary.clone(), socket })
     }
 
-    /// PEs reach it at `unix:route-server.sock`.
+    /// The keys under `[route_server]` by which PEs reach that of `start_route_server`.
+    pub const ROUTE_SERVER: &str = "kind = 'sidestep'\naddress = 'unix:route-server.sock'";
+
     pub fn start_route_server(&self) -> Result<Daemon> {
         let config = "router_id = '192.0.2.254'\nasn = 65000\ngrpc = 'unix:route-server.sock'";
         self.start("route-server", "route-server", config)

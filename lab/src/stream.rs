@@ -141,6 +141,11 @@ impl Stream {
         Self::start(Traffic::new(from.mac, to.mac), from, to)
     }
 
+    /// Keeps a host known. A silent one is forgotten at a cut, and flooded frames are not rerouted.
+    pub fn chatter(from: &Host, to: &Host) -> Result<Self> {
+        Self::start(Traffic { rate: 200, ..Traffic::new(from.mac, to.mac) }, from, to)
+    }
+
     pub fn start(traffic: Traffic, from: &Host, to: &Host) -> Result<Self> {
         let (capture, tap, progress) = (to.capture()?, from.tap()?, Arc::new(Progress::default()));
         let shared = progress.clone();

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Daemon, Host, Mode, Plan, RouteServer, Service, Site, Stream, Traffic};
+use sidestep_lab::{Daemon, Mode, Plan, RouteServer, Service, Site, Stream};
 
-use crate::{binary, triangle};
+use crate::{assert_broadcasts_arrive_once, binary, triangle};
 
 /// pe2 is DF on both segments.
 fn start_pe(site: &Site, pe: u8) -> Result<Daemon> {
@@ -38,14 +38,6 @@ fn start_pe(site: &Site, pe: u8) -> Result<Daemon> {
         site.namespace.ip(&format!("link set {tap} type bridge_slave isolated on learning off"))?;
     }
     Ok(daemon)
-}
-
-fn assert_broadcasts_arrive_once(from: &Host, to: &Host) -> Result<()> {
-    let mut stream = Stream::start(Traffic::new(from.mac, [0xff; 6]), from, to)?;
-    stream.run_for(300)?;
-    let tally = stream.finish()?;
-    assert_eq!((tally.lost, tally.duplicated), (0, 0));
-    Ok(())
 }
 
 #[test]

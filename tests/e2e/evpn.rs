@@ -7,7 +7,7 @@ use sidestep_lab::{
     Daemon, Host, Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle, wait_until,
 };
 
-use crate::triangle;
+use crate::{assert_broadcasts_arrive_once, triangle};
 
 /// Cuts the link to pe1 under traffic, and follows the network until pe1 has withdrawn it all.
 fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
@@ -28,6 +28,8 @@ fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
         net.pe3.wait_for_no_row("routes", json!({"type": kind, "next_hop": "2001:db8:1::1"}))?;
     }
     stream.tally()?;
+    // The first may have ended on frames that went by pe2, ahead of the last that went by pe1.
+    stream.run_for(500)?;
     let converged = rerouted(net)?;
     stream.run_for(1000)?;
 
@@ -53,25 +55,14 @@ fn recover(net: &Triangle) -> Result<()> {
     Ok(())
 }
 
-fn broadcast(from: &Host, to: &Host) -> Result<()> {
-    let (mut at_sender, traffic) = (from.capture()?, Traffic::new(from.mac, [0xff; 6]));
-    let mut stream = Stream::start(traffic, from, to)?;
-    stream.run_for(500)?;
-    let tally = stream.finish()?;
-    assert_eq!((tally.lost, tally.duplicated), (0, 0));
-    let returned = at_sender.incoming()?.filter(|frame| traffic.number(&frame.bytes).is_some());
-    assert_eq!(returned.count(), 0, "broadcasts came back to their sender");
-    Ok(())
-}
-
 fn scenario(plan: Plan) -> Result<()> {
     let mut net = triangle(plan)?;
     // A ring keeps its own broadcasts from looping, and has a test of its own for that.
     if net.plan.mode != Mode::SingleFlowActive {
-        broadcast(&net.remote, &net.customer)?;
+        assert_broadcasts_arrive_once(&net.remote, &net.customer)?;
         for pe in [2, 1] {
             net.send_by(pe)?;
-            broadcast(&net.customer, &net.remote)?;
+            assert_broadcasts_arrive_once(&net.customer, &net.remote)?;
         }
     }
     cut(&mut net, false)?;

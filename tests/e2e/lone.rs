@@ -10,6 +10,18 @@ pub const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0xfe];
 pub const HOST: [u8; 6] = [2, 0xce, 0, 0, 0, 1];
 pub const REMOTE: [u8; 6] = [2, 0xaa, 0, 0, 0, 3];
 
+/// A protected VPWS on the port `ce`.
+pub const VPWS: &str = "
+    [[vpws]]
+    evi = 1
+    function = 0xe001
+    remote_sid = '2001:db8:3:e001::'
+    [vpws.circuit]
+    port = 'ce'
+    reroute_argument = 0xaaaa
+    backup_sid = '2001:db8:2:e001:bbbb::'
+";
+
 /// A node with a core port and two access ports, and no service.
 pub fn node() -> String {
     format!(

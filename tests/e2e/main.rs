@@ -24,13 +24,14 @@ mod underlay;
 mod vfio_script;
 
 use std::{
+    io::Write,
     path::Path,
     process::{Command, Output},
 };
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Capture, Daemon, Plan, Site, Triangle};
+use sidestep_lab::{Capture, Daemon, Host, Plan, Site, Stream, Traffic, Triangle};
 
 fn binary() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_sidestep"))
@@ -44,8 +45,24 @@ fn triangle(plan: Plan) -> Result<Triangle> {
     Triangle::start(binary(), plan)
 }
 
+/// Not by `eprintln!`, which the test runner would hide.
+fn say_left_out(what: &str) {
+    std::io::stderr().write_all(format!("Left out: {what}.\n").as_bytes()).unwrap();
+}
+
 fn drops(pe: &Daemon, reason: &str) -> Result<u64> {
     Ok(pe.rows("drops", &json!({"reason": reason}))?[0]["packets"].as_u64().unwrap())
+}
+
+fn assert_broadcasts_arrive_once(from: &Host, to: &Host) -> Result<()> {
+    let (mut at_sender, traffic) = (from.capture()?, Traffic::new(from.mac, [0xff; 6]));
+    let mut stream = Stream::start(traffic, from, to)?;
+    stream.run_for(500)?;
+    let tally = stream.finish()?;
+    assert_eq!((tally.lost, tally.duplicated), (0, 0));
+    let returned = at_sender.incoming()?.filter(|frame| traffic.number(&frame.bytes).is_some());
+    assert_eq!(returned.count(), 0, "broadcasts came back to their sender");
+    Ok(())
 }
 
 /// What tshark prints of a capture.

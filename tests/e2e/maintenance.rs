@@ -114,8 +114,7 @@ fn clear_forgets_macs_and_releases_duplicates() -> Result<()> {
 
 #[test]
 fn a_reload_of_more_macs_than_one_turn_takes_withdraws_just_those_that_went() -> Result<()> {
-    let (site, server) =
-        (Site::new(crate::binary())?, "kind = 'sidestep'\naddress = 'unix:route-server.sock'");
+    let (site, server) = (Site::new(crate::binary())?, Site::ROUTE_SERVER);
     let _server = site.start_route_server()?;
     let [sender, receiver] = [(1, 30_000), (2, 0)].map(|(pe, macs)| {
         site.start("run", &format!("pe{pe}"), &null_pe(pe, server, macs).unwrap()).unwrap()

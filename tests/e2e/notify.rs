@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    io::ErrorKind,
     os::{
         linux::net::SocketAddrExt,
         unix::net::{SocketAddr, UnixDatagram, UnixStream},
@@ -44,8 +45,14 @@ impl Unit {
     /// `None` after a silence that would have ended the unit.
     fn hear(&self) -> Option<String> {
         let mut buffer = [0; 256];
-        let length = self.systemd.recv(&mut buffer).ok()?;
-        Some(String::from_utf8_lossy(&buffer[..length]).into_owned())
+        loop {
+            match self.systemd.recv(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                length => {
+                    return Some(String::from_utf8_lossy(&buffer[..length.ok()?]).into_owned());
+                }
+            }
+        }
     }
 
     fn wait_for(&self, start: &str) -> Result<()> {

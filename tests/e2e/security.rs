@@ -12,8 +12,7 @@ use sidestep_lab::{Site, Traffic, wait_until};
 
 use crate::{
     binary, drops,
-    lone::{HOST, Lone, REMOTE, encapsulated, node},
-    underlay::VPWS,
+    lone::{HOST, Lone, REMOTE, VPWS, encapsulated, node},
 };
 
 #[test]
@@ -42,6 +41,7 @@ fn no_sid_takes_a_packet_from_outside_the_domain() -> Result<()> {
     lone.core.tap.send(&encapsulated("2001:db8:1:e001:aaaa::", &traffic.frame(1)?))?;
     lone.ce.expect(&traffic, 1)?;
     wait_until("both to be dropped", || Ok(drops(&lone.pe, "untrusted_source")? == 2))?;
+    lone.pe.wait_for_balance()?;
     assert_eq!(lone.pe.total("circuits", "tx_packets")?, 1);
     Ok(())
 }
@@ -67,11 +67,7 @@ fn only_its_owner_and_group_can_open_a_socket_and_no_tcp_port_is_open_unasked() 
             Err(error) if fs::read_to_string("/proc/self/setgroups")?.trim() == "allow" => {
                 return Err(error.into());
             }
-            // Not `eprintln!`, which the test runner would hide.
-            Err(_) => std::io::Write::write_all(
-                &mut std::io::stderr(),
-                b"Left out: another user's attempt, which needs real root.\n",
-            )?,
+            Err(_) => crate::say_left_out("another user's attempt, which needs real root"),
         }
     }
     Ok(())

@@ -7,20 +7,9 @@ use serde_json::json;
 use sidestep_lab::{Capture, Mode, Plan, Service, Stream, Traffic, wait_until};
 
 use crate::{
-    lone::{HOST, Link, Lone, REMOTE, encapsulated, node, packet},
+    lone::{HOST, Link, Lone, REMOTE, VPWS, encapsulated, node, packet},
     triangle, tshark,
 };
-
-pub const VPWS: &str = "
-    [[vpws]]
-    evi = 1
-    function = 0xe001
-    remote_sid = '2001:db8:3:e001::'
-    [vpws.circuit]
-    port = 'ce'
-    reroute_argument = 0xaaaa
-    backup_sid = '2001:db8:2:e001:bbbb::'
-";
 
 #[test]
 fn the_kernel_and_tshark_accept_every_kind_of_packet_that_we_send() -> Result<()> {
@@ -45,6 +34,12 @@ fn the_kernel_and_tshark_accept_every_kind_of_packet_that_we_send() -> Result<()
     let is_icmp = |kind| move |frame: &[u8]| frame[20] == 58 && frame[54] == kind;
     lone.core.capture.wait_for("a parameter problem", is_icmp(4))?;
     lone.core.capture.wait_for("a solicitation", is_icmp(135))?;
+    // The kernel does not ask for a MAC that our own solicitation has just told it.
+    wait_until("an advertisement", || {
+        router.ip("neighbour flush all")?;
+        router.run("ping -c 1 -w 20 2001:db8:f::1")?;
+        Ok(lone.core.capture.incoming()?.any(|frame| is_icmp(136)(&frame.bytes)))
+    })?;
 
     let mut ours = |filter: &str| {
         let filter = format!("eth.src == 02:00:00:00:00:01 && ({filter})");

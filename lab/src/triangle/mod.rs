@@ -15,7 +15,7 @@ use nix::sys::signal::Signal;
 pub use plan::{Mode, Plan, RouteServer, Service};
 use serde_json::json;
 
-use crate::{Daemon, Host, Process, Site, gobgpd_binary, start_gobgp_mesh, wait_until};
+use crate::{Daemon, Host, Process, Site, gobgpd_binary, start_gobgp_mesh};
 
 pub struct Triangle {
     pub pe1: Daemon,
@@ -81,10 +81,13 @@ impl Triangle {
         for pe in [&self.pe1, &self.pe2].into_iter().filter(|_| self.plan.fast_reroute) {
             pe.wait_for_row("circuits", json!({"protected": true}))?;
         }
-        wait_until("the hosts to reach each other", || {
-            Ok(self.remote.ping(&self.customer, 84).is_ok())
-        })
-        .context("the network carries nothing")
+        self.remote.wait_to_reach(&self.customer).context("the network carries nothing")?;
+        // Until its MAC is known, frames to a host are flooded, and so not protected.
+        if self.plan.service == Service::Bridge {
+            self.pe3.wait_for_row("macs", json!({"mac": self.customer.mac_text()}))?;
+            self.pe1.wait_for_row("macs", json!({"mac": self.remote.mac_text()}))?;
+        }
+        Ok(())
     }
 
     /// Starts pe1 or pe2 again, once it has ended. The customer sends by the other.

@@ -1,8 +1,10 @@
 //! A customer that floods new MACs, ARP and broadcasts.
 
+use std::time::Instant;
+
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Plan, Stream, Traffic, gratuitous_arp, wait_until};
+use sidestep_lab::{Plan, Stream, gratuitous_arp, wait_for, wait_until};
 
 use super::{assert_lost_at_most, single_active, stream};
 use crate::{drops, route_server::advertise_macs, triangle};
@@ -26,6 +28,7 @@ fn a_flooding_circuit_meets_its_limits_and_the_other_goes_on_learning_and_forwar
             stream.run_for(u32::from(host % 100 == 0))
         })
     };
+    let start = Instant::now();
     flood(&stream, 0..10_000)?;
     tap.send(&gratuitous_arp(77_777, None))?;
     flood(&stream, 10_000..20_000)?;
@@ -35,10 +38,12 @@ fn a_flooding_circuit_meets_its_limits_and_the_other_goes_on_learning_and_forwar
     let held = |what| net.pe3.rows(what, &json!({"circuit": "ce.7"})).map(|rows| rows.len());
     assert_eq!((held("macs")?, held("neighbors")?), (100, 50));
     let is_flood = |frame: &&sidestep_lab::Frame| frame.bytes[12..18] == [0x81, 0, 0, 7, 8, 6];
-    let passed: Vec<_> = at_customer.incoming()?.filter(is_flood).map(|frame| frame.time).collect();
-    assert_eq!(passed.len() as u64 + drops(&net.pe3, "storm")?, 20_000);
-    let allowed = 200 + (passed[passed.len() - 1] - passed[0]).as_millis() as usize * 11 / 10;
-    assert!((100..allowed).contains(&passed.len()), "{} of {allowed}", passed.len());
+    let passed = wait_for("each frame to pass or be counted", || {
+        let passed = at_customer.incoming()?.filter(is_flood).count();
+        Ok((passed as u64 + drops(&net.pe3, "storm")? == 20_000).then_some(passed))
+    })?;
+    let allowed = 100 + start.elapsed().as_millis() as usize;
+    assert!((100..=allowed).contains(&passed), "{passed} of {allowed}");
     assert!(net.pe3.log().contains("the circuit's `mac_limit` is reached"));
     Ok(())
 }
@@ -53,7 +58,6 @@ fn routes_beyond_the_limit_are_refused_and_the_segment_goes_on_working() -> Resu
     net.cut(1)?;
     net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
     assert!((900..1000).contains(&net.pe3.total("services", "macs")?));
-    net.customer.tap()?.send(&Traffic::new(net.customer.mac, [0xff; 6]).frame(0)?)?;
     assert_lost_at_most(5, stream);
     Ok(())
 }

@@ -9,9 +9,8 @@ use sidestep_lab::{Capture, Daemon, Mode, Plan, Site, Stream, Traffic, Triangle,
 use super::{assert_lost_at_most, single_active, stream};
 use crate::{
     binary, drops,
-    lone::{HOST, Link, Lone, REMOTE, node},
+    lone::{HOST, Link, Lone, REMOTE, VPWS, node},
     triangle,
-    underlay::VPWS,
 };
 
 /// A stream, and all that the customer's PEs send into the core.
@@ -113,11 +112,9 @@ fn a_cascade_over_three_pes_loses_nothing_at_either_cut() -> Result<()> {
     Daemon::wait_for_underlay(&[&pe1, &pe2, &pe3, &pe4])?;
     pe4.wait_for_row("segments", json!({"role": "non-df"}))?;
     pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
-    wait_until("the hosts to reach each other", || Ok(customer.ping(&remote, 84).is_ok()))?;
+    customer.wait_to_reach(&remote)?;
 
-    // A customer that is silent is forgotten, and flooded frames are not rerouted.
-    let replies = Traffic { rate: 200, ..Traffic::new(customer.mac, remote.mac) };
-    let _replies = Stream::start(replies, &customer, &remote)?;
+    let _replies = Stream::chatter(&customer, &remote)?;
     let stream = Stream::between(&remote, &customer)?;
     for (link, pe, backup) in [("ce1", &pe1, 2), ("ce2", &pe2, 4)] {
         let bdf = format!("2001:db8:{backup}::1");

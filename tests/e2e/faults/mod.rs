@@ -18,7 +18,6 @@ fn single_active() -> Plan {
 
 /// Known unicast towards the customer, already flowing.
 fn stream(net: &Triangle) -> Result<Stream> {
-    net.pe3.wait_for_row("macs", serde_json::json!({"mac": net.customer.mac_text()}))?;
     let stream = Stream::between(&net.remote, &net.customer)?;
     stream.run_for(500).map(|()| stream)
 }

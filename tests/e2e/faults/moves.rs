@@ -1,8 +1,7 @@
 //! Hosts that move faster than their routes.
 
 use anyhow::Result;
-use serde_json::json;
-use sidestep_lab::{Host, Plan, RouteServer, Stream, Traffic, Triangle, wait_until};
+use sidestep_lab::{Plan, RouteServer, Stream, Tap, Traffic, Triangle, wait_until};
 
 use super::{assert_lost_at_most, single_active, stream};
 use crate::triangle;
@@ -13,8 +12,8 @@ fn mac(host: u8) -> [u8; 6] {
     [2, 0x66, 0, 0, 0, host]
 }
 
-fn speak(host: u8, at: &Host) -> Result<()> {
-    at.tap()?.send(&Traffic::new(mac(host), [0xff; 6]).frame(0)?)
+fn speak(host: u8, at: &Tap) -> Result<()> {
+    at.send(&Traffic::new(mac(host), [0xff; 6]).frame(0)?)
 }
 
 /// The hosts go on talking where they are, as real ones do, until the PEs agree on it.
@@ -22,8 +21,9 @@ fn assert_followed(net: &Triangle, is_remote: impl Fn(u8) -> bool) -> Result<()>
     let ends = |host| {
         if is_remote(host) { (&net.remote, &net.customer) } else { (&net.customer, &net.remote) }
     };
+    let taps = [net.customer.tap()?, net.remote.tap()?];
     wait_until("the PEs to agree", || {
-        (0..HOSTS).try_for_each(|host| speak(host, ends(host).0))?;
+        (0..HOSTS).try_for_each(|host| speak(host, &taps[usize::from(is_remote(host))]))?;
         let tables = [net.pe1.show("macs")?, net.pe3.show("macs")?];
         Ok((0..HOSTS).all(|host| {
             let is_it =
@@ -52,9 +52,15 @@ fn traffic_follows_hosts_through_racing_moves_and_a_sequence_that_falls() -> Res
         };
         let net = triangle(Plan { edit, route_server, ..single_active() })?;
         let (bystander, mut random) = (stream(&net)?, fastrand::Rng::with_seed(7));
-        for _ in 0..800 {
-            speak(random.u8(..HOSTS), if random.bool() { &net.remote } else { &net.customer })?;
-            bystander.run_for(random.u32(..3))?;
+        let sides = [net.remote.tap()?, net.customer.tap()?];
+        // Each host speaks on both sides at once, so each side claims it before it hears the other.
+        for _ in 0..10 {
+            for host in 0..HOSTS {
+                let first = random.usize(..2);
+                [first, 1 - first].iter().try_for_each(|&side| speak(host, &sides[side]))?;
+            }
+            // Longer than a worker holds back a repeated report.
+            bystander.run_for(300)?;
         }
         assert_followed(&net, |host| host % 2 == 0)?;
         assert_followed(&net, |_| true)?;
@@ -69,9 +75,7 @@ fn traffic_follows_hosts_through_racing_moves_and_a_sequence_that_falls() -> Res
 
         net.pe3.ask("clear macs")?;
         for pe in [&net.pe1, &net.pe2] {
-            wait_until("the withdrawals", || {
-                Ok(pe.rows("macs", &json!({"origin": "evpn"}))?.len() <= 2)
-            })?;
+            wait_until("the withdrawals", || Ok(!pe.ask("show macs")?.contains("02:66:")))?;
         }
         assert_followed(&net, |_| false)?;
         assert_eq!(sequences()?, 0);

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sidestep_lab::{Daemon, Stream, Traffic, Triangle, null_pe};
+use sidestep_lab::{Daemon, Site, Stream, Traffic, Triangle, null_pe};
 
 use super::{assert_lost_at_most, single_active, stream};
 use crate::triangle;
@@ -38,7 +38,7 @@ fn outage(lose_server: impl FnOnce(&mut Triangle, &Stream) -> Result<()>) -> Res
     net.customer.ping(&net.remote, 84)?;
     assert_lost_at_most(5, stream);
 
-    let fresh = null_pe(4, "kind = 'sidestep'\naddress = 'unix:route-server.sock'", 0)?;
+    let fresh = null_pe(4, Site::ROUTE_SERVER, 0)?;
     let fresh = net.site.start("run", "pe4", &fresh)?;
     fresh.wait_for_row("macs", json!({"mac": net.customer.mac_text()}))?;
     sidestep_lab::wait_until("pe3 to agree with a fresh PE", || {

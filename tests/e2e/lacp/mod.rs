@@ -5,13 +5,13 @@ mod partner;
 use std::collections::HashSet;
 
 use anyhow::Result;
-use partner::{HEADER, Partner, Script};
+use partner::{HEADER, Partner, Script, is_in_sync};
 use serde_json::json;
 use sidestep_lab::{Mode, Plan, RouteServer, Service, Traffic, Triangle, wait_until};
 
 use crate::{
     drops,
-    lone::{HOST, Lone, REMOTE, decapsulated, encapsulated, node},
+    lone::{HOST, Link, Lone, REMOTE, decapsulated, encapsulated, node},
     tshark,
 };
 
@@ -102,7 +102,7 @@ fn the_reroute_goes_on_while_a_link_is_damped() -> Result<()> {
         lone.site.set_link("ce", up)?;
         lone.pe.wait_for_row("ports", json!({"name": "ce", "link": "down", "carrier": carrier}))?;
     }
-    lone.ce = crate::lone::Link::open(&lone.site, "ce")?;
+    lone.ce = Link::open(&lone.site, "ce")?;
     assert_eq!(way_out(&mut lone)?, BACKUP);
 
     let mut lone = start("up_delay = '200ms'")?;
@@ -122,6 +122,7 @@ fn a_port_active_standby_and_a_drained_pe_signal_out_of_sync() -> Result<()> {
     let net = Triangle::launch(crate::binary(), plan)?;
     let _partners = [Partner::start(&net.site, "ce1")?, Partner::start(&net.site, "ce2")?];
     net.converge()?;
+    let mut links = [Link::open(&net.site, "ce1")?, Link::open(&net.site, "ce2")?];
     for (command, states) in
         [("drain", ["standby", "bundled"]), ("undrain", ["bundled", "standby"])]
     {
@@ -129,9 +130,12 @@ fn a_port_active_standby_and_a_drained_pe_signal_out_of_sync() -> Result<()> {
         for (pe, state) in [&net.pe1, &net.pe2].into_iter().zip(states) {
             pe.wait_for_row("ports", json!({"lacp": state}))?;
         }
-        wait_until("the hosts to reach each other", || {
-            Ok(net.remote.ping(&net.customer, 84).is_ok())
-        })?;
+        for (link, state) in links.iter_mut().zip(states) {
+            wait_until("the LACPDUs to say so", || {
+                Ok(is_in_sync(link)? == Some(state == "bundled"))
+            })?;
+        }
+        net.remote.wait_to_reach(&net.customer)?;
     }
     Ok(())
 }

@@ -54,6 +54,10 @@ fn heard(link: &mut Link) -> Result<Option<[u8; 15]>> {
     Ok(latest.map(|frame| frame.bytes[18..33].try_into().unwrap()))
 }
 
+pub fn is_in_sync(link: &mut Link) -> Result<Option<bool>> {
+    Ok(heard(link)?.map(|pe| pe[14] & SYNCHRONIZATION != 0))
+}
+
 fn answer(link: &mut Link, script: Script) -> Result<()> {
     let Some(pe) = heard(link)? else { return Ok(()) };
     let state = match script {

@@ -91,10 +91,13 @@ fn clients(site: &Site) -> Result<[Daemon; 2]> {
         site.start("route-server", &format!("server{host}"), &config)
     };
     let servers = [start(1)?, start(2)?];
-    for server in &servers {
-        server.wait_for_row("peers", json!({"kind": "bgp", "state": "established"}))?;
-    }
+    wait_for_sessions(&servers)?;
     Ok(servers)
+}
+
+fn wait_for_sessions(servers: &[Daemon]) -> Result<()> {
+    let established = json!({"kind": "bgp", "state": "established"});
+    servers.iter().try_for_each(|it| it.wait_for_row("peers", established.clone()).map(drop))
 }
 
 /// Sends each feature by itself from one server to the other.
@@ -103,6 +106,8 @@ fn measure(servers: &[Daemon; 2], reflector: &str) -> Result<Vec<(&'static str, 
     let losses = || servers[0].log().matches("WARN neighbour").count();
     let mut results = Vec::new();
     for (number, (feature, route)) in (1000..).zip(every_feature()) {
+        // The last feature may have ended a session.
+        wait_for_sessions(servers)?;
         let (marker, before) = (mac(number), losses());
         sender.advertise(&[&route, &marker])?;
         // What has not come by the time that a later route has come and gone, will not.
@@ -115,8 +120,9 @@ fn measure(servers: &[Daemon; 2], reflector: &str) -> Result<Vec<(&'static str, 
         sender.withdraw(&[&route])?;
         receiver.expect(&[])?;
     }
-    if let Some(documented) = column(reflector) {
-        assert_eq!(results, documented);
+    match column(reflector) {
+        Some(documented) => assert_eq!(results, documented),
+        None => crate::say_left_out(&format!("the manual's table, which lacks {reflector}")),
     }
     Ok(results)
 }

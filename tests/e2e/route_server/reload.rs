@@ -79,6 +79,7 @@ fn the_listener_takes_up_a_password_and_drops_it() -> Result<()> {
     let caller = site.start("route-server", "caller", config)?;
     caller.wait_for_row("peers", json!({"state": "established"}))?;
     drop(caller);
+    server.wait_for_no_row("peers", json!({"state": "established"}))?;
     reload(&site, &mut server, "password = 'sesame'", "")?;
     RawNeighbor::join(&site, 2).map(drop)
 }
