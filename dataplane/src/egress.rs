@@ -7,11 +7,11 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    counters::{Counters, DropReason},
-    links::Links,
+    counters::DropReason,
     packet::{BACKLOG, Backlog, Packet, Queue},
     tables::{CircuitId, PortId, RouteId},
     wire::ethernet::Retag,
+    worker::Shared,
 };
 
 /// How long frames wait for a port that takes nothing and stays up.
@@ -25,11 +25,39 @@ pub(crate) enum Sent {
     Protected(CircuitId, Retag),
     /// It came on a Reroute SID, which is terminal.
     Rerouted(CircuitId),
-    /// Or an answer in a host's name.
+    /// A copy of a flooded frame, or an answer in a host's name.
     Flooded(CircuitId),
     Tunneled(Option<RouteId>),
     /// A message of our own.
     Local,
+}
+
+/// A worker's queues, whatever their type.
+pub(crate) trait Queues<P> {
+    fn of(&mut self, port: PortId) -> Option<&mut dyn Queue<Packet = P>>;
+}
+
+impl<Q: Queue> Queues<Q::Packet> for Vec<Q> {
+    fn of(&mut self, port: PortId) -> Option<&mut dyn Queue<Packet = Q::Packet>> {
+        Some(self.get_mut(usize::from(port))?)
+    }
+}
+
+/// Offers their frames to the ports that have more than so many.
+pub(crate) fn flush<P: Packet>(
+    outboxes: &mut [Outbox<P>],
+    more_than: usize,
+    queues: &mut dyn Queues<P>,
+    shared: &Shared,
+    now: Instant,
+) {
+    for (outbox, port) in outboxes.iter_mut().zip((0..).map(PortId)) {
+        if outbox.packets.len() > more_than
+            && let Some(queue) = queues.of(port)
+        {
+            outbox.flush(port, queue, shared, now);
+        }
+    }
 }
 
 pub(crate) struct Outbox<P> {
@@ -37,11 +65,16 @@ pub(crate) struct Outbox<P> {
     /// One for each packet, with its length, which is counted after the port has taken it.
     notes: [(Sent, u16); BACKLOG],
     stuck_since: Option<Instant>,
+    /// How many frames have ever left it.
+    departed: usize,
+    /// The mark at which the frames begin that the port has never been offered.
+    offered: usize,
 }
 
 impl<P: Packet> Outbox<P> {
     pub fn new() -> Self {
-        Self { packets: Backlog::new(), notes: [(Sent::Local, 0); BACKLOG], stuck_since: None }
+        let notes = [(Sent::Local, 0); BACKLOG];
+        Self { packets: Backlog::new(), notes, stuck_since: None, departed: 0, offered: 0 }
     }
 
     #[inline(always)]
@@ -59,28 +92,36 @@ impl<P: Packet> Outbox<P> {
         Ok(())
     }
 
-    /// The frames from a place in the queue onwards.
+    /// How many frames have ever entered it.
+    pub fn mark(&self) -> usize {
+        self.departed + self.packets.len()
+    }
+
+    /// Those that came after a mark, and are still here.
     pub fn since(&self, mark: usize) -> impl Iterator<Item = (&P, Sent)> {
-        self.packets.iter().zip(self.notes.iter().map(|&(sent, _)| sent)).skip(mark)
+        let all = self.packets.iter().zip(self.notes.iter().map(|&(sent, _)| sent));
+        all.skip(mark.saturating_sub(self.departed))
     }
 
     pub fn drain(&mut self) -> impl Iterator<Item = (P, Sent)> {
-        self.stuck_since = None;
+        (self.stuck_since, self.departed) = (None, self.mark());
         self.packets.drain(..).zip(self.notes.iter().map(|&(sent, _)| sent))
     }
 
     #[inline(never)]
-    pub fn flush(
+    fn flush(
         &mut self,
         port: PortId,
-        queue: &mut impl Queue<Packet = P>,
-        counters: &Counters,
-        links: &Links,
+        queue: &mut dyn Queue<Packet = P>,
+        Shared { links, counters, mailbox }: &Shared,
         now: Instant,
     ) {
+        mailbox.observer.sending(port, self.since(self.offered).map(|(packet, _)| packet.bytes()));
+        self.offered = self.mark();
         let offered = self.packets.len();
         queue.transmit(&mut self.packets);
         let taken = offered - self.packets.len();
+        self.departed += taken;
         let mut bytes = 0;
         for &(sent, length) in self.notes.get(..taken).unwrap_or_default() {
             bytes += usize::from(length);

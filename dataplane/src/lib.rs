@@ -15,6 +15,7 @@ pub mod mailbox;
 pub mod observer;
 pub mod packet;
 mod rate_limit;
+mod reporter;
 pub mod runtime;
 pub mod tables;
 pub mod wire;

@@ -92,8 +92,8 @@ impl Record {
     }
 }
 
-/// How long each outbox is.
-pub(crate) type Marks = ArrayVec<usize, MOST_PORTS>;
+/// One for each outbox.
+type Marks = ArrayVec<usize, MOST_PORTS>;
 
 pub struct Observer {
     /// Zero while it is off.
@@ -131,11 +131,6 @@ impl Observer {
         }
     }
 
-    #[cold]
-    pub(crate) fn marks<P: Packet>(outboxes: &[Outbox<P>]) -> Marks {
-        outboxes.iter().map(|outbox| outbox.since(0).count()).collect()
-    }
-
     /// Does what `Forwarder::burst` does.
     #[cold]
     pub(crate) fn burst<P: Packet>(
@@ -152,7 +147,7 @@ impl Observer {
         let drops = || DropReason::ALL.iter().map(|&reason| counters.drops(reason).get());
         for packet in burst.drain(..) {
             let mut record = Record::new(port, false, packet.bytes());
-            let marks = Self::marks(forwarder.outboxes);
+            let marks: Marks = forwarder.outboxes.iter().map(Outbox::mark).collect();
             let before: ArrayVec<u64, { DropReason::ALL.len() }> = drops().collect();
             forwarder.burst(port, &mut Burst::from_iter([packet]));
 
@@ -167,6 +162,7 @@ impl Observer {
     }
 
     /// For a frame that passes the forwarder by, as LACP's do.
+    #[cold]
     pub(crate) fn aside(
         &self,
         port: PortId,
@@ -180,12 +176,10 @@ impl Observer {
         }
     }
 
-    /// Copies what the round has put in the outboxes.
-    #[cold]
-    pub(crate) fn sending<P: Packet>(&self, watch: Watch, outboxes: &[Outbox<P>], marks: &Marks) {
-        for (port, frame, _) in added(outboxes, marks).filter(|it| watch.sent && watch.covers(it.0))
-        {
-            self.keep(Record::new(port, true, frame));
+    #[inline]
+    pub(crate) fn sending<'a>(&self, port: PortId, frames: impl Iterator<Item = &'a [u8]>) {
+        if self.watch().is_some() {
+            frames.for_each(|frame| self.aside(port, true, frame, None));
         }
     }
 }

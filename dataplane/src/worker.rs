@@ -11,14 +11,14 @@ use std::{
 
 use crate::{
     counters::Counters,
-    egress::Outbox,
+    egress::{self, Outbox},
     forward::Forwarder,
     lacp::Relay,
     links::{IDLE_AFTER, Links},
-    mailbox::{Mailbox, Reporter},
-    observer::Observer,
+    mailbox::Mailbox,
     packet::{BURST, Burst, Queue},
     rate_limit::TokenBucket,
+    reporter::Reporter,
     tables::{PortId, Reader},
 };
 
@@ -93,23 +93,25 @@ impl<Q: Queue> Worker<Q> {
     /// Polls each queue once, and returns how many packets came.
     pub fn round(&mut self, now: Instant) -> usize {
         let Shared { links, counters, mailbox } = &self.shared;
+        let ports = (0..self.queues.len() as u8).map(PortId);
         let mut forwarder = Forwarder {
             tables: self.tables.latest(),
             links: links.get(),
             now,
             counters,
+            shared: &self.shared,
             outboxes: &mut self.outboxes,
+            queues: &mut self.queues,
             reporter: &mut self.reporter,
             icmp_errors: &mut self.icmp_errors,
             storms: &mut self.storms,
         };
-        let ports = (0..self.queues.len() as u8).map(PortId);
 
         if let Some(part) = mailbox.uncleared.load(Ordering::Relaxed).checked_sub(1) {
             counters.clear(part);
             mailbox.uncleared.fetch_sub(1, Ordering::Release);
         }
-        let watched = mailbox.observer.watch().map(|it| (it, Observer::marks(forwarder.outboxes)));
+        let watch = mailbox.observer.watch();
 
         // Before any new frame, so that a flow stays in order across the failure.
         for port in ports.clone() {
@@ -120,6 +122,7 @@ impl<Q: Queue> Worker<Q> {
                 std::mem::swap(outbox, &mut self.spare);
                 for (packet, sent) in self.spare.drain() {
                     counters.settle(forwarder.salvage(packet, sent));
+                    forwarder.make_room();
                 }
             }
         }
@@ -127,37 +130,31 @@ impl<Q: Queue> Worker<Q> {
         // To pop from an empty queue costs a fence, which waits for all the last round's stores.
         let waiting = mailbox.outgoing.len().min(BURST);
         for outgoing in (0..waiting).map_while(|_| mailbox.outgoing.pop()) {
-            let queue = self.queues.get(usize::from(outgoing.port));
-            forwarder
-                .send_own(outgoing.port, queue.and_then(|queue| queue.allocate(&outgoing.frame)));
+            let queue = forwarder.queues.of(outgoing.port);
+            let packet = queue.and_then(|queue| queue.allocate(&outgoing.frame));
+            forwarder.send_own(outgoing.port, packet);
         }
 
         let (mut received, mut burst) = (0, Burst::new());
-        for (port, queue) in ports.clone().zip(&mut self.queues) {
-            queue.receive(&mut burst);
+        for port in ports {
+            if let Some(queue) = forwarder.queues.of(port) {
+                queue.receive(&mut burst);
+            }
             if !burst.is_empty() {
                 received += burst.len();
-                if links.with_lacp.is_up(port) {
+                if links.with_lacp.contains(port) {
                     self.lacp.sift(port, &mut burst, &self.shared, now);
                 }
-                match watched {
+                forwarder.make_room();
+                match watch {
                     None => forwarder.burst(port, &mut burst),
-                    Some((watch, _)) => {
-                        mailbox.observer.burst(watch, &mut forwarder, port, &mut burst)
-                    }
+                    Some(watch) => mailbox.observer.burst(watch, &mut forwarder, port, &mut burst),
                 }
             }
-        }
-        if let Some((watch, marks)) = &watched {
-            mailbox.observer.sending(*watch, &self.outboxes, marks);
         }
 
         self.lacp.send(&mut self.queues, &self.shared, now);
-        for ((port, queue), outbox) in ports.zip(&mut self.queues).zip(&mut self.outboxes) {
-            if !outbox.is_empty() {
-                outbox.flush(port, queue, counters, links, now);
-            }
-        }
+        egress::flush(&mut self.outboxes, 0, &mut self.queues, &self.shared, now);
         self.reporter.announce();
         counters.rounds.add(1);
         received

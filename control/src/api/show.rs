@@ -89,7 +89,7 @@ pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
         let (id, service) = (circuit.id, pe.config.service(circuit.attachment.service)?);
         let (gate, backup) = pe.writer.circuit(id)?;
         let reason = match backup {
-            Some(sid) if pe.writer.reaches(sid, links) => None,
+            Some(_) if pe.writer.reaches_backup(id, links) => None,
             Some(_) => Some("no route to the backup has a live next hop".to_owned()),
             None => Some(pe.plane.why_unprotected(id)),
         };

@@ -36,15 +36,20 @@ impl Device {
         self.name().starts_with("net_af_packet")
     }
 
-    /// The vdev string to probe. These two drivers mangle a frame that is longer than their slots.
+    /// Why it cannot be opened with this MTU, if it cannot. af_packet cuts a frame off at the end
+    /// of its 2,048-byte slot, which also holds the kernel's header.
+    pub fn objection(&self, mtu: u16) -> Option<&'static str> {
+        let is_unfit = self.is_af_packet() && (mtu > 1960 || self.to_string().contains("framesz="));
+        is_unfit.then_some("af_packet takes an `mtu` of at most 1960, and no framesz: use a TAP")
+    }
+
+    /// The vdev string to probe. memif mangles a frame that is longer than its buffers.
     pub(super) fn arguments(&self, mtu: u16) -> Result<Option<String>, Error> {
         let Self::Virtual(text) = self else { return Ok(None) };
-        let slot = (usize::from(mtu) + 64).next_multiple_of(1024);
-        if self.is_af_packet() && (slot > 2048 || text.contains("framesz=")) {
-            return Err(Error(
-                "af_packet takes an `mtu` of at most 1984, and no framesz: use a TAP".into(),
-            ));
+        if let Some(objection) = self.objection(mtu) {
+            return Err(Error(objection.into()));
         }
+        let slot = (usize::from(mtu) + 64).next_multiple_of(1024);
         let needs_size = self.is_memif() && slot > 2048 && !text.contains("bsize=");
         Ok(Some(if needs_size { format!("{text},bsize={slot}") } else { text.clone() }))
     }

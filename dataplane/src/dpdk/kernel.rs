@@ -4,32 +4,44 @@
 //! the kernel's MTU, and a check of `pkt_len` at transmit. The driver then writes `data_len` bytes,
 //! so a queue that understates `pkt_len` sends the whole frame.
 
-use std::{io, os::fd::AsRawFd, os::unix::net::UnixDatagram};
+use std::{ffi::c_int, io, os::fd::AsRawFd, os::unix::net::UnixDatagram};
 
-use nix::libc;
+use nix::{errno::Errno, libc};
 
 /// A length that the TAP driver accepts at its default MTU.
 pub(super) const TAP_LENGTH: u32 = 1514;
 
-pub(super) fn set_mtu(if_index: u32, mtu: u16) -> io::Result<()> {
-    ask(if_index, libc::SIOCSIFMTU, mtu.into()).map(drop)
+pub(super) struct Interface {
+    index: c_int,
+    /// Kept open, so that a lack of descriptors cannot pass for a link that is down.
+    socket: UnixDatagram,
 }
 
-/// The af_packet driver always says yes.
-pub(super) fn link_is_up(if_index: u32) -> bool {
-    ask(if_index, libc::SIOCGIFFLAGS, 0).is_ok_and(|flags| flags & libc::IFF_RUNNING != 0)
-}
+impl Interface {
+    pub fn new(index: u32) -> io::Result<Self> {
+        Ok(Self { index: index.cast_signed(), socket: UnixDatagram::unbound()? })
+    }
 
-/// For the requests whose argument and answer fit an int.
-fn ask(if_index: u32, what: libc::Ioctl, argument: i32) -> io::Result<i32> {
-    let socket = UnixDatagram::unbound()?;
-    // SAFETY: zeros are a valid request, its name has room for IFNAMSIZ bytes, and these requests
-    // touch nothing beyond it.
-    unsafe {
-        let mut request: libc::ifreq = std::mem::zeroed();
-        request.ifr_ifru.ifru_mtu = argument;
-        let done = !libc::if_indextoname(if_index, request.ifr_name.as_mut_ptr()).is_null()
-            && libc::ioctl(socket.as_raw_fd(), what, &mut request) == 0;
-        if done { Ok(request.ifr_ifru.ifru_mtu) } else { Err(io::Error::last_os_error()) }
+    pub fn set_mtu(&self, mtu: u16) -> io::Result<()> {
+        self.ask(libc::SIOCSIFMTU, mtu.into()).map(drop)
+    }
+
+    /// The af_packet driver always says yes.
+    pub fn link_is_up(&self) -> bool {
+        self.ask(libc::SIOCGIFFLAGS, 0).is_ok_and(|flags| flags & libc::IFF_RUNNING != 0)
+    }
+
+    /// For the requests whose argument and answer fit an int.
+    fn ask(&self, what: libc::Ioctl, argument: c_int) -> io::Result<c_int> {
+        let socket = self.socket.as_raw_fd();
+        // SAFETY: zeros are a valid request, and these requests touch nothing beyond it.
+        unsafe {
+            let mut request: libc::ifreq = std::mem::zeroed();
+            request.ifr_ifru.ifru_ifindex = self.index;
+            Errno::result(libc::ioctl(socket, libc::SIOCGIFNAME, &mut request))?;
+            request.ifr_ifru.ifru_mtu = argument;
+            Errno::result(libc::ioctl(socket, what, &mut request))?;
+            Ok(request.ifr_ifru.ifru_mtu)
+        }
     }
 }

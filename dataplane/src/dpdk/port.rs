@@ -9,7 +9,8 @@ use std::{
 use dpdk_sys as sys;
 
 use super::{
-    Device, Eal, Error, Pool, PortQueue, c_string, check, kernel, memif::Bursts, queue::Quirk,
+    Device, Eal, Error, Pool, PortQueue, c_string, check, kernel::Interface, memif::Bursts,
+    queue::Quirk,
 };
 use crate::{doorbell::Doorbell, links::Policy, wire::Mac};
 
@@ -31,8 +32,8 @@ pub struct Port {
     id: u16,
     settings: PortSettings,
     has_link_interrupt: bool,
-    /// Of the kernel's interface, or zero.
-    if_index: u32,
+    /// Of an af_packet port.
+    interface: Option<Interface>,
 }
 
 impl Port {
@@ -64,7 +65,7 @@ impl Port {
         // SAFETY: the port is open.
         let has_link_interrupt =
             matches!(device, Device::Pci(_)) && unsafe { sys::sidestep_has_link_interrupt(id) };
-        Ok(Self { id, settings, has_link_interrupt, if_index: 0 })
+        Ok(Self { id, settings, has_link_interrupt, interface: None })
     }
 
     /// -1 if the port belongs to no node.
@@ -83,7 +84,6 @@ impl Port {
         // SAFETY: the port is open, and `info` is valid for the call.
         let code = unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) };
         check(code, "read the device's limits")?;
-        self.if_index = info.if_index;
         let device = self.settings.device.clone();
         // TAP puts two descriptors for each queue in one message, and overruns it unchecked.
         let of_tap = if device.is_tap() { sys::RTE_MP_MAX_FD_NUM as u16 / 2 } else { u16::MAX };
@@ -105,9 +105,14 @@ impl Port {
         check(unsafe { sys::rte_eth_dev_start(self.id) }, "start the device")?;
         self.open_filters()?;
 
+        let interface = || Interface::new(info.if_index);
         if device.is_tap() {
-            kernel::set_mtu(info.if_index, self.settings.mtu)
+            interface()
+                .and_then(|it| it.set_mtu(self.settings.mtu))
                 .map_err(|error| Error(format!("cannot set the TAP's MTU: {error}")))?;
+        } else if device.is_af_packet() {
+            let failed = |error| Error(format!("cannot watch the link: {error}"));
+            self.interface = Some(interface().map_err(failed)?);
         }
         let port = Arc::new(self);
         let quirk = || match device {
@@ -239,8 +244,8 @@ impl Port {
 
     /// Slow on some NICs that have no link interrupt, so never called by a worker.
     pub(crate) fn link_is_up(&self) -> bool {
-        if self.settings.device.is_af_packet() {
-            return kernel::link_is_up(self.if_index);
+        if let Some(interface) = &self.interface {
+            return interface.link_is_up();
         }
         // SAFETY: the port is open.
         unsafe { sys::sidestep_link_is_up(self.id) }

@@ -43,6 +43,7 @@ impl<P: Packet> Forwarder<'_, P> {
         if ethernet::Header::of(frame.bytes())?.destination.is_link_local() {
             return Err(DropReason::LinkLocal);
         }
+        self.make_room();
         let copy = || frame.sibling(frame.bytes()).ok_or(DropReason::NoBuffer);
         let mut copies = 0usize;
 

@@ -71,7 +71,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         outer.destination = tunnel.sid;
         if next_hop.entropy != 0 {
             let [.., high, low] = &mut outer.source;
-            let end = u16::from_be_bytes([*high, *low]) ^ flow.get() as u16 & next_hop.entropy;
+            let end = u16::from_be_bytes([*high, *low]) ^ (flow.get() as u16 & next_hop.entropy);
             [*high, *low] = end.to_be_bytes();
         }
         self.send(next_hop.port, frame, Sent::Tunneled(tunnel.route))

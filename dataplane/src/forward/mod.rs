@@ -19,13 +19,14 @@ use from_core::Usual;
 
 use crate::{
     counters::{Counters, DropReason},
-    egress::{Outbox, Sent},
+    egress::{self, Outbox, Queues, Sent},
     links::LinkSet,
-    mailbox::Reporter,
     packet::{BURST, Burst, Packet},
     rate_limit::TokenBucket,
+    reporter::Reporter,
     tables::{Port, PortId, Snapshot},
     wire::pattern::Pattern,
+    worker::Shared,
 };
 
 type Outcome = Result<(), DropReason>;
@@ -36,7 +37,9 @@ pub(crate) struct Forwarder<'a, P> {
     pub links: LinkSet,
     pub now: Instant,
     pub counters: &'a Counters,
+    pub shared: &'a Shared,
     pub outboxes: &'a mut [Outbox<P>],
+    pub queues: &'a mut dyn Queues<P>,
     pub reporter: &'a mut Reporter,
     pub icmp_errors: &'a mut TokenBucket,
     pub storms: &'a mut [TokenBucket],
@@ -120,6 +123,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             Sent::Tunneled(route) => self.encapsulate_again(route, packet),
             Sent::Flooded(_) | Sent::Local => Err(DropReason::PortDown),
         }
+    }
+
+    /// Comes before anything that may add many frames, so that an outbox overflows only if its
+    /// port is full.
+    pub fn make_room(&mut self) {
+        egress::flush(self.outboxes, BURST, self.queues, self.shared, self.now);
     }
 
     #[inline(always)]

@@ -91,7 +91,12 @@ impl<P: Packet> Forwarder<'_, P> {
     }
 
     fn answer_for_host(&mut self, circuit: &Circuit, request: &P, reply: &[u8]) -> Outcome {
-        let reply = request.sibling(reply).ok_or(DropReason::NoBuffer)?;
+        let mut reply = request.sibling(reply).ok_or(DropReason::NoBuffer)?;
+        if let Some(vlan) = circuit.attachment.vlan {
+            ethernet::set_outer_vlan(&mut reply, vlan)?;
+            // A host on 802.1ad takes no 802.1Q tag.
+            ethernet::copy_outer_tag(request.bytes(), reply.bytes_mut());
+        }
         self.transmit(circuit, reply, |id, _| Sent::Flooded(id))
     }
 

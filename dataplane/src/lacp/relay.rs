@@ -6,10 +6,10 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::{
     counters::DropReason,
-    egress::{Outbox, Sent},
+    egress::{self, Outbox, Queues, Sent},
     links::MOST_PORTS,
     mailbox::Outgoing,
-    packet::{Burst, Packet, Queue},
+    packet::{Burst, Packet},
     tables::PortId,
     wire::lacp::Pdu,
     worker::Shared,
@@ -49,7 +49,7 @@ impl<P: Packet> Relay<P> {
     /// Takes the PDUs out of a burst, and all else too unless the port is collecting.
     #[inline(never)]
     pub fn sift(&mut self, port: PortId, burst: &mut Burst<P>, shared: &Shared, now: Instant) {
-        let (counters, is_collecting) = (&shared.counters, shared.links.attached().is_up(port));
+        let (counters, is_collecting) = (&shared.counters, shared.links.attached().contains(port));
         burst.retain(|packet| {
             let frame = packet.bytes();
             let outcome = match Pdu::is_meant(frame) {
@@ -87,29 +87,24 @@ impl<P: Packet> Relay<P> {
 
     /// Sends the watcher's PDUs, also on ports that count as down.
     #[inline]
-    pub fn send(&mut self, queues: &mut [impl Queue<Packet = P>], shared: &Shared, now: Instant) {
+    pub fn send(&mut self, queues: &mut dyn Queues<P>, shared: &Shared, now: Instant) {
         if self.has_backlog || !shared.mailbox.lacp.outgoing.is_empty() {
             self.flush(queues, shared, now);
         }
     }
 
     #[cold]
-    fn flush(&mut self, queues: &mut [impl Queue<Packet = P>], shared: &Shared, now: Instant) {
-        let Shared { counters, links, mailbox, .. } = shared;
+    fn flush(&mut self, queues: &mut dyn Queues<P>, shared: &Shared, now: Instant) {
+        let Shared { counters, mailbox, .. } = shared;
         while let Some(Outgoing { port, frame }) = mailbox.lacp.outgoing.pop() {
             let index = usize::from(port);
-            if let (Some(queue), Some(outbox)) = (queues.get(index), self.outboxes.get_mut(index)) {
+            if let (Some(queue), Some(outbox)) = (queues.of(port), self.outboxes.get_mut(index)) {
                 let packet = queue.allocate(&frame).ok_or(DropReason::NoBuffer);
-                mailbox.observer.aside(port, true, &frame, None);
                 counters.created.add(1);
                 counters.settle(packet.and_then(|packet| outbox.push(packet, Sent::Local)));
             }
         }
-        for ((outbox, queue), port) in self.outboxes.iter_mut().zip(queues).zip(0..) {
-            if !outbox.is_empty() {
-                outbox.flush(PortId(port), queue, counters, links, now);
-            }
-        }
+        egress::flush(&mut self.outboxes, 0, queues, shared, now);
         self.has_backlog = self.outboxes.iter().any(|outbox| !outbox.is_empty());
     }
 }

@@ -33,13 +33,18 @@ pub struct Status {
     pub lacp: Option<lacp::Status>,
 }
 
-/// The ports whose link is up.
+/// Some of the ports: most often, those whose link is up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkSet(u64);
 
 impl LinkSet {
     #[inline(always)]
     pub fn is_up(self, port: PortId) -> bool {
+        self.contains(port)
+    }
+
+    #[inline(always)]
+    pub(crate) fn contains(self, port: PortId) -> bool {
         self.0.wrapping_shr(port.0.into()) & 1 != 0
     }
 
@@ -102,6 +107,7 @@ impl Links {
         self.up.get()
     }
 
+    /// For tests, which have no watcher.
     pub fn set(&self, links: LinkSet) {
         self.up.set(links);
     }
@@ -119,7 +125,8 @@ impl Links {
 
     /// LACP signals out-of-sync on all but the `attracting` ports. The `disabled` lose their link.
     pub fn signal(&self, attracting: LinkSet, disabled: LinkSet) {
-        if self.attracting.set(attracting) | self.disabled.set(disabled) {
+        let changes = [self.attracting.set(attracting), self.disabled.set(disabled)];
+        if changes.contains(&true) {
             self.recheck();
         }
     }

@@ -58,8 +58,9 @@ impl Watcher {
             if self.look(now) {
                 on_change();
             }
-            if std::mem::replace(&mut last_work, work()) != last_work {
-                last_busy = now;
+            let work = work();
+            if work != last_work {
+                (last_work, last_busy) = (work, now);
             }
             thread::park_timeout(if now - last_busy < IDLE_AFTER {
                 POLL_INTERVAL
@@ -77,10 +78,10 @@ impl Watcher {
         let (attracting, disabled) = (links.attracting.get(), links.disabled.get());
         for watched in &mut self.ports {
             let id = watched.id;
-            watched.read_carrier(disabled.is_up(id), now);
+            watched.read_carrier(disabled.contains(id), now);
             let has_link = watched.carrier == Carrier::Up;
             let pdu = (watched.lacp.as_mut())
-                .and_then(|lacp| lacp.advance(has_link, attracting.is_up(id), now));
+                .and_then(|lacp| lacp.advance(has_link, attracting.contains(id), now));
             // Each port at once, since the next may be slow to read.
             let state = watched.lacp.as_ref().map(Machine::state);
             links.up.put(id, state.map_or(has_link, |state| state.is_up()));

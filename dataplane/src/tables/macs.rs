@@ -10,7 +10,10 @@ use super::{
     CircuitId, DestinationId, ServiceId,
     shard::{Bucket, SLOTS, Shard},
 };
-use crate::{dpdk::prefetch, wire::Mac};
+use crate::{
+    dpdk::prefetch,
+    wire::{Mac, flow::GOLDEN},
+};
 
 /// Few, so that their headers stay in the first-level cache.
 const SHARDS: usize = 16;
@@ -108,10 +111,7 @@ impl MacTable {
             let product = u128::from(value) * u128::from(by);
             product as u64 ^ (product >> 64) as u64
         };
-        fold(
-            fold(key ^ self.seeds[0], 0x9e37_79b9_7f4a_7c15) ^ self.seeds[1],
-            0xd6e8_feb8_6659_fd93,
-        )
+        fold(fold(key ^ self.seeds[0], GOLDEN) ^ self.seeds[1], 0xd6e8_feb8_6659_fd93)
     }
 
     #[inline(always)]

@@ -68,11 +68,11 @@ impl Writer {
     }
 
     /// Stages the tables of `other`, a new writer, in the place of ours, and keeps the MACs.
-    pub fn start_over(&mut self, mut other: Self) {
-        std::mem::swap(self, &mut other);
-        self.draft.large_mac_table = other.draft.large_mac_table;
-        (self.publisher, self.macs, self.draft.macs) =
-            (other.publisher, other.macs, other.draft.macs);
+    pub fn start_over(&mut self, other: Self) {
+        let Snapshot { macs, large_mac_table, .. } =
+            std::mem::replace(&mut self.draft, other.draft);
+        (self.draft.macs, self.draft.large_mac_table) = (macs, large_mac_table);
+        (self.entropy, self.prefixes, self.changed) = (other.entropy, other.prefixes, true);
     }
 
     pub fn reader(&mut self) -> Reader {
@@ -203,10 +203,11 @@ impl Writer {
         self.publisher.reclaim()
     }
 
-    /// Whether a worker would find a next hop for `sid`.
-    pub fn reaches(&self, sid: Ipv6Addr, links: LinkSet) -> bool {
+    /// Whether a worker would find a next hop for a circuit's backup.
+    pub fn reaches_backup(&self, id: CircuitId, links: LinkSet) -> bool {
+        let backup = self.draft.circuits.get(id).and_then(|circuit| circuit.backup);
         self.draft
-            .routes_from(self.tunnel(sid).route)
+            .routes_from(backup.and_then(|tunnel| tunnel.route))
             .flat_map(|route| route.next_hops.iter())
             .any(|hop| links.is_up(hop.port))
     }

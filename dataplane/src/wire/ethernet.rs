@@ -104,6 +104,13 @@ pub(crate) fn set_outer_vlan(packet: &mut impl Packet, vlan: u16) -> Result<Reta
     }
 }
 
+/// Both frames have a tag.
+pub(crate) fn copy_outer_tag(from: &[u8], to: &mut [u8]) {
+    if let Some((from, to)) = from.get(12..16).zip(to.get_mut(12..16)) {
+        to.copy_from_slice(from);
+    }
+}
+
 impl Retag {
     pub fn undo(self, packet: &mut impl Packet) {
         match self {
@@ -122,6 +129,6 @@ impl Retag {
 #[inline(always)]
 fn write_vlan_id(frame: &mut [u8], vlan: u16) {
     if let Some([.., high, low]) = frame.first_chunk_mut::<16>() {
-        [*high, *low] = (u16::from_be_bytes([*high, *low]) & !VLAN_ID | vlan).to_be_bytes();
+        [*high, *low] = ((u16::from_be_bytes([*high, *low]) & !VLAN_ID) | vlan).to_be_bytes();
     }
 }

@@ -4,7 +4,7 @@ use zerocopy::network_endian::U32;
 
 use super::ethernet;
 
-const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+pub(crate) const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Twenty bits that are the same for every frame of a flow, and never zero. They stay in wire order.
 #[derive(Clone, Copy, Debug)]

@@ -32,3 +32,14 @@ fn a_flood_of_new_macs_leaves_room_for_another_circuits_report() {
     rig.pass(CE, &tagged(100, &udp(STRANGER, FAR_HOST, 1)));
     assert_eq!(rig.reports().last(), Some(&Report::Source { circuit: CE_100, mac: STRANGER }));
 }
+
+#[test]
+fn a_whole_burst_is_flooded_to_many_pes_without_loss() {
+    let mut rig = Rig::new();
+    let sids: Vec<_> = (1..=25).map(|pe| ip(&format!("2001:db8:3:{pe}::"))).collect();
+    rig.change(|writer| writer.set_destination(DestinationId(1), &sids));
+    rig.set_gate(CE_100, Gate::Blocked);
+    (0..64).for_each(|_| rig.offer(OFFICE, &udp(OFFICE_HOST, Mac::BROADCAST, 1)));
+    let seen = rig.run();
+    assert_eq!((seen.sent.len(), seen.drops), (64 * 25, vec![]));
+}

@@ -1,4 +1,4 @@
-//! Every behaviour and every drop reason, seen from outside the worker.
+//! The behaviours and their drops, seen from outside the worker.
 #![cfg(test)]
 
 mod bridging;

@@ -106,3 +106,12 @@ fn arp_and_advertisements_are_snooped_and_an_answer_to_a_probe_ends_here() {
         assert_eq!(rig.shared.mailbox.take_report(), expected);
     }
 }
+
+#[test]
+fn an_answer_has_the_tag_of_its_request() {
+    let with_s_tag = |frame: &[u8]| [&frame[..12], &[0x88, 0xa8, 0xa0, 100], &frame[12..]].concat();
+    let mut rig = rig_with(&[("10.0.0.2", FAR_HOST)]);
+    let request = with_s_tag(&arp(Mac::BROADCAST, 1, (CE_HOST, 1), (NOBODY, 2)));
+    let reply = with_s_tag(&arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 1)));
+    assert_eq!(run(&mut rig, CE, &request), sent([(CE, reply)]));
+}

@@ -7,8 +7,7 @@ use sidestep_lab::{Site, Traffic, wait_until};
 use crate::{
     binary, drops,
     generator::{counts, generator, memifs, on_memif, pe},
-    lone::{HOST, Link, REMOTE, decapsulated, encapsulated, node},
-    underlay::VPWS,
+    lone::{HOST, Link, REMOTE, VPWS, decapsulated, encapsulated, node},
 };
 
 #[test]
@@ -37,13 +36,18 @@ fn an_af_packet_port_follows_its_interface_and_refuses_an_mtu_that_it_would_mang
     let config =
         node().replace("net_tap1,iface=ce\"", "net_af_packet0,iface=ce\"\nmtu = 1500") + VPWS;
     let error = site.start("run", "pe", &config.replace("1500", "9000")).err().unwrap();
-    assert!(error.to_string().contains("at most 1984"), "{error}");
+    assert!(error.to_string().contains("at most 1960"), "{error}");
 
-    let pe = site.start("run", "pe", &config)?;
+    site.namespace.ip("link set ce mtu 1960\nlink set customer mtu 1964")?;
+    let pe = site.start("run", "pe", &config.replace("1500", "1960"))?;
     pe.wait_for_row("circuits", json!({"state": "forwarding"}))?;
+    let (mut core, traffic) = (Link::open(&site, "core")?, Traffic::new(REMOTE, HOST));
+    let longest = [&REMOTE[..], &HOST, &[0x81, 0, 0, 7, 0x88, 0xb5], &[7; 1960]].concat();
+    Link::open(&site, "customer")?.tap.send(&longest)?;
+    core.capture.wait_for("the longest frame, whole", |packet| packet.ends_with(&longest))?;
+
     site.set_link("customer", false)?;
     pe.wait_for_row("circuits", json!({"state": "rerouting"}))?;
-    let (mut core, traffic) = (Link::open(&site, "core")?, Traffic::new(REMOTE, HOST));
     core.tap.send(&encapsulated("2001:db8:1:e001::", &traffic.frame(0)?))?;
     assert_eq!(decapsulated(&core.expect(&traffic, 0)?).0, "2001:db8:2:e001:bbbb::");
     assert_eq!(drops(&pe, "tx_full")?, 0);
