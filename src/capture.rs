@@ -46,21 +46,23 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
-    let mut file = Pcapng {
-        writer: PcapNgWriter::new(Vec::new())?,
-        ports: Vec::new(),
-        out: sink(&arguments)?,
+    // Only once the PE has agreed, so that a mistake empties no file and opens no window.
+    let open = || {
+        let (writer, out) = (PcapNgWriter::new(Vec::new())?, sink(&arguments)?);
+        let mut file = Pcapng { writer, ports: Vec::new(), out };
+        file.flush()?;
+        output::say_listening();
+        Ok(file)
     };
-    file.flush()?;
     let (mut written, mut missed) = (0, 0);
-    let Arguments { port, drops, count, socket, .. } = arguments;
-    api::capture(&socket.socket, port, drops, output::say_listening, |frame| {
+    let Arguments { port, drops, count, socket, .. } = &arguments;
+    api::capture(&socket.socket, port.clone(), *drops, open, |file, frame| {
         if missed == 0 && frame.missed > 0 {
             eprintln!("sidestep: packets come faster than they are copied, so some are left out");
         }
         (written, missed) = (written + 1, frame.missed);
         file.write(frame)?;
-        Ok(if Some(written) == count { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        Ok(if Some(written) == *count { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     })
 }
 

@@ -20,10 +20,11 @@ pub fn main(arguments: Arguments) -> anyhow::Result<()> {
     if arguments.json {
         let (summary, error) =
             (outcome.as_ref().ok(), outcome.as_ref().err().map(ToString::to_string));
-        output::json(
+        let printed = output::json(
             &serde_json::json!({ "valid": outcome.is_ok(), "summary": summary, "error": error }),
-        )?;
-        return Ok(outcome.map(drop)?);
+        );
+        outcome?;
+        return printed;
     }
     let summary = outcome?;
     output::line(format_args!("{} is valid: {summary}", arguments.config.display()))

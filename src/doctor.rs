@@ -16,7 +16,7 @@ pub struct Arguments {
     /// Print a JSON array instead of a list
     #[arg(long)]
     json: bool,
-    /// Read sys/, proc/ and dev/ in this folder, such as a copy from another machine
+    /// Read sys/ and proc/ in this folder, such as a copy from another machine
     #[arg(long, value_name = "DIR", default_value = "/")]
     root: PathBuf,
 }

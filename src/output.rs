@@ -8,6 +8,9 @@ use std::{
 use serde::Serialize;
 use serde_json::Value;
 
+/// A longer cell juts out, so that one list of thousands does not pad every row.
+const WIDEST: usize = 200;
+
 /// As under `| head`, which is no failure.
 pub fn reader_has_left(error: &anyhow::Error) -> bool {
     error.is::<Unread>()
@@ -45,7 +48,7 @@ pub fn aligned(rows: &[Value]) -> String {
         let values = || rows.iter().map(|row| row.get(key).unwrap_or(&Value::Null));
         let heading = key.replace('_', " ").to_uppercase();
         let cells: Vec<String> = [heading].into_iter().chain(values().map(cell)).collect();
-        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0).min(WIDEST);
         let is_numeric = values().any(Value::is_number);
         for (line, cell) in lines.iter_mut().zip(cells) {
             *line +=
@@ -91,5 +94,11 @@ mod tests {
             "ce           12345  -     -",
         ];
         assert_eq!(super::aligned(&rows), expected.join("\n"));
+    }
+
+    #[test]
+    fn a_huge_cell_is_printed_whole_and_pads_no_other() {
+        let rows = [json!({"a": "x".repeat(70_000), "b": "y"}), json!({"a": "x", "b": "y"})];
+        assert_eq!(Vec::from_iter(super::aligned(&rows).lines().map(str::len)), [203, 70_003, 203]);
     }
 }

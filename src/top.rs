@@ -9,7 +9,10 @@ use std::{
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sidestep_control::api::{self, Subject};
+use sidestep_control::{
+    api::{self, Subject},
+    config::parse_time,
+};
 
 use crate::{output, show::Target};
 
@@ -19,7 +22,7 @@ const MOST_ROWS: usize = 12;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The time between two updates
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "1s", value_parser = parse_time)]
     interval: Duration,
     /// Stop after so many updates
     #[arg(short = 'n', long)]

@@ -30,6 +30,9 @@ impl SocketFile {
                 Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
                     fs::remove_file(path)
                 }
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    return Err(taken("is another user's"));
+                }
                 _ => return Err(taken("is in use by a running process")),
             },
             Err(_) => path.parent().map_or(Ok(()), fs::create_dir_all),

@@ -7,8 +7,9 @@ use std::{env, fs, path::PathBuf, time::Duration};
 use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
+use sidestep_control::config::parse_time;
 use sidestep_lab::{
-    self as lab, Capture, Mode, Plan, RouteServer, Service, Stream, Tally, Traffic, Triangle,
+    self as lab, Capture, Mode, Plan, RouteServer, Service, Stream, Tally, Triangle,
 };
 use timeline::Timeline;
 
@@ -29,7 +30,7 @@ pub struct Arguments {
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     reroute: Option<bool>,
     /// Hold the route server still for this long after the cut, up to 500ms, as slow BGP would
-    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "200ms", value_parser = parse_time)]
     bgp_delay: Duration,
     /// Keep a capture of every link in this folder
     #[arg(long, value_name = "DIR")]
@@ -129,9 +130,7 @@ fn run(plan: Plan, arguments: &Arguments, say: impl Fn(&str) -> Result<()>) -> R
     net.remote.ping(&net.customer, 1500)?;
     say("  the customer answers pings")?;
 
-    // A silent customer would be forgotten at the cut, and then reached only by flooding.
-    let replies = Traffic { rate: 200, ..Traffic::new(net.customer.mac, net.remote.mac) };
-    let _replies = Stream::start(replies, &net.customer, &net.remote)?;
+    let _replies = Stream::chatter(&net.customer, &net.remote)?;
     let mut stream = Stream::between(&net.remote, &net.customer)?;
     stream.run_for(PHASE)?;
     let cut_at = stream.sent();

@@ -12,6 +12,7 @@ use std::{
 use anyhow::{Result, ensure};
 use clap::value_parser;
 use serde_json::json;
+use sidestep_control::config::parse_time;
 use sidestep_dataplane::{
     dpdk::{Device, PortSettings},
     runtime::{Bare, Settings},
@@ -95,7 +96,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
         true => search::throughput(rate, trial)?,
         false => trial(rate).map(|_| None)?,
     };
-    let mpps = throughput.map(|rate| rate.round() / 1e6);
+    let mpps = throughput.filter(|_| !tester.is_stopped()).map(|rate| rate.round() / 1e6);
     if arguments.json {
         let (profile, size) = (workload.profile, workload.size.to_string());
         let results =
@@ -105,6 +106,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
     output::table(&trials.iter().map(|trial| json!(trial)).collect::<Vec<_>>())?;
     match mpps {
         Some(mpps) => output::line(format!("\nThroughput without loss: {mpps} Mpps")),
+        None if arguments.search && tester.is_stopped() => {
+            output::line("\nThe search was interrupted.")
+        }
         None if arguments.search => output::line("\nNo trial was without loss."),
         None => Ok(()),
     }
@@ -121,7 +125,7 @@ fn rate(text: &str) -> Result<f64, &'static str> {
 
 /// A frame's stamp has room for the nanoseconds of three days.
 fn duration(text: &str) -> Result<Duration> {
-    let duration = humantime::parse_duration(text)?;
+    let duration = parse_time(text).map_err(anyhow::Error::msg)?;
     let allowed = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
     ensure!(allowed.contains(&duration), "give a time from 1ms to 24h");
     Ok(duration)

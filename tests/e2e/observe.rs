@@ -12,15 +12,17 @@ use sidestep_lab::{Daemon, Mode, Plan, RouteServer, Service, Stream, Traffic, wa
 
 use crate::{
     binary,
-    lone::{HOST, Lone, REMOTE, encapsulated, node},
+    lone::{HOST, Lone, REMOTE, VPWS, encapsulated, node},
     triangle,
-    underlay::VPWS,
 };
 
-/// Returns once the command says that it is listening. It ends with the PE at the latest.
+/// Returns once the command says that it is listening. It ends with the PE, or after a minute, so
+/// that no read of its output can hang.
 fn listen(pe: &Daemon, words: &[&str]) -> Result<Child> {
-    let mut command = Command::new(binary());
+    let mut command = Command::new("timeout");
     command
+        .arg("60")
+        .arg(binary())
         .args(words)
         .arg("--socket")
         .arg(&pe.socket)
@@ -79,13 +81,18 @@ fn trace_tells_each_packets_sid_argument_circuit_and_fate() -> Result<()> {
 fn capture_writes_what_tshark_reads_with_ports_directions_and_drop_reasons() -> Result<()> {
     let lone = Lone::start(&(node() + VPWS))?;
     let (frame, file) = (Traffic::new(REMOTE, HOST).frame(0)?, lone.site.path("out.pcapng"));
-    for (options, expected) in [
-        (["core", "-c2"], "core\t0x00000001\tdropped: unknown_sid\t114\ncore\t0x00000002\t\t114\n"),
-        (["--drops", "-c1"], "core\t0x00000001\tdropped: unknown_sid\t114\n"),
+    for (drops, options, expected) in [
+        (
+            1,
+            ["core", "-c2"],
+            "core\t0x00000001\tdropped: unknown_sid\t114\ncore\t0x00000002\t\t114\n",
+        ),
+        (2, ["--drops", "-c1"], "core\t0x00000001\tdropped: unknown_sid\t114\n"),
     ] {
         let mut capture =
             listen(&lone.pe, &[&["capture", "-w", file.to_str().unwrap()], &options[..]].concat())?;
         lone.core.tap.send(&encapsulated("2001:db8:1:e009::", &frame))?;
+        lone.pe.wait_for_row("drops", json!({"reason": "unknown_sid", "packets": drops}))?;
         lone.ce.tap.send(&frame)?;
         assert!(capture.wait()?.success());
         let fields =
@@ -94,6 +101,8 @@ fn capture_writes_what_tshark_reads_with_ports_directions_and_drop_reasons() -> 
         tshark.args(["-Tfields", "-r"]).arg(&file).args(fields.map(|field| format!("-e{field}")));
         assert_eq!(String::from_utf8(tshark.output()?.stdout)?, expected);
     }
+    assert!(lone.pe.ask(&format!("capture nowhere -w {}", file.display())).is_err());
+    assert!(file.metadata()?.len() > 114, "a refused capture has emptied the file");
     Ok(())
 }
 
@@ -113,7 +122,7 @@ fn events_tell_of_a_move_a_cut_the_reroute_and_the_election() -> Result<()> {
         seen.take(3).map(|event| event["kind"].clone()).collect::<Vec<_>>(),
         ["link", "reroute", "df"]
     );
-    events.kill()?;
+    drop(net);
     events.wait().map(drop).map_err(Into::into)
 }
 

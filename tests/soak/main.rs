@@ -10,7 +10,8 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use faults::{FAULTS, Fault, Harm};
-use sidestep_lab::{Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle, wait_until};
+use sidestep_control::config::parse_time;
+use sidestep_lab::{Mode, Plan, RouteServer, Service, Stream, Triangle, wait_until};
 
 /// What a cut may lose in the kernel, between a PE's port and the customer.
 const LOST_AT_A_CUT: u64 = 5;
@@ -22,7 +23,7 @@ const MOST_GROWTH_KB: u64 = 8000;
 #[derive(Parser)]
 #[command(bin_name = "scripts/soak")]
 struct Options {
-    #[arg(long, default_value = "20m", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "20m", value_parser = parse_time)]
     duration: Duration,
     /// Decides the order of the faults
     #[arg(long, default_value_t = 1)]
@@ -107,9 +108,7 @@ fn suffer(net: &mut Triangle, fault: &Fault, totals: &mut Totals) -> Result<()> 
         (1..=3).map(|pe| net.pe(pe).total("drops", "packets")).collect::<Result<Vec<_>>>()
     };
     let (before, mut stream) = (drops(net)?, Stream::between(&net.remote, &net.customer)?);
-    // A customer that is silent is forgotten, and flooded frames are not rerouted.
-    let replies = Traffic { rate: 200, ..Traffic::new(net.customer.mac, net.remote.mac) };
-    let _replies = Stream::start(replies, &net.customer, &net.remote)?;
+    let _replies = Stream::chatter(&net.customer, &net.remote)?;
     stream.run_for(500)?;
     (fault.strike)(net, &stream)?;
     net.send_by(1)?;

@@ -108,30 +108,34 @@ pub fn follow<E: From<Error>>(
     started: impl FnOnce(),
     mut each: impl FnMut(Value) -> Result<(), E>,
 ) -> Result<(), E> {
+    let started = || {
+        started();
+        Ok(())
+    };
     let mut each =
         |item: serde_json::Result<Value>| each(item.unwrap_or_default()).map(ControlFlow::Continue);
     ask(socket, async |channel| {
         let mut client = ManagementClient::new(channel);
         match feed {
             Feed::Events => {
-                pass_on(client.events(ShowRequest {}).await?, started, |it| each(to_value(it)))
-                    .await
+                let response = client.events(ShowRequest {}).await?;
+                pass_on(response, started, |(), it| each(to_value(it))).await
             }
             Feed::Trace { count, port, drops } => {
                 let response = client.trace(proto::TraceRequest { count, port, drops }).await?;
-                pass_on(response, started, |it| each(to_value(it))).await
+                pass_on(response, started, |(), it| each(to_value(it))).await
             }
         }
     })?
 }
 
-/// As `follow`, until `each` breaks off.
-pub fn capture<E: From<Error>>(
+/// As `follow`, until `each` breaks off. It is given what `started` has made.
+pub fn capture<S, E: From<Error>>(
     socket: &Path,
     port: Option<String>,
     drops: bool,
-    started: impl FnOnce(),
-    each: impl FnMut(proto::CapturedFrame) -> Result<ControlFlow<()>, E>,
+    started: impl FnOnce() -> Result<S, E>,
+    each: impl FnMut(&mut S, proto::CapturedFrame) -> Result<ControlFlow<()>, E>,
 ) -> Result<(), E> {
     ask(socket, async |channel| {
         let response =
@@ -140,15 +144,18 @@ pub fn capture<E: From<Error>>(
     })?
 }
 
-async fn pass_on<T, E>(
+async fn pass_on<S, T, E>(
     response: Response<Streaming<T>>,
-    started: impl FnOnce(),
-    mut each: impl FnMut(T) -> Result<ControlFlow<()>, E>,
+    started: impl FnOnce() -> Result<S, E>,
+    mut each: impl FnMut(&mut S, T) -> Result<ControlFlow<()>, E>,
 ) -> Result<Result<(), E>, Status> {
     let mut stream = response.into_inner();
-    started();
+    let mut state = match started() {
+        Ok(state) => state,
+        Err(error) => return Ok(Err(error)),
+    };
     while let Some(item) = stream.message().await? {
-        match each(item) {
+        match each(&mut state, item) {
             Ok(ControlFlow::Continue(())) => {}
             other => return Ok(other.map(drop)),
         }

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use sidestep_dataplane::{
     mailbox::Mailbox,
     observer::{Record, Watch},
+    worker::Shared,
 };
 use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
@@ -39,10 +40,8 @@ impl Session {
         let _turn = turn.map_err(|_| {
             Status::failed_precondition("another trace or capture is running: end it first")
         })?;
-        let parts = control.call(|pe| {
-            (pe.config.clone(), pe.runtime.workers.iter().map(|it| it.mailbox.clone()).collect())
-        });
-        let (config, mailboxes) = parts.await.ok_or_else(stopping)?;
+        let parts = control.call(|pe| (pe.config.clone(), pe.runtime.workers.clone()));
+        let (config, workers) = parts.await.ok_or_else(stopping)?;
         let port = port.map(|name| {
             let port =
                 config.ports.iter().find(|port| port.settings.name == name).map(|port| port.id);
@@ -53,9 +52,12 @@ impl Session {
             })
         });
         let watch = Watch { port: port.transpose()?, ..watch };
+        let mailboxes = workers.iter().map(|worker| worker.mailbox.clone()).collect();
         let session = Self { mailboxes, config, _turn };
         while !session.take().is_empty() {}
         session.mailboxes.iter().for_each(|mailbox| mailbox.observer.set(Some(watch)));
+        // A stalled worker must not keep the others from being watched.
+        let _ = tokio::time::timeout(Duration::from_secs(1), next_rounds(&workers)).await;
         Ok(session)
     }
 
@@ -78,6 +80,16 @@ impl Session {
             }
         }
         None
+    }
+}
+
+/// A round that had begun before a change does not see it.
+async fn next_rounds(workers: &[Shared]) {
+    for rounds in workers.iter().map(|worker| &worker.counters.rounds) {
+        let current = rounds.get();
+        while rounds.get() == current {
+            tokio::time::sleep(POLL).await;
+        }
     }
 }
 

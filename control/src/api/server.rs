@@ -61,7 +61,11 @@ impl Service {
         request: T,
         action: fn(&mut Pe, T) -> actions::Outcome,
     ) -> Answer {
-        let work = move |pe: &mut Pe| (action(pe, request), pe.turn(Time::now())).0;
+        let work = move |pe: &mut Pe| {
+            let outcome = action(pe, request);
+            pe.turn(Time::now());
+            outcome
+        };
         let outcome = self.0.call(work).await.ok_or_else(stopping)?;
         outcome
             .map(|message| Response::new(proto::Done { message }))

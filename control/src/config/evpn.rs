@@ -8,7 +8,8 @@ use tonic::transport::{ClientTlsConfig, Endpoint};
 
 use super::{
     Config, Role, file,
-    source::{Fault, is_set, refuse_keys, require, span},
+    source::{Fault, is_set, on, refuse_keys, require, span},
+    time::{age, time},
     tls,
     underlay::port_named,
 };
@@ -83,6 +84,11 @@ pub(crate) struct Segment {
 impl Segment {
     pub fn is_ring(&self) -> bool {
         self.mode == Mode::SingleFlowActive
+    }
+
+    /// Whether only the DF carries unicast.
+    pub fn elects_one(&self) -> bool {
+        self.mode.redundancy() == Redundancy::SingleActive
     }
 
     /// A VPWS on a ring's port is single-homed: it takes the ring's BPDUs to the peer.
@@ -198,16 +204,6 @@ fn client_tls(server: &file::RouteServer, folder: &Path) -> Result<Option<Client
     }
 }
 
-pub(super) fn time(written: &Option<file::Time>, default_milliseconds: u64) -> Duration {
-    written.as_ref().map_or(Duration::from_millis(default_milliseconds), |time| time.as_ref().0)
-}
-
-pub(super) fn age(written: &Option<file::Time>) -> Result<Option<Duration>, Fault> {
-    let Some(written) = written else { return Ok(None) };
-    require!(written.as_ref().0 >= Duration::from_secs(1), written, "an age is at least \"1s\"");
-    Ok(Some(written.as_ref().0))
-}
-
 fn codepoints(evpn: &file::Evpn) -> Result<Codepoints, Fault> {
     let mut codepoints = Codepoints::default();
     let (dt2u, dx2) = (evpn.dt2u_reroute_behavior.as_ref(), evpn.dx2_reroute_behavior.as_ref());
@@ -287,9 +283,4 @@ fn refuse_under_gobgp(written: &file::Segment, segment: &Segment) -> Result<(), 
         "GoBGP refuses an ESI of type {kind} unless its last byte is 00"
     );
     refuse_keys(keys, NEEDS_OWN_SERVER)
-}
-
-/// Where a flag is written, if it is true.
-pub(super) fn on(flag: &Option<Spanned<bool>>) -> Option<std::ops::Range<usize>> {
-    span(flag).filter(|_| is_set(flag))
 }

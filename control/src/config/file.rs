@@ -61,7 +61,7 @@ pub(super) struct Node {
     pub address: Address,
     pub locator: Prefix,
     pub block_length: Option<Spanned<Number<u8, 8, 96>>>,
-    pub sid_sources: Option<Vec<Prefix>>,
+    pub sid_sources: Option<Spanned<Vec<Prefix>>>,
     pub source_entropy_bits: Option<Number<u8, 0, 16>>,
     pub socket: Option<PathBuf>,
 }
@@ -110,7 +110,7 @@ pub(super) struct Bridge {
     pub mac_limit: Option<Limit>,
     pub mac_age: Option<Time>,
     pub proxy_arp: Option<Flag>,
-    pub neighbor_limit: Option<Limit>,
+    pub neighbor_limit: Option<Spanned<Limit>>,
     pub neighbor_age: Option<Time>,
     #[serde(default)]
     pub circuit: Vec<Circuit>,

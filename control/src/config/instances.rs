@@ -6,13 +6,13 @@ use smallvec::SmallVec;
 use toml::Spanned;
 
 use super::{
-    Config, Evpn,
-    evpn::{NEEDS_OWN_SERVER, on},
+    Config, Evpn, Segment,
+    evpn::NEEDS_OWN_SERVER,
     file,
-    source::{Fault, refuse_keys, require, span},
+    source::{Fault, on, refuse_keys, require, span},
     values::{FromText, Text},
 };
-use crate::evpn::route::{Rd, Redundancy, RouteTarget};
+use crate::evpn::route::{Rd, RouteTarget};
 
 /// So that they fit an UPDATE.
 const MOST_ROUTE_TARGETS: usize = 64;
@@ -50,6 +50,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
     for bridge in &file.bridge {
         add(&bridge.evi, instance(evpn, &bridge.evi, &bridge.rd, &bridge.route_targets)?)?;
     }
+    let mut far_ends = HashMap::new();
     for (vpws, service) in file.vpws.iter().zip(config.services.iter().skip(file.bridge.len())) {
         let (Some(local), Some(remote)) = (&vpws.local_id, &vpws.remote_id) else {
             return Err(Fault::at(&vpws.evi, "a VPWS needs a `local_id` and a `remote_id`"));
@@ -58,7 +59,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             let circuit = service.circuits.first().and_then(|&id| config.circuit(id));
             let segment = circuit.and_then(|circuit| config.segment_of(circuit));
             require!(
-                segment.is_none_or(|segment| segment.mode.redundancy() == Redundancy::AllActive),
+                !segment.is_some_and(Segment::elects_one),
                 &vpws.circuit.port,
                 "a VPWS on a single-active segment {NEEDS_OWN_SERVER}"
             );
@@ -70,6 +71,14 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             mtu_check: vpws.mtu_check.as_ref().is_none_or(|check| *check.as_ref()),
             ..instance(evpn, &vpws.evi, &vpws.rd, &vpws.route_targets)?
         };
+        for &target in &instance.route_targets {
+            let other = far_ends.insert((target, instance.remote_tag), service.id);
+            require!(
+                other.is_none_or(|other| other == service.id),
+                remote,
+                "another VPWS with route target {target} has this far end: change `remote_id`"
+            );
+        }
         add(&vpws.evi, instance)?;
     }
     config.services.iter_mut().zip(instances).for_each(|(service, it)| service.instance = Some(it));
@@ -136,10 +145,14 @@ fn refuse_static_keys(file: &file::File) -> Result<(), Fault> {
 fn check_static(file: &file::File) -> Result<(), Fault> {
     const WHY: &str = "needs [evpn] and a [route_server]";
     for bridge in &file.bridge {
-        refuse_keys(
-            [("rd", span(&bridge.rd)), ("route_targets", span(&bridge.route_targets))],
-            WHY,
-        )?;
+        let keys = [
+            ("rd", span(&bridge.rd)),
+            ("route_targets", span(&bridge.route_targets)),
+            ("proxy_arp", on(&bridge.proxy_arp)),
+            ("neighbor_limit", span(&bridge.neighbor_limit)),
+            ("neighbor_age", span(&bridge.neighbor_age)),
+        ];
+        refuse_keys(keys, WHY)?;
     }
     for vpws in &file.vpws {
         let keys = [
@@ -156,5 +169,11 @@ fn check_static(file: &file::File) -> Result<(), Fault> {
             "this VPWS leads nowhere: give it a `remote_sid`"
         );
     }
-    circuits(file).try_for_each(|it| refuse_keys([("election_tag", span(&it.election_tag))], WHY))
+    circuits(file).try_for_each(|circuit| {
+        let keys = [
+            ("election_tag", span(&circuit.election_tag)),
+            ("neighbor_limit", span(&circuit.neighbor_limit)),
+        ];
+        refuse_keys(keys, WHY)
+    })
 }

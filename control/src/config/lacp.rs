@@ -8,10 +8,9 @@ use sidestep_dataplane::{
 };
 
 use super::{
-    Config, Mode, Port, Role,
-    evpn::time,
-    file,
+    Config, Mode, Port, Role, file,
     source::{Fault, require},
+    time::time,
     values::{Number, Text},
 };
 

@@ -12,6 +12,7 @@ mod slots;
 mod source;
 #[cfg(test)]
 pub(crate) mod tests;
+mod time;
 mod tls;
 mod underlay;
 mod values;
@@ -26,8 +27,7 @@ use std::{
 pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
-pub(crate) use server::Neighbor;
-pub(crate) use server::ServerConfig;
+pub(crate) use server::{Neighbor, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
@@ -36,6 +36,7 @@ use sidestep_dataplane::{
 };
 pub(crate) use slots::Slots;
 use source::Fault;
+pub use time::parse_time;
 pub(crate) use underlay::Prefixes;
 
 use crate::Error;
@@ -159,7 +160,7 @@ pub fn check(path: &Path) -> Result<String, Error> {
 
 pub(crate) fn check_bytes(path: &Path, bytes: &[u8]) -> Result<String, Error> {
     source::interpret(path, bytes, |text, folder| match Config::parse(text, folder) {
-        Err(_) if server::is_meant(text) => Ok(ServerConfig::parse(text, folder)?.summary()),
+        Err(_) if server::is_for_server(text) => Ok(ServerConfig::parse(text, folder)?.summary()),
         config => Ok(config?.summary()),
     })
 }
@@ -177,7 +178,7 @@ impl Config {
     fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
         let mut file: file::File = toml::from_str(text).map_err(|error| {
             let misplaced = "this is a route server's config: give it to `sidestep route-server`";
-            if server::is_meant(text) { Fault::within(0..0, misplaced) } else { error.into() }
+            if server::is_for_server(text) { Fault::within(0..0, misplaced) } else { error.into() }
         })?;
         ranges::expand(&mut file)?;
         let mut config = underlay::check(&file, folder)?;
@@ -210,6 +211,10 @@ impl Config {
 
     pub(crate) fn segment_of(&self, circuit: &Circuit) -> Option<&Segment> {
         self.segment(circuit.attachment.port).filter(|it| it.covers(circuit.attachment.kind))
+    }
+
+    pub(crate) fn segment_under(&self, circuit: CircuitId) -> Option<&Segment> {
+        self.segment_of(self.circuit(circuit)?)
     }
 
     pub(crate) fn port_name(&self, port: PortId) -> &str {

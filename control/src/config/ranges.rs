@@ -6,9 +6,14 @@ use toml::Spanned;
 use super::{
     file,
     services::MOST_SERVICES,
-    source::{Fault, require},
+    source::{Fault, refuse_keys, require, span},
     values::Number,
 };
+
+/// In list entries. A short file could otherwise fill the memory before any limit is checked.
+const MOST_COPIED: usize = 8_000_000;
+const NOT_FOR_A_RANGE: &str =
+    "would be the same for each service of the range: remove it, or write the services singly";
 
 /// A number from 1 to `MAX`, and how many follow it in its range.
 #[derive(Clone, Copy, Debug)]
@@ -44,12 +49,9 @@ impl<const MAX: i64> Stepping for Spanned<Run<MAX>> {
 
 /// Replaces each service that has ranges by one for each step through them.
 pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
-    for bridge in &file.bridge {
-        for vlan in bridge.circuit.iter().filter_map(|circuit| circuit.vlan.as_ref()) {
-            let is_matched = vlan.as_ref().1 == 0 || bridge.evi.as_ref().1 != 0;
-            require!(is_matched, vlan, "a bridge for each VLAN needs a range in `evi` too");
-        }
-    }
+    let mut room = MOST_COPIED;
+    file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
+    file.vpws.iter().try_for_each(|vpws| check_vpws(vpws, &mut room))?;
     expand_each(&mut file.bridge, |bridge| {
         let vlans = bridge.circuit.iter_mut().filter_map(|circuit| circuit.vlan.as_mut());
         [&mut bridge.evi as _].into_iter().chain(vlans.map(|vlan| vlan as _)).collect()
@@ -59,6 +61,53 @@ pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
         let vlan = vpws.circuit.vlan.as_mut().map(|vlan| vlan as _);
         ids.into_iter().flatten().map(|id| id as _).chain(vlan).collect()
     })
+}
+
+fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
+    let copies = bridge.evi.as_ref().1;
+    if copies == 0 {
+        let mut vlans = bridge.circuit.iter().filter_map(|circuit| circuit.vlan.as_ref());
+        let why = "a bridge for each VLAN needs a range in `evi` too";
+        return vlans.find(|it| it.as_ref().1 != 0).map_or(Ok(()), |it| Err(Fault::at(it, why)));
+    }
+    let keys = [
+        ("function", span(&bridge.function)),
+        ("flood_function", span(&bridge.flood_function)),
+        ("rd", span(&bridge.rd)),
+        // These would join all the range's customers into one bridge.
+        ("route_targets", span(&bridge.route_targets)),
+    ];
+    refuse_keys(keys, NOT_FOR_A_RANGE)?;
+    let lists = bridge.remote_macs.len() + length(&bridge.flood_sids);
+    let size = lists + bridge.circuit.iter().map(size).sum::<usize>();
+    reserve(room, &bridge.evi, copies, size)
+}
+
+fn check_vpws(vpws: &file::Vpws, room: &mut usize) -> Result<(), Fault> {
+    let ids = [Some(&vpws.evi), vpws.local_id.as_ref(), vpws.remote_id.as_ref()];
+    let vlans = vpws.circuit.vlan.as_ref().map_or(0, |vlan| vlan.as_ref().1);
+    let copies = ids.into_iter().flatten().map(|id| id.as_ref().1).fold(vlans, u32::max);
+    if copies > 0 {
+        refuse_keys([("function", span(&vpws.function))], NOT_FOR_A_RANGE)?;
+    }
+    reserve(room, &vpws.evi, copies, length(&vpws.route_targets) + size(&vpws.circuit))
+}
+
+fn length<T>(list: &Option<Spanned<Vec<T>>>) -> usize {
+    list.as_ref().map_or(0, |list| list.as_ref().len())
+}
+
+/// Roughly, in list entries.
+fn size(circuit: &file::Circuit) -> usize {
+    16 + circuit.port.as_ref().len() + length(&circuit.macs) + length(&circuit.flood_sids)
+}
+
+fn reserve(room: &mut usize, at: &file::Evi, copies: u32, size: usize) -> Result<(), Fault> {
+    // Too many services have a message of their own.
+    let needed = size * MOST_SERVICES.min(copies as usize);
+    require!(needed <= *room, at, "the ranges repeat too many circuits, MACs and SIDs");
+    *room -= needed;
+    Ok(())
 }
 
 fn expand_each<T: Clone>(

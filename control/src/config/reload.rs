@@ -1,6 +1,6 @@
 //! Fits a changed config to the one that is running.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, fmt::Debug};
 
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
@@ -8,7 +8,7 @@ use super::{
     Config, Service, Slots, count,
     services::{MOST_CIRCUITS, MOST_SERVICES},
 };
-use crate::fib;
+use crate::{fib, route_server::Settings};
 
 impl Config {
     /// Gives the services and circuits that stay their old IDs, which the MAC table and the
@@ -63,7 +63,15 @@ impl Config {
             }
         }
         let removed = running.services.count() + added - self.services.count();
-        format!("{} added, {changed} changed, {removed} removed", count(added, "service"))
+        let services = count(added, "service");
+        let mut text = format!("{services} added, {changed} changed, {removed} removed");
+        if differs(&self.routes, &running.routes) {
+            text += "; the routes have changed";
+        }
+        if differs(&self.evpn, &running.evpn) {
+            text += "; [evpn] or a segment has changed";
+        }
+        text
     }
 
     /// An EVI may have many VPWS, each with a circuit of its own.
@@ -72,34 +80,35 @@ impl Config {
         (service.evi, circuit.and_then(|&id| self.circuit(id)).map(|it| it.name.clone()))
     }
 
-    /// Compares debug text, which covers every field, also TLS keys and those added later.
     fn needs_restart(&self, running: &Self) -> Option<String> {
-        let fixed = |config: &Self| {
-            let server = config.evpn.as_ref().map(|evpn| &evpn.route_server);
-            let names: Vec<_> = config.ports.iter().map(|port| &port.settings.name).collect();
-            let tables = [
-                ("[node]", format!("{:?}", config.node)),
-                ("[dpdk]", format!("{:?}", config.dpdk)),
-                ("[metrics]", format!("{:?}", config.metrics)),
-                ("[route_server], or a Reroute codepoint,", format!("{server:?}")),
-                ("the list of ports", format!("{names:?}")),
-            ];
-            let ports = config
-                .ports
-                .iter()
-                .map(|it| (format!("port {:?}", it.settings.name), format!("{it:?}")));
-            tables
-                .map(|(name, text)| (name.to_owned(), text))
-                .into_iter()
-                .chain(ports)
-                .collect::<Vec<_>>()
-        };
-        fixed(self)
-            .into_iter()
-            .zip(fixed(running))
-            .find(|(new, old)| new != old)
-            .map(|(new, _)| new.0)
+        let servers = differs(&self.route_server(), &running.route_server());
+        let tables = [
+            ("[node]", differs(&self.node, &running.node)),
+            ("[dpdk]", differs(&self.dpdk, &running.dpdk)),
+            ("[metrics]", self.metrics != running.metrics),
+            ("[route_server], one of its TLS files, or a Reroute codepoint,", servers),
+            ("the list of ports", self.port_names() != running.port_names()),
+        ];
+        if let Some((table, _)) = tables.into_iter().find(|&(_, has_changed)| has_changed) {
+            return Some(table.into());
+        }
+        let mut ports = self.ports.iter().zip(&running.ports);
+        let (port, _) = ports.find(|(new, old)| differs(new, old))?;
+        Some(format!("port {:?}", port.settings.name))
     }
+
+    fn route_server(&self) -> Option<&Settings> {
+        self.evpn.as_ref().map(|evpn| &evpn.route_server)
+    }
+
+    fn port_names(&self) -> Vec<&String> {
+        self.ports.iter().map(|port| &port.settings.name).collect()
+    }
+}
+
+/// By debug text, which covers every field, also TLS keys and those added later.
+fn differs<T: Debug>(new: &T, old: &T) -> bool {
+    format!("{new:?}") != format!("{old:?}")
 }
 
 fn unused<T>(slots: &Slots<T>, most: usize) -> impl Iterator<Item = u16> {

@@ -11,9 +11,9 @@ use toml::Spanned;
 
 use super::{
     count,
-    evpn::time,
     file::Time,
     source::{self, Fault, refuse_keys, require, span},
+    time::time,
     tls::{self, Tls},
     values::{Number, Text},
 };
@@ -86,7 +86,7 @@ pub(crate) struct Neighbor {
 }
 
 /// Whether a text is meant for a route server, however faulty its values are.
-pub(super) fn is_meant(text: &str) -> bool {
+pub(super) fn is_for_server(text: &str) -> bool {
     !has_any(text, &["node"]) && has_any(text, &["router_id", "asn", "grpc", "bgp"])
 }
 
@@ -172,7 +172,7 @@ impl ServerConfig {
         let keys = [
             ("`router_id`", *router_id != new.router_id),
             ("`asn`", *asn != new.asn),
-            ("`grpc`", *tcp != new.tcp || tcp.is_none() && *socket != new.socket),
+            ("`grpc`", *tcp != new.tcp || (tcp.is_none() && *socket != new.socket)),
             ("`socket`", tcp.and(new.tcp).is_some() && *socket != new.socket),
             ("[tls] or its files", *tls != new.tls),
             ("`pe_timeout`", *pe_timeout != new.pe_timeout),

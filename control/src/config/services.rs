@@ -15,16 +15,18 @@ use toml::Spanned;
 
 use super::{
     Bridge, Circuit, Config, Kind, Limits, Role, Segment, Service,
-    evpn::{NEEDS_OWN_SERVER, age, on},
+    evpn::NEEDS_OWN_SERVER,
     file,
-    source::{Fault, is_set, refuse_keys, require, span},
+    source::{Fault, is_set, on, refuse_keys, require, span},
+    time::age,
     underlay::port_named,
     values::Text,
 };
 use crate::fib;
 
-pub(crate) const MOST_SERVICES: usize = 32_000;
-pub(crate) const MOST_CIRCUITS: usize = 65_000;
+pub(super) const MOST_SERVICES: usize = 32_000;
+pub(super) const MOST_CIRCUITS: usize = 65_000;
+const MOST_FLOOD_SIDS: usize = 500;
 
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let node = &config.node;
@@ -72,10 +74,9 @@ struct Owner {
 impl Checker<'_> {
     fn bridge(&mut self, bridge: &file::Bridge) -> Result<(), Fault> {
         let can_proxy = self.config.evpn.as_ref().is_some_and(|it| it.carries_all_communities);
-        refuse_keys(
-            [("proxy_arp", on(&bridge.proxy_arp).filter(|_| !can_proxy))],
-            NEEDS_OWN_SERVER,
-        )?;
+        if self.config.evpn.is_some() && !can_proxy {
+            refuse_keys([("proxy_arp", on(&bridge.proxy_arp))], NEEDS_OWN_SERVER)?;
+        }
         let proxy_arp = bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref());
         let owner = Owner { proxy_arp, ..self.owner(ServiceKind::Bridge, &bridge.evi)? };
         require!(self.evis.insert(owner.evi), &bridge.evi, "another bridge has EVI {}", owner.evi);
@@ -104,7 +105,7 @@ impl Checker<'_> {
             mac_limit,
             mac_age,
             proxy_arp,
-            neighbor_limit: bridge.neighbor_limit.map_or(65_536, |limit| limit.0),
+            neighbor_limit: bridge.neighbor_limit.as_ref().map_or(65_536, |it| it.as_ref().0),
             neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(Duration::from_secs(900)),
         });
         self.config.services.insert(
@@ -294,6 +295,7 @@ impl Checker<'_> {
         let mut seen = HashSet::new();
         let mut check = |written| {
             let sid = self.remote_sid(written)?;
+            require!(seen.len() < MOST_FLOOD_SIDS, written, "list at most {MOST_FLOOD_SIDS} SIDs");
             require!(
                 seen.insert(sid),
                 written,

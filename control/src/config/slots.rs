@@ -30,7 +30,9 @@ impl<T> Slots<T> {
     pub(super) fn insert(&mut self, id: impl Into<usize>, value: T) {
         let index = id.into();
         self.0.resize_with(self.0.len().max(index + 1), || None);
-        self.0.splice(index..=index, [Some(value)]);
+        if let Some(slot) = self.0.get_mut(index) {
+            *slot = Some(value);
+        }
     }
 
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {

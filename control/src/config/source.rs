@@ -63,6 +63,11 @@ pub(super) fn is_set(flag: &Option<Spanned<bool>>) -> bool {
     flag.as_ref().is_some_and(|flag| *flag.as_ref())
 }
 
+/// Where a flag is written, if it is true.
+pub(super) fn on(flag: &Option<Spanned<bool>>) -> Option<Range<usize>> {
+    span(flag).filter(|_| is_set(flag))
+}
+
 /// Fails at the first of these keys that is written.
 pub(super) fn refuse_keys<const N: usize>(
     keys: [(&str, Option<Range<usize>>); N],

@@ -79,6 +79,13 @@ fn a_mistake_is_refused_on_its_own_line_with_its_cause() {
             ("2001:db8:3:e002::", "2001:db8:1:e002::", "own locator"),
             ("vlan = 200", "vlan = 200\nflood_blocked = true", "for a bridge's circuits"),
             ("mac_limit = 65536", "mac_age = 300", "with its unit"),
+            ("mac_limit = 65536", "proxy_arp = true", "needs [evpn]"),
+            ("mac_limit = 65536", "neighbor_limit = 9", "needs [evpn]"),
+            ("2001:db8:1::1", "fe80::1", "other PEs cannot reach"),
+            ("2001:db8:1::/48", "ff05:db8:1::/48", "unicast prefix"),
+            ("[node]", "[node]\nsid_sources = []", "list a prefix"),
+            ("[node]", "[node]\nblock_length = 48", "holds no other PE"),
+            ("net_tap1,iface=ce1\"", "net_af_packet0\"\nmtu = 1961", "at most 1960"),
         ],
     );
 }
@@ -117,7 +124,7 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2), ..ProptestConfig::default() })]
 
     #[test]
-    fn a_damaged_file_is_read_or_refused_with_a_cause(edits in prop::collection::vec((0..STATIC.len(), any::<u8>()), 1..4)) {
+    fn a_damaged_file_causes_no_panic_and_no_empty_message(edits in prop::collection::vec((0..STATIC.len(), any::<u8>()), 1..4)) {
         let mut bytes = STATIC.as_bytes().to_vec();
         edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
         if let Ok(Err(error)) = source::decode(&bytes).map(|text| parse(&text)) {
@@ -264,9 +271,31 @@ fn ranges_mean_what_their_services_mean_written_out() {
             ("'0x10 - 17'", "'17-16'", "as \"16-17\""),
             ("'0x10 - 17'", "'4094-4095'", "from 1 to 4094"),
             ("'1-2'", "'1-16000000'", "at most 32000 services"),
+            ("'1-2'", "'1-2'\nroute_targets = ['1:1']", "the same for each service"),
+            ("'1-2'", "'1-2'\nfunction = 7", "the same for each service"),
+            ("remote_id = '5..6'", "remote_id = 5", "has this far end"),
         ],
     );
     assert!(parse(&ranged.replace("'1-2'", "1")).unwrap_err().contains("a range in `evi` too"));
+}
+
+#[test]
+fn a_range_that_would_fill_the_memory_is_refused() {
+    let circuits = "{ port = 'ce' },".repeat(100);
+    let error = parse(&format!("{EVPN}[[bridge]]\nevi = '1-30000'\ncircuit = [{circuits}]"));
+    assert!(error.unwrap_err().contains("repeat too many"));
+}
+
+#[test]
+fn a_next_hop_has_one_mac() {
+    let route = |n| {
+        format!(
+            "[[route]]\nprefix = 'fd0{n}::/16'\nvia = '2001:db8:f::9'\nmac = '0200.0000.000{n}'\n"
+        )
+    };
+    assert!(
+        parse(&format!("{STATIC}{}{}", route(1), route(2))).unwrap_err().contains("another `mac`")
+    );
 }
 
 #[test]
@@ -278,6 +307,8 @@ fn a_reload_keeps_the_ids_of_what_stays_and_names_what_needs_a_restart() {
         config.services.iter().map(|it| (it.evi, it.id.0, it.circuits[0].0)).collect();
     assert_eq!(ids, [(200, 1, 1), (7, 2, 2)]);
     assert_eq!(config.difference(&running), "1 service added, 1 changed, 1 removed");
+    let slower = parse(&EVPN.replace("asn = 65000", "asn = 65000\ndf_wait = '9s'")).unwrap();
+    assert!(slower.difference(&running).ends_with("0 removed; [evpn] or a segment has changed"));
 
     for (old, new, part) in [
         ("workers = [1]", "workers = [0]", "[dpdk]"),

@@ -1,7 +1,7 @@
 //! Checks the node, its ports and its routes.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::Path,
 };
@@ -18,7 +18,7 @@ use toml::Spanned;
 
 use super::{
     Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, Slots, file,
-    source::{Fault, require},
+    source::{Fault, require, span},
 };
 
 const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
@@ -82,13 +82,27 @@ fn node(node: &file::Node, folder: &Path) -> Result<Node, Fault> {
         block_length = length.as_ref().0;
         require!(block_length <= locator.length(), length, "the block is longer than the locator");
     }
+    require!(!prefix.addr().is_multicast(), &node.locator, "a locator is a unicast prefix");
+    let address = node.address.as_ref().0;
+    require!(
+        !address.is_loopback() && !address.is_unicast_link_local(),
+        &node.address,
+        "other PEs cannot reach {address}: use an address that the core routes"
+    );
     let sid_sources = match &node.sid_sources {
-        Some(sources) => sources.iter().map(self::prefix).collect::<Result<_, _>>()?,
+        Some(sources) => {
+            require!(!sources.as_ref().is_empty(), sources, "no PE could send here: list a prefix");
+            sources.as_ref().iter().map(self::prefix).collect::<Result<_, _>>()?
+        }
+        None if block_length == locator.length() => {
+            let at = span(&node.block_length).unwrap_or(node.locator.span());
+            return Err(Fault::within(at, "the block holds no other PE: write `sid_sources`"));
+        }
         None => Ipv6Net::new(prefix.addr(), block_length).iter().map(Ipv6Net::trunc).collect(),
     };
     Ok(Node {
         name: name(&node.name)?,
-        address: node.address.as_ref().0,
+        address,
         locator,
         block_length,
         sid_sources,
@@ -166,6 +180,9 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
             }
             (None, _) => {}
         }
+        if let Some(objection) = device.objection(mtu) {
+            return Err(Fault::within(span(&port.mtu).unwrap_or(port.device.span()), objection));
+        }
         let mac =
             port.mac.map(|mac| mac.0).or_else(|| device.is_tap().then(|| tap_mac(node, &name)));
         let address = port.address.as_ref().map(|address| address.as_ref().0);
@@ -190,7 +207,7 @@ fn tap_mac(node: Ipv6Addr, port: &str) -> Mac {
 }
 
 fn routes(written: &[file::Route], ports: &[Port]) -> Result<Vec<Route>, Fault> {
-    let mut seen = HashSet::new();
+    let (mut seen, mut macs) = (HashSet::new(), HashMap::new());
     let check = |route: &file::Route| {
         let (prefix, via) = (prefix(&route.prefix)?, route.via.as_ref().0);
         let on_link =
@@ -219,7 +236,13 @@ fn routes(written: &[file::Route], ports: &[Port]) -> Result<Vec<Route>, Fault> 
             &route.prefix,
             "a node has at most {MOST_ROUTES} routes"
         );
-        Ok(Route { prefix, port: port.id, via, mac: route.mac.map(|mac| mac.0) })
+        let mac = route.mac.map(|mac| mac.0);
+        require!(
+            mac.is_none_or(|mac| *macs.entry((port.id, via)).or_insert(mac) == mac),
+            &route.via,
+            "another route gives {via} another `mac`: make them alike"
+        );
+        Ok(Route { prefix, port: port.id, via, mac })
     };
     written.iter().map(check).collect()
 }

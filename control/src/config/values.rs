@@ -3,7 +3,6 @@
 use std::{
     marker::PhantomData,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
 };
 
 use ipnet::Ipv6Net;
@@ -213,16 +212,8 @@ impl FromText for Mac {
     }
 }
 
-impl FromText for Duration {
-    const EXPECTED: &str = "a time of up to a year, with its unit, such as \"300s\" or \"50ms\"";
-
-    fn from_text(text: &str) -> Option<Self> {
-        humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 366 * 86_400)
-    }
-}
-
 /// Bytes in hex: in pairs between colons or dashes, in Cisco's fours between dots, or bare.
-pub(super) fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
+fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
     let groups: Vec<&str> = text.split([':', '-', '.']).collect();
     let width = 2 * N / groups.len();
     let is_group =

@@ -58,7 +58,7 @@ impl Finding {
     }
 }
 
-/// `root` is the folder that holds `sys`, `proc` and `dev`.
+/// `root` is the folder that holds `sys` and `proc`.
 pub fn examine(config: &Config, root: &Path) -> Result<Vec<Finding>, Error> {
     let machine = Machine::at(root)?;
     let devices = config.ports.iter().map(|port| &port.settings.device);
