@@ -1,14 +1,22 @@
-//! The framing of path attributes (RFC 4271 §4.3), and MP_REACH_NLRI (RFC 4760 §3).
+//! The framing of path attributes (RFC 4271 §4.3), their faults (RFC 7606), and MP_REACH_NLRI
+//! (RFC 4760 §3).
 
-use std::net::IpAddr;
+use std::{iter, net::IpAddr};
 
-use rustbgpd_wire::constants::attr_flags::{EXTENDED_LENGTH, OPTIONAL, TRANSITIVE};
 pub(crate) use rustbgpd_wire::constants::attr_type::{
     EXTENDED_COMMUNITIES, MP_REACH_NLRI, ORIGIN, PMSI_TUNNEL, PREFIX_SID,
+};
+use rustbgpd_wire::{
+    DecodeError, ErrorDisposition,
+    attribute::{RevisedAttributeDecode, decode_path_attributes_revised},
+    constants::attr_flags::{EXTENDED_LENGTH, OPTIONAL, TRANSITIVE},
 };
 
 /// AFI 25, SAFI 70.
 pub(crate) const EVPN: [u8; 3] = [0, 25, 70];
+
+/// One attribute: its flags and its value.
+pub(crate) type Raw<'a> = (u8, &'a [u8]);
 
 /// A whole attribute. The caller keeps `value` within the size of a message.
 pub(crate) fn frame(code: u8, value: &[u8]) -> Vec<u8> {
@@ -17,10 +25,17 @@ pub(crate) fn frame(code: u8, value: &[u8]) -> Vec<u8> {
         MP_REACH_NLRI => OPTIONAL,
         _ => OPTIONAL | TRANSITIVE,
     };
+    let mut whole = Vec::new();
+    put(&mut whole, code, (flags, value));
+    whole
+}
+
+pub(crate) fn put(out: &mut Vec<u8>, code: u8, (flags, value): Raw) {
     match (value.len() as u16).to_be_bytes() {
-        [0, length] => [&[flags, code, length], value].concat(),
-        [high, low] => [&[flags | EXTENDED_LENGTH, code, high, low], value].concat(),
+        [0, length] if flags & EXTENDED_LENGTH == 0 => out.extend([flags, code, length]),
+        [high, low] => out.extend([flags | EXTENDED_LENGTH, code, high, low]),
     }
+    out.extend(value);
 }
 
 /// Takes the first attribute off `bytes`, and returns its code and value.
@@ -37,6 +52,27 @@ pub(crate) fn take<'a>(bytes: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     Some((code, value))
 }
 
+/// The flags, code and value of each, as far as the lengths can be followed.
+pub(crate) fn each(mut bytes: &[u8]) -> impl Iterator<Item = (u8, Raw<'_>)> {
+    iter::from_fn(move || {
+        let flags = *bytes.first()?;
+        take(&mut bytes).map(|(code, value)| (code, (flags, value)))
+    })
+}
+
+/// An error ends a BGP session.
+pub(crate) fn decode(bytes: &[u8]) -> Result<RevisedAttributeDecode, DecodeError> {
+    let (four_octet_as, is_ibgp) = (true, true);
+    decode_path_attributes_revised(bytes, four_octet_as, is_ibgp, &[])
+}
+
+/// Why the routes must be treated as withdrawn, if they must.
+pub(crate) fn condemnation(decoded: &RevisedAttributeDecode) -> Option<String> {
+    let mut faults = decoded.malformed.iter();
+    let fault = faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard)?;
+    Some(format!("attribute {} is malformed: {}", fault.type_code, fault.error))
+}
+
 /// The whole attribute.
 pub(crate) fn mp_reach(next_hop: IpAddr, nlris: &[u8]) -> Vec<u8> {
     let with = |hop: &[u8]| [&EVPN[..], &[hop.len() as u8], hop, &[0], nlris].concat();
@@ -49,9 +85,15 @@ pub(crate) fn mp_reach(next_hop: IpAddr, nlris: &[u8]) -> Vec<u8> {
 
 /// The next hop and the NLRIs in the attribute's value, if it is for EVPN.
 pub(crate) fn read_mp_reach(value: &[u8]) -> Option<(IpAddr, &[u8])> {
-    let (&length, rest) = value.strip_prefix(&EVPN)?.split_first()?;
-    let (hop, rest) = rest.split_at_checked(length.into())?;
-    Some((read_next_hop(hop)?, rest.get(1..)?))
+    let (next_hop, nlris) = split_reach(value.strip_prefix(&EVPN)?)?;
+    Some((read_next_hop(next_hop)?, nlris))
+}
+
+/// The next hop and the NLRIs, which a reserved byte parts (RFC 4760 §3).
+pub(crate) fn split_reach(value: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (&length, rest) = value.split_first()?;
+    let (next_hop, rest) = rest.split_at_checked(length.into())?;
+    Some((next_hop, rest.get(1..)?))
 }
 
 pub(crate) fn read_next_hop(bytes: &[u8]) -> Option<IpAddr> {

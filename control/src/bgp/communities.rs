@@ -66,22 +66,15 @@ pub(super) fn decode(
     kind: Kind,
     attributes: &mut Attributes,
 ) -> Result<u32, &'static str> {
-    let all = |wanted| {
-        communities.iter().filter_map(move |&[kind, sub_type, value @ ..]| {
-            (kind == EVPN && sub_type == wanted).then_some(value)
-        })
-    };
-    // Repeats are ignored (rfc7432bis §7.14.2).
-    let first = |wanted| all(wanted).next();
+    let first = |wanted| all(communities, wanted).next();
     let targets = communities.iter().filter(|bytes| matches!(bytes, [0..=2, ROUTE_TARGET, ..]));
     attributes.route_targets = targets.copied().map(RouteTarget).collect();
-    // A gateway's MAC is in many places at once, and does not move (rfc7432bis §10.1).
-    let is_gateway = communities.iter().any(|bytes| bytes.starts_with(&DEFAULT_GATEWAY));
-    attributes.mobility = first(MAC_MOBILITY).filter(|_| !is_gateway).map(read_mobility);
+    attributes.mobility = mobility(communities);
     attributes.es_import = first(ES_IMPORT);
     attributes.layer2 = first(LAYER2).map(read_layer2);
-    attributes.df_election =
-        first(DF_ELECTION).filter(|_| all(DF_ELECTION).count() == 1).map(read_df_election);
+    attributes.df_election = first(DF_ELECTION)
+        .filter(|_| all(communities, DF_ELECTION).count() == 1)
+        .map(read_df_election);
     attributes.arp_nd = first(ARP_ND).map(read_arp_nd);
     attributes.carving_time = first(CARVING_TIME).map(read_time);
 
@@ -91,6 +84,19 @@ pub(super) fn decode(
     };
     attributes.esi_label = Some(EsiLabel { redundancy: read_redundancy(flags)?, argument: None });
     Ok(u32::from_be_bytes([0, a, b, c]))
+}
+
+/// A gateway's MAC is in many places at once, and does not move (rfc7432bis §10.1).
+pub(crate) fn mobility(communities: &[[u8; 8]]) -> Option<Mobility> {
+    let is_gateway = communities.iter().any(|bytes| bytes.starts_with(&DEFAULT_GATEWAY));
+    all(communities, MAC_MOBILITY).next().filter(|_| !is_gateway).map(read_mobility)
+}
+
+/// The values of one sub-type. Most often all but the first are ignored (rfc7432bis §7.14.2).
+fn all(communities: &[[u8; 8]], wanted: u8) -> impl Iterator<Item = [u8; 6]> {
+    communities.iter().filter_map(move |&[kind, sub_type, value @ ..]| {
+        (kind == EVPN && sub_type == wanted).then_some(value)
+    })
 }
 
 fn flags<const N: usize>(flags: [(bool, u8); N]) -> u8 {

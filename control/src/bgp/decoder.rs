@@ -2,13 +2,11 @@
 
 use std::{collections::HashMap, net::IpAddr, sync::Arc};
 
-use rustbgpd_wire::{
-    ErrorDisposition, PathAttribute, PmsiTunnelType, attribute::decode_path_attributes_revised,
-};
+use rustbgpd_wire::{PathAttribute, PmsiTunnelType};
 
 use super::{
     Codepoints, Complaints, REMEMBERED,
-    attribute::PREFIX_SID,
+    attribute::{self, PREFIX_SID},
     communities,
     nlri::{self, Kind, Received},
     sid,
@@ -140,12 +138,6 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
 
 /// The attributes that RFC 7606 keeps, unless it condemns the route.
 fn checked(bytes: &[u8]) -> Result<Vec<PathAttribute>, String> {
-    let (four_octet_as, is_ibgp) = (true, true);
-    let decoded = decode_path_attributes_revised(bytes, four_octet_as, is_ibgp, &[])
-        .map_err(|error| error.to_string())?;
-    let mut faults = decoded.malformed.iter();
-    match faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard) {
-        Some(fault) => Err(format!("attribute {} is malformed: {}", fault.type_code, fault.error)),
-        None => Ok(decoded.attributes),
-    }
+    let decoded = attribute::decode(bytes).map_err(|error| error.to_string())?;
+    attribute::condemnation(&decoded).map_or(Ok(decoded.attributes), Err)
 }

@@ -1,7 +1,7 @@
 //! EVPN routes to and from BGP's encodings.
 
 pub(crate) mod attribute;
-mod communities;
+pub(crate) mod communities;
 mod complaints;
 mod decoder;
 mod encoder;

@@ -2,6 +2,8 @@
 
 use std::{
     convert::Infallible,
+    error::Error,
+    iter,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
@@ -25,6 +27,14 @@ const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
 
 /// Why a connection ended, or could not be made.
 pub(super) struct Lost(pub String);
+
+impl Lost {
+    /// By the innermost error, since tonic's own only says "transport error".
+    pub fn by(error: &(dyn Error + 'static)) -> Self {
+        let innermost = iter::successors(Some(error), |&error| error.source()).last();
+        Self(innermost.unwrap_or(error).to_string())
+    }
+}
 
 /// The sending half of a connection to one kind of server.
 pub(super) trait Transport: Sized {
@@ -140,7 +150,8 @@ impl Driver<'_> {
             if reported.is_none() {
                 tracing::warn!("no route server at {address}: {reason}; retrying until it answers");
             }
-            if reported.replace(reason.clone()).as_ref() != Some(&reason) {
+            if reported.as_ref() != Some(&reason) {
+                reported = Some(reason.clone());
                 self.reporter.tell(News::Lost(reason)).await;
             }
             if self.outbox().is_closed() {

@@ -65,7 +65,7 @@ pub(crate) struct Batch {
 pub(crate) enum News {
     /// A new connection. The server's whole table follows, and then `Synced`.
     Connected,
-    /// At most one route for an NLRI. One that is unusable comes as a withdrawal.
+    /// In order. A route that is unusable comes as a withdrawal.
     Routes(Vec<Update>),
     Synced,
     /// The server has taken all but the MAC/IP routes of every batch up to this number.

@@ -1,6 +1,6 @@
 //! `sidestep route-server` as the route server. Our routes last as long as our stream.
 
-use std::{convert::Infallible, error::Error, iter, net::IpAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, error::Error, net::IpAddr, sync::Arc, time::Duration};
 
 use tokio::{
     runtime::{Builder, Runtime},
@@ -62,12 +62,12 @@ impl Transport for Sidestep {
     async fn connect(settings: &Settings) -> Result<(Self, Stream, Vec<Update>), Lost> {
         let mut builder = Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).thread_name("keepalive").enable_all().build();
-        let runtime = runtime.map_err(|error| cause(&error))?;
+        let runtime = runtime.map_err(|error| Lost::by(&error))?;
         let (requests, outgoing) = mpsc::channel(1);
         let opening = runtime.spawn(open(settings.clone(), outgoing));
         let _thread = Thread(Some(runtime));
         let opened = timeout(PATIENCE, opening).await.map_err(|_| Lost("no answer".into()))?;
-        let messages = opened.map_err(|error| cause(&error))??;
+        let messages = opened.map_err(|error| Lost::by(&error))??;
 
         let (tell, taken) = watch::channel(0);
         let (encoder, complaints) = (Encoder::new(settings.codepoints), Complaints::default());
@@ -84,7 +84,11 @@ impl Transport for Sidestep {
         let (routes, number) = (self.write(&updates), self.sent);
         // If the stream has ended, the feed is about to say why.
         let _ = self.requests.send(FromPe { hello: None, routes, number }).await;
-        self.taken.wait_for(|&taken| taken >= number).await.map(drop).map_err(|error| cause(&error))
+        self.taken
+            .wait_for(|&taken| taken >= number)
+            .await
+            .map(drop)
+            .map_err(|error| Lost::by(&error))
     }
 
     async fn close(self) -> Result<(), Lost> {
@@ -102,9 +106,9 @@ async fn open(
         (Address::Tcp(address), None) => Endpoint::from_shared(format!("http://{address}")),
         (unix, _) => Endpoint::from_shared(unix.to_string()),
     };
-    let endpoint = endpoint.map_err(|error| cause(&error))?.initial_stream_window_size(WINDOW);
+    let endpoint = endpoint.map_err(|error| Lost::by(&error))?.initial_stream_window_size(WINDOW);
     let endpoint = endpoint.http2_keep_alive_interval(10 * KEEPALIVE).keep_alive_timeout(PATIENCE);
-    let channel = endpoint.connect().await.map_err(|error| cause(&error))?;
+    let channel = endpoint.connect().await.map_err(|error| Lost::by(&error))?;
 
     let hello = Hello { name: settings.name, address: settings.own_address.to_string() };
     let mut ticks = interval(KEEPALIVE);
@@ -116,15 +120,9 @@ async fn open(
     Ok(client.exchange(all).await.map_err(refusal)?.into_inner())
 }
 
-/// The innermost error, since tonic's own only says "transport error".
-fn cause(error: &(dyn Error + 'static)) -> Lost {
-    let innermost = iter::successors(Some(error), |&error| error.source()).last();
-    Lost(innermost.unwrap_or(error).to_string())
-}
-
 fn refusal(status: Status) -> Lost {
     match status.source() {
-        Some(error) => cause(error),
+        Some(error) => Lost::by(error),
         None if status.code() == tonic::Code::Unimplemented => {
             Lost("it is no `sidestep route-server`: check `kind` and `address`".into())
         }

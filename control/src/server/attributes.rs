@@ -3,32 +3,41 @@
 use std::{
     cmp::Reverse,
     collections::BTreeMap,
-    iter,
     net::{IpAddr, Ipv4Addr},
 };
 
 use bytes::Bytes;
 use rustbgpd_wire::{
-    ErrorDisposition, PathAttribute,
-    attribute::{RevisedAttributeDecode, decode_path_attributes_revised},
+    ErrorDisposition, MAX_MESSAGE_LEN, PathAttribute,
+    attribute::RevisedAttributeDecode,
     constants::{
-        attr_flags::{EXTENDED_LENGTH, OPTIONAL, PARTIAL, TRANSITIVE},
+        attr_flags::{OPTIONAL, PARTIAL, TRANSITIVE},
         attr_type::*,
     },
     validate::validate_update_attributes,
 };
 
-use super::rib::{Role, Source};
+use super::{
+    nlri,
+    rib::{Role, Source},
+};
 use crate::{
     bgp::{
-        attribute::{read_next_hop, take},
+        attribute::{Raw, condemnation, each, put, read_next_hop},
+        communities::mobility,
         sid,
     },
     config::ServerConfig,
+    evpn::route::Mobility,
 };
 
-/// What a BGP message has left beside its header, MP_REACH_NLRI and one NLRI.
-const MOST_BYTES: usize = 4096 - 23 - 41 - 60;
+/// With its own header and the longest next hop, and without NLRIs.
+const LONGEST_MP_REACH: usize = 41;
+/// What a BGP message has left beside one NLRI.
+const MOST_BYTES: usize =
+    MAX_MESSAGE_LEN as usize - UPDATE_HEADER - LONGEST_MP_REACH - nlri::LONGEST;
+/// The header, and the two lengths that follow it.
+pub(super) const UPDATE_HEADER: usize = 23;
 const DEFAULT_LOCAL_PREF: u32 = 100;
 
 /// What a group of routes says, and who said it.
@@ -45,8 +54,7 @@ pub(super) struct Attributes {
 /// The least is the best (rfc7432bis §7.13, RFC 4271 §9.1.2.2, RFC 4456 §9).
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Rank {
-    /// Whether the MAC is sticky, and its sequence number.
-    mobility: Reverse<(bool, u32)>,
+    mobility: Reverse<Mobility>,
     /// A PE before any neighbour, and its new stream before one that is not yet found dead.
     stream: Reverse<Option<u32>>,
     local_pref: Reverse<u32>,
@@ -56,30 +64,6 @@ pub(super) struct Rank {
     originator: Ipv4Addr,
     clusters: usize,
     address: IpAddr,
-}
-
-/// One attribute: its flags and its value.
-type Raw<'a> = (u8, &'a [u8]);
-
-/// The flags, code and value of each, as far as the lengths can be followed.
-pub(super) fn each(mut bytes: &[u8]) -> impl Iterator<Item = (u8, Raw<'_>)> {
-    iter::from_fn(move || {
-        let flags = *bytes.first()?;
-        take(&mut bytes).map(|(code, value)| (code, (flags, value)))
-    })
-}
-
-/// An error ends a BGP session.
-pub(super) fn decode(bytes: &[u8]) -> Result<RevisedAttributeDecode, rustbgpd_wire::DecodeError> {
-    let (four_octet_as, is_ibgp) = (true, true);
-    decode_path_attributes_revised(bytes, four_octet_as, is_ibgp, &[])
-}
-
-/// Why the routes must be treated as withdrawn, if they must.
-pub(super) fn condemnation(decoded: &RevisedAttributeDecode) -> Option<String> {
-    let mut faults = decoded.malformed.iter();
-    let fault = faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard)?;
-    Some(format!("attribute {} is malformed: {}", fault.type_code, fault.error))
 }
 
 impl Attributes {
@@ -120,7 +104,9 @@ impl Attributes {
             _ => None,
         });
         let rank = Rank {
-            mobility: Reverse(mobility(value(EXTENDED_COMMUNITIES)).unwrap_or_default()),
+            mobility: Reverse(
+                mobility(value(EXTENDED_COMMUNITIES).as_chunks().0).unwrap_or_default(),
+            ),
             stream: Reverse(is_pe.then_some(source.id)),
             local_pref: Reverse(number(LOCAL_PREF).unwrap_or(DEFAULT_LOCAL_PREF)),
             as_path: as_path.unwrap_or(0),
@@ -131,7 +117,7 @@ impl Attributes {
             address: source.address,
         };
         let cluster_list = [&config.cluster_id.octets(), clusters.as_flattened()].concat();
-        let reflected = (!is_pe).then_some((originator, &cluster_list[..]));
+        let reflected = (!is_pe).then_some((originator.octets(), &cluster_list[..]));
         let for_neighbors = for_neighbors(&kept, decoded, reflected);
         if for_neighbors.len().max(for_pes.len()) > MOST_BYTES {
             return Err("their attributes are too long to pass on in a BGP message".into());
@@ -159,23 +145,14 @@ fn check(source: Source, next_hop: &[u8], decoded: &RevisedAttributeDecode) -> R
     }
 }
 
-/// rfc7432bis §7.7.
-fn mobility(communities: &[u8]) -> Option<(bool, u32)> {
-    communities.as_chunks().0.iter().find_map(|community: &[u8; 8]| match *community {
-        [6, 0, flags, _, sequence @ ..] => Some((flags & 1 != 0, u32::from_be_bytes(sequence))),
-        _ => None,
-    })
-}
-
 /// A PE's routes leave as the server's own. So a reflector names the server as their originator,
 /// whatever the cluster IDs, and by that they are known if they come back.
 fn for_neighbors(
     kept: &BTreeMap<u8, Raw>,
     decoded: &RevisedAttributeDecode,
-    reflected: Option<(Ipv4Addr, &[u8])>,
+    reflected: Option<([u8; 4], &[u8])>,
 ) -> Bytes {
-    let (local_pref, originator) =
-        (DEFAULT_LOCAL_PREF.to_be_bytes(), reflected.map(|(id, _)| id.octets()));
+    let local_pref = DEFAULT_LOCAL_PREF.to_be_bytes();
     let mut all = kept.clone();
     all.retain(|&code, (flags, _)| match code {
         NEXT_HOP | AS4_PATH | AS4_AGGREGATOR => false,
@@ -193,19 +170,11 @@ fn for_neighbors(
     for (code, value) in [(ORIGIN, &[0][..]), (AS_PATH, &[]), (LOCAL_PREF, &local_pref)] {
         all.entry(code).or_insert((TRANSITIVE, value));
     }
-    if let Some((originator, (_, clusters))) = originator.as_ref().zip(reflected) {
+    if let Some((originator, clusters)) = &reflected {
         all.insert(ORIGINATOR_ID, (OPTIONAL, originator));
         all.insert(CLUSTER_LIST, (OPTIONAL, clusters));
     }
     let mut bytes = Vec::new();
     all.into_iter().for_each(|(code, raw)| put(&mut bytes, code, raw));
     bytes.into()
-}
-
-pub(super) fn put(out: &mut Vec<u8>, code: u8, (flags, value): Raw) {
-    match (value.len() as u16).to_be_bytes() {
-        [0, length] if flags & EXTENDED_LENGTH == 0 => out.extend([flags, code, length]),
-        [high, low] => out.extend([flags | EXTENDED_LENGTH, code, high, low]),
-    }
-    out.extend(value);
 }

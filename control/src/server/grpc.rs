@@ -21,7 +21,7 @@ use tonic::{
 
 use super::{
     LARGEST_MESSAGE,
-    attributes::{self, Attributes},
+    attributes::Attributes,
     bgp::Neighbors,
     cannot_listen,
     hub::{Hub, Member},
@@ -38,7 +38,7 @@ use crate::{
         Peer, ShowRequest,
         peers_server::{Peers, PeersServer},
     },
-    bgp::Complaints,
+    bgp::{Complaints, attribute},
 };
 
 /// A PE's silence is counted in steps, so that a pause of the server itself counts as only one.
@@ -171,7 +171,7 @@ async fn listen(
         for Routes { nlris, next_hop, attributes: bytes } in message.routes {
             let nlris =
                 Nlri::read_all(&nlris).map_err(|why| Status::invalid_argument(why.to_string()))?;
-            let attributes = match attributes::decode(&bytes) {
+            let attributes = match attribute::decode(&bytes) {
                 _ if next_hop.is_empty() => Ok(None),
                 Ok(all) => Attributes::read(config, member.source, &next_hop, (&bytes, &all)),
                 Err(error) => Err(error.to_string()),

@@ -1,6 +1,6 @@
 //! EVPN NLRIs as they came. The server reads only what tells one route from another.
 
-const LONGEST: usize = 60;
+pub(super) const LONGEST: usize = 60;
 
 /// Of type 1 to 5, with its type and length, and then zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! Calls to gobgpd, in version 3 or 4 of its API.
 
-use std::{error::Error, iter, net::IpAddr, sync::Arc, time::Duration};
+use std::{error::Error, net::IpAddr, sync::Arc, time::Duration};
 
 use prost::Message;
 use tokio::{task::JoinSet, time::sleep};
@@ -179,17 +179,12 @@ pub(super) fn is_refusal(status: &Status) -> bool {
 
 impl From<Status> for Lost {
     fn from(status: Status) -> Self {
-        status.source().map_or_else(|| Self(status.message().into()), root_cause)
+        status.source().map_or_else(|| Self(status.message().into()), Self::by)
     }
 }
 
 impl From<tonic::transport::Error> for Lost {
     fn from(error: tonic::transport::Error) -> Self {
-        root_cause(&error)
+        Self::by(&error)
     }
-}
-
-fn root_cause(error: &(dyn Error + 'static)) -> Lost {
-    let causes = iter::successors(Some(error), |&error| error.source());
-    Lost(causes.last().unwrap_or(error).to_string())
 }

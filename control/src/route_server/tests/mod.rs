@@ -207,7 +207,7 @@ fn ten_thousand_macs_follow_a_later_segment_route_and_go_at_stop() -> Result<()>
     one.send(&routes);
     two.expect(&routes)?;
     let place = two.seen.updates.iter().position(|update| *update == segment(1));
-    assert!(place.is_some_and(|place| place < 10_000), "{place:?}");
+    assert!(place.is_some_and(|place| place < 5000), "{place:?}");
     rig.pe(2).expect(&routes)?;
     one.client.stop();
     two.expect(&[])

@@ -2,6 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc};
 
+use rustbgpd_wire::notification::cease_subcode::{OTHER_CONFIGURATION_CHANGE, PEER_DECONFIGURED};
 use tokio::{net::TcpListener, sync::watch};
 
 use super::{Neighbor, Status, accept, dial, tcp};
@@ -9,10 +10,6 @@ use crate::{
     Error, config,
     server::{cannot_listen, hub::Hub},
 };
-
-/// Subcodes of Cease (RFC 4486 §3).
-const PEER_DECONFIGURED: u8 = 3;
-const OTHER_CONFIGURATION_CHANGE: u8 = 6;
 
 pub(in crate::server) struct Neighbors {
     hub: Arc<Hub>,

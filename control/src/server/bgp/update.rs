@@ -18,18 +18,15 @@ use rustbgpd_wire::{
 use crate::{
     bgp::{
         Complaints,
-        attribute::{self, EVPN},
+        attribute::{self, EVPN, split_reach},
     },
     server::{
-        attributes::{self, Attributes},
+        attributes::{Attributes, UPDATE_HEADER},
         hub::Member,
         nlri::Nlri,
         rib::{Changes, Group},
     },
 };
-
-/// The header, and the two lengths that follow it.
-const FIXED: usize = 23;
 
 /// Returns how many routes the neighbour has now, or how to end the session (RFC 7606 §5).
 pub(super) fn read(
@@ -39,14 +36,14 @@ pub(super) fn read(
 ) -> Result<usize, NotificationMessage> {
     let shortened = without_link_local(&update.path_attributes);
     let bytes = shortened.as_deref().unwrap_or(&update.path_attributes);
-    let decoded = attributes::decode(bytes).map_err(|error| {
+    let decoded = attribute::decode(bytes).map_err(|error| {
         let (code, subcode, data) = error.to_notification();
         NotificationMessage::new(code, subcode, data)
     })?;
-    let find = |wanted| attributes::each(bytes).find(|it| it.0 == wanted).map(|(_, raw)| raw.1);
+    let find = |wanted| attribute::each(bytes).find(|it| it.0 == wanted).map(|(_, raw)| raw.1);
     let reach = find(MP_REACH_NLRI);
     // §5.2: the fault may hide NLRIs, which could then not be withdrawn.
-    if reach.is_none() && update.nlri.is_empty() && attributes::condemnation(&decoded).is_some() {
+    if reach.is_none() && update.nlri.is_empty() && attribute::condemnation(&decoded).is_some() {
         return Err(refusal(MALFORMED_ATTRIBUTE_LIST));
     }
     let nlris = |bytes| Nlri::read_all(bytes).map_err(|_| refusal(OPTIONAL_ATTRIBUTE_ERROR));
@@ -74,13 +71,6 @@ fn without_link_local(bytes: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// The next hop and the NLRIs, which a reserved byte parts (RFC 4760 §3).
-fn split_reach(value: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (&length, rest) = value.split_first()?;
-    let (next_hop, rest) = rest.split_at_checked(length.into())?;
-    Some((next_hop, rest.get(1..)?))
-}
-
 fn refusal(subcode: u8) -> NotificationMessage {
     NotificationMessage::new(NotificationCode::UpdateMessage, subcode, Default::default())
 }
@@ -101,7 +91,7 @@ fn write_group(group: &Group, out: &mut BytesMut) {
         }
         None => (MP_UNREACH_NLRI, EVPN.to_vec(), &[][..]),
     };
-    let room = usize::from(MAX_MESSAGE_LEN) - FIXED - 4 - others.len();
+    let room = usize::from(MAX_MESSAGE_LEN) - UPDATE_HEADER - 4 - others.len();
     let mut value = head.clone();
     for nlri in group.nlris.iter().map(Nlri::bytes) {
         if value.len() + nlri.len() > room {
@@ -116,10 +106,10 @@ fn write_group(group: &Group, out: &mut BytesMut) {
 /// The attribute with the NLRIs comes first (RFC 7606 §5.1).
 fn write_message(code: u8, value: &[u8], others: &[u8], out: &mut BytesMut) {
     let mut all = Vec::new();
-    attributes::put(&mut all, code, (OPTIONAL, value));
+    attribute::put(&mut all, code, (OPTIONAL, value));
     all.extend(others);
     out.put_slice(&MARKER);
-    out.put_u16((FIXED + all.len()) as u16);
+    out.put_u16((UPDATE_HEADER + all.len()) as u16);
     out.put_u8(message_type::UPDATE);
     out.put_u16(0);
     out.put_u16(all.len() as u16);

@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::{config::tests::parse_server, server::attributes};
+use crate::{bgp::attribute, config::tests::parse_server};
 
 const ROLES: [Role; 4] = [Role::Pe, Role::ReflectorClient, Role::NonClient, Role::NonClient];
 
@@ -20,7 +20,7 @@ fn nlri(number: u16) -> Nlri {
 fn path(source: Source, local_pref: u8) -> Arc<Attributes> {
     let config = parse_server("router_id = '192.0.2.254'\nasn = 1").unwrap();
     let bytes = [0x40, 1, 1, 0, 0x40, 2, 0, 0x40, 5, 4, 0, 0, 0, local_pref];
-    let decoded = attributes::decode(&bytes).unwrap();
+    let decoded = attribute::decode(&bytes).unwrap();
     Attributes::read(&config, source, &[192, 0, 2, 1], (&bytes, &decoded)).unwrap().unwrap().into()
 }
 
@@ -86,7 +86,10 @@ fn the_marker_waits_for_a_route_that_changes_during_the_sync_but_not_for_new_one
     let mut late = Model::join(&mut rib, 1);
     sender.say(&mut rib, nlri(0), new);
     sender.say(&mut rib, nlri(4), old);
-    let progress = [(); 3].map(|()| (late.read(&mut rib, 1), late.syncs).1);
+    let progress = [(); 3].map(|()| {
+        late.read(&mut rib, 1);
+        late.syncs
+    });
     assert_eq!(progress, [0, 1, 1]);
 }
 
@@ -126,7 +129,10 @@ proptest! {
                     *peer = Model::join(&mut rib, place);
                 }
             }
-            leaving.retain_mut(|(id, slot)| (rib.sweep(*id, *slot..*slot + 1), *slot += 1).0);
+            leaving.retain_mut(|(id, slot)| {
+                *slot += 1;
+                rib.sweep(*id, *slot - 1..*slot)
+            });
         }
         leaving.into_iter().for_each(|(id, slot)| _ = rib.sweep(id, slot..u32::MAX));
 
@@ -156,11 +162,11 @@ proptest! {
         edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
         let config = parse_server("router_id = '192.0.2.254'\nasn = 1").unwrap();
         let source = Model::join(&mut Rib::default(), 1).source;
-        if let Ok(decoded) = attributes::decode(&bytes)
+        if let Ok(decoded) = attribute::decode(&bytes)
             && let Ok(Some(read)) = Attributes::read(&config, source, &[1; 4], (&bytes, &decoded))
         {
             for passed_on in [read.for_pes, read.for_neighbors] {
-                prop_assert_eq!(attributes::decode(&passed_on).unwrap().malformed, []);
+                prop_assert_eq!(attribute::decode(&passed_on).unwrap().malformed, []);
             }
         }
     }
