@@ -2,7 +2,7 @@
 
 use std::{fs, io, path::PathBuf};
 
-use crate::{config::Config, pe::Pe, plane::Event};
+use crate::{config::Config, evpn::Engine, pe::Pe, plane::Event};
 
 pub(crate) fn marker(config: &Config) -> PathBuf {
     config.node.socket.with_added_extension("drained")
@@ -14,13 +14,11 @@ impl Pe {
     }
 
     pub fn drain(&mut self, drained: bool, force: bool) -> Result<String, String> {
-        let alone =
-            self.plane.engine().map(|engine| engine.ports_without_peer()).unwrap_or_default();
-        if let Some(&port) = alone.first().filter(|_| drained && !force) {
-            let port = self.config.port_name(port);
-            return Err(format!(
-                "no other PE serves port {port:?}: bring the peer up and let it join, or add --force"
-            ));
+        if drained
+            && !force
+            && let Some(objection) = self.plane.engine().and_then(Engine::objection_to_drain)
+        {
+            return Err(format!("{objection}, or add --force"));
         }
         let path = marker(&self.config);
         match if drained { fs::write(&path, "") } else { fs::remove_file(&path) } {

@@ -3,7 +3,7 @@
 //! After a quarter of the age time a MAC is marked as watched, and a worker reports its next
 //! frame. One that stays silent for the whole age time after that is forgotten.
 
-use std::{cmp::Reverse, collections::BinaryHeap, sync::Arc, time::Instant};
+use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
 use hashbrown::{HashMap, HashSet};
 use sidestep_dataplane::{
@@ -11,7 +11,10 @@ use sidestep_dataplane::{
     wire::Mac,
 };
 
-use crate::{config::Config, quota::Quota};
+use crate::{
+    config::Config,
+    quota::{Held, Quota},
+};
 
 pub(crate) type MacKey = (ServiceId, Mac);
 
@@ -31,8 +34,8 @@ pub(crate) struct Learning {
     hosts: HashMap<MacKey, Host>,
     by_circuit: HashMap<CircuitId, HashSet<Mac>>,
     quota: Quota,
-    /// A timer counts only if its host is still due at that time.
-    timers: BinaryHeap<Reverse<(Instant, MacKey)>>,
+    /// One for each host.
+    timers: BTreeSet<(Instant, MacKey)>,
 }
 
 impl Learning {
@@ -55,8 +58,8 @@ impl Learning {
             fixed,
             hosts: HashMap::new(),
             by_circuit: HashMap::new(),
-            quota: Quota::new("mac_limit"),
-            timers: BinaryHeap::new(),
+            quota: Quota::new(Held::Macs),
+            timers: BTreeSet::new(),
         }
     }
 
@@ -98,52 +101,42 @@ impl Learning {
         if known.is_some_and(|host| host.circuit == circuit && !host.watched) {
             return None;
         }
-        if !self.quota.take(
-            known.map(|host| host.circuit),
-            its,
-            [bridge.mac_limit, its.limits.macs],
-        ) {
+        if !self.quota.take(known.map(|host| host.circuit), its, bridge) {
             // A host that has moved to a full circuit is reached only by flooding.
             return self.forget(key);
         }
         if let Some(host) = known {
             self.by_circuit.entry(host.circuit).or_default().remove(&mac);
+            self.timers.remove(&(host.due, key));
         }
-        // A MAC that flaps must not pile up timers.
-        let running_timer = known.filter(|host| !host.watched).map(|host| host.due);
-        let due = running_timer.unwrap_or(now + bridge.mac_age / 4);
-        if running_timer.is_none() {
-            self.timers.push(Reverse((due, key)));
-        }
+        let due = now + bridge.mac_age / 4;
+        self.timers.insert((due, key));
         self.hosts.insert(key, Host { circuit, watched: false, due });
         self.by_circuit.entry(circuit).or_default().insert(mac);
         Some((key, Some(MacEntry::Local { circuit, watched: false })))
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        self.timers.peek().map(|&Reverse((due, _))| due)
+        self.timers.first().map(|&(due, _)| due)
     }
 
     /// The next MAC that is now watched or forgotten.
     pub fn age(&mut self, now: Instant) -> Option<Learned> {
-        while self.next_timer()? <= now {
-            let Reverse((due, key)) = self.timers.pop()?;
-            let Some(host) = self.hosts.get_mut(&key).filter(|host| host.due == due) else {
-                continue;
-            };
-            if host.watched {
-                return self.forget(key);
-            }
-            host.watched = true;
-            host.due = now + self.config.service(key.0)?.bridge()?.mac_age;
-            self.timers.push(Reverse((host.due, key)));
-            return Some((key, Some(MacEntry::Local { circuit: host.circuit, watched: true })));
+        self.next_timer().filter(|&due| due <= now)?;
+        let (_, key) = self.timers.pop_first()?;
+        let host = self.hosts.get_mut(&key)?;
+        if host.watched {
+            return self.forget(key);
         }
-        None
+        host.watched = true;
+        host.due = now + self.config.service(key.0)?.bridge()?.mac_age;
+        self.timers.insert((host.due, key));
+        Some((key, Some(MacEntry::Local { circuit: host.circuit, watched: true })))
     }
 
     pub fn forget(&mut self, key: MacKey) -> Option<Learned> {
         let host = self.hosts.remove(&key)?;
+        self.timers.remove(&(host.due, key));
         self.by_circuit.entry(host.circuit).or_default().remove(&key.1);
         self.quota.release((key.0, host.circuit));
         Some((key, None))
@@ -216,6 +209,16 @@ mod tests {
         assert_eq!(learning.seen(A, HOST, now), Some((KEY, None)));
         learning.flush(A);
         assert_eq!(learning.seen(A, HOST, now), local(A, false));
+    }
+
+    #[test]
+    fn a_forgotten_mac_leaves_no_timer() {
+        let (mut learning, start) = (learning(10), Instant::now());
+        for (circuit, seconds) in [(A, 0), (B, 1), (A, 2)] {
+            learning.seen(circuit, HOST, start + Duration::from_secs(seconds));
+        }
+        learning.flush(A);
+        assert_eq!(learning.next_timer(), None);
     }
 
     #[test]

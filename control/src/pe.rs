@@ -30,8 +30,7 @@ pub(crate) struct Pe {
     pub writer: Writer,
     pub plane: Plane,
     pub neighbors: Neighbors,
-    /// Of the ports.
-    pub macs: Vec<Mac>,
+    pub port_macs: Vec<Mac>,
     /// What each port had missed when the counters were last cleared.
     pub missed_before: Vec<u64>,
     links: LinkSet,
@@ -54,8 +53,8 @@ impl Pe {
         // Started after the workers, so that its thread keeps off their CPUs.
         let io = crate::run::io_runtime()?;
 
-        let macs: Vec<Mac> = runtime.ports.iter().map(|device| device.mac()).collect();
-        fib::fill(&mut writer, &config, &macs);
+        let port_macs: Vec<Mac> = runtime.ports.iter().map(|device| device.mac()).collect();
+        fib::fill(&mut writer, &config, &port_macs);
         let now = Time::now();
         let mut pe = Self {
             plane: Plane::new(&config, io.handle(), doorbell, now),
@@ -65,7 +64,7 @@ impl Pe {
             config,
             runtime,
             writer,
-            macs,
+            port_macs,
             io,
         };
         if drain::marker(&pe.config).exists() {
@@ -86,7 +85,7 @@ impl Pe {
         self.signal_stances();
 
         let probes_left =
-            self.plane.send_probes(|port, frame| send(&self.runtime, port, frame), &self.macs);
+            self.plane.send_probes(|port, frame| send(&self.runtime, port, frame), &self.port_macs);
 
         let retry = (self.writer.reclaim() || probes_left).then(|| now + Duration::from_millis(5));
         let timers =
@@ -162,7 +161,8 @@ impl Pe {
     fn discover_neighbors(&mut self, now: Instant) {
         for (id, target) in self.neighbors.due(now) {
             let index = usize::from(id);
-            if let (Some(port), Some(&mac)) = (self.config.ports.get(index), self.macs.get(index))
+            if let (Some(port), Some(&mac)) =
+                (self.config.ports.get(index), self.port_macs.get(index))
                 && self.links.is_up(id)
             {
                 let address = port.address.filter(|_| !target.is_unicast_link_local());

@@ -72,7 +72,7 @@ impl Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stance {
     Active,
-    /// A port-active PE that is not DF.
+    /// A port-active PE that is not DF, or one that has had no routes yet.
     Standby,
     /// Drained, or in the start-up hold.
     Resting,

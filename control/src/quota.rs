@@ -3,7 +3,7 @@
 use hashbrown::HashMap;
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
-use crate::config::Circuit;
+use crate::config::{Bridge, Circuit};
 
 /// Keeps a limit from filling the log.
 #[derive(Default)]
@@ -18,7 +18,7 @@ impl Alarm {
         if held >= limit && !self.has_rung {
             complain();
         }
-        self.has_rung = held >= limit || self.has_rung && held >= limit / 2;
+        self.has_rung = held >= limit || (self.has_rung && held >= limit / 2);
         held < limit
     }
 }
@@ -38,40 +38,50 @@ impl Share {
 /// Where something is held.
 pub(crate) type Place = (ServiceId, CircuitId);
 
+#[derive(Clone, Copy)]
+pub(crate) enum Held {
+    Macs,
+    Neighbors,
+}
+
 pub(crate) struct Quota {
-    /// The config key of its limits.
-    key: &'static str,
+    held: Held,
     bridges: HashMap<ServiceId, Share>,
     circuits: HashMap<CircuitId, Share>,
 }
 
 impl Quota {
-    pub fn new(key: &'static str) -> Self {
-        Self { key, bridges: HashMap::new(), circuits: HashMap::new() }
+    pub fn new(held: Held) -> Self {
+        Self { held, bridges: HashMap::new(), circuits: HashMap::new() }
     }
 
     /// Moves one thing to a circuit, from another of its bridge or from nowhere. Returns false,
     /// and changes nothing, if that would pass the bridge's limit or the circuit's.
-    pub fn take(&mut self, from: Option<CircuitId>, to: &Circuit, limits: [usize; 2]) -> bool {
+    pub fn take(&mut self, from: Option<CircuitId>, to: &Circuit, bridge: &Bridge) -> bool {
         if from == Some(to.id) {
             return true;
         }
-        let (key, circuit) = (self.key, &to.name);
+        let (key, bridge_limit, circuit_limit) = match self.held {
+            Held::Macs => ("mac_limit", bridge.mac_limit, to.limits.macs),
+            Held::Neighbors => ("neighbor_limit", bridge.neighbor_limit, to.limits.neighbors),
+        };
         let complain = |whose| {
             tracing::warn!(
                 event = "limit",
-                circuit,
-                "the {whose}'s `{key}` is reached: frames for further hosts are flooded"
+                circuit = to.name,
+                "the {whose}'s `{key}` is reached: further hosts are found by flooding"
             )
         };
         let of_bridge = self.bridges.entry(to.attachment.service).or_default();
         let of_circuit = self.circuits.entry(to.id).or_default();
-        let has_room = of_circuit.has_room(limits[1], || complain("circuit"))
-            && (from.is_some() || of_bridge.has_room(limits[0], || complain("bridge")));
+        let has_room = of_circuit.has_room(circuit_limit, || complain("circuit"))
+            && (from.is_some() || of_bridge.has_room(bridge_limit, || complain("bridge")));
         if has_room {
             of_bridge.held += 1;
             of_circuit.held += 1;
-            from.into_iter().for_each(|from| self.release((to.attachment.service, from)));
+            if let Some(from) = from {
+                self.release((to.attachment.service, from));
+            }
         }
         has_room
     }

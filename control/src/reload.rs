@@ -30,7 +30,7 @@ impl Pe {
         // Workers see none of this until the turn publishes it, all at once.
         let now = Time::now();
         self.writer.start_over(fib::writer(&config));
-        fib::fill(&mut self.writer, &config, &self.macs);
+        fib::fill(&mut self.writer, &config, &self.port_macs);
         self.neighbors.reconfigure(&config.routes, now.monotonic);
         let macs = self.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
         self.plane.reconfigure(&config, macs);

@@ -28,8 +28,8 @@ pub(crate) struct Written {
 
 impl Written {
     pub fn new(config: Arc<Config>) -> Self {
-        let (learning, (shut, destinations, changes)) =
-            (Learning::new(config.clone()), Default::default());
+        let learning = Learning::new(config.clone());
+        let (shut, destinations, changes) = Default::default();
         let mut this = Self { config, learning, shut, is_drained: false, destinations, changes };
         this.state_config();
         this

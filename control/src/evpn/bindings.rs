@@ -9,8 +9,8 @@ use std::{
 
 use hashbrown::HashMap;
 use sidestep_dataplane::{
-    tables::{Binding, CircuitId, PortId, ServiceId},
-    wire::{Mac, arp, ethernet, nd},
+    tables::{Binding, CircuitId, ServiceId},
+    wire::Mac,
 };
 
 use super::{
@@ -20,7 +20,11 @@ use super::{
     rib::Route,
     route::{ArpNd, Attributes, Nlri},
 };
-use crate::{fib::Change, learning::MacKey, quota::Quota};
+use crate::{
+    fib::Change,
+    learning::MacKey,
+    quota::{Held, Quota},
+};
 
 pub(super) type IpKey = (ServiceId, IpAddr);
 
@@ -52,13 +56,12 @@ pub(super) struct Bindings {
     /// The MAC that we hold an address for, and the way back: a MAC's fate is its addresses' too.
     held: HashMap<IpKey, Mac>,
     by_mac: HashMap<MacKey, BTreeSet<IpAddr>>,
-    pub probes: BTreeSet<(CircuitId, IpAddr)>,
 }
 
 impl Bindings {
     pub fn new() -> Self {
-        let (snooped, in_force, held, by_mac, probes) = Default::default();
-        Self { snooped, quota: Quota::new("neighbor_limit"), in_force, held, by_mac, probes }
+        let (snooped, in_force, held, by_mac) = Default::default();
+        Self { snooped, quota: Quota::new(Held::Neighbors), in_force, held, by_mac }
     }
 
     pub fn of_mac(&self, key: MacKey) -> impl Iterator<Item = IpKey> {
@@ -79,8 +82,9 @@ impl Bindings {
         if old == mac {
             return None;
         }
-        mac.into_iter()
-            .for_each(|mac| _ = self.by_mac.entry((bridge, mac)).or_default().insert(ip));
+        if let Some(mac) = mac {
+            self.by_mac.entry((bridge, mac)).or_default().insert(ip);
+        }
         let addresses = self.by_mac.get_mut(&(bridge, old?))?;
         addresses.remove(&ip);
         if addresses.is_empty() {
@@ -108,7 +112,7 @@ impl Engine {
         let service = self.config.service(its.attachment.service)?;
         let (key, bridge) = ((service.id, ip), service.bridge()?);
         let before = self.bindings.snooped.get(&key).map(|it| it.circuit);
-        if !self.bindings.quota.take(before, its, [bridge.neighbor_limit, its.limits.neighbors]) {
+        if !self.bindings.quota.take(before, its, bridge) {
             return None;
         }
         let (refreshed, after_arrival) = (self.clock.now.monotonic, self.rib.arrivals);
@@ -126,7 +130,7 @@ impl Engine {
             self.bindings.forget(key);
             self.dirty.bindings.insert(key);
         } else {
-            self.bindings.probes.insert((snooped.circuit, key.1));
+            self.probes.insert((snooped.circuit, key.1));
             self.clock.start(Timer::Snooped(key), age / 3);
         }
         Some(())
@@ -216,28 +220,5 @@ impl Engine {
 
     pub fn neighbors(&self) -> Vec<(IpKey, Neighbor)> {
         self.bindings.in_force.iter().map(|(&key, &neighbor)| (key, neighbor)).collect()
-    }
-
-    /// Tells whether any are left, because `send` refused one.
-    pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
-        while let Some(&(id, ip)) = self.bindings.probes.first() {
-            if let Some(circuit) = self.config.circuit(id).map(|it| it.attachment)
-                && let Some(&mac) = port_macs.get(usize::from(circuit.port))
-                && self.circuit(id).is_some_and(|state| state.is_active)
-            {
-                let frame = match ip {
-                    IpAddr::V4(ip) => ethernet::tagged(&arp::probe(mac, ip), circuit.vlan),
-                    IpAddr::V6(ip) => {
-                        let solicitation = nd::solicitation((mac, nd::link_local(mac)), ip);
-                        ethernet::tagged(solicitation.as_ref(), circuit.vlan)
-                    }
-                };
-                if !send(circuit.port, &frame) {
-                    return true;
-                }
-            }
-            self.bindings.probes.pop_first();
-        }
-        false
     }
 }

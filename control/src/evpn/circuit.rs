@@ -1,56 +1,21 @@
-//! A circuit's role on its segment, and what follows from it: its gate, its backup and its route.
+//! What follows from a circuit's role on its segment: its gate, its handover and its route.
 
-use std::{
-    fmt,
-    net::{IpAddr, Ipv6Addr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{net::Ipv6Addr, sync::Arc};
 
-use sidestep_dataplane::tables::{Gate, ServiceKind};
+use sidestep_dataplane::tables::{CircuitId, Gate, ServiceKind};
 
 use super::{
     Engine,
     clock::Timer,
-    election::{self, Candidate, Ranking},
     import::Topic,
+    role::{Election, Unprotected},
     route::{Attributes, Layer2, Nlri, Redundancy},
-    segment::{Member, Phase, SKEW, SegmentState},
+    segment::{Phase, SKEW},
 };
 use crate::{
     config::{Circuit, Segment},
     fib::{Change, Egress},
 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Unprotected {
-    SingleHomed,
-    TurnedOff,
-    NoPeer,
-    NoRoute(IpAddr),
-    NoRerouteSid(IpAddr),
-}
-
-impl fmt::Display for Unprotected {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::SingleHomed => out.write_str("its port is on no segment"),
-            Self::TurnedOff => out.write_str("fast_reroute is off"),
-            Self::NoPeer => out.write_str("no other PE is on the segment"),
-            Self::NoRoute(pe) => write!(out, "{pe} has no A-D per EVI route for this service"),
-            Self::NoRerouteSid(pe) => write!(out, "{pe} advertises no usable Reroute SID"),
-        }
-    }
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Election {
-    /// The DF first, then its backup.
-    pub ranking: Ranking,
-    pub is_df: bool,
-    /// Where this PE's traffic goes if it cannot deliver it.
-    peer: Option<Candidate>,
-}
 
 pub(super) struct CircuitState {
     /// By the operator.
@@ -89,9 +54,12 @@ impl Engine {
     pub(super) fn update_circuit(&mut self, circuit: &Circuit) -> Option<()> {
         let config = self.config.clone();
         let (id, segment) = (circuit.id, config.segment_of(circuit));
+        if !self.is_connected {
+            self.clock.stop_awaiting(Timer::Rejoin(id));
+        }
         let election = segment.and_then(|it| self.elect(circuit, it)).unwrap_or_default();
         let (peer_sid, backup) = self.backup(circuit, segment, election.peer);
-        let elects_one = segment.is_some_and(|it| it.mode.redundancy() == Redundancy::SingleActive);
+        let elects_one = segment.is_some_and(Segment::elects_one);
         let is_absent = segment.is_some_and(|it| self.absence(it.port).is_some());
         let is_up = self.links.is_up(circuit.attachment.port) && !is_absent;
         let remote_sids = self.remote_sids(circuit);
@@ -131,69 +99,6 @@ impl Engine {
             self.changes.push(Change::Circuit { id, egress });
         }
         Some(())
-    }
-
-    fn elect(&self, circuit: &Circuit, segment: &Segment) -> Option<Election> {
-        let (state, own) = (self.segments.get(&segment.port)?, self.address());
-        let members =
-            || state.members.values().filter(|it| self.stands(it, circuit, segment, state));
-        let rank = |ahead: Duration| {
-            let at = self.clock.now.monotonic + ahead;
-            let counted =
-                members().filter(|member| member.counts_from.is_none_or(|from| from <= at));
-            let candidates = counted.map(|member| member.candidate).collect();
-            election::rank(state.terms(), segment.esi, circuit.election_tag, candidates)
-        };
-        // A role is given up a little before a newcomer counts, and taken only once it does.
-        let (ranking, present) = (rank(state.skew()), rank(Duration::ZERO));
-        let is_df =
-            [&ranking, &present].iter().all(|it| it.first().is_some_and(|df| df.address == own));
-        // The DF's backup is the BDF, and everyone else's the DF (fast-reroute draft §4.1).
-        let mut in_order = ranking.iter().copied().chain(members().map(|member| member.candidate));
-        let peer = in_order.find(|candidate| candidate.address != own);
-        Some(Election { ranking, is_df, peer })
-    }
-
-    /// Under AC-DF, only a PE that has the circuit is a candidate (RFC 8584 §4).
-    fn stands(
-        &self,
-        member: &Member,
-        circuit: &Circuit,
-        segment: &Segment,
-        state: &SegmentState,
-    ) -> bool {
-        let ac_df = state.terms().ac_df;
-        if member.candidate.address == self.address() {
-            let is_out = self.circuit(circuit.id).is_some_and(|state| state.is_shut)
-                || self.clock.is_running(Timer::Rejoin(circuit.id));
-            return state.phase == Phase::Elected && !(ac_df && is_out);
-        }
-        let topics =
-            [Topic::PerEs(segment.esi), Topic::PerEvi(segment.esi, circuit.attachment.service)];
-        !ac_df
-            || topics.iter().all(|&topic| self.rib.of(member.candidate.next_hop, topic).is_some())
-    }
-
-    /// The peer's service SID, and its Reroute SID.
-    fn backup(
-        &self,
-        circuit: &Circuit,
-        segment: Option<&Segment>,
-        peer: Option<Candidate>,
-    ) -> (Option<Ipv6Addr>, Result<Ipv6Addr, Unprotected>) {
-        let Some(segment) = segment else { return (None, Err(Unprotected::SingleHomed)) };
-        let topic = Topic::PerEvi(segment.esi, circuit.attachment.service);
-        let route = peer.and_then(|peer| self.rib.of(peer.next_hop, topic));
-        let backup = match (peer, route) {
-            _ if !segment.fast_reroute => Err(Unprotected::TurnedOff),
-            (None, _) => Err(Unprotected::NoPeer),
-            (Some(peer), None) => Err(Unprotected::NoRoute(peer.address)),
-            (Some(peer), Some(route)) => route
-                .reroute_label
-                .map(|label| label.sid)
-                .ok_or(Unprotected::NoRerouteSid(peer.address)),
-        };
-        (route.and_then(|route| Some(route.label?.sid)), backup)
     }
 
     /// Make before break (fast-reroute draft §6): what can be rerouted is given up slowly.
@@ -242,7 +147,9 @@ impl Engine {
         let (attachment, state) = (&circuit.attachment, self.circuit(circuit.id)?);
         let (service, instance) = self.instance(attachment.service)?;
         let is_offered = match segment.and_then(|it| self.segments.get(&it.port)) {
-            Some(segment) => segment.phase != Phase::Down && !state.is_shut,
+            Some(_) if state.is_shut => false,
+            Some(segment) if segment.phase == Phase::Leaving => state.backup.is_ok(),
+            Some(segment) => segment.phase != Phase::Down,
             None if attachment.kind == ServiceKind::Vpws => state.is_active,
             None => return None,
         };
@@ -271,7 +178,7 @@ impl Engine {
         segment: Option<&Segment>,
         mtu_check: bool,
     ) -> Option<Layer2> {
-        let elects_one = segment.is_some_and(|it| it.mode.redundancy() == Redundancy::SingleActive);
+        let elects_one = segment.is_some_and(Segment::elects_one);
         let is_needed = elects_one || circuit.attachment.kind == ServiceKind::Vpws;
         let election = &self.circuit(circuit.id)?.election;
         let is_relieved = segment.is_some_and(|segment| {
@@ -289,25 +196,26 @@ impl Engine {
         })
     }
 
-    pub(super) fn shut(&mut self, circuit: &Circuit, is_shut: bool) -> Option<()> {
-        let state = self.circuits.get_mut(&circuit.id)?;
+    pub(super) fn shut(&mut self, circuit: CircuitId, is_shut: bool) -> Option<()> {
+        let state = self.circuits.get_mut(&circuit)?;
         if std::mem::replace(&mut state.is_shut, is_shut) && !is_shut {
-            self.clock.start_after_delivery(Timer::Rejoin(circuit.id), SKEW);
-            if !self.is_connected {
-                self.clock.stop_awaiting(Timer::Rejoin(circuit.id));
-            }
+            self.rejoin(circuit);
         }
-        self.dirty.circuits.insert(circuit.id);
+        self.dirty.circuits.insert(circuit);
         Some(())
     }
 
+    pub(super) fn rejoin(&mut self, circuit: CircuitId) {
+        self.clock.start_after_delivery(Timer::Rejoin(circuit), SKEW);
+    }
+
     /// A rerouted frame shows that the DF has failed (fast-reroute draft §5.1).
-    pub(super) fn open_reverse_path(&mut self, circuit: &Circuit) -> Option<()> {
-        let length = self.config.segment_of(circuit)?.reverse_path?;
-        let state = self.circuits.get_mut(&circuit.id)?;
+    pub(super) fn open_reverse_path(&mut self, circuit: CircuitId) -> Option<()> {
+        let length = self.config.segment_under(circuit)?.reverse_path?;
+        let state = self.circuits.get_mut(&circuit)?;
         if !std::mem::replace(&mut state.reverse_path_used, true) {
-            self.clock.start(Timer::ReversePath(circuit.id), length);
-            self.dirty.circuits.insert(circuit.id);
+            self.clock.start(Timer::ReversePath(circuit), length);
+            self.dirty.circuits.insert(circuit);
         }
         Some(())
     }

@@ -28,7 +28,7 @@ impl Time {
 pub(super) enum Timer {
     Startup,
     /// Remote PEs hear that a segment has been left.
-    Drained,
+    Withdrawn,
     /// Peers are given time to hear of us (rfc7432bis §8.5).
     DfWait(PortId),
     /// A PE that has joined the segment is about to count.
@@ -63,6 +63,8 @@ pub(super) struct Clock {
     pub now: Time,
     /// The number of the batch of routes that is being made.
     pub batch: u64,
+    /// The last one that the route server has acknowledged.
+    pub last_delivered: u64,
     timers: HashMap<Timer, State>,
     /// In the order of their batches. An entry counts only while `timers` agrees.
     undelivered: VecDeque<(u64, Timer)>,
@@ -72,7 +74,7 @@ pub(super) struct Clock {
 impl Clock {
     pub fn new(now: Time) -> Self {
         let (timers, undelivered, running) = Default::default();
-        Self { now, batch: 1, timers, undelivered, running }
+        Self { now, batch: 1, last_delivered: 0, timers, undelivered, running }
     }
 
     pub fn start_until(&mut self, timer: Timer, end: Instant) {
@@ -105,6 +107,7 @@ impl Clock {
     }
 
     pub fn delivered(&mut self, number: u64) {
+        self.last_delivered = number;
         while let Some((batch, timer)) =
             self.undelivered.pop_front_if(|(batch, _)| *batch <= number)
         {
@@ -130,10 +133,6 @@ impl Clock {
 
     pub fn is_running(&self, timer: Timer) -> bool {
         self.timers.contains_key(&timer)
-    }
-
-    pub fn running(&self) -> impl Iterator<Item = Timer> {
-        self.running.iter().map(|&(_, timer)| timer)
     }
 
     pub fn next_end(&self) -> Option<Instant> {

@@ -6,14 +6,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use sidestep_dataplane::tables::CircuitId;
 
 use super::{Engine, clock::Timer};
 use crate::learning::MacKey;
 
+/// A frozen MAC keeps its place in the table, outside `mac_limit`.
+const MOST_FROZEN: usize = 10_000;
+
 #[derive(Default)]
 pub(super) struct Duplicates {
+    frozen: HashSet<MacKey>,
     moves: HashMap<MacKey, usize>,
     /// When each count began, oldest first.
     windows: VecDeque<(Instant, MacKey)>,
@@ -33,7 +37,7 @@ impl Duplicates {
 impl Engine {
     /// Counts a move to this PE. `None` if it is one too many, and the MAC is frozen where it was.
     pub(super) fn count_move(&mut self, key: MacKey, to: CircuitId) -> Option<()> {
-        let (now, Duplicates { moves, windows, .. }) =
+        let (now, Duplicates { frozen, moves, windows, .. }) =
             (self.clock.now.monotonic, &mut self.duplicates);
         let window = self.evpn.duplicate_window;
         while let Some((_, old)) = windows.pop_front_if(|(start, _)| now >= *start + window) {
@@ -45,26 +49,30 @@ impl Engine {
         });
         *count += 1;
         let (mac, circuit) = (key.1, &self.config.circuit(to)?.name);
-        if *count < self.evpn.duplicate_moves {
+        if *count < self.evpn.duplicate_moves || frozen.len() >= MOST_FROZEN {
             tracing::debug!(event = "mac-move", %mac, circuit, "a MAC has moved here");
             return Some(());
         }
         tracing::warn!(event = "duplicate-mac", %mac, circuit, "frozen after {count} moves: look for a loop or a second host");
         *count = 0;
+        frozen.insert(key);
         self.clock.start(Timer::Frozen(key), self.evpn.duplicate_freeze);
         None
     }
 
+    pub fn is_frozen(&self, key: MacKey) -> bool {
+        self.duplicates.frozen.contains(&key)
+    }
+
     pub(super) fn release_duplicates(&mut self) {
-        for timer in self.clock.running().collect::<Vec<_>>() {
-            if let Timer::Frozen(key) = timer {
-                self.thaw(key);
-            }
+        for key in self.duplicates.frozen.clone() {
+            self.thaw(key);
         }
     }
 
     /// The MAC goes to whoever advertises it, until it is seen here again.
     pub(super) fn thaw(&mut self, key: MacKey) {
+        self.duplicates.frozen.remove(&key);
         self.clock.stop(Timer::Frozen(key));
         self.dirty.macs.push(key);
     }

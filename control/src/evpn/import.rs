@@ -123,12 +123,13 @@ impl Import {
         for Importer { service, kind, esi: own, is_far } in
             self.importers(nlri, route).filter(suits)
         {
+            // Both ends may use one ID, and then only the ESI tells a peer from the far end.
+            let is_its_end = |esi| if is_far { own != Some(esi) } else { own == Some(esi) };
             match (*nlri, kind) {
                 (Nlri::AutoDiscovery { esi, .. }, ServiceKind::Bridge) => {
                     topics.push(Topic::PerEvi(esi, service));
                 }
-                // Both ends may use one ID, and then only the ESI tells a peer from the far end.
-                (Nlri::AutoDiscovery { esi, .. }, _) if is_far != (own == Some(esi)) => {
+                (Nlri::AutoDiscovery { esi, .. }, _) if is_its_end(esi) => {
                     topics.push(Topic::PerEvi(esi, service));
                     topics.extend(is_far.then_some(Topic::FarEnd(service)));
                 }

@@ -1,5 +1,5 @@
 //! What a frame is sent with to reach a service on another PE. Elections and path selection only
-//! pass labels around: this file alone knows that they are SRv6 SIDs.
+//! pass labels around: this file alone knows how an SRv6 SID is laid out.
 
 use std::net::Ipv6Addr;
 

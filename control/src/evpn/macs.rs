@@ -6,7 +6,6 @@ use sidestep_dataplane::tables::{CircuitId, MacEntry};
 
 use super::{
     Engine,
-    clock::Timer,
     import::Topic,
     paths::Advertisers,
     rib::Route,
@@ -26,13 +25,9 @@ fn rank(mobility: Mobility, pe: IpAddr) -> impl Ord {
     (mobility, Reverse(pe))
 }
 
-fn mobility(route: &Attributes) -> Mobility {
-    route.mobility.unwrap_or_default()
-}
-
 impl Engine {
     pub(super) fn update_mac(&mut self, key @ (bridge, mac): MacKey) {
-        if self.clock.is_running(Timer::Frozen(key)) {
+        if self.is_frozen(key) {
             return;
         }
         let best = self.best_route(key).cloned();
@@ -41,7 +36,7 @@ impl Engine {
         if claim.is_none() {
             self.learning.forget(key);
         }
-        if self.clock.is_running(Timer::Frozen(key)) {
+        if self.is_frozen(key) {
             return;
         }
 
@@ -72,7 +67,7 @@ impl Engine {
     pub(super) fn best_route(&self, (bridge, mac): MacKey) -> Option<&Route> {
         self.rib
             .on(Topic::Mac(bridge, mac))
-            .max_by_key(|route| rank(mobility(route), route.next_hop))
+            .max_by_key(|route| rank(route.mobility(), route.next_hop))
     }
 
     /// `None` if the MAC, though seen on this circuit, belongs elsewhere.
@@ -84,14 +79,14 @@ impl Engine {
     ) -> Option<Claim> {
         if self.learning.is_fixed(key) {
             if let Some(rival) =
-                best.filter(|it| mobility(it).sticky && !self.is_site(circuit, it.esi))
+                best.filter(|it| it.mobility().sticky && !self.is_site(circuit, it.esi))
             {
                 tracing::warn!(mac = %key.1, pe = %rival.next_hop, "a static MAC is static there too");
             }
             return Some(Claim { circuit, mobility: Mobility { sticky: true, sequence: 0 } });
         }
         let (peer, rival) = match best {
-            Some(best) if self.is_site(circuit, best.esi) => (Some(mobility(best)), None),
+            Some(best) if self.is_site(circuit, best.esi) => (Some(best.mobility()), None),
             other => (None, other),
         };
         let before = self.claims.get(&key).copied();
@@ -104,29 +99,31 @@ impl Engine {
             let has_moved = proxied.circuit != circuit && rival.is_none();
             sequence = sequence.max(proxied.mobility.sequence.saturating_add(has_moved.into()));
         }
-        if let Some(rival) = rival.filter(|rival| mobility(rival).sticky) {
+        if let Some(rival) = rival.filter(|rival| rival.mobility().sticky) {
             self.duplicates.log_sticky(key, rival.next_hop, self.clock.now.monotonic);
+            return None;
+        }
+        // A circuit that is out of service cannot take a MAC, so that must not count as a move.
+        if rival.is_some() && !self.circuit(circuit)?.advertises_macs {
             return None;
         }
         if is_new_here && (rival.is_some() || before.is_some()) {
             self.count_move(key, circuit)?;
-            let latest = rival.map_or(0, |rival| mobility(rival).sequence).max(sequence);
+            let latest = rival.map_or(0, |rival| rival.mobility().sequence).max(sequence);
             sequence = latest.saturating_add(1);
         }
         // The PEs of one segment share a sequence.
         let own =
             Mobility { sticky: false, sequence: sequence.max(peer.unwrap_or_default().sequence) };
-        let holds = rival.is_none_or(|rival| {
-            rank(own, self.address()) > rank(mobility(rival), rival.next_hop)
-                && self.circuit(circuit).is_some_and(|state| state.advertises_macs)
-        });
+        let holds = rival
+            .is_none_or(|rival| rank(own, self.address()) > rank(rival.mobility(), rival.next_hop));
         holds.then_some(Claim { circuit, mobility: own })
     }
 
     /// Whether a MAC from this ESI can be reached on this circuit. In a ring it cannot: each host
     /// is on one side of the blocked link.
     pub(super) fn is_site(&self, circuit: CircuitId, esi: Esi) -> bool {
-        let segment = self.config.circuit(circuit).and_then(|it| self.config.segment_of(it));
+        let segment = self.config.segment_under(circuit);
         segment.is_some_and(|segment| segment.esi == esi && !segment.is_ring())
     }
 
@@ -140,7 +137,9 @@ impl Engine {
         }
         let agrees = |route: &&Route| {
             let is_peer = !best.esi.is_reserved() || route.next_hop == best.next_hop;
-            is_peer && route.esi == best.esi && mobility(route).sequence == mobility(best).sequence
+            is_peer
+                && route.esi == best.esi
+                && route.mobility().sequence == best.mobility().sequence
         };
         let routes = self.rib.on(Topic::Mac(bridge, mac)).filter(agrees);
         let mut advertisers: Advertisers =

@@ -2,7 +2,7 @@
 //! changes, routes and the next timer come out.
 //!
 //! An event only records a fact and marks what depends on it. `settle` then works out each marked
-//! thing from the facts alone, so the order of events leaves no trace in the result.
+//! thing from the facts alone. Order counts only where the protocol has the latest route win.
 
 mod bindings;
 mod circuit;
@@ -15,12 +15,14 @@ pub(crate) mod label;
 mod macs;
 mod origin;
 mod paths;
+mod probes;
 mod proxy;
 mod reconfigure;
 mod report;
 mod resync;
 mod rib;
 mod ring;
+mod role;
 pub(crate) mod route;
 mod segment;
 #[cfg(test)]
@@ -30,6 +32,7 @@ mod stance;
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     mem::take,
+    net::IpAddr,
     sync::Arc,
     time::Instant,
 };
@@ -79,6 +82,8 @@ pub(crate) struct Engine {
     bindings: bindings::Bindings,
     proxies: proxy::Proxies,
     rings: ring::Rings,
+    /// The hosts that are yet to be asked for.
+    probes: BTreeSet<(CircuitId, IpAddr)>,
 
     dirty: Dirty,
     origin: origin::Origin,
@@ -116,6 +121,7 @@ impl Engine {
             bindings: bindings::Bindings::new(),
             proxies: Default::default(),
             rings: Default::default(),
+            probes: BTreeSet::new(),
             dirty: Dirty::default(),
             origin: Default::default(),
             changes: Vec::new(),
@@ -142,7 +148,7 @@ impl Engine {
             }
             Event::Seen { circuit, mac } => {
                 let key = config.circuit(circuit).map(|it| (it.attachment.service, mac));
-                if key.is_some_and(|key| !self.clock.is_running(Timer::Frozen(key))) {
+                if key.is_some_and(|key| !self.is_frozen(key)) {
                     let learned = self.learning.seen(circuit, mac, now.monotonic);
                     self.dirty.macs.extend(learned.map(|(key, _)| key));
                 }
@@ -156,12 +162,8 @@ impl Engine {
                 self.dirty.segments.extend(self.segments.keys());
             }
             Event::Flush(port) => self.flush_port(port),
-            Event::Bypassed(circuit) => {
-                _ = config.circuit(circuit).map(|it| self.open_reverse_path(it))
-            }
-            Event::Shut { circuit, shut } => {
-                _ = config.circuit(circuit).map(|it| self.shut(it, shut))
-            }
+            Event::Bypassed(circuit) => _ = self.open_reverse_path(circuit),
+            Event::Shut { circuit, shut } => _ = self.shut(circuit, shut),
         }
     }
 
@@ -198,6 +200,7 @@ impl Engine {
 
     /// A million MACs are spread over many turns, so that no election waits for them.
     fn update_hosts(&mut self) {
+        self.proxies.forget_best_sites();
         let slice = self.dirty.backlog.len().min(BATCH);
         self.dirty.macs.extend(self.dirty.backlog.drain(..slice));
         // Only the start or end of a proxy advertisement leads from a binding back to its MAC.
@@ -239,7 +242,7 @@ impl Engine {
             Timer::Proxied(ip) => _ = self.age_proxied(ip),
             Timer::SweepSegment(port) => _ = self.sweep_segment(port),
             Timer::Startup => self.dirty.segments.extend(self.segments.keys()),
-            Timer::Drained => {}
+            Timer::Withdrawn => {}
             Timer::Sweep => self.sweep(),
         }
     }

@@ -20,7 +20,7 @@ use super::{
     import::Topic,
     macs::Claim,
     rib::Route,
-    route::{ArpNd, Attributes, Mobility, Nlri, Redundancy},
+    route::{ArpNd, Attributes, Esi, Mobility, Redundancy},
 };
 use crate::{config::Circuit, learning::MacKey};
 
@@ -43,6 +43,16 @@ pub(super) struct Proxies {
     proxied: BTreeMap<IpKey, Proxied>,
     per_segment: HashMap<PortId, usize>,
     allowed: BTreeSet<CircuitId>,
+    /// The ESI of each MAC's best route. A MAC has as many routes as addresses, so to search them
+    /// for each address would take quadratic time.
+    best_sites: HashMap<MacKey, Option<Esi>>,
+}
+
+impl Proxies {
+    /// Whenever routes may have changed.
+    pub fn forget_best_sites(&mut self) {
+        self.best_sites = HashMap::new();
+    }
 }
 
 impl Engine {
@@ -56,11 +66,10 @@ impl Engine {
         let is_allowed =
             is_safe && self.links.is_up(segment.port) && !self.circuit(circuit.id)?.is_shut;
         let allowed = &mut self.proxies.allowed;
-        if if is_allowed { allowed.insert(circuit.id) } else { allowed.remove(&circuit.id) } {
-            let heard = self.rib.hosts(bridge).filter_map(|(nlri, route)| match *nlri {
-                Nlri::MacIp { ip: Some(ip), .. } if route.esi == segment.esi => Some((bridge, ip)),
-                _ => None,
-            });
+        let has_changed =
+            if is_allowed { allowed.insert(circuit.id) } else { allowed.remove(&circuit.id) };
+        if has_changed {
+            let heard = self.rib.addresses_on(segment.esi, bridge).map(|ip| (bridge, ip));
             let held = self
                 .proxies
                 .proxied
@@ -76,7 +85,7 @@ impl Engine {
             let circuit = self.config.circuit(id).filter(|it| it.attachment.proxy_arp)?;
             self.config.segment_of(circuit).filter(|it| it.proxy_mac_ip).map(|it| it.port)
         };
-        let Proxies { proxied, per_segment, allowed } = &mut self.proxies;
+        let Proxies { proxied, per_segment, allowed, .. } = &mut self.proxies;
         allowed.retain(|&circuit| port(circuit).is_some());
         proxied.retain(|_, it| port(it.claim.circuit).is_some());
         per_segment.clear();
@@ -113,19 +122,26 @@ impl Engine {
 
     fn copy(&self, (bridge, ip): IpKey, mac: Mac, route: &Route) -> Option<Proxied> {
         let circuit = *self.on_segments.get(&(route.esi, bridge))?;
-        let mobility = Mobility { sticky: false, ..route.mobility.unwrap_or_default() };
+        let mobility = Mobility { sticky: false, ..route.mobility() };
         let flags = ArpNd { immutable: false, ..flags(route, ip) };
         let (claim, source) = (Claim { circuit, mobility }, Some(route.next_hop));
         Some(Proxied { mac, claim, flags, source, steps_left: STEPS })
     }
 
-    fn may_proxy(&self, (bridge, _): IpKey, proxied: &Proxied, is_counted: bool) -> bool {
+    fn best_site(&mut self, mac: MacKey) -> Option<Esi> {
+        let known = self.proxies.best_sites.get(&mac).copied();
+        let esi = known.unwrap_or_else(|| self.best_route(mac).map(|route| route.esi));
+        self.proxies.best_sites.insert(mac, esi);
+        esi
+    }
+
+    fn may_proxy(&mut self, (bridge, _): IpKey, proxied: &Proxied, is_counted: bool) -> bool {
         let (mac, circuit) = ((bridge, proxied.mac), proxied.claim.circuit);
-        let has_moved = match (self.claims.get(&mac), self.best_route(mac)) {
-            (Some(claim), _) => claim.circuit != circuit,
-            (None, best) => best.is_some_and(|best| !self.is_site(circuit, best.esi)),
+        let has_moved = match self.claims.get(&mac) {
+            Some(claim) => claim.circuit != circuit,
+            None => self.best_site(mac).is_some_and(|esi| !self.is_site(circuit, esi)),
         };
-        let segment = self.config.circuit(circuit).and_then(|it| self.config.segment_of(it));
+        let segment = self.config.segment_under(circuit);
         let count = |port| self.proxies.per_segment.get(&port).copied().unwrap_or(0);
         let has_room = is_counted || segment.is_some_and(|it| count(it.port) < it.proxy_limit);
         self.proxies.allowed.contains(&circuit) && has_room && !has_moved && proxied.steps_left > 0
@@ -155,7 +171,7 @@ impl Engine {
         };
         // The host is asked at once, and its answer makes the binding our own.
         if let Some(new) = new.filter(|new| new.source.is_none()) {
-            self.bindings.probes.insert((new.claim.circuit, key.1));
+            self.probes.insert((new.claim.circuit, key.1));
         }
     }
 
@@ -169,7 +185,7 @@ impl Engine {
         let proxied = self.proxies.proxied.get_mut(&key)?;
         proxied.steps_left = proxied.steps_left.saturating_sub(1);
         if proxied.steps_left > 0 {
-            self.bindings.probes.insert((proxied.claim.circuit, key.1));
+            self.probes.insert((proxied.claim.circuit, key.1));
         }
         self.dirty.bindings.insert(key);
         Some(())

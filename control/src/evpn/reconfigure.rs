@@ -60,6 +60,9 @@ impl Engine {
             let Some((its_service, instance)) = self.instance(service) else { continue };
             let common = self.service_attributes(its_service, instance);
             let mac_route = Arc::new(Attributes { esi: esi.unwrap_or_default(), ..common });
+            if self.has_synced && esi.is_some() && self.circuit(id).is_none() {
+                self.rejoin(id);
+            }
             let state =
                 self.circuits.entry(id).or_insert_with(|| CircuitState::new(mac_route.clone()));
             (state.mac_route, state.egress, state.remote_sids) = (mac_route, None, None);

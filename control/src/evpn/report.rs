@@ -6,15 +6,11 @@ use sidestep_dataplane::tables::CircuitId;
 
 use super::{
     Engine,
-    clock::Timer,
     import::Topic,
     route::{Algorithm, Attributes, Nlri},
     segment::{Phase, SegmentState},
 };
-use crate::{
-    config::{Circuit, Mode},
-    learning::MacKey,
-};
+use crate::config::{Circuit, Mode};
 
 /// This PE's place in one circuit's election.
 pub(crate) struct Standing {
@@ -67,10 +63,6 @@ impl Engine {
             }
             None => "no PE of the far segment is primary and has an A-D per ES route".into(),
         }
-    }
-
-    pub fn is_frozen(&self, mac: MacKey) -> bool {
-        self.clock.is_running(Timer::Frozen(mac))
     }
 
     /// How many are our own, and how many we keep of others.

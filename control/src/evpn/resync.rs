@@ -22,6 +22,9 @@ impl Engine {
                 // A restarted server has not yet heard from the other PEs: give them time.
                 if self.has_stale_routes {
                     self.clock.start(Timer::Sweep, self.evpn.stale_time);
+                    for &port in self.evpn.clone().segments.keys() {
+                        self.sweep_segment_soon(port);
+                    }
                 }
                 self.has_synced = true;
                 self.dirty.segments.extend(self.segments.keys());
@@ -42,15 +45,23 @@ impl Engine {
             && self.has_stale_routes
             && let Some(segment) = self.evpn.segments.values().find(|it| it.esi == esi)
         {
-            self.clock.start(Timer::SweepSegment(segment.port), self.evpn.handover_time / 2);
+            self.sweep_segment_soon(segment.port);
         }
         self.obey_flush(&update);
         self.rib.update(update);
     }
 
+    fn sweep_segment_soon(&mut self, port: PortId) {
+        self.clock.start(Timer::SweepSegment(port), self.evpn.handover_time / 2);
+    }
+
     /// A peer that is heard again with its A-D per ES route and without its ES route is handing
     /// the segment over, which cannot wait for the sweep.
     pub(super) fn sweep_segment(&mut self, port: PortId) -> Option<()> {
+        // While the table is still coming, the ES route may only be later in it.
+        if !self.clock.is_running(Timer::Sweep) {
+            return None;
+        }
         let (esi, rib) = (self.config.segment(port)?.esi, &self.rib);
         let is_back = |pe| {
             let mut per_es = rib.entries(Topic::PerEs(esi));

@@ -74,7 +74,11 @@ impl Rib {
             self.index.remove(&(topic, Some(nlri)));
             self.changed.insert(topic);
         }
-        new.into_iter().for_each(|route| self.enter(nlri, &route));
+        let Some(route) = new else { return };
+        for topic in self.import.admit(&nlri, &route) {
+            self.index.insert((topic, Some(nlri)), route.clone());
+            self.changed.insert(topic);
+        }
     }
 
     /// Only hosts are refused: their frames are flooded, and the segments go on working.
@@ -87,23 +91,22 @@ impl Rib {
             )
         };
         !matches!(nlri, Nlri::MacIp { .. })
-            || held >= limit && self.routes.contains_key(nlri)
+            || (held >= limit && self.routes.contains_key(nlri))
             || self.alarm.has_room(held, limit, complain)
-    }
-
-    fn enter(&mut self, nlri: Nlri, route: &Route) {
-        for topic in self.import.admit(&nlri, route) {
-            self.index.insert((topic, Some(nlri)), route.clone());
-            self.changed.insert(topic);
-        }
     }
 
     pub fn import_anew(&mut self, import: Import) {
         self.import = import;
-        self.changed.extend(std::mem::take(&mut self.index).into_keys().map(|(topic, _)| topic));
-        let routes = std::mem::take(&mut self.routes);
-        routes.iter().for_each(|(&nlri, (route, _))| self.enter(nlri, route));
-        self.routes = routes;
+        let before = std::mem::take(&mut self.index).into_keys();
+        let mut entries = Vec::new();
+        for (nlri, (route, _)) in &self.routes {
+            let topics = self.import.admit(nlri, route);
+            entries.extend(topics.into_iter().map(|topic| ((topic, Some(*nlri)), route.clone())));
+        }
+        // A tree is built from a whole list several times faster than by insertions.
+        self.index = entries.into_iter().collect();
+        let topics = before.chain(self.index.keys().copied()).map(|(topic, _)| topic);
+        self.changed.append(&mut topics.collect());
     }
 
     /// Every route is stale until it is heard again.
@@ -113,7 +116,9 @@ impl Rib {
 
     pub fn sweep(&mut self) {
         let stale = self.routes.iter().filter(|(_, (_, heard))| *heard != self.connection);
-        let stale: Vec<Nlri> = stale.map(|(&nlri, _)| nlri).collect();
+        let mut stale: Vec<Nlri> = stale.map(|(&nlri, _)| nlri).collect();
+        // Close to the order of the index, which then stays in the cache.
+        stale.sort_unstable();
         stale.into_iter().for_each(|nlri| self.update((nlri, None)));
     }
 
@@ -159,6 +164,14 @@ impl Rib {
         let from_first = self.index.range((Topic::Mac(bridge, Mac::default()), None)..);
         from_first.map_while(move |((topic, nlri), route)| match *topic {
             Topic::Mac(its_bridge, _) if its_bridge == bridge => Some((nlri.as_ref()?, route)),
+            _ => None,
+        })
+    }
+
+    /// The IP addresses that are advertised behind a segment.
+    pub fn addresses_on(&self, esi: Esi, bridge: ServiceId) -> impl Iterator<Item = IpAddr> {
+        self.hosts(bridge).filter_map(move |(nlri, route)| match *nlri {
+            Nlri::MacIp { ip, .. } if route.esi == esi => ip,
             _ => None,
         })
     }

@@ -13,12 +13,17 @@ use super::{
     Engine,
     clock::Timer,
     import::Topic,
-    route::{Attributes, Esi, Mobility, Nlri, Update},
+    route::{Esi, Mobility, Nlri, Update},
 };
-use crate::{config::Circuit, learning::MacKey};
+use crate::{
+    config::{Circuit, Segment},
+    learning::MacKey,
+};
 
 /// STP repeats its TC flag in every BPDU for half a minute, and a customer could do so faster.
 const LEAST_BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
+/// Of a circuit's flushed hosts, some of which never come back.
+const MOST_REMEMBERED: usize = 65_536;
 
 #[derive(Default)]
 pub(super) struct Rings {
@@ -35,9 +40,7 @@ impl Engine {
     /// After a reload.
     pub(super) fn forget_former_rings(&mut self) {
         let config = &self.config;
-        let stays = |id: &CircuitId| {
-            config.circuit(*id).and_then(|it| config.segment_of(it)).is_some_and(|it| it.is_ring())
-        };
+        let stays = |&id: &CircuitId| config.segment_under(id).is_some_and(Segment::is_ring);
         self.rings.sequences.retain(|id, _| stays(id));
         self.rings.flushed.retain(|id, _| stays(id));
     }
@@ -91,19 +94,21 @@ impl Engine {
     /// The peer's hosts are probed too, since some may now be on our side.
     fn flush_and_probe(&mut self, circuit: &Circuit, esi: Esi) {
         let (id, bridge) = (circuit.id, circuit.attachment.service);
-        let own: Vec<_> = self.bindings.snooped_in(bridge).filter(|it| it.0 == id).collect();
-        let peers = self.rib.hosts(bridge).filter_map(|(nlri, route)| match *nlri {
-            Nlri::MacIp { ip: Some(ip), .. } if route.esi == esi => Some((id, ip)),
-            _ => None,
-        });
-        self.bindings.probes.extend(own.into_iter().chain(peers));
-        let claimed = |mac| Some((mac, self.claims.get(&(bridge, mac))?.mobility.sequence));
-        self.rings.flushed.insert(id, self.learning.learned_on(id).filter_map(claimed).collect());
-        self.flush(id);
-        // A host may answer before its withdrawal has gone out, and must still count as new.
-        for mac in self.rings.flushed.get(&id).into_iter().flat_map(HashMap::keys) {
-            self.claims.remove(&(bridge, *mac));
+        let own = self.bindings.snooped_in(bridge).filter(|it| it.0 == id);
+        let peers = self.rib.addresses_on(esi, bridge).map(|ip| (id, ip));
+        self.probes.extend(own.chain(peers));
+
+        // Flushes can follow each other before any host is heard, so earlier sequences are kept.
+        let flushed = self.rings.flushed.entry(id).or_default();
+        if flushed.len() >= MOST_REMEMBERED {
+            flushed.clear();
         }
+        for mac in self.learning.learned_on(id) {
+            // A host may answer before its withdrawal has gone out, and must still count as new.
+            flushed
+                .extend(self.claims.remove(&(bridge, mac)).map(|it| (mac, it.mobility.sequence)));
+        }
+        self.flush(id);
     }
 
     /// A host that stayed is advertised with a higher sequence, since remote PEs have flushed it.
@@ -119,8 +124,7 @@ impl Engine {
     /// §3.2.3: a higher sequence on an A-D per EVI route voids the MACs of that one PE.
     pub(super) fn obey_flush(&mut self, (nlri, new): &Update) -> Option<()> {
         let (&Nlri::AutoDiscovery { esi, .. }, Some(new)) = (nlri, new) else { return None };
-        let sequence = |route: &Attributes| route.mobility.unwrap_or_default().sequence;
-        if sequence(new) <= sequence(self.rib.current(nlri)?) {
+        if new.mobility().sequence <= self.rib.current(nlri)?.mobility().sequence {
             return None;
         }
         let config = self.config.clone();
@@ -129,16 +133,14 @@ impl Engine {
             // STP tells only one of the peers (§3.2.1). Our own sequence stays, or the two
             // would flush each other for ever.
             let local = self.on_segments.get(&(esi, bridge)).and_then(|&id| config.circuit(id));
-            if let Some(circuit) =
-                local.filter(|it| config.segment_of(it).is_some_and(|it| it.is_ring()))
+            if let Some(circuit) = local
+                && config.segment_of(circuit).is_some_and(Segment::is_ring)
             {
                 self.flush_and_probe(circuit, esi);
             }
             // A static MAC has not moved, and will not be advertised again.
             let voided = self.rib.hosts(bridge).filter(|(_, route)| {
-                route.esi == esi
-                    && route.next_hop == new.next_hop
-                    && !route.mobility.is_some_and(|it| it.sticky)
+                route.esi == esi && route.next_hop == new.next_hop && !route.mobility().sticky
             });
             let voided: Vec<Nlri> = voided.map(|(&nlri, _)| nlri).collect();
             voided.into_iter().for_each(|nlri| self.rib.update((nlri, None)));

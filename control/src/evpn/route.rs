@@ -101,6 +101,11 @@ impl Attributes {
             carving_time: None,
         }
     }
+
+    /// A route without the community has never moved.
+    pub fn mobility(&self) -> Mobility {
+        self.mobility.unwrap_or_default()
+    }
 }
 
 /// An advertisement, or without attributes a withdrawal.

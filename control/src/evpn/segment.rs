@@ -51,11 +51,15 @@ pub(super) struct SegmentState {
     /// `None` if the members disagree.
     pub agreed: Option<DfElection>,
     pub route_targets: Vec<RouteTarget>,
+    /// The batch that withdrew the ES route which peers last had from us.
+    left_in_batch: u64,
 }
 
 impl SegmentState {
     pub fn terms(&self) -> DfElection {
-        self.agreed.unwrap_or(PLAIN_MODULO)
+        // A LAG has one active link, so even PEs that disagree must not divide a port by VLAN.
+        let port_mode = || self.members.values().all(|it| it.candidate.offer.port_mode);
+        self.agreed.unwrap_or_else(|| DfElection { port_mode: port_mode(), ..PLAIN_MODULO })
     }
 
     pub fn skew(&self) -> Duration {
@@ -85,6 +89,9 @@ impl Engine {
         let mut members: BTreeMap<_, _> = state.members.remove_entry(&own).into_iter().collect();
         for (nlri, route) in self.rib.entries(Topic::Segment(segment.esi)) {
             let &Nlri::Segment { originator: address, .. } = nlri else { continue };
+            if address == own {
+                continue;
+            }
             let signalled = route.df_election.unwrap_or(PLAIN_MODULO);
             let offer =
                 if self.evpn.carries_all_communities { signalled } else { segment.election };
@@ -121,10 +128,13 @@ impl Engine {
             same => same,
         };
         if before != Phase::Down && state.phase == Phase::Down {
-            self.clock.start_after_delivery(Timer::Drained, self.evpn.handover_time);
+            self.clock.start_after_delivery(Timer::Withdrawn, self.evpn.handover_time);
         }
-        if !self.is_connected {
-            // No delivery is coming, and the link must not stay blocked for that.
+        // Without a route server no delivery is coming, and the link must not stay blocked for
+        // that. But a peer that has heard us leave is DF, and would not hear us return.
+        let has_peer = state.members.keys().any(|&pe| pe != self.address());
+        let is_replaced = has_peer && state.left_in_batch <= self.clock.last_delivered;
+        if !self.is_connected && !is_replaced {
             self.clock.stop_awaiting(Timer::DfWait(port));
         }
     }
@@ -162,6 +172,9 @@ impl Engine {
     /// PEs turn to it.
     fn leave(&mut self, segment: &Segment, state: &mut SegmentState) -> Phase {
         state.members.remove(&self.address());
+        if state.phase == Phase::Elected || self.is_connected {
+            state.left_in_batch = self.clock.batch;
+        }
         self.clock.stop(Timer::DfWait(segment.port));
         let mut circuits =
             self.config.circuits_on(segment.port).filter_map(|it| self.circuit(it.id));

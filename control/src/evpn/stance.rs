@@ -2,11 +2,7 @@
 
 use sidestep_dataplane::tables::PortId;
 
-use super::{
-    Engine,
-    clock::Timer,
-    segment::{Phase, SegmentState},
-};
+use super::{Engine, clock::Timer, segment::Phase};
 use crate::{
     config::{Mode, Role, Segment},
     plane::Stance,
@@ -22,6 +18,8 @@ impl Engine {
         match self.absence(port) {
             Some((stance, _)) => stance,
             None if segment.mode == Mode::PortActive && !is_df() => Stance::Standby,
+            // Before the first routes have come, the customer's frames could go nowhere.
+            None if !self.has_synced && !segment.is_ring() => Stance::Standby,
             None => Stance::Active,
         }
     }
@@ -34,33 +32,42 @@ impl Engine {
             return Some((Stance::Isolated, "no core link is up"));
         }
         // The peer cannot reach the hosts on our side of a ring for as long as our link is up.
-        let reason = match () {
-            _ if segment.is_ring() => return None,
-            _ if self.is_drained => "this PE is drained",
-            _ if self.clock.is_running(Timer::Startup) => "the start-up hold is running",
-            _ => return None,
-        };
-        Some((Stance::Resting, reason))
+        if segment.is_ring() {
+            None
+        } else if self.is_drained {
+            Some((Stance::Resting, "this PE is drained"))
+        } else {
+            let is_held = self.clock.is_running(Timer::Startup);
+            is_held.then_some((Stance::Resting, "the start-up hold is running"))
+        }
     }
 
-    /// The ports that a drain would leave without a PE that is past its DF wait.
-    pub fn ports_without_peer(&self) -> Vec<PortId> {
-        let has_peer = |state: &SegmentState| {
+    /// Why a drain would cut a customer off, and the cure.
+    pub fn objection_to_drain(&self) -> Option<String> {
+        let own = self.address();
+        let mut served = self.segments.iter().filter(|&(&port, state)| {
+            state.members.contains_key(&own)
+                && !self.config.segment(port).is_some_and(Segment::is_ring)
+        });
+        served.find_map(|(&port, state)| {
             let mut ready = state.members.values().filter(|it| it.counts_from.is_none());
-            ready.any(|it| it.candidate.address != self.address())
-        };
-        let alone = self
-            .segments
-            .iter()
-            .filter(|(_, it)| it.members.contains_key(&self.address()) && !has_peer(it));
-        let is_ring = |port| self.config.segment(port).is_some_and(Segment::is_ring);
-        alone.map(|(&port, _)| port).filter(|&port| !is_ring(port)).collect()
+            let port = self.config.port_name(port);
+            if !self.is_connected {
+                Some(format!(
+                    "no peer would hear that port {port:?} is left: bring the route server back"
+                ))
+            } else if ready.all(|it| it.candidate.address == own) {
+                Some(format!("no other PE serves port {port:?}: bring the peer up and let it join"))
+            } else {
+                None
+            }
+        })
     }
 
     /// Whether remote PEs have been told to send nothing here for the segments that it stays off.
     pub fn has_handed_over(&self) -> bool {
         let mut absent = self.segments.iter().filter(|&(&port, _)| self.absence(port).is_some());
         absent.all(|(_, state)| state.phase == Phase::Down)
-            && !self.clock.is_running(Timer::Drained)
+            && !self.clock.is_running(Timer::Withdrawn)
     }
 }

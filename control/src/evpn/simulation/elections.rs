@@ -89,6 +89,14 @@ fn port_active_gives_one_pe_every_service() {
 }
 
 #[test]
+fn port_active_pes_that_disagree_still_give_one_pe_every_service() {
+    let edit = |pe, text: String| if pe == 1 { text.replace("hrw", "modulo") } else { text };
+    let segment = "mode = 'port-active'\ndf_algorithm = 'hrw'";
+    let network = Network::start(Spec { edit, ..Spec::new(3, 2, segment) });
+    assert_eq!([BRIDGE, ODD_BRIDGE].map(|vlan| network.dfs(vlan)), [[1]; 2]);
+}
+
+#[test]
 fn a_carving_time_leaves_ten_milliseconds_without_a_df_however_slow_the_routes() {
     let mut network = Network::start(Spec::new(3, 2, "carving_time = true"));
     network.set_link(1, CE, false);

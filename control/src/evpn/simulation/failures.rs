@@ -1,6 +1,7 @@
 //! The failures and the recovery of the fast-reroute draft, a millisecond at a time.
 
 use super::{network::Journey, *};
+use crate::evpn::route::Nlri;
 
 /// Modes, with the services that each has. All elect pe1 for them, of two.
 pub fn cases() -> impl Iterator<Item = (Spec, u16)> {
@@ -151,38 +152,6 @@ fn a_non_df_reaches_the_customer_through_the_df() {
 }
 
 #[test]
-fn stale_routes_keep_forwarding_until_they_are_swept_after_a_resync() {
-    use crate::route_server::News;
-    let mut network = with_customer(Spec::new(3, 2, ""), BRIDGE);
-    let before = network.nodes[&3].tables();
-    network.hear(3, News::Lost(String::new()));
-    network.run(ms(60_000));
-    [News::Connected, News::Synced].into_iter().for_each(|news| network.hear(3, news));
-    network.run(ms(29_000));
-    assert_eq!(network.nodes[&3].tables(), before);
-    network.run(ms(2000));
-    assert_eq!(network.nodes[&3].engine.routes().filter(|route| route.2 != "local").count(), 0);
-}
-
-#[test]
-fn nothing_is_lost_if_the_route_server_restarts_during_the_cut() {
-    use crate::route_server::News;
-    for (spec, vlan) in cases() {
-        let mut network = with_customer(spec, vlan);
-        network.is_frozen = true;
-        (1..=3).for_each(|pe| network.hear(pe, News::Lost(String::new())));
-        network.set_link(1, CE, false);
-        let mut steps = watch(&mut network, vlan, 5, ms(1000));
-        (1..=3).for_each(|pe| network.reconnect(pe));
-        network.is_frozen = false;
-        steps.extend(watch(&mut network, vlan, 400, ms(1)));
-        assert_eq!(network.dfs(vlan), [2], "the peer need not wait for the sweep");
-        steps.extend(watch(&mut network, vlan, 800, ms(50)));
-        assert_lossless_and_rerouted_for_a_while(&steps);
-    }
-}
-
-#[test]
 fn remote_pes_return_to_a_df_that_is_back_before_its_handover_has_ended() {
     let edit =
         |_, text: String| text.replace("65000", "65000, df_wait = '100ms', handover_time = '9s'");
@@ -194,4 +163,18 @@ fn remote_pes_return_to_a_df_that_is_back_before_its_handover_has_ended() {
     }
     assert_eq!(network.dfs(VPWS), [1]);
     assert_eq!(watch(&mut network, VPWS, 1, ms(1)), [(true, false)]);
+}
+
+#[test]
+fn an_unprotected_circuit_is_withdrawn_at_once_beside_protected_ones() {
+    let edit =
+        |pe, text: String| if pe == 2 { text.replace("evi = 101", "evi = 999") } else { text };
+    let mut network = Network::start(Spec { edit, ..Spec::new(3, 2, "") });
+    let offered = |network: &Network| {
+        let routes = network.nodes[&1].own_routes().into_iter();
+        routes.filter(|it| matches!(it.0, Nlri::AutoDiscovery { tag: 0, .. })).count()
+    };
+    assert_eq!(offered(&network), 2);
+    network.set_link(1, CE, false);
+    assert_eq!(offered(&network), 1);
 }

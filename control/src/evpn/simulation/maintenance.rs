@@ -45,12 +45,12 @@ fn a_drain_and_an_undrain_lose_no_known_unicast() {
             (network.dfs(vlan), network.nodes[&1].engine.stance(CE)),
             (vec![2], Stance::Resting)
         );
-        assert_eq!(network.nodes[&2].engine.ports_without_peer(), [CE]);
+        assert!(network.nodes[&2].engine.objection_to_drain().unwrap().contains("no other PE"));
 
         network.announce((2, CE), vlan, CUSTOMER);
         network.tell(1, Event::Drain(false));
         network.run(ms(5));
-        assert_eq!(network.nodes[&2].engine.ports_without_peer(), [CE], "pe1 is yet to count");
+        assert!(network.nodes[&2].engine.objection_to_drain().is_some(), "pe1 is yet to count");
         assert!(watch(&mut network, vlan, 800, ms(5)).iter().all(|&(arrived, _)| arrived));
         assert_eq!(network.dfs(vlan), [1]);
     }
@@ -84,5 +84,30 @@ fn a_pe_without_a_core_link_leaves_its_segment_at_once() {
     assert_eq!(watch(&mut network, BRIDGE, 1, ms(1)), [(true, false)]);
     network.set_link(1, CORE, true);
     network.converge();
+    assert_eq!(network.dfs(BRIDGE), [1]);
+}
+
+#[test]
+fn a_drained_pe_does_not_take_a_move_for_a_duplicate() {
+    let mut network = Network::start(Spec::new(3, 2, ""));
+    network.announce((3, OWN), BRIDGE, HOST);
+    network.tell(1, Event::Drain(true));
+    network.converge();
+    (0..10).for_each(|_| network.announce((1, CE), BRIDGE, HOST));
+    let node = &network.nodes[&1];
+    assert!(!node.engine.is_frozen((node.circuit(CE, BRIDGE).attachment.service, HOST)));
+}
+
+#[test]
+fn under_ac_df_a_circuit_that_a_reload_adds_waits_for_the_peer_to_give_up() {
+    let edit =
+        |pe, text: String| if pe == 1 { text.replace("evi = 100", "evi = 999") } else { text };
+    let mut network = Network::start(Spec { edit, ..Spec::new(3, 2, "ac_df = true") });
+    network.spec.edit = |_, text| text;
+    network.reloaded(1);
+    for _ in 0..100 {
+        assert!(network.dfs(BRIDGE).len() <= 1);
+        network.run(ms(1));
+    }
     assert_eq!(network.dfs(BRIDGE), [1]);
 }

@@ -14,6 +14,7 @@ mod node;
 mod proxy;
 mod remote;
 mod ring;
+mod server_loss;
 
 use std::time::Duration;
 

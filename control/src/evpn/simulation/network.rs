@@ -192,21 +192,15 @@ impl Network {
     }
 
     pub fn inject(&mut self, (pe, port): Exit, frame: Vec<u8>) -> Journey {
-        self.follow(pe, Some((port, frame)))
-    }
-
-    /// Without a frame, follows what the PE sends of its own accord.
-    pub fn follow(&mut self, pe: u8, frame: Option<(PortId, Vec<u8>)>) -> Journey {
         let (mut journey, now) = (Journey::default(), self.now);
-        let mut copies = VecDeque::from([(pe, frame, 0, false)]);
-        while let Some((pe, frame, hops, was_rerouted)) = copies.pop_front() {
+        let mut copies = VecDeque::from([(pe, (port, frame), 0, false)]);
+        while let Some((pe, (port, frame), hops, was_rerouted)) = copies.pop_front() {
             assert!(hops <= 2, "a frame crossed the core {hops} times");
             let Some(node) = self.nodes.get_mut(&pe) else { continue };
-            let arriving = frame.as_ref().map(|(port, bytes)| (*port, bytes.as_slice()));
-            if arriving.is_some_and(|(port, _)| !node.shared.links.get().is_up(port)) {
+            if !node.shared.links.get().is_up(port) {
                 continue;
             }
-            for (port, bytes) in node.forward(arriving, now) {
+            for (port, bytes) in node.forward(port, &frame, now) {
                 if port != CORE {
                     journey.exits.push((pe, port));
                     journey.frames.push(bytes);
@@ -217,7 +211,7 @@ impl Network {
                 let (to, floods) = (bytes[43], (0x50..0x80).contains(&bytes[44]));
                 let is_rerouted = !floods && bytes[46..48] != [0, 0];
                 journey.reroutes += usize::from(is_rerouted);
-                copies.push_back((to, Some((CORE, bytes)), hops + 1, is_rerouted));
+                copies.push_back((to, (CORE, bytes), hops + 1, is_rerouted));
             }
         }
         journey.exits.sort();

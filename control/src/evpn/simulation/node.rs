@@ -164,14 +164,8 @@ impl Node {
     }
 
     /// What the worker sends because of one frame.
-    pub fn forward(
-        &mut self,
-        arriving: Option<(PortId, &[u8])>,
-        now: Time,
-    ) -> Vec<(PortId, Vec<u8>)> {
-        if let Some((port, frame)) = arriving {
-            self.wires[usize::from(port)].arriving.borrow_mut().extend(self.pool.allocate(frame));
-        }
+    pub fn forward(&mut self, port: PortId, frame: &[u8], now: Time) -> Vec<(PortId, Vec<u8>)> {
+        self.wires[usize::from(port)].arriving.borrow_mut().extend(self.pool.allocate(frame));
         self.worker.round(now.monotonic);
         let sent = |(wire, port): (&Rc<Wire>, u8)| -> Vec<_> {
             wire.sent.borrow_mut().drain(..).map(|it| (PortId(port), it.bytes().to_vec())).collect()

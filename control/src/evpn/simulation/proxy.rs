@@ -93,6 +93,7 @@ fn a_binding_outlives_its_pe_until_the_timer_ends_and_is_probed_meanwhile() {
 #[test]
 fn two_proxies_do_not_keep_each_other_alive() {
     let mut network = learned_on_pe1(Spec::new(4, 3, PROXY));
+    assert_eq!([2, 3].map(|pe| is_proxy(&network, pe)), [Some(true); 2]);
     network.kill(1);
     network.run(ms(61_000));
     assert_eq!([2, 3].map(|pe| is_proxy(&network, pe)), [None; 2]);

@@ -106,6 +106,14 @@ fn a_topology_change_flushes_both_sides_and_probes_every_host() {
 }
 
 #[test]
+fn a_host_that_is_flushed_twice_still_comes_back_with_a_higher_sequence() {
+    let mut network = ring();
+    (0..2).for_each(|_| network.tell(2, Event::Flush(CE)));
+    network.announce((2, CE), BRIDGE, HOST);
+    assert_eq!(claims(&network), [(2, sequence(1))]);
+}
+
+#[test]
 fn a_higher_sequence_on_a_per_evi_route_voids_the_macs_of_that_pe_alone() {
     let mut network = ring();
     tamper(

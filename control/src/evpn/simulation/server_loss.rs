@@ -1,0 +1,97 @@
+//! A route server that is gone, comes back slowly, or has never been there.
+
+use super::{
+    failures::*,
+    node::Node,
+    remote::{is_per_es, tamper},
+    *,
+};
+use crate::{evpn::route::Nlri, plane::Stance, route_server::News};
+
+fn lose_server(network: &mut Network) {
+    network.is_frozen = true;
+    (1..=3).for_each(|pe| network.hear(pe, News::Lost(String::new())));
+}
+
+#[test]
+fn stale_routes_keep_forwarding_until_they_are_swept_after_a_resync() {
+    let mut network = with_customer(Spec::new(3, 2, ""), BRIDGE);
+    let before = network.nodes[&3].tables();
+    network.hear(3, News::Lost(String::new()));
+    network.run(ms(60_000));
+    [News::Connected, News::Synced].into_iter().for_each(|news| network.hear(3, news));
+    network.run(ms(29_000));
+    assert_eq!(network.nodes[&3].tables(), before);
+    network.run(ms(2000));
+    assert_eq!(network.nodes[&3].engine.routes().filter(|route| route.2 != "local").count(), 0);
+}
+
+#[test]
+fn nothing_is_lost_if_the_route_server_restarts_during_the_cut() {
+    for (spec, vlan) in cases() {
+        let mut network = with_customer(spec, vlan);
+        lose_server(&mut network);
+        network.set_link(1, CE, false);
+        let mut steps = watch(&mut network, vlan, 5, ms(1000));
+        (1..=3).for_each(|pe| network.reconnect(pe));
+        network.is_frozen = false;
+        steps.extend(watch(&mut network, vlan, 400, ms(1)));
+        assert_eq!(network.dfs(vlan), [2], "the peer need not wait for the sweep");
+        steps.extend(watch(&mut network, vlan, 800, ms(50)));
+        assert_lossless_and_rerouted_for_a_while(&steps);
+    }
+}
+
+#[test]
+fn a_link_that_returns_meanwhile_leaves_one_df_whether_or_not_the_peer_took_over() {
+    for (was_heard, df) in [(true, 2), (false, 1)] {
+        let mut network = with_customer(Spec::new(3, 2, "mode = 'single-active'"), BRIDGE);
+        if was_heard {
+            network.set_link(1, CE, false);
+            network.converge();
+        }
+        lose_server(&mut network);
+        for up in [false, true, false, true] {
+            network.set_link(1, CE, up);
+            network.run(ms(5000));
+        }
+        assert_eq!(network.dfs(BRIDGE), [df]);
+        assert!(watch(&mut network, BRIDGE, 1, ms(1))[0].0);
+
+        (1..=3).for_each(|pe| network.reconnect(pe));
+        network.is_frozen = false;
+        network.converge();
+        assert_eq!(network.dfs(BRIDGE), [1]);
+    }
+}
+
+#[test]
+fn a_peer_whose_es_route_comes_late_in_a_resync_stays_on_the_segment() {
+    let mut network = Network::start(Spec::new(3, 2, ""));
+    [News::Lost(String::new()), News::Connected].into_iter().for_each(|it| network.hear(2, it));
+    tamper(&mut network, (1, 2), is_per_es, Some);
+    network.run(ms(5000));
+    assert_eq!(network.dfs(BRIDGE), [1]);
+    tamper(&mut network, (1, 2), |it| matches!(it, Nlri::Segment { .. }), Some);
+    network.hear(2, News::Synced);
+    network.run(ms(1000));
+    assert_eq!(network.dfs(BRIDGE), [1]);
+}
+
+#[test]
+fn a_drain_that_no_peer_would_hear_of_is_refused() {
+    let mut network = Network::start(Spec::new(3, 2, ""));
+    assert_eq!(network.nodes[&1].engine.objection_to_drain(), None);
+    lose_server(&mut network);
+    assert!(network.nodes[&1].engine.objection_to_drain().unwrap().contains("route server"));
+}
+
+#[test]
+fn a_pe_that_has_never_had_routes_keeps_its_customers_lag_away() {
+    let network = Network::start(Spec::new(3, 2, ""));
+    let mut node = Node::new(&network.spec, 1, &network.pool, network.now);
+    node.settle(network.now);
+    assert_eq!(node.engine.stance(CE), Stance::Standby);
+    node.engine.hear(News::Synced, network.now);
+    assert_eq!(node.engine.stance(CE), Stance::Active);
+}
