@@ -43,13 +43,14 @@ enum Load {
     Services(u32),
 }
 
-/// Seconds on the clock; seconds on the CPUs, and megabytes, of both PEs and their servers.
-type Run = [f64; 3];
+/// Seconds on the clock; seconds on the CPUs, and megabytes, of both PEs and their servers; and
+/// seconds for a reload of the receiver.
+type Run = [f64; 4];
 
 fn main() -> Result<()> {
     let options = Options::parse();
     become_root()?;
-    println!("{:<28}{:>9}{:>9}{:>9}{:>8}", "", "Clock", "CPU", "MB", "Target");
+    println!("{:<28}{:>9}{:>9}{:>9}{:>9}{:>8}", "", "Clock", "CPU", "MB", "Reload", "Target");
     for (noun, load, few, targets) in [
         ("MACs", Load::Macs as fn(_) -> _, 100_000, [Some(2.0), Some(12.0)]),
         ("services", Load::Services, 400, [None; 2]),
@@ -58,7 +59,12 @@ fn main() -> Result<()> {
         for run in 1..=options.runs {
             eprintln!("{noun}: run {run} of {}", options.runs);
             let (short, long) = (through_sidestep(load(few))?, through_sidestep(load(10 * few))?);
-            growth.push([long[0] / short[0], long[1] / short[1], long[2] / short[2]]);
+            growth.push([
+                long[0] / short[0],
+                long[1] / short[1],
+                long[2] / short[2],
+                long[3] / short[3],
+            ]);
             small.push(short);
             large.push(long);
         }
@@ -78,10 +84,15 @@ fn main() -> Result<()> {
 
 fn print(name: &str, runs: &[Run], most: Option<f64>) {
     let column = |place| median(runs.iter().filter_map(|run| run.get(place).copied()).collect());
-    let [Some(clock), Some(cpu), Some(memory)] = [0, 1, 2].map(column) else { return };
+    let [Some(clock), Some(cpu), Some(memory), Some(reload)] = [0, 1, 2, 3].map(column) else {
+        return;
+    };
     let verdict =
         most.map(|most| format!("{most:>8} {}", if clock <= most { "met" } else { "MISSED" }));
-    println!("{name:<28}{clock:>9.3}{cpu:>9.3}{memory:>9.1}{}", verdict.unwrap_or_default());
+    println!(
+        "{name:<28}{clock:>9.3}{cpu:>9.3}{memory:>9.1}{reload:>9.3}{}",
+        verdict.unwrap_or_default()
+    );
 }
 
 fn through_sidestep(load: Load) -> Result<Run> {
@@ -151,9 +162,12 @@ fn measure(
     let cpu = cpu()? - cpu_at_start;
     let all = servers.iter().copied().chain([&sender, &receiver]);
     let kilobytes = all.map(Process::kilobytes).sum::<Result<u64>>()?;
+    let asked = Instant::now();
+    receiver.ask("reload")?;
+    let reload = asked.elapsed().as_secs_f64();
     let logs = sender.log() + &receiver.log();
     ensure!(!logs.contains("no route server"), "a PE lost its route server:\n{logs}");
-    Ok([(end - start).as_secs_f64(), cpu, kilobytes as f64 / 1000.0])
+    Ok([(end - start).as_secs_f64(), cpu, kilobytes as f64 / 1000.0, reload])
 }
 
 fn cpu_time(process: u32) -> Result<f64> {
