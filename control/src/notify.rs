@@ -24,11 +24,26 @@ pub(crate) fn stopping() {
     send("STOPPING=1");
 }
 
-/// A quarter of the unit's `WatchdogSec`, if it has one.
+/// Gives the watchdog more time while `work` holds up the thread that pings.
+pub(crate) fn patiently<T>(work: impl FnOnce() -> T) -> T {
+    const PATIENCE: Duration = Duration::from_secs(60);
+    let Some(usual) = watchdog_time() else { return work() };
+    let allow = |time: Duration| send(&format!("WATCHDOG_USEC={}", time.as_micros()));
+    allow(usual.max(PATIENCE));
+    let outcome = work();
+    allow(usual);
+    outcome
+}
+
 pub(crate) fn ping_interval() -> Option<Duration> {
+    watchdog_time().map(|time| time / 4)
+}
+
+/// The unit's `WatchdogSec`, if it has one.
+fn watchdog_time() -> Option<Duration> {
     let is_ours = env::var("WATCHDOG_PID").ok().is_none_or(|pid| pid.parse() == Ok(process::id()));
     let limit = env::var("WATCHDOG_USEC").ok()?.parse::<u64>().ok()?;
-    (is_ours && limit >= 4).then(|| Duration::from_micros(limit / 4))
+    (is_ours && limit >= 4).then(|| Duration::from_micros(limit))
 }
 
 fn send(message: &str) {

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use crate::{config::Config, evpn::Time, fib, pe::Pe};
+use crate::{config::Config, evpn::Time, fib, notify, pe::Pe};
 
 impl Pe {
     /// Returns what has changed, or why nothing has.
     pub fn reload(&mut self) -> Result<String, String> {
-        let outcome = self.try_reload().map_err(|error| format!("{error}; nothing was changed"));
+        // It takes about a second for each million routes.
+        let outcome = notify::patiently(|| self.try_reload());
+        let outcome = outcome.map_err(|error| format!("{error}; nothing was changed"));
         match &outcome {
             Ok(difference) => tracing::info!(event = "reload", "reloaded: {difference}"),
             Err(error) => tracing::error!(event = "reload", "not reloaded: {error}"),

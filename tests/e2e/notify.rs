@@ -76,6 +76,16 @@ fn systemd_hears_ready_once_the_socket_answers_then_pings_then_stopping() -> Res
 }
 
 #[test]
+fn the_watchdog_waits_longer_during_a_reload() -> Result<()> {
+    let mut unit = Unit::start("run", &node())?;
+    unit.wait_for("WATCHDOG=1")?;
+    unit.process.signal(Signal::SIGHUP)?;
+    unit.wait_for("WATCHDOG_USEC=60000000")?;
+    assert_eq!(unit.hear().unwrap(), "WATCHDOG_USEC=200000");
+    Ok(())
+}
+
+#[test]
 fn a_pe_that_cannot_open_its_ports_is_never_ready() -> Result<()> {
     let mut unit = Unit::start("run", &node().replace("net_tap2,iface=other", "net_nothing0"))?;
     assert!(!unit.process.wait()?.success());
