@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::{
     counters::DropReason,
-    packet::{BACKLOG, Backlog, Packet, Queue},
+    packet::{BACKLOG, BURST, Backlog, Packet, Queue},
     tables::{CircuitId, PortId, RouteId},
     wire::ethernet::Retag,
     worker::Shared,
@@ -43,16 +43,17 @@ impl<Q: Queue> Queues<Q::Packet> for Vec<Q> {
     }
 }
 
-/// Offers their frames to the ports that have more than so many.
+/// Offers their frames to the ports that have any, and are picked.
 pub(crate) fn flush<P: Packet>(
     outboxes: &mut [Outbox<P>],
-    more_than: usize,
+    pick: impl Fn(&Outbox<P>) -> bool,
     queues: &mut dyn Queues<P>,
     shared: &Shared,
     now: Instant,
 ) {
     for (outbox, port) in outboxes.iter_mut().zip((0..).map(PortId)) {
-        if outbox.packets.len() > more_than
+        if !outbox.is_empty()
+            && pick(outbox)
             && let Some(queue) = queues.of(port)
         {
             outbox.flush(port, queue, shared, now);
@@ -90,6 +91,11 @@ impl<P: Packet> Outbox<P> {
             *note = (sent, length);
         }
         Ok(())
+    }
+
+    /// Whether it is filling up, and not because the port has refused frames.
+    pub fn is_crowded(&self) -> bool {
+        self.packets.len() > BURST && self.offered <= self.departed
     }
 
     /// How many frames have ever entered it.

@@ -154,7 +154,7 @@ impl<Q: Queue> Worker<Q> {
         }
 
         self.lacp.send(&mut self.queues, &self.shared, now);
-        egress::flush(&mut self.outboxes, 0, &mut self.queues, &self.shared, now);
+        egress::flush(&mut self.outboxes, |_| true, &mut self.queues, &self.shared, now);
         self.reporter.announce();
         counters.rounds.add(1);
         received

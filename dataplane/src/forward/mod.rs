@@ -126,9 +126,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     }
 
     /// Comes before anything that may add many frames, so that an outbox overflows only if its
-    /// port is full.
+    /// port is full. A full port waits for the round's end, when its LACPDUs go first.
     pub fn make_room(&mut self) {
-        egress::flush(self.outboxes, BURST, self.queues, self.shared, self.now);
+        egress::flush(self.outboxes, Outbox::is_crowded, self.queues, self.shared, self.now);
     }
 
     #[inline(always)]

@@ -104,7 +104,7 @@ impl<P: Packet> Relay<P> {
                 counters.settle(packet.and_then(|packet| outbox.push(packet, Sent::Local)));
             }
         }
-        egress::flush(&mut self.outboxes, 0, queues, shared, now);
+        egress::flush(&mut self.outboxes, |_| true, queues, shared, now);
         self.has_backlog = self.outboxes.iter().any(|outbox| !outbox.is_empty());
     }
 }

@@ -158,3 +158,16 @@ fn a_full_port_holds_so_many_frames_for_so_long() {
     rig.now += Duration::from_millis(101);
     assert_eq!(rig.run().drops, [TxFull; 24]);
 }
+
+#[test]
+fn a_long_backlog_is_rerouted_whole_when_two_ports_fail_together() {
+    let mut rig = Rig::new();
+    [EAST, CE].into_iter().for_each(|port| rig.accept_only(port, 0));
+    rig.offer(OFFICE, &udp(OFFICE_HOST, FAR_HOST, 1));
+    (0..300).for_each(|_| rig.offer(OFFICE, &udp(OFFICE_HOST, CE_HOST, 1)));
+    assert_eq!(rig.run(), Seen::default());
+    // A NIC without a link still takes frames.
+    rig.accept_only(CE, usize::MAX);
+    [EAST, CE].into_iter().for_each(|port| rig.set_link(port, false));
+    assert_eq!(Vec::from_iter(rig.run().sent.iter().map(|it| it.0)), [WEST; 300]);
+}
