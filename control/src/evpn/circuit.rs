@@ -6,7 +6,7 @@ use sidestep_dataplane::tables::{CircuitId, Gate, ServiceKind};
 
 use super::{
     Engine,
-    clock::Timer,
+    clock::{Heard, Timer},
     import::Topic,
     role::{Election, Unprotected},
     route::{Attributes, Layer2, Nlri, Redundancy},
@@ -25,6 +25,7 @@ pub(super) struct CircuitState {
     /// Whether the customer's unicast flows here.
     pub is_active: bool,
     pub advertises_macs: bool,
+    per_evi: Heard,
     /// Shared by the routes of its MACs that have never moved.
     pub mac_route: Arc<Attributes>,
     /// Rerouted traffic opens the reverse path once for each DF, however long it goes on.
@@ -42,6 +43,7 @@ impl CircuitState {
             backup: Err(Unprotected::NoPeer),
             is_active: false,
             advertises_macs: false,
+            per_evi: Heard::default(),
             mac_route,
             reverse_path_used: false,
             egress: None,
@@ -54,10 +56,12 @@ impl Engine {
     pub(super) fn update_circuit(&mut self, circuit: &Circuit) -> Option<()> {
         let config = self.config.clone();
         let (id, segment) = (circuit.id, config.segment_of(circuit));
-        if !self.is_connected {
+        let election = segment.and_then(|it| self.elect(circuit, it)).unwrap_or_default();
+        // As for a segment: a peer that has taken the circuit over would not hear of its return.
+        let is_replaced = election.peer.is_some() && !self.circuit(id)?.per_evi.get(&self.clock);
+        if !self.is_connected && !is_replaced {
             self.clock.stop_awaiting(Timer::Rejoin(id));
         }
-        let election = segment.and_then(|it| self.elect(circuit, it)).unwrap_or_default();
         let (peer_sid, backup) = self.backup(circuit, segment, election.peer);
         let elects_one = segment.is_some_and(Segment::elects_one);
         let is_absent = segment.is_some_and(|it| self.absence(it.port).is_some());
@@ -166,6 +170,7 @@ impl Engine {
         let esi = segment.map(|segment| segment.esi).unwrap_or_default();
         let nlri = Nlri::AutoDiscovery { rd: instance.rd, esi, tag: instance.local_tag };
         self.origin.set(nlri, attributes.map(Into::into));
+        self.circuits.get_mut(&circuit.id)?.per_evi.set(is_offered, &self.clock);
         Some(())
     }
 

@@ -64,7 +64,7 @@ pub(super) struct Clock {
     /// The number of the batch of routes that is being made.
     pub batch: u64,
     /// The last one that the route server has acknowledged.
-    pub last_delivered: u64,
+    last_delivered: u64,
     timers: HashMap<Timer, State>,
     /// In the order of their batches. An entry counts only while `timers` agrees.
     undelivered: VecDeque<(u64, Timer)>,
@@ -143,5 +143,26 @@ impl Clock {
         let &(_, timer) = self.running.first().filter(|(end, _)| *end <= self.now.monotonic)?;
         self.stop(timer);
         Some(timer)
+    }
+}
+
+/// Whether peers have one of our routes, going by what the route server has acknowledged.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Heard {
+    before: bool,
+    latest: bool,
+    /// The batch that says the latest.
+    batch: u64,
+}
+
+impl Heard {
+    pub fn set(&mut self, is_advertised: bool, clock: &Clock) {
+        if is_advertised != self.latest {
+            *self = Self { before: self.get(clock), latest: is_advertised, batch: clock.batch };
+        }
+    }
+
+    pub fn get(self, clock: &Clock) -> bool {
+        if self.batch <= clock.last_delivered { self.latest } else { self.before }
     }
 }

@@ -34,6 +34,9 @@ impl Engine {
                     let reason = "no election: the access protocol breaks the loop".into();
                     return Some(Standing { role: "active", ranking: Vec::new(), reason });
                 }
+                (Phase::Down | Phase::Leaving, _) if self.has_synced => {
+                    ("waiting", "the peer has taken over, and is not heard".into())
+                }
                 (Phase::Down, _) => {
                     ("waiting", "no routes have come from the route server yet".into())
                 }

@@ -8,7 +8,7 @@ use super::{
     Engine, Time,
     clock::Timer,
     import::Topic,
-    route::{MAX_ET, Nlri, Update},
+    route::{Esi, MAX_ET, Nlri, Update},
 };
 use crate::route_server::News;
 
@@ -41,14 +41,21 @@ impl Engine {
     }
 
     fn hear_route(&mut self, update: Update) {
-        if let (Nlri::AutoDiscovery { esi, tag: MAX_ET, .. }, Some(_)) = update
+        if let (Nlri::AutoDiscovery { esi, tag: MAX_ET, .. } | Nlri::Segment { esi, .. }, Some(_)) =
+            update
             && self.has_stale_routes
             && let Some(segment) = self.evpn.segments.values().find(|it| it.esi == esi)
         {
+            self.dirty.segments.insert(segment.port);
             self.sweep_segment_soon(segment.port);
         }
         self.obey_flush(&update);
         self.rib.update(update);
+    }
+
+    /// Whether a PE of the segment has not been heard since the route server was lost.
+    pub(super) fn has_stale_peer(&self, esi: Esi) -> bool {
+        self.rib.entries(Topic::Segment(esi)).any(|(nlri, _)| self.rib.current(nlri).is_none())
     }
 
     fn sweep_segment_soon(&mut self, port: PortId) {

@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     Engine,
-    clock::Timer,
+    clock::{Heard, Timer},
     election::{self, Candidate, PLAIN_MODULO},
     import::Topic,
     label::Argument,
@@ -51,8 +51,7 @@ pub(super) struct SegmentState {
     /// `None` if the members disagree.
     pub agreed: Option<DfElection>,
     pub route_targets: Vec<RouteTarget>,
-    /// The batch that withdrew the ES route which peers last had from us.
-    left_in_batch: u64,
+    es_route: Heard,
 }
 
 impl SegmentState {
@@ -115,8 +114,13 @@ impl Engine {
 
     fn advance(&mut self, segment: &Segment, state: &mut SegmentState) {
         let (port, before) = (segment.port, state.phase);
+        // A peer that has heard us leave is DF, and must be able to hear us return.
+        let is_replaced = !state.es_route.get(&self.clock) && self.has_stale_peer(segment.esi);
         // Before the first routes have come, an election would only find this PE alone.
-        let is_wanted = self.links.is_up(port) && self.has_synced && self.absence(port).is_none();
+        let is_wanted = self.links.is_up(port)
+            && self.has_synced
+            && !is_replaced
+            && self.absence(port).is_none();
         state.phase = match before {
             Phase::Down | Phase::Leaving if is_wanted => {
                 self.join(segment, state);
@@ -130,11 +134,9 @@ impl Engine {
         if before != Phase::Down && state.phase == Phase::Down {
             self.clock.start_after_delivery(Timer::Withdrawn, self.evpn.handover_time);
         }
-        // Without a route server no delivery is coming, and the link must not stay blocked for
-        // that. But a peer that has heard us leave is DF, and would not hear us return.
-        let has_peer = state.members.keys().any(|&pe| pe != self.address());
-        let is_replaced = has_peer && state.left_in_batch <= self.clock.last_delivered;
-        if !self.is_connected && !is_replaced {
+        state.es_route.set(state.members.contains_key(&self.address()), &self.clock);
+        if !self.is_connected {
+            // No delivery is coming, and the link must not stay blocked for that.
             self.clock.stop_awaiting(Timer::DfWait(port));
         }
     }
@@ -172,9 +174,6 @@ impl Engine {
     /// PEs turn to it.
     fn leave(&mut self, segment: &Segment, state: &mut SegmentState) -> Phase {
         state.members.remove(&self.address());
-        if state.phase == Phase::Elected || self.is_connected {
-            state.left_in_batch = self.clock.batch;
-        }
         self.clock.stop(Timer::DfWait(segment.port));
         let mut circuits =
             self.config.circuits_on(segment.port).filter_map(|it| self.circuit(it.id));

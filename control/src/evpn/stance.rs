@@ -4,7 +4,7 @@ use sidestep_dataplane::tables::PortId;
 
 use super::{Engine, clock::Timer, segment::Phase};
 use crate::{
-    config::{Mode, Role, Segment},
+    config::{Mode, Role},
     plane::Stance,
 };
 
@@ -45,16 +45,16 @@ impl Engine {
     /// Why a drain would cut a customer off, and the cure.
     pub fn objection_to_drain(&self) -> Option<String> {
         let own = self.address();
-        let mut served = self.segments.iter().filter(|&(&port, state)| {
-            state.members.contains_key(&own)
-                && !self.config.segment(port).is_some_and(Segment::is_ring)
-        });
-        served.find_map(|(&port, state)| {
-            let mut ready = state.members.values().filter(|it| it.counts_from.is_none());
-            let port = self.config.port_name(port);
-            if !self.is_connected {
+        let mut segments = self.evpn.segments.values().filter(|segment| !segment.is_ring());
+        segments.find_map(|segment| {
+            let members = &self.segments.get(&segment.port)?.members;
+            let mut ready = members.values().filter(|it| it.counts_from.is_none());
+            let port = self.config.port_name(segment.port);
+            if !members.contains_key(&own) {
+                None
+            } else if self.has_stale_peer(segment.esi) {
                 Some(format!(
-                    "no peer would hear that port {port:?} is left: bring the route server back"
+                    "the peer on port {port:?} is not heard: bring it and the route server back"
                 ))
             } else if ready.all(|it| it.candidate.address == own) {
                 Some(format!("no other PE serves port {port:?}: bring the peer up and let it join"))

@@ -66,6 +66,58 @@ fn a_link_that_returns_meanwhile_leaves_one_df_whether_or_not_the_peer_took_over
 }
 
 #[test]
+fn a_flap_on_either_side_of_the_loss_leaves_one_df() {
+    for (is_return_heard, df) in [(true, 1), (false, 2)] {
+        let mut network = Network::start(Spec::new(3, 2, "mode = 'single-active'"));
+        network.set_link(1, CE, false);
+        network.converge();
+        network.is_frozen = !is_return_heard;
+        network.set_link(1, CE, true);
+        network.run(ms(100));
+        network.is_frozen = true;
+        network.set_link(1, CE, false);
+        lose_server(&mut network);
+        network.set_link(1, CE, true);
+        network.converge();
+        assert_eq!(network.dfs(BRIDGE), [df]);
+    }
+}
+
+#[test]
+fn a_pe_that_reconnects_first_waits_for_the_peer_that_replaced_it() {
+    let mut network = Network::start(Spec::new(3, 2, "mode = 'single-active'"));
+    network.set_link(1, CE, false);
+    network.converge();
+    lose_server(&mut network);
+    network.set_link(1, CE, true);
+    [News::Connected, News::Synced].into_iter().for_each(|news| network.hear(1, news));
+    network.is_frozen = false;
+    network.run(ms(10_000));
+    assert_eq!(network.dfs(BRIDGE), [2]);
+    tamper(&mut network, (2, 1), |_| true, Some);
+    network.reconnect(2);
+    for _ in 0..400 {
+        assert!(network.dfs(BRIDGE).len() <= 1);
+        network.run(ms(10));
+    }
+    assert_eq!(network.dfs(BRIDGE), [1]);
+}
+
+#[test]
+fn under_ac_df_a_circuit_that_is_brought_up_meanwhile_leaves_one_df() {
+    for (was_heard, df) in [(true, 2), (false, 1)] {
+        let mut network = Network::start(Spec::new(3, 2, "ac_df = true"));
+        network.is_frozen = !was_heard;
+        network.shut(1, CE, BRIDGE, true);
+        network.run(ms(100));
+        lose_server(&mut network);
+        network.shut(1, CE, BRIDGE, false);
+        network.converge();
+        assert_eq!(network.dfs(BRIDGE), [df]);
+    }
+}
+
+#[test]
 fn a_peer_whose_es_route_comes_late_in_a_resync_stays_on_the_segment() {
     let mut network = Network::start(Spec::new(3, 2, ""));
     [News::Lost(String::new()), News::Connected].into_iter().for_each(|it| network.hear(2, it));
@@ -82,8 +134,10 @@ fn a_peer_whose_es_route_comes_late_in_a_resync_stays_on_the_segment() {
 fn a_drain_that_no_peer_would_hear_of_is_refused() {
     let mut network = Network::start(Spec::new(3, 2, ""));
     assert_eq!(network.nodes[&1].engine.objection_to_drain(), None);
-    lose_server(&mut network);
-    assert!(network.nodes[&1].engine.objection_to_drain().unwrap().contains("route server"));
+    for news in [News::Lost(String::new()), News::Connected, News::Synced] {
+        network.hear(1, news);
+        assert!(network.nodes[&1].engine.objection_to_drain().unwrap().contains("is not heard"));
+    }
 }
 
 #[test]
