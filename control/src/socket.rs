@@ -11,6 +11,9 @@ use tokio::net::UnixListener;
 
 use crate::Error;
 
+/// `sun_path` has 108 bytes, less the final zero and the `.new` of a socket that is not ready.
+pub(crate) const LONGEST_PATH: usize = 103;
+
 pub(crate) struct SocketFile {
     path: PathBuf,
     is_ours: bool,
@@ -59,7 +62,7 @@ impl SocketFile {
     fn failure(&self, error: io::Error) -> Error {
         let path = self.path.display();
         Error(format!(
-            "cannot create the socket {path}: {error}; choose a short path in a folder that you may write"
+            "cannot create the socket {path}: {error}; choose a folder that you may write"
         ))
     }
 }

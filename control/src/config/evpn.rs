@@ -8,7 +8,7 @@ use tonic::transport::{ClientTlsConfig, Endpoint};
 
 use super::{
     Config, Role, file,
-    source::{Fault, is_set, on, refuse_keys, require, span},
+    source::{Fault, is_set, on, refuse_keys, require, socket_path, span},
     time::{age, time},
     tls,
     underlay::port_named,
@@ -128,7 +128,7 @@ pub(super) fn check(
         }
     };
     let address = match server.address.as_ref().0.clone() {
-        Address::Unix(path) => Address::Unix(folder.join(path)),
+        Address::Unix(path) => Address::Unix(socket_path(folder, &path, server.address.span())?),
         tcp => tcp,
     };
     let (kind, codepoints, own_address) = (server.kind.0, codepoints(evpn)?, config.node.address);

@@ -63,7 +63,7 @@ pub(super) struct Node {
     pub block_length: Option<Spanned<Number<u8, 8, 96>>>,
     pub sid_sources: Option<Spanned<Vec<Prefix>>>,
     pub source_entropy_bits: Option<Number<u8, 0, 16>>,
-    pub socket: Option<PathBuf>,
+    pub socket: Option<Spanned<PathBuf>>,
 }
 
 #[derive(Default, Deserialize)]

@@ -12,7 +12,7 @@ use toml::Spanned;
 use super::{
     count,
     file::Time,
-    source::{self, Fault, refuse_keys, require, span},
+    source::{self, Fault, refuse_keys, require, socket_path, span},
     time::time,
     tls::{self, Tls},
     values::{Number, Text},
@@ -109,13 +109,17 @@ impl ServerConfig {
         let grpc = file.grpc.as_ref().map(|grpc| grpc.as_ref().0.clone());
         let grpc = grpc.unwrap_or(Address::Unix(DEFAULT_GRPC.into()));
         let at = span(&file.grpc).unwrap_or_default();
-        let tls = tls::check(file.tls.as_ref(), (&grpc, at), "[tls]", folder)?;
+        let tls = tls::check(file.tls.as_ref(), (&grpc, at.clone()), "[tls]", folder)?;
         let (socket, tcp) = match grpc {
-            Address::Tcp(tcp) => (file.socket.map(Spanned::into_inner), Some(tcp)),
+            Address::Tcp(tcp) => {
+                let socket =
+                    file.socket.map(|path| socket_path(folder, path.as_ref(), path.span()));
+                (socket.transpose()?, Some(tcp))
+            }
             Address::Unix(path) => {
                 let why = "is for a server whose `grpc` is TCP: a Unix one serves `show peers` too";
                 refuse_keys([("socket", span(&file.socket))], why)?;
-                (Some(path), None)
+                (Some(socket_path(folder, &path, at)?), None)
             }
         };
         let (pe_timeout, hold_time) =
@@ -143,7 +147,7 @@ impl ServerConfig {
         Ok(Self {
             router_id: file.router_id.0,
             asn: file.asn.0,
-            socket: socket.map(|path| folder.join(path)),
+            socket,
             tcp,
             tls,
             pe_timeout,

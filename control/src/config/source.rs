@@ -1,10 +1,15 @@
 //! A config file's bytes, however an editor saved them, and faults placed on its lines.
 
-use std::{fs::File, io::Read, ops::Range, path::Path};
+use std::{
+    fs::File,
+    io::Read,
+    ops::Range,
+    path::{Path, PathBuf},
+};
 
 use toml::Spanned;
 
-use crate::Error;
+use crate::{Error, socket::LONGEST_PATH};
 
 const LARGEST_FILE: u64 = 256 << 20;
 
@@ -75,6 +80,20 @@ pub(super) fn refuse_keys<const N: usize>(
 ) -> Result<(), Fault> {
     let written = keys.into_iter().find_map(|(key, span)| Some((key, span?)));
     written.map_or(Ok(()), |(key, span)| Err(Fault::within(span, format!("`{key}` {why}"))))
+}
+
+/// The path of a Unix socket that is written at `at`.
+pub(super) fn socket_path(folder: &Path, path: &Path, at: Range<usize>) -> Result<PathBuf, Fault> {
+    let whole = folder.join(path);
+    let bytes = path.as_os_str().as_encoded_bytes();
+    let fault = if bytes.is_empty() || bytes.ends_with(b"/") || bytes.contains(&0) {
+        format!("{path:?} cannot be a socket: name a file")
+    } else if whole.as_os_str().len() > LONGEST_PATH {
+        format!("{whole:?} is too long for a socket: write a path of up to {LONGEST_PATH} bytes")
+    } else {
+        return Ok(whole);
+    };
+    Err(Fault::within(at, fault))
 }
 
 /// `parse` gets the text, and the folder at which its relative paths start.

@@ -230,6 +230,25 @@ fn a_mistake_in_a_route_servers_config_is_refused_on_its_own_line() {
 }
 
 #[test]
+fn a_path_that_cannot_be_a_socket_is_refused_under_every_key() {
+    let longest = "x".repeat(103 - "etc/".len());
+    assert!(parse(&STATIC.replace("pe1.sock", &longest)).is_ok());
+    let too_long = format!("{longest}x");
+    for (path, cause) in [(&*too_long, "up to 103 bytes"), ("run/", "name a file")] {
+        let on_tcp = format!("127.0.0.1:1\"\nsocket = \"{path}");
+        assert_refusals(STATIC, &[("pe1.sock", path, cause)]);
+        assert_refusals(EVPN, &[("127.0.0.1:50051", &format!("unix:{path}"), cause)]);
+        assert_refusals(
+            SERVER,
+            &[
+                ("unix:route-server.sock", &format!("unix:{path}"), cause),
+                ("unix:route-server.sock", &on_tcp, cause),
+            ],
+        );
+    }
+}
+
+#[test]
 fn a_config_of_the_other_kind_is_refused_with_its_command() {
     assert!(parse(SERVER).unwrap_err().contains("give it to `sidestep route-server`"));
     assert!(parse_server(EVPN).unwrap_err().contains("give it to `sidestep run`"));

@@ -18,7 +18,7 @@ use toml::Spanned;
 
 use super::{
     Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, Slots, file,
-    source::{Fault, require, span},
+    source::{Fault, require, socket_path, span},
 };
 
 const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
@@ -107,7 +107,10 @@ fn node(node: &file::Node, folder: &Path) -> Result<Node, Fault> {
         block_length,
         sid_sources,
         source_entropy_bits: node.source_entropy_bits.as_ref().map_or(0, |bits| bits.0),
-        socket: folder.join(node.socket.as_deref().unwrap_or(DEFAULT_SOCKET.as_ref())),
+        socket: match &node.socket {
+            Some(path) => socket_path(folder, path.as_ref(), path.span())?,
+            None => DEFAULT_SOCKET.into(),
+        },
     })
 }
 
