@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use rustbgpd_fsm::default_send_hold_time;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -40,6 +41,7 @@ struct BgpTable {
     listen: Option<Text<SocketAddr>>,
     cluster_id: Option<Text<Ipv4Addr>>,
     hold_time: Option<Time>,
+    send_hold_time: Option<Time>,
     #[serde(default)]
     neighbor: Vec<NeighborTable>,
 }
@@ -71,6 +73,7 @@ pub(crate) struct ServerConfig {
     pub(crate) bgp_listen: Option<SocketAddr>,
     pub(crate) cluster_id: Ipv4Addr,
     pub(crate) hold_seconds: u16,
+    pub(crate) send_hold_time: Option<Duration>,
     pub(crate) neighbors: Vec<Neighbor>,
 }
 
@@ -122,20 +125,11 @@ impl ServerConfig {
                 (Some(socket_path(folder, &path, at)?), None)
             }
         };
-        let (pe_timeout, hold_time) =
-            (time(&file.pe_timeout, 800), time(&file.bgp.hold_time, 90_000));
+        let pe_timeout = time(&file.pe_timeout, 800);
         if let Some(written) = &file.pe_timeout {
             require!(pe_timeout.as_millis() >= 300, written, "`pe_timeout` is at least 300ms");
         }
-        if let Some(written) = &file.bgp.hold_time {
-            let fits =
-                matches!(hold_time.as_secs(), 0 | 3..=0xffff) && hold_time.subsec_nanos() == 0;
-            require!(
-                fits,
-                written,
-                "`hold_time` is whole seconds from 3s to 65535s, or 0s for none"
-            );
-        }
+        let hold_seconds = hold_seconds(&file.bgp)?;
         let bgp_listen = file.bgp.listen.map(|listen| listen.0);
         let mut neighbors = Vec::<Neighbor>::new();
         for written in &file.bgp.neighbor {
@@ -153,7 +147,8 @@ impl ServerConfig {
             pe_timeout,
             bgp_listen,
             cluster_id: file.bgp.cluster_id.unwrap_or(file.router_id).0,
-            hold_seconds: hold_time.as_secs() as u16,
+            hold_seconds,
+            send_hold_time: send_hold_time(&file.bgp, hold_seconds)?,
             neighbors,
         })
     }
@@ -170,6 +165,7 @@ impl ServerConfig {
             bgp_listen,
             cluster_id,
             hold_seconds,
+            send_hold_time,
             neighbors: _,
         } = self;
         let is_default = |it: &Self| it.cluster_id == it.router_id;
@@ -186,6 +182,7 @@ impl ServerConfig {
                 *cluster_id != new.cluster_id && !(is_default(self) && is_default(new)),
             ),
             ("`hold_time`", *hold_seconds != new.hold_seconds),
+            ("`send_hold_time`", *send_hold_time != new.send_hold_time),
         ];
         keys.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
     }
@@ -195,6 +192,26 @@ impl ServerConfig {
         let neighbors = count(self.neighbors.len(), "BGP neighbour");
         format!("route server {} in AS {}: {neighbors}", self.router_id, self.asn)
     }
+}
+
+fn hold_seconds(bgp: &BgpTable) -> Result<u16, Fault> {
+    let hold_time = time(&bgp.hold_time, 90_000);
+    if let Some(written) = &bgp.hold_time {
+        let fits = matches!(hold_time.as_secs(), 0 | 3..=0xffff) && hold_time.subsec_nanos() == 0;
+        require!(fits, written, "`hold_time` is whole seconds from 3s to 65535s, or 0s for none");
+    }
+    Ok(hold_time.as_secs() as u16)
+}
+
+/// RFC 9687 §4.4 and §6.
+fn send_hold_time(bgp: &BgpTable, hold_seconds: u16) -> Result<Option<Duration>, Fault> {
+    let Some(written) = &bgp.send_hold_time else {
+        return Ok(Some(Duration::from_secs(default_send_hold_time(hold_seconds).into())));
+    };
+    let time = Some(written.as_ref().0).filter(|time| !time.is_zero());
+    let outlasts = time.is_none_or(|time| time > Duration::from_secs(hold_seconds.into()));
+    require!(outlasts, written, "`send_hold_time` is longer than `hold_time`, or 0s for none");
+    Ok(time)
 }
 
 fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<Neighbor, Fault> {

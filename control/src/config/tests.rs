@@ -216,6 +216,7 @@ fn a_mistake_in_a_route_servers_config_is_refused_on_its_own_line() {
             (grpc, "pe_timeout = '100ms'", "at least 300ms"),
             ("[::]:1179", "::", "an IP address and a port"),
             ("1179\"", "1179\"\nhold_time = '2s'", "from 3s"),
+            ("1179\"", "1179\"\nsend_hold_time = '90s'", "longer than `hold_time`"),
             ("192.0.2.7", "2001:db8:ff::1", "has this address already"),
             ("password = \"change me\"", "password = ''", "1 to 80 bytes"),
             ("password = \"change me\"", "local_address = '192.0.2.1'", "IP version"),

@@ -161,6 +161,28 @@ fn a_silent_neighbour_gets_keepalives_until_its_hold_time_ends() -> Result<()> {
 }
 
 #[test]
+fn a_neighbour_that_never_reads_loses_its_session_and_an_idle_one_keeps_it() -> Result<()> {
+    let (site, server) = start(
+        "[bgp]\nlisten = '127.0.0.1:179'\nhold_time = '0s'\nsend_hold_time = '2s'\nneighbor = [
+            { address = '127.0.0.2', passive = true },
+            { address = '127.0.0.3', passive = true },
+        ]",
+    )?;
+    let (mut reader, mut pe) = (RawNeighbor::join(&site, 2)?, RawPe::join(&server, 1)?);
+    let mut deaf = RawNeighbor::dial(&site, "127.0.0.3")?;
+    let macs: Vec<_> = (0..60_000).map(mac).collect();
+    pe.advertise(&Vec::from_iter(&macs))?;
+    reader.until("all routes", |seen| seen.table.len() == macs.len())?;
+
+    deaf.open(3, 90, CAPABILITIES)?;
+    deaf.send(KEEPALIVE, &[])?;
+    let reason = "we sent NOTIFICATION 8/0 (send hold timer expired)";
+    server.wait_for_row("peers", json!({"address": "127.0.0.3", "reason": reason}))?;
+    reader.advertise(&mac(60_000).ibgp())?;
+    pe.expect(&[&mac(60_000)])
+}
+
+#[test]
 fn a_stopping_server_tells_neighbours_and_withdraws_nothing_from_pes() -> Result<()> {
     let (site, mut server) = start_with_neighbors(&[""])?;
     let (mut neighbor, mut pe) = (RawNeighbor::join(&site, 2)?, RawPe::join(&server, 1)?);

@@ -45,6 +45,8 @@ struct Connection {
     timers: HashMap<TimerType, Instant>,
     /// Gets routes only when it is empty, so a neighbour that is behind gets the latest.
     output: BytesMut,
+    /// Since when `output` has waited without a byte of it being taken.
+    stalled_since: Option<Instant>,
     member: Option<Member>,
     complaints: Complaints,
     /// Why it has ended.
@@ -67,6 +69,7 @@ pub(super) async fn run(
         input.reserve(READ_SIZE);
         let is_confirming = this.session.state() == SessionState::OpenConfirm;
         let is_displaced = |status: &Status| status.chosen.is_none_or(|it| it.0 != direction);
+        let send_deadline = this.send_deadline();
         let member = this.member.as_ref().filter(|_| this.output.is_empty());
         select! {
             () = async { _ = stopping.wait_for(|&stopping| stopping).await } => {
@@ -82,7 +85,12 @@ pub(super) async fn run(
                 Err(error) => this.end = Some(error.to_string()),
             },
             written = writer.write_buf(&mut this.output), if !this.output.is_empty() => {
+                this.stalled_since = None;
                 this.end = written.err().map(|error| error.to_string());
+            }
+            Some(()) = async { sleep_until(send_deadline?.into()).await; Some(()) } => {
+                let code = NotificationCode::SendHoldTimerExpired;
+                this.notify(NotificationMessage::new(code, 0, Bytes::new()));
             }
             Some(changes) = async { Some(member?.changes().await) } => {
                 update::write(&changes, &mut this.output);
@@ -129,10 +137,17 @@ impl Connection {
             session: Session::new(config),
             timers: HashMap::new(),
             output: BytesMut::new(),
+            stalled_since: None,
             member: None,
             complaints: Complaints::default(),
             end: None,
         }
+    }
+
+    /// The send hold timer of RFC 9687, which runs while output waits.
+    fn send_deadline(&mut self) -> Option<Instant> {
+        let time = self.hub.config.send_hold_time.filter(|_| !self.output.is_empty())?;
+        Some(*self.stalled_since.get_or_insert_with(Instant::now) + time)
     }
 
     /// Takes the whole messages off `input`.
