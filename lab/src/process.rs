@@ -53,6 +53,12 @@ impl Process {
         Ok(kill(Pid::from_raw(self.id().cast_signed()), signal)?)
     }
 
+    pub fn pause(&mut self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.signal(Signal::SIGSTOP)?;
+        meanwhile()?;
+        self.signal(Signal::SIGCONT)
+    }
+
     pub fn require_running(&mut self) -> Result<()> {
         match self.child.try_wait()? {
             Some(status) => bail!("a process has ended ({status}): {}", self.log().trim()),
@@ -120,6 +126,11 @@ impl Daemon {
             let live = || pe.rows("next-hops", &serde_json::json!({"state": "up"}));
             wait_until("the next hops to answer", || Ok(live()?.len() + 1 >= pes.len()))
         })
+    }
+
+    /// Hold the withdrawal back meanwhile, or it may turn the ingress PE before a frame comes.
+    pub fn wait_to_reroute(&self) -> Result<()> {
+        wait_until("a frame to be rerouted", || Ok(self.total("circuits", "rerouted_packets")? > 0))
     }
 
     /// Frames in equal frames out plus drops.

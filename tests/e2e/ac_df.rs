@@ -85,17 +85,19 @@ fn fast_reroute_covers_a_circuit_that_is_shut() -> Result<()> {
     for server in [RouteServer::Sidestep, RouteServer::Gobgp] {
         let edit = |_, config: String| config.replace("fast_reroute", "ac_df = true\nfast_reroute");
         let mode = if server == RouteServer::Gobgp { Mode::AllActive } else { Mode::SingleActive };
-        let net = triangle(Plan { edit, ..Plan::new(Service::Bridge, mode).with(server) })?;
+        let mut net = triangle(Plan { edit, ..Plan::new(Service::Bridge, mode).with(server) })?;
         let mut stream = Stream::between(&net.remote, &net.customer)?;
         stream.run_for(500)?;
-        net.pe1.ask("circuit down ce")?;
+        net.pause_route_servers(|net| {
+            net.pe1.ask("circuit down ce")?;
+            net.pe1.wait_to_reroute()
+        })?;
         net.pe2.wait_for_row("segments", json!({"role": "df"}))?;
         net.pe3
             .wait_for_no_row("routes", json!({"type": "mac-ip", "next_hop": "2001:db8:1::1"}))?;
         stream.run_for(500)?;
         let tally = stream.finish()?;
         assert!(tally.lost <= 5 && tally.duplicated == 0, "{tally:?}");
-        assert!(net.pe1.total("circuits", "rerouted_packets")? > 0);
     }
     Ok(())
 }

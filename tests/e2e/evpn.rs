@@ -36,7 +36,8 @@ fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
     let tally = stream.finish()?;
     println!("cut, frozen {is_frozen}: {tally:?}");
     assert!(tally.lost <= 5 && tally.duplicated == 0, "{tally:?}");
-    assert!(converged > before, "nothing was rerouted");
+    // A server that runs may have the withdrawal at pe3 before the next frame leaves.
+    assert!(converged > before || !is_frozen, "nothing was rerouted");
     assert_eq!(rerouted(net)?, converged, "the reroute goes on");
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! Reloads and drains under traffic.
 
-use std::fs;
+use std::{fs, thread};
 
 use anyhow::Result;
 use nix::sys::signal::Signal;
@@ -65,8 +65,15 @@ fn a_drain_a_restart_and_an_undrain_lose_at_most_fifty_milliseconds() -> Result<
         let mut net = triangle(Plan::new(service, mode).with(RouteServer::Sidestep))?;
         let mut stream = Stream::between(&net.remote, &net.customer)?;
         stream.run_for(500)?;
-        assert_eq!(net.pe1.ask("drain")?, "drained\n");
-        assert!(net.pe1.total("circuits", "rerouted_packets")? > 0);
+        thread::scope(|scope| {
+            let (pe1, mut drain) = (&net.pe1, None);
+            net.route_servers[0].pause(|| {
+                drain = Some(scope.spawn(|| pe1.ask("drain")));
+                pe1.wait_to_reroute()
+            })?;
+            assert_eq!(drain.unwrap().join().unwrap()?, "drained\n");
+            anyhow::Ok(())
+        })?;
         assert!(net.pe2.ask("drain").unwrap_err().to_string().contains("no other PE serves port"));
 
         net.pe1.signal(Signal::SIGTERM)?;

@@ -91,7 +91,7 @@ fn both_links_at_once_bounce_no_frame_and_recover() -> Result<()> {
 #[test]
 fn a_cascade_over_three_pes_loses_nothing_at_either_cut() -> Result<()> {
     let site = Site::new(binary())?;
-    let _server = site.start_route_server()?;
+    let mut server = site.start_route_server()?;
     let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
     for (switch, ports) in [("core", &[][..]), ("near", &["customer"]), ("far", &["remote"])] {
         site.switch(switch, ports)?;
@@ -120,9 +120,8 @@ fn a_cascade_over_three_pes_loses_nothing_at_either_cut() -> Result<()> {
         let bdf = format!("2001:db8:{backup}::1");
         pe.wait_for_row("segments", json!({"role": "df", "bdf": bdf}))?;
         wait_until("it to carry the stream", || Ok(pe.total("sids", "packets")? > 3000))?;
-        site.set_link(link, false)?;
+        server.pause(|| site.set_link(link, false).and_then(|()| pe.wait_to_reroute()))?;
         stream.run_for(2500)?;
-        assert!(pe.total("circuits", "rerouted_packets")? > 0);
     }
     pe4.wait_for_row("segments", json!({"role": "df"}))?;
     assert_lost_at_most(10, stream);

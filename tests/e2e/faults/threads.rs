@@ -45,11 +45,13 @@ fn a_cut_is_rerouted_while_a_million_routes_pour_in() -> Result<()> {
         steps.try_for_each(|step| wait_until("more routes", || Ok(routes()? >= step.into())))
     };
     wait_for_routes(ROUTES / 2)?;
+    let deaf = net.pe3.freeze("sidestep")?;
     net.cut(1)?;
+    net.pe1.wait_to_reroute()?;
+    drop(deaf);
     assert!(routes()? < ROUTES.into(), "the cut came too late");
     wait_for_routes(ROUTES)?;
     assert_lost_at_most(5, stream);
-    assert!(net.pe1.total("circuits", "rerouted_packets")? > 0);
     sender.join().unwrap().map(drop)
 }
 
