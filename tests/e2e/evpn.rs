@@ -43,8 +43,12 @@ fn cut(net: &mut Triangle, is_frozen: bool) -> Result<()> {
 }
 
 fn recover(net: &Triangle) -> Result<()> {
+    let flooded = || -> Result<u64> {
+        let sids = net.pe2.rows("sids", &json!({"behavior": "End.DT2M"}))?;
+        Ok(sids.iter().map(|sid| sid["packets"].as_u64().unwrap()).sum())
+    };
     net.customer.ping(&net.remote, 84)?;
-    let mut stream = Stream::between(&net.remote, &net.customer)?;
+    let (before, mut stream) = (flooded()?, Stream::between(&net.remote, &net.customer)?);
     stream.run_for(500)?;
     net.restore(1)?;
     net.send_by(1)?;
@@ -52,7 +56,9 @@ fn recover(net: &Triangle) -> Result<()> {
     stream.run_for(3000)?;
     let tally = stream.finish()?;
     println!("recovery: {tally:?}");
-    assert!(tally.lost_ms <= 50.0 && tally.duplicated == 0, "{tally:?}");
+    // A frame may be flooded as its MAC moves, and this ring has no protocol to block one copy.
+    let doubled = if net.plan.mode == Mode::SingleFlowActive { flooded()? - before } else { 0 };
+    assert!(tally.lost_ms <= 50.0 && u64::from(tally.duplicated) <= doubled.min(250), "{tally:?}");
     Ok(())
 }
 
