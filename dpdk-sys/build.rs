@@ -3,11 +3,12 @@
 use std::{env, error::Error, path::PathBuf};
 
 const FUNCTIONS: &[&str] = &[
-    "rte_dev_probe",
+    "rte_dev_(name|probe)",
     "rte_eal_init",
-    "rte_eth_allmulticast_enable",
+    "rte_eth_(add_rx_callback|allmulticast_enable)",
     "rte_eth_dev_(adjust_nb_rx_tx_desc|close|configure|default_mac_addr_set|info_get)",
     "rte_eth_dev_(callback_register|get_port_by_name|set_link_(down|up)|set_mtu|socket_id|start|stop)",
+    "rte_eth_dev_(flow_ctrl_(get|set)|get_name_by_port|is_valid_port|reset|tx_queue_(start|stop))",
     "rte_eth_(macaddr_get|promiscuous_enable|rx_queue_setup|stats_get|tx_queue_setup)",
     "rte_mempool_(avail|in_use)_count",
     "rte_pktmbuf_pool_create",
@@ -43,7 +44,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .header("shim.h")
         .clang_args(&flags)
         .allowlist_function(FUNCTIONS.join("|"))
-        .allowlist_var("SIDESTEP_.*|RTE_MP_MAX_FD_NUM|RTE_PKTMBUF_HEADROOM")
+        .allowlist_var("SIDESTEP_.*|RTE_MAX_ETHPORTS|RTE_MP_MAX_FD_NUM|RTE_PKTMBUF_HEADROOM")
         .opaque_type("rte_mempool|rte_device")
         .derive_default(true)
         .generate_comments(false)

@@ -1,6 +1,7 @@
 #define _GNU_SOURCE
 #include "shim.h"
 
+#include <sys/socket.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -72,11 +73,45 @@ void sidestep_before_interrupt_thread_unmaps(void (*hook)(void))
 	before_unmap = hook;
 }
 
-/* Takes the place of libc's. dataplane/src/dpdk/memif.rs says why. */
+/* Takes the place of libc's. dataplane/src/dpdk/memif/unmap.rs says why. */
 int munmap(void *start, size_t length)
 {
 	void (*hook)(void) = before_unmap;
 	if (hook && rte_thread_is_intr())
 		hook();
 	return syscall(SYS_munmap, start, length);
+}
+
+static void (*_Atomic after_message)(int, const uint8_t *, size_t, int);
+
+void sidestep_after_memif_message(void (*hook)(int, const uint8_t *, size_t, int))
+{
+	after_message = hook;
+}
+
+static int passed_fd(struct msghdr *message)
+{
+	int fd = -1;
+	for (struct cmsghdr *part = CMSG_FIRSTHDR(message); part; part = CMSG_NXTHDR(message, part))
+		if (part->cmsg_level == SOL_SOCKET && part->cmsg_type == SCM_RIGHTS)
+			memcpy(&fd, CMSG_DATA(part), sizeof(fd));
+	return fd;
+}
+
+/* Takes the place of libc's. dataplane/src/dpdk/memif/handshake.rs says why. */
+ssize_t recvmsg(int socket, struct msghdr *message, int flags)
+{
+	const size_t memif_length = 128;
+	ssize_t length = syscall(SYS_recvmsg, socket, message, flags);
+	void (*hook)(int, const uint8_t *, size_t, int) = after_message;
+	if (hook && rte_thread_is_intr() && message->msg_iovlen == 1 &&
+	    message->msg_iov->iov_len == memif_length) {
+		/* The driver ends the connection at a message of any other length. */
+		bool is_whole = length == (ssize_t)memif_length;
+		int saved_errno = errno;
+		hook(socket, message->msg_iov->iov_base, is_whole ? memif_length : 0,
+		     is_whole ? passed_fd(message) : -1);
+		errno = saved_errno;
+	}
+	return length;
 }

@@ -11,6 +11,12 @@
 #endif
 static const uint64_t SIDESTEP_RSS_FIELDS =
 	RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP | RTE_ETH_RSS_IPV6_FLOW_LABEL;
+static const uint64_t SIDESTEP_RSS_ADDRESSES = RTE_ETH_RSS_IP;
+static const uint64_t SIDESTEP_RSS_IPV6 = RTE_ETH_RSS_IPV6;
+static const uint64_t SIDESTEP_RSS_PORTS = RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP;
+static const uint64_t SIDESTEP_RSS_FLOW_LABEL = RTE_ETH_RSS_IPV6_FLOW_LABEL;
+
+static const uint32_t SIDESTEP_PORT_NAME_ROOM = RTE_ETH_NAME_MAX_LEN;
 
 /* The start of struct rte_mbuf, without the unions that each release nests differently. */
 struct sidestep_mbuf {
@@ -30,6 +36,8 @@ uint16_t sidestep_tx_burst(uint16_t port, uint16_t queue, struct sidestep_mbuf *
 bool sidestep_link_is_up(uint16_t port);
 bool sidestep_has_link_interrupt(uint16_t port);
 void sidestep_before_interrupt_thread_unmaps(void (*hook)(void));
+void sidestep_after_memif_message(void (*hook)(int socket, const uint8_t *bytes, size_t length,
+					       int passed_fd));
 int sidestep_errno(void);
 /* Sends DPDK's log to `write` instead of stderr and syslog. */
 int sidestep_log_to(ssize_t (*write)(void *cookie, const char *text, size_t length));

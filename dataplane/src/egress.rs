@@ -114,6 +114,23 @@ impl<P: Packet> Outbox<P> {
         self.packets.drain(..).zip(self.notes.iter().map(|&(sent, _)| sent))
     }
 
+    /// Returns how many frames that was.
+    #[cold]
+    fn discard_longer_than(&mut self, longest: usize) -> usize {
+        let (before, mut place, mut kept) = (self.packets.len(), 0, 0);
+        self.packets.retain(|packet| {
+            let fits = packet.bytes().len() <= longest;
+            if fits {
+                self.notes.swap(kept, place);
+                kept += 1;
+            }
+            place += 1;
+            fits
+        });
+        self.departed += before - kept;
+        before - kept
+    }
+
     #[inline(never)]
     fn flush(
         &mut self,
@@ -122,6 +139,12 @@ impl<P: Packet> Outbox<P> {
         Shared { links, counters, mailbox }: &Shared,
         now: Instant,
     ) {
+        if let Some(longest) = queue.longest_frame() {
+            counters.drops(DropReason::Mtu).add(self.discard_longer_than(longest));
+            if self.is_empty() {
+                return;
+            }
+        }
         mailbox.observer.sending(port, self.since(self.offered).map(|(packet, _)| packet.bytes()));
         self.offered = self.mark();
         let offered = self.packets.len();

@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 
-/// The most packets taken from a queue at once.
+/// The most packets taken from a queue in one round.
 pub const BURST: usize = 256;
 
 pub type Burst<P> = ArrayVec<P, BURST>;
@@ -39,6 +39,11 @@ pub trait Queue {
 
     /// Takes from the front as many packets as the port accepts, and leaves the rest.
     fn transmit(&mut self, packets: &mut Backlog<Self::Packet>);
+
+    /// Set if the other end takes less than the port's MTU. `transmit` stops at a longer frame.
+    fn longest_frame(&self) -> Option<usize> {
+        None
+    }
 
     fn allocate(&self, bytes: &[u8]) -> Option<Self::Packet>;
 }

@@ -15,7 +15,7 @@ use serde_json::json;
 use sidestep_control::config::parse_time;
 use sidestep_dataplane::{
     dpdk::{Device, PortSettings},
-    runtime::{Bare, Settings},
+    runtime::{Bare, Options, Settings},
     worker::Poll,
 };
 use sidestep_lab::Workload;
@@ -50,6 +50,9 @@ pub struct Arguments {
     /// Do without hugepages, as a vdev can
     #[arg(long)]
     no_hugepages: bool,
+    /// An argument for DPDK, such as --eal-arg=--single-file-segments. It may be repeated
+    #[arg(long, value_name = "ARGUMENT", allow_hyphen_values = true)]
+    eal_arg: Vec<String>,
     /// Send nothing, and print the config of a PE that takes these frames in by TX and out by RX
     #[arg(long, requires = "rx")]
     pe_config: bool,
@@ -84,7 +87,9 @@ pub fn main(arguments: Arguments) -> Result<()> {
     ports.dedup_by(|rx, tx| rx.device == tx.device);
     let (workers, hugepages) = (vec![arguments.cpu], !arguments.no_hugepages);
     let settings = Settings { workers, poll: Poll::Busy, hugepages, ports };
-    let mut tester = Tester::new(Bare::open(&settings)?, &workload, stop);
+    let mut options = Options::default();
+    options.eal_args.clone_from(&arguments.eal_arg);
+    let mut tester = Tester::new(Bare::open_with(&settings, &options)?, &workload, stop);
     tester.wait_for_path()?;
 
     let mut trials = Vec::new();

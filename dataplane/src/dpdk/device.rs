@@ -24,12 +24,45 @@ impl Device {
         }
     }
 
+    pub(crate) fn is_nic(&self) -> bool {
+        matches!(self, Self::Pci(_))
+    }
+
     pub fn is_tap(&self) -> bool {
         self.name().starts_with("net_tap")
     }
 
     pub(super) fn is_memif(&self) -> bool {
         self.name().starts_with("net_memif")
+    }
+
+    /// DPDK also takes "master", the older word.
+    pub(super) fn is_memif_server(&self) -> bool {
+        let role = self.argument("role").unwrap_or_default();
+        self.is_memif() && (role.contains("server") || role.contains("master"))
+    }
+
+    pub(super) fn memif_socket(&self) -> &str {
+        self.argument("socket").unwrap_or("/run/memif.sock")
+    }
+
+    /// The value of one of a virtual device's arguments. If it is given twice, the last one holds.
+    pub(super) fn argument(&self, key: &str) -> Option<&str> {
+        let Self::Virtual(text) = self else { return None };
+        text.rsplit(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='))
+    }
+
+    /// The file of the socket on which a virtual device waits for its peer.
+    pub(super) fn listening_socket(&self) -> Option<&str> {
+        let has = |key, value| self.argument(key) == Some(value);
+        match self.name() {
+            _ if self.is_memif_server() && has("socket-abstract", "no") => {
+                Some(self.memif_socket())
+            }
+            name if name.contains("_vhost") && !has("client", "1") => self.argument("iface"),
+            name if name.contains("virtio_user") && has("server", "1") => self.argument("path"),
+            _ => None,
+        }
     }
 
     pub(super) fn is_af_packet(&self) -> bool {
@@ -43,7 +76,7 @@ impl Device {
         is_unfit.then_some("af_packet takes an `mtu` of at most 1960, and no framesz: use a TAP")
     }
 
-    /// The vdev string to probe. memif mangles a frame that is longer than its buffers.
+    /// The vdev string to probe. A memif client's buffers must hold its longest frame.
     pub(super) fn arguments(&self, mtu: u16) -> Result<Option<String>, Error> {
         let Self::Virtual(text) = self else { return Ok(None) };
         if let Some(objection) = self.objection(mtu) {

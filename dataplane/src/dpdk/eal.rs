@@ -1,21 +1,25 @@
 //! DPDK's Environment Abstraction Layer, started once per process.
 
-use std::{ffi::c_char, fs};
+use std::{ffi::c_char, fs, io};
 
 use nix::sys::signal::{SigHandler, Signal, signal};
 
 use super::{Error, PciAddress, c_string, check, log};
 
 /// Proof that the EAL runs. It is never cleaned up, so its memory outlives every mbuf.
-pub(crate) struct Eal(());
+pub(crate) struct Eal {
+    /// What DPDK logged while it started, which is when it probes the NICs.
+    pub(super) log: Vec<String>,
+}
 
 impl Eal {
-    /// DPDK's own threads, and the caller, will run on `cpus`.
+    /// DPDK's own threads, and the caller, will run on `cpus`. `extra` are the operator's arguments.
     pub(crate) fn init(
         cpus: &[usize],
         nics: &[PciAddress],
         hugepages: bool,
         memory_bytes: usize,
+        extra: &[String],
     ) -> Result<Self, Error> {
         let megabytes = memory_bytes.div_ceil(1 << 20);
         let cpus: Vec<String> = cpus.iter().map(usize::to_string).collect();
@@ -29,10 +33,13 @@ impl Eal {
         } else {
             arguments.extend(["--no-huge".into(), "--no-shconf".into(), format!("-m{megabytes}")]);
         }
-        if nics.is_empty() {
+        // The operator may allow a NIC for a virtual device to use, such as a member of a bond.
+        let allows = |word: &String| word.starts_with("-a") || word.starts_with("--allow");
+        if nics.is_empty() && !extra.iter().any(allows) {
             arguments.push("--no-pci".into());
         }
         arguments.extend(nics.iter().map(|nic| format!("--allow={nic}")));
+        arguments.extend_from_slice(extra);
 
         // The TAP driver queues a signal per frame. When that queue overflows the kernel sends
         // SIGIO instead, which would end the process.
@@ -46,10 +53,19 @@ impl Eal {
         let mut argv = argv?;
         argv.push(std::ptr::null_mut());
         // SAFETY: `argv` holds that many C strings. DPDK itself refuses a second call.
-        let code =
-            unsafe { dpdk_sys::rte_eal_init(arguments.len() as i32, argv.leak().as_mut_ptr()) };
-        check(code, "start DPDK")?;
-        Ok(Self(()))
+        let (taken, errno) = unsafe {
+            let taken = dpdk_sys::rte_eal_init(arguments.len() as i32, argv.leak().as_mut_ptr());
+            (taken, dpdk_sys::sidestep_errno())
+        };
+        let log = log::take_lines();
+        let cause = match usize::try_from(taken) {
+            Ok(taken) if taken + 1 >= arguments.len() => return Ok(Self { log }),
+            Ok(_) => "it was given a word that is neither an option nor an option's value".into(),
+            Err(_) => log::cause(&log).unwrap_or(io::Error::from_raw_os_error(errno).to_string()),
+        };
+        let own_cure = (!extra.is_empty()).then_some("check `eal_args`, or --eal-arg");
+        let cure = log::cure_for(&cause).or(own_cure).map(|cure| format!("; {cure}"));
+        Err(Error(format!("cannot start DPDK: {cause}{}", cure.unwrap_or_default())))
     }
 }
 

@@ -2,7 +2,9 @@
 #![allow(unsafe_code)]
 
 mod device;
+pub(crate) mod driver;
 mod eal;
+mod ethdev;
 mod kernel;
 mod log;
 mod mbuf;
@@ -10,11 +12,17 @@ mod memif;
 mod pci;
 mod port;
 mod queue;
+mod setup;
+mod stale_socket;
+#[cfg(test)]
+pub(crate) mod stand_in;
+mod suspension;
 
-use std::{ffi::CString, io};
+use std::ffi::CString;
 
 pub use device::Device;
 pub(crate) use eal::{Eal, register_thread};
+pub(crate) use ethdev::Probed;
 pub use mbuf::Pool;
 pub use pci::PciAddress;
 pub(crate) use port::RING;
@@ -28,12 +36,7 @@ pub struct Error(pub(crate) String);
 
 /// Turns a negative errno into an error that says what was being done.
 fn check(code: i32, doing: &str) -> Result<(), Error> {
-    let said = log::take_last_error();
-    if code >= 0 {
-        return Ok(());
-    }
-    let cause = said.unwrap_or_else(|| io::Error::from_raw_os_error(-code).to_string());
-    Err(Error(format!("cannot {doing}: {cause}")))
+    log::explain(code).map_or(Ok(()), |cause| Err(Error(format!("cannot {doing}: {cause}"))))
 }
 
 fn c_string(text: &str) -> Result<CString, Error> {

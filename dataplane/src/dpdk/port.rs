@@ -1,21 +1,29 @@
-//! Ethernet ports: opening, starting and link state.
+//! An Ethernet port in service: its link, and what keeps it working through a failure or a reset.
 
-use std::{
-    ffi::{c_int, c_void},
-    ptr,
-    sync::Arc,
+use std::sync::{
+    Arc, PoisonError, RwLock, RwLockWriteGuard,
+    atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
 };
-
-use dpdk_sys as sys;
 
 use super::{
-    Device, Eal, Error, Pool, PortQueue, c_string, check, kernel::Interface, memif::Bursts,
+    Device, Error, Pool, PortQueue, Probed,
+    driver::{Driver, Interrupts},
+    ethdev::Ethdev,
+    memif::Bursts,
     queue::Quirk,
+    setup::Setup,
+    suspension::Suspension,
 };
-use crate::{doorbell::Doorbell, links::Policy, wire::Mac};
+use crate::{links::Policy, wire::Mac};
 
 /// Descriptors in each receive and transmit ring.
 pub(crate) const RING: u16 = 1024;
+
+/// These take frames while their link is down and discard them, so nothing goes stale in them.
+const DISCARD_WHILE_DOWN: [&str; 6] =
+    ["net_i40e", "net_ice", "net_iavf", "mlx5_pci", "net_mlx4", "net_virtio"];
+/// These stop fetching frames when their link is lost, and cannot restart a single queue.
+const RESTART_WHOLE: [&str; 3] = ["net_e1000_em", "net_e1000_igb", "net_igc"];
 
 #[derive(Clone, Debug)]
 pub struct PortSettings {
@@ -29,245 +37,182 @@ pub struct PortSettings {
 
 /// An open port. It is closed once it and all its queues are dropped.
 pub struct Port {
-    id: u16,
-    settings: PortSettings,
-    has_link_interrupt: bool,
-    /// Of an af_packet port.
-    interface: Option<Interface>,
+    setup: Setup,
+    /// Whoever changes the device holds this for writing, perhaps for seconds. Those who only read
+    /// the link or the statistics never wait for it.
+    driver: RwLock<Box<dyn Driver>>,
+    pub(crate) interrupts: Arc<Interrupts>,
+    pub(crate) suspension: Arc<Suspension>,
+    is_turned_off: AtomicBool,
+    last_missed: AtomicU64,
 }
 
 impl Port {
-    pub(crate) fn open(_: &Eal, settings: PortSettings) -> Result<Self, Error> {
-        let device = &settings.device;
-        let cure = match device {
-            Device::Pci(_) => {
-                "check that DPDK has a driver for it, and that you may open /dev/vfio"
-            }
-            _ if device.is_tap() => {
-                "a TAP needs CAP_NET_ADMIN, /dev/net/tun and an unused iface name"
-            }
-            _ => {
-                "check the driver's name and arguments, and that its librte-net package is installed"
-            }
-        };
-        let advise = |error| Error(format!("{error}; {cure}"));
-        let doing = format!("open {device}");
-        if let Some(text) = device.arguments(settings.mtu)? {
-            let text = c_string(&text)?;
-            // SAFETY: the EAL runs, and DPDK copies the string.
-            check(unsafe { sys::rte_dev_probe(text.as_ptr()) }, &doing).map_err(advise)?;
-        }
-        let (name, mut id) = (c_string(device.name())?, 0);
-        // SAFETY: both pointers are valid for the call.
-        let found = unsafe { sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id) };
-        check(found, &doing).map_err(advise)?;
-        // TAP claims an interrupt that never comes.
-        // SAFETY: the port is open.
-        let has_link_interrupt =
-            matches!(device, Device::Pci(_)) && unsafe { sys::sidestep_has_link_interrupt(id) };
-        Ok(Self { id, settings, has_link_interrupt, interface: None })
-    }
-
-    /// -1 if the port belongs to no node.
-    pub(crate) fn numa_node(&self) -> i32 {
-        // SAFETY: the port is open.
-        unsafe { sys::rte_eth_dev_socket_id(self.id) }
-    }
-
     /// Starts the port with `count` queues, which are handed out once and so have one user each.
-    pub(crate) fn start(
-        mut self,
+    pub(crate) fn open(
+        probed: Probed,
+        (settings, flow_control): (PortSettings, bool),
         count: u16,
         pool: Pool,
     ) -> Result<(Arc<Self>, Vec<PortQueue>), Error> {
-        let mut info = sys::rte_eth_dev_info::default();
-        // SAFETY: the port is open, and `info` is valid for the call.
-        let code = unsafe { sys::rte_eth_dev_info_get(self.id, &mut info) };
-        check(code, "read the device's limits")?;
-        let device = self.settings.device.clone();
-        // TAP puts two descriptors for each queue in one message, and overruns it unchecked.
-        let of_tap = if device.is_tap() { sys::RTE_MP_MAX_FD_NUM as u16 / 2 } else { u16::MAX };
-        let most = info.max_rx_queues.min(info.max_tx_queues).min(of_tap);
-        if device.is_memif() && count > 1 {
-            tracing::warn!(
-                port = self.settings.name,
-                "its peer needs {count} queues, or frames are mangled"
-            );
-        }
-        if count > most {
-            return Err(Error(format!(
-                "the device has {most} queues: use at most that many workers"
-            )));
-        }
-        let device_mtu = self.device_mtu(&info)?;
-        self.configure(&info, device_mtu, count, pool)?;
-        // SAFETY: the port is configured, and has no queue in use.
-        check(unsafe { sys::rte_eth_dev_start(self.id) }, "start the device")?;
-        self.open_filters()?;
-
-        let interface = || Interface::new(info.if_index);
-        if device.is_tap() {
-            interface()
-                .and_then(|it| it.set_mtu(self.settings.mtu))
-                .map_err(|error| Error(format!("cannot set the TAP's MTU: {error}")))?;
-        } else if device.is_af_packet() {
-            let failed = |error| Error(format!("cannot watch the link: {error}"));
-            self.interface = Some(interface().map_err(failed)?);
-        }
-        let port = Arc::new(self);
-        let quirk = || match device {
-            Device::Pci(_) => Quirk::Nic,
-            _ if device.is_tap() && device_mtu < port.settings.mtu => Quirk::JumboTap,
-            _ if device.is_memif() => Quirk::Memif(Bursts::register()),
-            _ => Quirk::None,
+        let ethdev = Ethdev::new(probed, &settings, count, pool)?;
+        let (id, memif_peer) = (ethdev.id, ethdev.memif_peer.clone());
+        let port = Arc::new(Self::start(Box::new(ethdev), settings, count, flow_control)?);
+        let Setup { settings, device_mtu, .. } = &port.setup;
+        let quirk = || match &memif_peer {
+            Some(peer) => Quirk::Memif(Bursts::register(), peer.clone()),
+            None if settings.device.is_nic() => Quirk::Nic,
+            None if settings.device.is_tap() && *device_mtu < settings.mtu => Quirk::JumboTap,
+            None => Quirk::None,
         };
-        let queue =
-            |index| PortQueue { id: port.id, index, pool, quirk: quirk(), _open: port.clone() };
+        let queue = |index| {
+            let permit = port.suspension.permit(index);
+            PortQueue { id, index, pool, quirk: quirk(), permit, _open: port.clone() }
+        };
         let queues = (0..count).map(queue).collect();
         Ok((port, queues))
     }
 
-    /// Most virtual drivers claim 1,500 bytes and carry more, so only a NIC is held to its word.
-    fn device_mtu(&self, info: &sys::rte_eth_dev_info) -> Result<u16, Error> {
-        const HEADER_AND_FCS: u32 = 18;
-        const TWO_TAGS: u16 = 8;
-        let most =
-            info.max_rx_pktlen.saturating_sub(HEADER_AND_FCS).min(info.max_mtu.into()) as u16;
-        match self.settings.device {
-            // Our MTU leaves out VLAN tags, and many NICs count them.
-            Device::Pci(_) if self.settings.mtu <= most => {
-                Ok(most.min(self.settings.mtu + TWO_TAGS))
-            }
-            _ if self.settings.mtu <= most => Ok(self.settings.mtu),
-            Device::Virtual(_) => Ok(most),
-            Device::Pci(_) => Err(Error(format!("the NIC's largest MTU is {most}: lower `mtu`"))),
-        }
-    }
-
-    fn configure(
-        &self,
-        info: &sys::rte_eth_dev_info,
-        mtu: u16,
+    pub(crate) fn start(
+        driver: Box<dyn Driver>,
+        settings: PortSettings,
         queues: u16,
-        pool: Pool,
-    ) -> Result<(), Error> {
-        let mut conf = sys::rte_eth_conf::default();
-        conf.rxmode.mtu = mtu.into();
-        conf.intr_conf.set_lsc(self.has_link_interrupt.into());
-        let rss_fields = info.flow_type_rss_offloads & sys::SIDESTEP_RSS_FIELDS;
-        if queues > 1 && rss_fields != 0 {
-            conf.rxmode.mq_mode = sys::rte_eth_rx_mq_mode_RTE_ETH_MQ_RX_RSS;
-            conf.rx_adv_conf.rss_conf.rss_hf = rss_fields;
-        }
-        let (id, node, pool) = (self.id, self.numa_node().cast_unsigned(), pool.0.as_ptr());
-        let (mut rx, mut tx) = (RING, RING);
-        // SAFETY: the port is open and stopped; a null queue configuration means the default.
-        unsafe {
-            check(sys::rte_eth_dev_configure(id, queues, queues, &conf), "configure the device")?;
-            // mlx5 of 22.11 ignores `rxmode.mtu`. A driver that refuses this call has taken that.
-            if let Device::Pci(_) = self.settings.device {
-                let _ = check(sys::rte_eth_dev_set_mtu(id, mtu), "set the MTU");
-            }
-            check(sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx), "size the rings")?;
-            for queue in 0..queues {
-                let doing = "set up a queue";
-                check(sys::rte_eth_rx_queue_setup(id, queue, rx, node, ptr::null(), pool), doing)?;
-                check(sys::rte_eth_tx_queue_setup(id, queue, tx, node, ptr::null()), doing)?;
-            }
-        }
-        Ok(())
+        flow_control: bool,
+    ) -> Result<Self, Error> {
+        let port = Self {
+            setup: Setup::new(&*driver, settings, queues, flow_control)?,
+            driver: RwLock::new(driver),
+            interrupts: Arc::default(),
+            suspension: Suspension::new(queues),
+            is_turned_off: AtomicBool::new(false),
+            last_missed: AtomicU64::new(0),
+        };
+        port.change().report_interrupts(port.interrupts.clone());
+        port.setup.start(&**port.change())?;
+        Ok(port)
     }
 
-    /// Workers filter by MAC themselves. A device that refuses to be promiscuous, as an untrusted
-    /// VF does, must at least take our address and neighbour discovery.
-    fn open_filters(&self) -> Result<(), Error> {
-        // SAFETY: the port is open, and the address is valid for the call.
-        unsafe {
-            let code = sys::rte_eth_promiscuous_enable(self.id);
-            if code == 0 || matches!(self.settings.device, Device::Virtual(_)) {
-                return Ok(());
-            }
-            tracing::warn!(port = self.settings.name, "the NIC refuses promiscuous mode");
-            sys::rte_eth_allmulticast_enable(self.id);
-            let Some(mac) = self.settings.mac else { return Ok(()) };
-            let mut address = sys::rte_ether_addr { addr_bytes: mac.0 };
-            check(sys::rte_eth_dev_default_mac_addr_set(self.id, &mut address), "set `mac`")
-        }
+    fn change(&self) -> RwLockWriteGuard<'_, Box<dyn Driver>> {
+        self.driver.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// `None` while the device is being changed, or waits for its reset.
+    fn read<T>(&self, ask: impl FnOnce(&dyn Driver) -> T) -> Option<T> {
+        let driver = self.driver.try_read().ok().filter(|_| !self.needs_reset())?;
+        Some(ask(&**driver))
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        &self.setup.settings.name
     }
 
     pub fn mac(&self) -> Mac {
-        self.settings.mac.unwrap_or_else(|| {
-            let mut address = sys::rte_ether_addr::default();
-            // SAFETY: the port is open, which is all that the call checks.
-            unsafe { sys::rte_eth_macaddr_get(self.id, &mut address) };
-            Mac(address.addr_bytes)
-        })
+        self.setup.mac
     }
 
     pub(crate) fn link_policy(&self) -> &Policy {
-        &self.settings.link
+        &self.setup.settings.link
     }
 
     pub fn has_link_interrupt(&self) -> bool {
-        self.has_link_interrupt
+        self.setup.capabilities.has_link_interrupt
     }
 
-    pub(crate) fn ring_on_link_interrupt(&self, doorbell: Arc<Doorbell>) {
-        unsafe extern "C" fn ring(
-            _: u16,
-            _: sys::rte_eth_event_type,
-            doorbell: *mut c_void,
-            _: *mut c_void,
-        ) -> c_int {
-            // SAFETY: it is the pointer that was registered below.
-            unsafe { &*doorbell.cast::<Doorbell>() }.ring();
-            0
-        }
-        if self.has_link_interrupt {
-            let event = sys::rte_eth_event_type_RTE_ETH_EVENT_INTR_LSC;
-            let doorbell = Arc::into_raw(doorbell).cast_mut().cast();
-            // SAFETY: the port is open, and the doorbell is never freed. If this fails, polling
-            // still finds the change.
-            unsafe { sys::rte_eth_dev_callback_register(self.id, event, Some(ring), doorbell) };
-        }
+    /// Without an interrupt, a NIC's driver asks the hardware or its firmware each time.
+    pub(crate) fn link_is_slow_to_read(&self) -> bool {
+        self.setup.settings.device.is_nic() && !self.has_link_interrupt()
     }
 
-    /// Turns the transmitter on or off, so that the other end sees it.
-    pub(crate) fn set_link(&self, up: bool) {
-        let set = if up { sys::rte_eth_dev_set_link_up } else { sys::rte_eth_dev_set_link_down };
-        let doing = if up { "bring the link up" } else { "take the link down" };
-        // SAFETY: the port is open.
-        if let Err(error) = check(unsafe { set(self.id) }, doing) {
-            tracing::warn!(port = self.settings.name, "{error}; with `lacp` there is no need to");
-        }
-    }
-
-    /// Slow on some NICs that have no link interrupt, so never called by a worker.
     pub(crate) fn link_is_up(&self) -> bool {
-        if let Some(interface) = &self.interface {
-            return interface.link_is_up();
+        self.read(|driver| driver.link_is_up()).unwrap_or(false)
+    }
+
+    /// Why the link is down, if the device has a reason other than a missing carrier.
+    pub fn link_fault(&self) -> Option<String> {
+        if self.needs_reset() {
+            return Some("the device was reset, and is being started again".into());
         }
-        // SAFETY: the port is open.
-        unsafe { sys::sidestep_link_is_up(self.id) }
+        self.read(|driver| driver.link_fault())?
     }
 
     /// Frames that the device lost before a worker saw them.
     pub fn missed(&self) -> u64 {
-        let mut stats = sys::rte_eth_stats::default();
-        // SAFETY: the port is open, and `stats` is valid for the call.
-        unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
-        // Other drivers leave the frame in their ring when they find no buffer.
-        let unbuffered = if self.settings.device.is_tap() { stats.rx_nombuf } else { 0 };
-        stats.imissed + stats.ierrors + unbuffered
+        self.read(|driver| self.last_missed.store(driver.missed(), SeqCst));
+        self.last_missed.load(SeqCst)
+    }
+
+    pub(crate) fn is_turned_off(&self) -> bool {
+        self.is_turned_off.load(SeqCst)
+    }
+
+    /// Turns the transmitter on or off, so that the other end sees it. It can block for 100 ms.
+    pub(crate) fn set_link(&self, up: bool) {
+        let driver = self.change();
+        if let Err(error) = driver.set_link(up)
+            && !up
+            && self.link_policy().lacp.is_none()
+        {
+            tracing::warn!(port = self.name(), "{error}; with `lacp` there is no need to");
+        }
+        self.is_turned_off.store(!up, SeqCst);
+    }
+
+    /// Whether frames that were sent just before the link failed may still wait in the device, and
+    /// would go out stale when the link returns.
+    pub(crate) fn keeps_frames_while_down(&self) -> bool {
+        let Setup { settings, capabilities, .. } = &self.setup;
+        settings.device.is_nic() && !DISCARD_WHILE_DOWN.contains(&capabilities.driver.as_str())
+    }
+
+    pub(crate) fn clear_transmit_rings(&self) -> Result<(), Error> {
+        self.suspension.suspend();
+        let driver = self.change();
+        let outcome = if RESTART_WHOLE.contains(&self.setup.capabilities.driver.as_str()) {
+            driver.stop();
+            self.restart(&**driver)
+        } else {
+            (0..self.setup.queues).try_for_each(|queue| driver.restart_transmit_queue(queue))
+        };
+        match outcome {
+            Ok(()) => self.suspension.resume(),
+            // A queue may be left stopped. The workers stay off it until a reset has mended that.
+            Err(_) => self.interrupts.device_was_reset(),
+        }
+        outcome
+    }
+
+    pub(crate) fn needs_reset(&self) -> bool {
+        self.interrupts.needs_reset.load(SeqCst)
+    }
+
+    /// If it fails, as while a VF's PF is still down, the port needs its reset as before.
+    pub(crate) fn reset(&self) -> Result<(), Error> {
+        self.suspension.suspend();
+        let driver = self.change();
+        driver.reset()?;
+        // Cleared here, so that an event which comes during the start asks for another reset.
+        self.interrupts.needs_reset.store(false, SeqCst);
+        self.restart(&**driver).inspect_err(|_| self.interrupts.needs_reset.store(true, SeqCst))?;
+        self.suspension.resume();
+        Ok(())
+    }
+
+    /// A device that starts turns its link on.
+    fn restart(&self, driver: &dyn Driver) -> Result<(), Error> {
+        self.is_turned_off.store(false, SeqCst);
+        self.setup.start(driver)
     }
 }
 
 impl Drop for Port {
+    /// Each queue holds the port, so none is left.
     fn drop(&mut self) {
-        // SAFETY: each queue holds the port, so none is left.
-        unsafe {
-            sys::rte_eth_dev_stop(self.id);
-            sys::rte_eth_dev_close(self.id);
+        let driver = self.change();
+        driver.stop();
+        // When ice stops, it turns the link back on.
+        if self.is_turned_off() && self.setup.settings.device.is_nic() && !self.needs_reset() {
+            let _ = driver.set_link(false);
         }
+        driver.close();
     }
 }

@@ -4,8 +4,18 @@ use std::{ptr, sync::Arc};
 
 use dpdk_sys as sys;
 
-use super::{Pool, Port, kernel, mbuf::Mbuf, memif::Bursts};
-use crate::packet::{Backlog, Burst, Queue};
+use super::{
+    Pool, Port, kernel,
+    mbuf::Mbuf,
+    memif::{Bursts, Peer},
+    suspension::Permit,
+};
+use crate::packet::{Backlog, Burst, Packet, Queue};
+
+/// The most frames that one call asks a driver for. The vector paths of i40e, ice and iavf return
+/// as many as they are asked for, but refill only 32 or 64 descriptors a call. Under overload, a
+/// larger request makes them hand out the same mbuf twice.
+const MAX_PER_CALL: usize = 32;
 
 /// What a driver needs beyond its burst calls.
 pub(super) enum Quirk {
@@ -14,7 +24,7 @@ pub(super) enum Quirk {
     Nic,
     /// See the `kernel` module.
     JumboTap,
-    Memif(Arc<Bursts>),
+    Memif(Arc<Bursts>, Arc<Peer>),
 }
 
 pub struct PortQueue {
@@ -22,6 +32,7 @@ pub struct PortQueue {
     pub(super) index: u16,
     pub(super) pool: Pool,
     pub(super) quirk: Quirk,
+    pub(super) permit: Permit,
     pub(super) _open: Arc<Port>,
 }
 
@@ -30,29 +41,48 @@ impl Queue for PortQueue {
 
     #[inline]
     fn receive(&mut self, burst: &mut Burst<Mbuf>) {
-        if let Quirk::Memif(bursts) = &self.quirk {
+        self.permit.renew();
+        if let Quirk::Memif(bursts, peer) = &self.quirk {
             bursts.begin();
+            if !peer.has_rings() {
+                return;
+            }
         }
-        let (held, room) = (burst.len(), burst.remaining_capacity() as u16);
-        // SAFETY: the queue is ours alone. `Mbuf` is a bare pointer, and the driver fills in and
-        // gives up as many as it returns.
-        unsafe {
-            let free = burst.as_mut_ptr().add(held).cast();
-            let received = sys::sidestep_rx_burst(self.id, self.index, free, room);
-            burst.set_len(held + usize::from(received));
+        let mut may_have_more = self.permit.is_valid();
+        while may_have_more && !burst.is_full() {
+            let (held, asked) = (burst.len(), burst.remaining_capacity().min(MAX_PER_CALL));
+            // SAFETY: the queue is ours alone. `Mbuf` is a bare pointer, and the driver fills in and
+            // gives up as many as it returns.
+            unsafe {
+                let free = burst.as_mut_ptr().add(held).cast();
+                let received = sys::sidestep_rx_burst(self.id, self.index, free, asked as u16);
+                burst.set_len(held + usize::from(received));
+            }
+            may_have_more = burst.len() == held + asked;
         }
     }
 
     #[inline]
     fn transmit(&mut self, packets: &mut Backlog<Mbuf>) {
-        match self.quirk {
+        let mut offered = if self.permit.is_valid() { packets.len() } else { 0 };
+        match &self.quirk {
             Quirk::Nic => packets.iter_mut().for_each(Mbuf::pad),
             Quirk::JumboTap => {
                 packets.iter_mut().for_each(|mbuf| mbuf.understate_length(kernel::TAP_LENGTH))
             }
-            Quirk::Memif(_) | Quirk::None => {}
+            Quirk::Memif(_, peer) => {
+                let longest = peer.longest_frame();
+                if longest != usize::MAX {
+                    let fits = |mbuf: &&Mbuf| mbuf.bytes().len() <= longest;
+                    offered = packets.iter().take(offered).take_while(fits).count();
+                }
+            }
+            Quirk::None => {}
         }
-        let offered = u16::try_from(packets.len()).unwrap_or(u16::MAX);
+        if offered == 0 {
+            return;
+        }
+        let offered = u16::try_from(offered).unwrap_or(u16::MAX);
         let first = packets.as_mut_ptr();
         // SAFETY: the queue is ours alone. The driver now owns the first `taken`, so they are
         // overwritten without being dropped.
@@ -63,6 +93,11 @@ impl Queue for PortQueue {
             ptr::copy(first.add(taken), first, left);
             packets.set_len(left);
         }
+    }
+
+    fn longest_frame(&self) -> Option<usize> {
+        let Quirk::Memif(_, peer) = &self.quirk else { return None };
+        Some(peer.longest_frame()).filter(|longest| (1..usize::MAX).contains(longest))
     }
 
     fn allocate(&self, bytes: &[u8]) -> Option<Mbuf> {

@@ -104,6 +104,11 @@ impl Machine {
         }
     }
 
+    /// Whether the link is up, and the wait for a partner has run out.
+    pub fn is_defaulted(&self) -> bool {
+        self.receive == Receive::Defaulted
+    }
+
     pub fn status(&self) -> Status {
         Status { state: self.state(), actor: self.actor(), partner: self.partner }
     }

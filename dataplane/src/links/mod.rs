@@ -1,21 +1,26 @@
 //! Link state, kept by a thread of its own so that it never waits behind route processing.
 
 mod carrier;
+mod driver_thread;
+#[cfg(test)]
+mod tests;
 mod watcher;
 
 use std::{
     sync::{
-        Arc, Mutex,
+        Mutex,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
+    thread,
+    time::{Duration, Instant},
 };
 
 pub use carrier::Carrier;
 use crossbeam_utils::CachePadded;
+pub(crate) use driver_thread::DriverThread;
 pub(crate) use watcher::{IDLE_AFTER, Watcher};
 
-use crate::{doorbell::Doorbell, lacp, tables::PortId};
+use crate::{doorbell::Doorbell, lacp, tables::PortId, wire::lacp::state::SYNCHRONIZATION};
 
 pub const MOST_PORTS: usize = 64;
 
@@ -90,10 +95,12 @@ pub struct Links {
     attached: SharedSet,
     attracting: SharedSet,
     disabled: SharedSet,
+    without_partner: SharedSet,
+    falling_back: SharedSet,
     pub(crate) with_lacp: LinkSet,
     /// The watcher never waits for this lock.
     statuses: CachePadded<Mutex<Vec<Status>>>,
-    watcher: Arc<Doorbell>,
+    watcher: Doorbell,
 }
 
 impl Links {
@@ -129,6 +136,39 @@ impl Links {
         if changes.contains(&true) {
             self.recheck();
         }
+    }
+
+    /// The LACP ports whose link is up, and whose partner has sent no LACPDU for three seconds.
+    pub fn without_partner(&self) -> LinkSet {
+        self.without_partner.get()
+    }
+
+    /// Has these ports count as up for as long as they are without a partner.
+    pub fn allow_fallback(&self, ports: LinkSet) {
+        if self.falling_back.set(ports) {
+            self.recheck();
+        }
+    }
+
+    /// Tells the customers on these ports to stop sending, and waits a short time for that to be
+    /// done. LACP says so first, since a VF cannot turn its link off.
+    pub(crate) fn take_down(&self, ports: LinkSet, is_off: impl Fn(PortId) -> bool) {
+        const TIMEOUT: Duration = Duration::from_secs(2);
+        let deadline = Instant::now() + TIMEOUT;
+        let wait_for_each = |is_done: &dyn Fn(PortId) -> bool| {
+            let all = (0..MOST_PORTS as u8).map(PortId).filter(|&port| ports.contains(port));
+            while !all.clone().all(is_done) && Instant::now() < deadline {
+                thread::sleep(Duration::from_millis(1));
+            }
+        };
+        let (attracting, disabled) =
+            (LinkSet(self.attracting.get().0 & !ports.0), self.disabled.get());
+        self.signal(attracting, disabled);
+        wait_for_each(&|port| {
+            self.status(port).lacp.is_none_or(|lacp| !lacp.actor.is(SYNCHRONIZATION))
+        });
+        self.signal(attracting, LinkSet(disabled.0 | ports.0));
+        wait_for_each(&is_off);
     }
 
     /// Has the watcher look now, as when a port has refused a frame.

@@ -9,25 +9,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Carrier, LinkSet, Links, Status};
+use super::{Carrier, DriverThread, LinkSet, Links, Status};
 use crate::{
     dpdk::Port,
     lacp::Machine,
     mailbox::{Mailbox, Outgoing},
     tables::PortId,
-    wire::{Mac, lacp::Pdu},
+    wire::lacp::Pdu,
 };
 
 /// TAP, memif and some NICs raise no interrupt, and some drivers pass one on only seconds later.
-const POLL_INTERVAL: Duration = Duration::from_millis(1);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(1);
 /// While no worker has a frame to lose. The first to get one wakes the watcher.
 const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub(crate) const IDLE_AFTER: Duration = Duration::from_millis(100);
 
 struct Watched {
     id: PortId,
-    port: Arc<Port>,
-    mac: Mac,
+    driver: Arc<DriverThread>,
     carrier: Carrier,
     lacp: Option<Machine>,
 }
@@ -40,18 +39,18 @@ pub(crate) struct Watcher {
 }
 
 impl Watcher {
-    pub fn new(links: Arc<Links>, ports: &[Arc<Port>]) -> Self {
-        let watched = |(port, id): (&Arc<Port>, u8)| {
-            port.ring_on_link_interrupt(links.watcher.clone());
-            let (lacp, carrier) = (port.link_policy().lacp.map(Machine::new), Carrier::Down);
-            Watched { id: PortId(id), port: port.clone(), mac: port.mac(), carrier, lacp }
+    pub fn new(links: Arc<Links>, drivers: &[Arc<DriverThread>]) -> Self {
+        let watched = |(driver, id): (&Arc<DriverThread>, u8)| {
+            let lacp = driver.port.link_policy().lacp.map(Machine::new);
+            Watched { id: PortId(id), driver: driver.clone(), carrier: Carrier::Down, lacp }
         };
-        Self { ports: ports.iter().zip(0..).map(watched).collect(), links, mailboxes: Vec::new() }
+        Self { ports: drivers.iter().zip(0..).map(watched).collect(), links, mailboxes: Vec::new() }
     }
 
     /// `work` changes whenever a worker has had frames.
     pub fn run(mut self, stop: &AtomicBool, work: impl Fn() -> u64, on_change: impl Fn()) {
         self.links.watcher.answer_here();
+        self.ports.iter().for_each(|it| it.driver.port.interrupts.link_watcher.answer_here());
         let (mut last_work, mut last_busy) = (work(), Instant::now());
         while !stop.load(Relaxed) {
             let now = Instant::now();
@@ -74,7 +73,8 @@ impl Watcher {
     pub fn look(&mut self, now: Instant) -> bool {
         self.take_pdus(now);
         let links = &self.links;
-        let before = (links.get(), links.attached());
+        let published = || (links.get(), links.attached(), links.without_partner());
+        let before = published();
         let (attracting, disabled) = (links.attracting.get(), links.disabled.get());
         for watched in &mut self.ports {
             let id = watched.id;
@@ -82,10 +82,12 @@ impl Watcher {
             let has_link = watched.carrier == Carrier::Up;
             let pdu = (watched.lacp.as_mut())
                 .and_then(|lacp| lacp.advance(has_link, attracting.contains(id), now));
-            // Each port at once, since the next may be slow to read.
             let state = watched.lacp.as_ref().map(Machine::state);
-            links.up.put(id, state.map_or(has_link, |state| state.is_up()));
-            links.attached.put(id, state.map_or(has_link, |state| state.is_attached()));
+            let has_no_partner = watched.lacp.as_ref().is_some_and(Machine::is_defaulted);
+            let falls_back = has_no_partner && links.falling_back.get().contains(id);
+            links.without_partner.put(id, has_no_partner);
+            links.up.put(id, falls_back || state.map_or(has_link, |state| state.is_up()));
+            links.attached.put(id, falls_back || state.map_or(has_link, |it| it.is_attached()));
             if let Some(pdu) = pdu {
                 watched.send(pdu, &self.mailboxes);
             }
@@ -94,7 +96,7 @@ impl Watcher {
             statuses.clear();
             statuses.extend(self.ports.iter().map(Watched::status));
         }
-        before != (links.get(), links.attached())
+        before != published()
     }
 
     fn take_pdus(&mut self, now: Instant) {
@@ -119,20 +121,23 @@ impl Watcher {
 
 impl Watched {
     fn read_carrier(&mut self, is_disabled: bool, now: Instant) {
-        if is_disabled != (self.carrier == Carrier::Disabled) {
-            self.port.set_link(!is_disabled);
+        let had_link = matches!(self.carrier, Carrier::Up | Carrier::Damped { .. });
+        let has_link = !is_disabled && self.driver.link_is_up();
+        self.driver.set_disabled(is_disabled);
+        if had_link && !has_link {
+            self.driver.link_has_failed();
         }
         self.carrier = if is_disabled {
             Carrier::Disabled
         } else {
-            self.carrier.next(self.port.link_is_up(), self.port.link_policy().up_delay, now)
+            self.carrier.next(has_link, self.driver.port.link_policy().up_delay, now)
         };
     }
 
     /// A PDU that finds no room is as one lost on the wire: the next follows within a period.
     fn send(&self, pdu: Pdu, mailboxes: &[Arc<Mailbox>]) {
-        if let (Some(mailbox), Ok(frame)) = (mailboxes.first(), pdu.frame(self.mac)[..].try_into())
-        {
+        let frame = pdu.frame(self.driver.port.mac());
+        if let (Some(mailbox), Ok(frame)) = (mailboxes.first(), frame[..].try_into()) {
             let _ = mailbox.lacp.outgoing.push(Outgoing { port: self.id, frame });
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{
-    Settings,
+    Options, Settings,
     cpus::{leave_to_workers, pin},
     ports::{Opened, open_ports},
 };
@@ -19,8 +19,12 @@ pub struct Bare {
 impl Bare {
     /// The calling thread takes the place of the only worker.
     pub fn open(settings: &Settings) -> Result<Self, Error> {
+        Self::open_with(settings, &Options::default())
+    }
+
+    pub fn open_with(settings: &Settings, options: &Options) -> Result<Self, Error> {
         let other_cpus = leave_to_workers(&settings.workers)?;
-        let Opened { ports, pools, queues } = open_ports(settings, &other_cpus)?;
+        let Opened { ports, pools, queues } = open_ports(settings, options, &other_cpus)?;
         pin(&settings.workers)?;
         let names = settings.ports.iter().map(|port| port.name.clone());
         Ok(Self {

@@ -22,9 +22,9 @@ use ports::{Opened, open_ports};
 use crate::{
     doorbell::Doorbell,
     dpdk::{self, Error, Pool, Port, PortSettings},
-    links::{Links, Watcher},
+    links::{DriverThread, LinkSet, Links, Watcher},
     mailbox::Mailbox,
-    tables::Writer,
+    tables::{PortId, Writer},
     worker::{Poll, Shared, Worker},
 };
 
@@ -34,6 +34,16 @@ pub struct Settings {
     pub poll: Poll,
     pub hugepages: bool,
     pub ports: Vec<PortSettings>,
+}
+
+/// What most deployments leave alone.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// Given to DPDK after Sidestep's own arguments.
+    pub eal_args: Vec<String>,
+    /// The ports that send and obey pause frames.
+    pub flow_control: LinkSet,
 }
 
 /// The running data plane. Dropping it stops the threads and closes the ports.
@@ -54,8 +64,17 @@ impl Runtime {
         tables: &mut Writer,
         control: Arc<Doorbell>,
     ) -> Result<Self, Error> {
+        Self::start_with(settings, &Options::default(), tables, control)
+    }
+
+    pub fn start_with(
+        settings: &Settings,
+        options: &Options,
+        tables: &mut Writer,
+        control: Arc<Doorbell>,
+    ) -> Result<Self, Error> {
         let other_cpus = leave_to_workers(&settings.workers)?;
-        let Opened { ports, pools, queues } = open_ports(settings, &other_cpus)?;
+        let Opened { ports, pools, queues } = open_ports(settings, options, &other_cpus)?;
         let mut runtime = Self {
             links: Arc::new(Links::new(Watcher::lacp_ports(&ports))),
             ports,
@@ -65,7 +84,8 @@ impl Runtime {
             threads: Vec::new(),
         };
 
-        let mut watcher = Watcher::new(runtime.links.clone(), &runtime.ports);
+        let drivers: Vec<_> = runtime.ports.iter().cloned().map(DriverThread::new).collect();
+        let mut watcher = Watcher::new(runtime.links.clone(), &drivers);
         watcher.look(Instant::now());
 
         for (&cpu, queues) in settings.workers.iter().zip(queues) {
@@ -94,7 +114,18 @@ impl Runtime {
         let workers = runtime.workers.clone();
         let work = move || workers.iter().map(|worker| worker.counters.busy_ns.get()).sum();
         runtime.spawn("links".into(), move |stop| watcher.run(stop, work, || control.ring()))?;
+        for (number, driver) in drivers.into_iter().enumerate() {
+            runtime.spawn(format!("driver-{number}"), move |stop| driver.run(stop))?;
+        }
         Ok(runtime)
+    }
+
+    /// Takes these ports' links down for good, and returns when that is done. Some NICs would
+    /// otherwise keep their link up after the process has ended.
+    pub fn take_links_down(&self, ports: LinkSet) {
+        let is_off =
+            |id: PortId| self.ports.get(usize::from(id)).is_none_or(|it| it.is_turned_off());
+        self.links.take_down(ports, is_off);
     }
 
     fn spawn(
@@ -114,6 +145,7 @@ impl Drop for Runtime {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Relaxed);
         for thread in self.threads.drain(..) {
+            thread.thread().unpark();
             let _ = thread.join();
         }
     }

@@ -5,10 +5,11 @@ use std::{
     sync::Arc,
 };
 
-use super::Settings;
+use super::{Options, Settings};
 use crate::{
-    dpdk::{Device, Eal, Error, Pool, Port, PortQueue, PortSettings, RING},
+    dpdk::{Device, Eal, Error, Pool, Port, PortQueue, PortSettings, Probed, RING},
     packet::{BACKLOG, BURST},
+    tables::PortId,
 };
 
 /// What DPDK needs on each NUMA node that has a port.
@@ -43,7 +44,11 @@ pub(super) struct Opened {
     pub queues: Vec<Vec<PortQueue>>,
 }
 
-pub(super) fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, Error> {
+pub(super) fn open_ports(
+    settings: &Settings,
+    options: &Options,
+    cpus: &[usize],
+) -> Result<Opened, Error> {
     let of = |port: &PortSettings, error| Error(format!("port {:?}: {error}", port.name));
 
     let workers = settings.workers.len();
@@ -56,20 +61,23 @@ pub(super) fn open_ports(settings: &Settings, cpus: &[usize]) -> Result<Opened, 
             nics.push(nic.clone());
         }
     }
-    let eal = Eal::init(cpus, &nics, settings.hugepages, memory.bytes(settings.hugepages))?;
+    let bytes = memory.bytes(settings.hugepages);
+    let eal = Eal::init(cpus, &nics, settings.hugepages, bytes, &options.eal_args)?;
 
     let mut pools = BTreeMap::new();
     let (mut ports, mut queues) = (Vec::new(), Vec::from_iter((0..workers).map(|_| Vec::new())));
-    for wanted in &settings.ports {
-        let port = Port::open(&eal, wanted.clone()).map_err(|error| of(wanted, error))?;
+    for (wanted, id) in settings.ports.iter().zip(0..=u8::MAX) {
+        let device = Probed::find(&eal, wanted).map_err(|error| of(wanted, error))?;
         // Without hugepages, all memory counts as one node's.
-        let node = if settings.hugepages { port.numa_node() } else { -1 };
+        let node = if settings.hugepages { device.numa_node() } else { -1 };
         let pool = match pools.entry(node) {
             Entry::Occupied(pool) => *pool.get(),
             Entry::Vacant(slot) => *slot.insert(Pool::new(&eal, node, mbufs, frame_room)?),
         };
+        let flow_control = options.flow_control.contains(PortId(id));
         let (port, its_queues) =
-            port.start(workers as u16, pool).map_err(|error| of(wanted, error))?;
+            Port::open(device, (wanted.clone(), flow_control), workers as u16, pool)
+                .map_err(|error| of(wanted, error))?;
         ports.push(port);
         queues.iter_mut().zip(its_queues).for_each(|(worker, queue)| worker.push(queue));
     }

@@ -22,7 +22,7 @@ static QUEUES: Mutex<Vec<Weak<Bursts>>> = Mutex::new(Vec::new());
 
 /// How many receive bursts a queue has begun.
 #[derive(Default)]
-pub(super) struct Bursts(CachePadded<AtomicU64>);
+pub(in crate::dpdk) struct Bursts(CachePadded<AtomicU64>);
 
 impl Bursts {
     pub fn register() -> Arc<Self> {
