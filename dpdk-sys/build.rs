@@ -45,7 +45,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .clang_args(&flags)
         .allowlist_function(FUNCTIONS.join("|"))
         .allowlist_var("SIDESTEP_.*|RTE_MAX_ETHPORTS|RTE_MP_MAX_FD_NUM|RTE_PKTMBUF_HEADROOM")
-        .opaque_type("rte_mempool|rte_device")
+        .opaque_type("rte_mempool|rte_device|rte_mbuf")
         .derive_default(true)
         .generate_comments(false)
         .generate()?

@@ -16,16 +16,19 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: Arguments) -> anyhow::Result<()> {
-    let outcome = config::check(&arguments.config);
+    let outcome = config::check_with_warnings(&arguments.config);
     if arguments.json {
-        let (summary, error) =
-            (outcome.as_ref().ok(), outcome.as_ref().err().map(ToString::to_string));
-        let printed = output::json(
-            &serde_json::json!({ "valid": outcome.is_ok(), "summary": summary, "error": error }),
-        );
+        let (summary, warnings) = outcome.as_ref().ok().cloned().unzip();
+        let printed = output::json(&serde_json::json!({
+            "valid": outcome.is_ok(),
+            "summary": summary,
+            "error": outcome.as_ref().err().map(ToString::to_string),
+            "warnings": warnings.unwrap_or_default(),
+        }));
         outcome?;
         return printed;
     }
-    let summary = outcome?;
-    output::line(format_args!("{} is valid: {summary}", arguments.config.display()))
+    let (summary, warnings) = outcome?;
+    output::line(format_args!("{} is valid: {summary}", arguments.config.display()))?;
+    warnings.iter().try_for_each(|warning| output::line(format_args!("warning: {warning}")))
 }

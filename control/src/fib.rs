@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use sidestep_dataplane::{
     tables::{
-        Binding, CircuitId, CorePort, DestinationId, Function, Gate, MacEntry, ServiceId, Writer,
+        Binding, CircuitId, CorePort, DestinationId, Function, Gate, MacEntry, ServiceId, Trust,
+        Writer,
     },
     wire::Mac,
 };
@@ -32,7 +33,7 @@ pub(crate) enum Change {
     },
     Binding {
         key: (ServiceId, IpAddr),
-        binding: Option<Binding>,
+        entry: Option<(Binding, Trust)>,
     },
     /// Its last MAC has left it.
     Unused(DestinationId),
@@ -77,7 +78,7 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
         }
     }
     for circuit in config.circuits.iter() {
-        writer.add_circuit(circuit.id, circuit.attachment);
+        writer.add_circuit_with(circuit.id, circuit.attachment, circuit.tagging);
         if let Some(frames) = circuit.limits.storm {
             writer.set_storm_limit(circuit.id, frames);
         }
@@ -106,7 +107,7 @@ pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
             }
             Change::Destination { id, sids } => writer.set_destination(*id, sids),
             &Change::Redirect { id, sid } => writer.set_redirect(id, sid),
-            &Change::Binding { key, binding } => writer.set_binding(key, binding),
+            &Change::Binding { key, entry } => writer.set_binding_with(key, entry),
             Change::Mac { .. } | Change::Unused(_) => {}
         }
     }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ipnet::Ipv6Net;
-use sidestep_dataplane::{tables::PortId, wire::Mac};
+use sidestep_dataplane::{links::LinkSet, tables::PortId, wire::Mac};
 
 use crate::config::Route;
 
@@ -51,7 +51,7 @@ impl Neighbors {
         let before = std::mem::replace(self, Self::new(routes, now));
         for (next_hop, old) in before.neighbors {
             if let Some(new) = self.neighbors.get_mut(&next_hop).filter(|new| new.mac.is_none()) {
-                new.mac = old.mac;
+                (new.mac, new.unanswered) = (old.mac, old.unanswered);
             }
         }
     }
@@ -73,6 +73,16 @@ impl Neighbors {
 
     pub fn mac(&self, next_hop: NextHop) -> Option<Mac> {
         self.neighbors.get(&next_hop)?.mac
+    }
+
+    /// Whether some next hops have a link, and each of those has left all its probes unanswered.
+    /// One whose MAC is written is never probed, and so never falls silent.
+    pub fn are_all_silent(&self, links: LinkSet) -> bool {
+        let is_silent = |(&(port, _), neighbor): (&NextHop, &Neighbor)| {
+            !links.is_up(port) || neighbor.mac.is_none() && neighbor.unanswered > MOST_PROBES
+        };
+        let has_link = self.neighbors.keys().any(|&(port, _)| links.is_up(port));
+        has_link && self.neighbors.iter().all(is_silent)
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
@@ -136,5 +146,23 @@ mod tests {
         }
         neighbors.due(start + REACHABLE + 3 * RETRANSMIT);
         assert_eq!(neighbors.take_routes(), [(prefix, vec![(port, written_mac)])]);
+    }
+
+    #[test]
+    fn next_hops_are_silent_once_none_with_a_link_answers() {
+        let (prefix, via) = ("::/0".parse().unwrap(), "fe80::1".parse().unwrap());
+        let ([asked, written], start) = ([0, 1].map(PortId), Instant::now());
+        let routes = [(asked, None), (written, Some(Mac([2; 6])))];
+        let mut neighbors =
+            Neighbors::new(&routes.map(|(port, mac)| Route { prefix, port, via, mac }), start);
+        let only_asked = LinkSet::from_iter([asked]);
+        let silent_after = |probe| {
+            neighbors.due(start + probe * RETRANSMIT);
+            neighbors.are_all_silent(only_asked)
+        };
+        assert_eq!([0, 1, 2, 3].map(silent_after), [false, false, false, true]);
+        assert!(!neighbors.are_all_silent(only_asked.with(written, true)));
+        neighbors.heard((asked, via), Mac([4; 6]), start);
+        assert!(!neighbors.are_all_silent(only_asked));
     }
 }

@@ -8,15 +8,15 @@ use std::{
 use sidestep_dataplane::{
     doorbell::Doorbell,
     links::LinkSet,
-    mailbox::Report,
-    runtime::{Runtime, Settings},
+    mailbox::{Message, Report},
+    runtime::{Options, Runtime, Settings},
     tables::{PortId, Writer},
     wire::{Mac, nd},
 };
 
 use crate::{
     Error,
-    config::Config,
+    config::{Config, Port, Role},
     drain,
     evpn::Time,
     fib,
@@ -33,7 +33,10 @@ pub(crate) struct Pe {
     pub port_macs: Vec<Mac>,
     /// What each port had missed when the counters were last cleared.
     pub missed_before: Vec<u64>,
+    /// What the control plane has last been told.
     links: LinkSet,
+    without_partner: LinkSet,
+    next_hops_are_silent: bool,
     /// For gRPC.
     pub io: tokio::runtime::Runtime,
 }
@@ -49,7 +52,11 @@ impl Pe {
             hugepages: config.dpdk.hugepages,
             ports: config.ports.iter().map(|port| port.settings.clone()).collect(),
         };
-        let runtime = Runtime::start(&settings, &mut writer, doorbell.clone())?;
+        let mut options = Options::default();
+        options.eal_args.clone_from(&config.dpdk.eal_args);
+        options.flow_control = ports_where(&config, |port| port.flow_control);
+        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        let runtime = Runtime::start_with(&settings, &options, &mut writer, doorbell.clone())?;
         // Started after the workers, so that its thread keeps off their CPUs.
         let io = crate::run::io_runtime()?;
 
@@ -61,6 +68,8 @@ impl Pe {
             neighbors: Neighbors::new(&config.routes, now.monotonic),
             missed_before: Vec::new(),
             links: LinkSet::default(),
+            without_partner: LinkSet::default(),
+            next_hops_are_silent: false,
             config,
             runtime,
             writer,
@@ -79,8 +88,10 @@ impl Pe {
     pub fn turn(&mut self, time: Time) -> Instant {
         let now = time.monotonic;
         self.follow_links(time);
+        self.follow_lacp_partners(time);
         let is_behind = self.take_reports(time) | self.plane.take_news(time);
         self.discover_neighbors(now);
+        self.follow_next_hops(time);
         self.plane.settle(&mut self.writer, time);
         self.signal_stances();
 
@@ -91,6 +102,12 @@ impl Pe {
         let timers =
             [is_behind.then_some(now), retry, self.plane.next_timer(), self.neighbors.next_timer()];
         timers.into_iter().flatten().fold(now + Duration::from_secs(1), Instant::min)
+    }
+
+    /// The customers are told first, while the workers can still reroute what comes for them.
+    pub fn stop(self) {
+        self.runtime.take_links_down(ports_where(&self.config, |port| port.role == Role::Access));
+        self.plane.stop();
     }
 
     /// It takes effect in the next turn.
@@ -129,26 +146,48 @@ impl Pe {
         }
     }
 
-    /// Tells each customer whether to use its link. Without LACP that takes the link down, which
-    /// is worth it only if the customer's frames could go nowhere.
-    fn signal_stances(&self) {
-        let (mut attracting, mut disabled) = (LinkSet::default(), LinkSet::default());
-        for port in &self.config.ports {
-            let (stance, has_lacp) =
-                (self.plane.stance(port.id), port.settings.link.lacp.is_some());
-            attracting = attracting.with(port.id, stance == Stance::Active);
-            disabled = disabled.with(port.id, stance == Stance::Isolated && !has_lacp);
+    fn follow_lacp_partners(&mut self, now: Time) {
+        let missing = self.runtime.links.without_partner();
+        let before = std::mem::replace(&mut self.without_partner, missing);
+        for port in self.config.ports.iter().filter(|port| port.lacp_fallback).map(|port| port.id) {
+            if missing.is_up(port) != before.is_up(port) {
+                self.plane
+                    .handle(Event::LacpPartner { port, is_missing: missing.is_up(port) }, now);
+            }
         }
-        self.runtime.links.signal(attracting, disabled);
+    }
+
+    fn follow_next_hops(&mut self, now: Time) {
+        let are_silent = self.neighbors.are_all_silent(self.links);
+        if std::mem::replace(&mut self.next_hops_are_silent, are_silent) != are_silent {
+            self.plane.handle(Event::NextHops { are_silent }, now);
+        }
+    }
+
+    /// Tells each customer whether to use its link. One that may speak no LACP can only be told by
+    /// taking the link down, which is worth it only if its frames could go nowhere.
+    fn signal_stances(&self) {
+        let (config, plane, links) = (&self.config, &self.plane, &self.runtime.links);
+        let speaks_lacp = |port: &Port| port.settings.link.lacp.is_some() && !port.lacp_fallback;
+        links.signal(
+            ports_where(config, |port| plane.stance(port.id) == Stance::Active),
+            ports_where(config, |it| !speaks_lacp(it) && plane.stance(it.id) == Stance::Isolated),
+        );
+        // Only for a port that the control plane knows to have no partner.
+        let is_without_partner =
+            |port: &Port| port.lacp_fallback && self.without_partner.is_up(port.id);
+        links.allow_fallback(ports_where(config, |it| {
+            is_without_partner(it) && plane.may_fall_back(it.id)
+        }));
     }
 
     /// Tells whether any may be left.
     fn take_reports(&mut self, now: Time) -> bool {
         let mut taken = 0;
         for worker in &self.runtime.workers {
-            for report in std::iter::from_fn(|| worker.mailbox.take_report()).take(BATCH) {
+            for report in std::iter::from_fn(|| worker.mailbox.take()).take(BATCH) {
                 taken += 1;
-                if let Report::Neighbor { port, address, mac } = report {
+                if let Message::Report(Report::Neighbor { port, address, mac }) = report {
                     self.neighbors.heard((port, address), mac, now.monotonic);
                 } else if let Some(event) = Event::reported(report) {
                     self.plane.handle(event, now);
@@ -174,6 +213,10 @@ impl Pe {
             self.writer.set_next_hops(prefix, next_hops);
         }
     }
+}
+
+fn ports_where(config: &Config, holds: impl Fn(&Port) -> bool) -> LinkSet {
+    config.ports.iter().filter(|port| holds(port)).map(|port| port.id).collect()
 }
 
 /// False if the worker is too far behind.

@@ -4,7 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use sidestep_dataplane::{
     doorbell::Doorbell,
-    mailbox::Report,
+    mailbox::{Message, Report, Sighting},
     tables::{Binding, CircuitId, PortId, Writer},
     wire::{Mac, ring::Notice},
 };
@@ -29,6 +29,15 @@ pub(crate) enum Event {
         port: PortId,
         up: bool,
     },
+    /// On a port with `lacp.fallback`: its link is up and no LACPDU comes, or no longer so.
+    LacpPartner {
+        port: PortId,
+        is_missing: bool,
+    },
+    /// Whether every next hop that has a link has stopped answering.
+    NextHops {
+        are_silent: bool,
+    },
     /// A frame from this source.
     Seen {
         circuit: CircuitId,
@@ -41,6 +50,7 @@ pub(crate) enum Event {
         ip: IpAddr,
         binding: Binding,
     },
+    Sighted(Sighting),
     Ring(PortId, Notice),
     /// The operator's own notice of a topology change.
     Flush(PortId),
@@ -55,7 +65,12 @@ pub(crate) enum Event {
 }
 
 impl Event {
-    pub fn reported(report: Report) -> Option<Self> {
+    pub fn reported(message: Message) -> Option<Self> {
+        let report = match message {
+            Message::Report(report) => report,
+            Message::Sighting(sighting) => return Some(Self::Sighted(sighting)),
+            _ => return None,
+        };
         match report {
             Report::Source { circuit, mac } => Some(Self::Seen { circuit, mac }),
             Report::Bypassed(circuit) => Some(Self::Bypassed(circuit)),
@@ -74,9 +89,9 @@ pub(crate) enum Stance {
     Active,
     /// A port-active PE that is not DF, or one that has had no routes yet.
     Standby,
-    /// Drained, or in the start-up hold.
+    /// Drained, in the start-up hold, or leaving a customer without LACP to another PE.
     Resting,
-    /// No core link is up.
+    /// The customer's frames could go nowhere: the core is out of reach, or a VPWS's far end is down.
     Isolated,
 }
 
@@ -111,6 +126,14 @@ impl Plane {
         match self {
             Self::Written(written) => written.stance(port),
             Self::Evpn(engine, _) => engine.stance(port),
+        }
+    }
+
+    /// Whether a port with `lacp.fallback` may forward while it has no partner.
+    pub fn may_fall_back(&self, port: PortId) -> bool {
+        match self {
+            Self::Written(written) => written.stance(port) == Stance::Active,
+            Self::Evpn(engine, _) => engine.may_fall_back(port),
         }
     }
 

@@ -22,6 +22,11 @@ impl Pe {
         let written = Config::load(&running.path).map_err(|error| error.to_string())?;
         let config = Arc::new(written.succeeding(&running)?);
 
+        let warned = running.warnings();
+        let new_warnings =
+            config.warnings().into_iter().filter(|warning| !warned.contains(warning));
+        new_warnings.for_each(|warning| tracing::warn!("{warning}"));
+
         // An ID that is new may have been another's before the last reload.
         for counters in self.runtime.workers.iter().map(|worker| &worker.counters) {
             let circuits = config.circuits.iter().filter(|it| running.circuit(it.id).is_none());

@@ -93,6 +93,6 @@ pub fn run(config: Config) -> Result<(), Error> {
     }
     tracing::info!("stopping");
     notify::stopping();
-    pe.plane.stop();
+    pe.stop();
     Ok(())
 }

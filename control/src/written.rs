@@ -77,6 +77,9 @@ impl Written {
             | Event::ReleaseDuplicates
             | Event::Bypassed(_)
             | Event::Snooped { .. }
+            | Event::Sighted(_)
+            | Event::LacpPartner { .. }
+            | Event::NextHops { .. }
             | Event::Ring(..) => {}
         }
     }

@@ -46,16 +46,17 @@ drop_reasons! {
     CircuitDown "circuit_down" "the circuit is down and has no backup"
     RerouteTargetDown "reroute_target_down" "already rerouted, and this circuit is down too"
     BadSourceMac "bad_source_mac" "a multicast or zero source MAC"
-    LinkLocal "link_local" "a control frame that bridges do not relay"
+    LinkLocal "link_local" "a control frame that stays on its link"
     Storm "storm" "broadcast, multicast or unknown, beyond the circuit's storm_limit"
     SameCircuit "same_circuit" "the destination is on the circuit that it came from"
     NoFloodTarget "no_flood_target" "flooded, with nowhere to go"
     NoRemote "no_remote" "no remote PE is known for it"
     NoRoute "no_route" "no route to the SID has a live, resolved next hop"
-    Mtu "mtu" "longer than the outgoing port's MTU"
+    Mtu "mtu" "longer than the outgoing port's MTU, or than its memif peer's buffers"
     NoBuffer "no_buffer" "no packet buffer or headroom was free"
     PortDown "port_down" "the port went down with the frame in its queue"
     TxFull "tx_full" "the port did not take the frame in time"
+    NoNextHeader "no_next_header" "next header 59 at a SID, which older SRv6 code sends for Ethernet: it must be 143"
 }
 
 /// A count with one writer, so that it needs no locked instruction.

@@ -12,7 +12,7 @@ use crate::{
     doorbell::Doorbell,
     lacp::Exchange,
     observer::Observer,
-    tables::{Binding, CircuitId, PortId},
+    tables::{Binding, CircuitId, PortId, ServiceId},
     wire::{Mac, ring::Notice},
 };
 
@@ -40,6 +40,25 @@ pub enum Report {
     },
 }
 
+/// A sign that a host uses an IP address. It is too weak to make a binding of (RFC 9161 §3.2), but
+/// it can cast doubt on one, or lift that doubt.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sighting {
+    pub bridge: ServiceId,
+    pub ip: IpAddr,
+    pub mac: Mac,
+    /// Set if the host is on a local circuit, and would answer a probe there.
+    pub circuit: Option<CircuitId>,
+}
+
+/// All that a worker tells the control thread, in the order in which it happened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Message {
+    Report(Report),
+    Sighting(Sighting),
+}
+
 /// A frame of our own, for a worker to send.
 pub(crate) struct Outgoing {
     pub port: PortId,
@@ -47,7 +66,7 @@ pub(crate) struct Outgoing {
 }
 
 pub struct Mailbox {
-    pub(crate) reports: ArrayQueue<Report>,
+    pub(crate) reports: ArrayQueue<Message>,
     pub(crate) outgoing: ArrayQueue<Outgoing>,
     pub(crate) lacp: Exchange,
     pub observer: Observer,
@@ -68,8 +87,16 @@ impl Mailbox {
         }
     }
 
-    pub fn take_report(&self) -> Option<Report> {
+    pub fn take(&self) -> Option<Message> {
         self.reports.pop()
+    }
+
+    /// Passes over any other message.
+    pub fn take_report(&self) -> Option<Report> {
+        std::iter::from_fn(|| self.take()).find_map(|message| match message {
+            Message::Report(report) => Some(report),
+            Message::Sighting(_) => None,
+        })
     }
 
     /// False if the frame is too long, or the worker is too far behind.

@@ -12,7 +12,7 @@ use std::{
 use crate::{
     counters::Counters,
     egress::{self, Outbox},
-    forward::Forwarder,
+    forward::{Doubts, Forwarder},
     lacp::Relay,
     links::{IDLE_AFTER, Links},
     mailbox::Mailbox,
@@ -48,6 +48,7 @@ pub struct Worker<Q: Queue> {
     tables: Reader,
     shared: Shared,
     reporter: Reporter,
+    doubts: Doubts,
     icmp_errors: TokenBucket,
     /// By `CircuitId`.
     storms: Box<[TokenBucket]>,
@@ -63,6 +64,7 @@ impl<Q: Queue> Worker<Q> {
             reporter: Reporter::new(shared.mailbox.clone()),
             tables,
             shared,
+            doubts: Doubts::new(),
             icmp_errors: TokenBucket::default(),
             storms: vec![TokenBucket::default(); 1 << u16::BITS].into(),
         }
@@ -103,6 +105,7 @@ impl<Q: Queue> Worker<Q> {
             outboxes: &mut self.outboxes,
             queues: &mut self.queues,
             reporter: &mut self.reporter,
+            doubts: &mut self.doubts,
             icmp_errors: &mut self.icmp_errors,
             storms: &mut self.storms,
         };

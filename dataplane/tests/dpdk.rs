@@ -7,6 +7,9 @@
 mod rig;
 
 use std::{
+    ffi::c_void,
+    ptr::null_mut,
+    sync::atomic::{AtomicU16, Ordering},
     thread,
     time::{Duration, Instant},
 };
@@ -22,6 +25,28 @@ use sidestep_dataplane::{
     runtime::{Bare, Settings},
     worker::{Poll, Shared, Worker},
 };
+
+/// The largest number of frames that any driver has been asked for in one call.
+static LARGEST_REQUEST: AtomicU16 = AtomicU16::new(0);
+
+/// DPDK calls this after each receive call, with what the driver was asked for.
+#[expect(unsafe_code)]
+fn watch_requests(port: u16) {
+    extern "C" fn note(
+        _: u16,
+        _: u16,
+        _: *mut *mut dpdk_sys::rte_mbuf,
+        received: u16,
+        asked: u16,
+        _: *mut c_void,
+    ) -> u16 {
+        LARGEST_REQUEST.fetch_max(asked, Ordering::Relaxed);
+        received
+    }
+    // SAFETY: the port has a queue 0, and the callback touches no mbuf.
+    let added = unsafe { dpdk_sys::rte_eth_add_rx_callback(port, 0, Some(note), null_mut()) };
+    assert!(!added.is_null());
+}
 
 struct Bench {
     worker: Worker<PortQueue>,
@@ -47,6 +72,7 @@ fn open() -> Bare {
     let settings =
         Settings { workers: cpu.into_iter().collect(), poll: Poll::Busy, hugepages: false, ports };
     let bare = Bare::open(&settings).unwrap();
+    (0..2 * PORTS.len() as u16).for_each(watch_requests);
     let deadline = Instant::now() + Duration::from_secs(60);
     while let Some(port) = bare.first_down() {
         assert!(Instant::now() < deadline, "{port} does not connect");
@@ -76,6 +102,8 @@ impl Bench {
 
     fn work(&mut self) {
         while self.worker.round(self.now) > 0 {}
+        // The vector paths of i40e, ice and iavf corrupt their rings if they are asked for more.
+        assert_eq!(LARGEST_REQUEST.load(Ordering::Relaxed), 32);
     }
 
     fn take(&mut self, port: PortId) -> Vec<Frame> {
@@ -119,6 +147,7 @@ fn a_full_ring_and_an_empty_pool_cost_counted_drops_and_no_mbuf() {
     let offered = 10 * BURST;
     for _ in 0..offered / BURST {
         bench.offer(WEST, &to_sid(LINE_SID, &udp(FAR_HOST, CE_HOST, 1)), BURST);
+        assert_eq!(bench.worker.round(bench.now), BURST, "one round gathers several calls");
         bench.work();
     }
     assert!(bench.drops(TxFull) > 0 && bench.pool.count().0 > 0);

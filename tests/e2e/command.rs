@@ -6,7 +6,8 @@ use anyhow::Result;
 use nix::sys::signal::Signal;
 use sidestep_lab::Site;
 
-use crate::{binary, lone::node, sidestep};
+use crate::lone::{VPWS, node};
+use crate::{binary, sidestep};
 
 #[test]
 fn a_signal_stops_a_pe_cleanly_and_takes_its_socket_away() -> Result<()> {
@@ -91,4 +92,40 @@ fn show_without_a_pe_says_where_it_looked() {
     let output = sidestep(&["show", "ports", "--socket", "/proc/none.sock"]);
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("cannot reach /proc/none.sock"));
+}
+
+#[test]
+fn check_and_run_warn_of_a_core_mtu_that_is_too_small_and_give_the_one_needed() -> anyhow::Result<()>
+{
+    let site = sidestep_lab::Site::new(crate::binary())?;
+    for (mtu, warnings) in [(1500, 1), (1561, 1), (1562, 0)] {
+        let config = node().replace("iface=core\"", &format!("iface=core\"\nmtu = {mtu}")) + VPWS;
+        let (pe, file) = (site.start("run", "pe", &config)?, site.path("pe.toml"));
+        let checked = |options: &[&str]| {
+            let output = sidestep(&[&["check", file.to_str().unwrap()], options].concat());
+            assert!(output.status.success());
+            String::from_utf8(output.stdout).unwrap()
+        };
+        for text in [pe.log(), checked(&[]), checked(&["--json"])] {
+            assert_eq!(text.matches("needs an `mtu` of 1562").count(), warnings, "{text}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn eal_args_reach_dpdk_and_a_wrong_one_is_named_as_the_cause() -> anyhow::Result<()> {
+    let site = sidestep_lab::Site::new(crate::binary())?;
+    let with = |arguments| node().replace("[dpdk]", &format!("[dpdk]\neal_args = {arguments}"));
+    let _pe = site.start("run", "pe", &with("['--vdev net_tap9,iface=extra']"))?;
+    site.namespace.run("ip link show extra")?;
+    let other = sidestep_lab::Site::new(crate::binary())?;
+    for wrong in ["['--no-such-option']", "['--iova-mode=va', 'stray']"] {
+        let error = other.start("run", "pe", &with(wrong)).err().unwrap().to_string();
+        assert!(
+            error.contains("cannot start DPDK") && error.contains("check `eal_args`"),
+            "{error}"
+        );
+    }
+    Ok(())
 }

@@ -1,12 +1,16 @@
 //! `sidestep doctor`, on a machine with one thing wrong at a time.
 
-use std::{os::unix::net::UnixListener, process::Output};
+use std::{
+    fs,
+    os::unix::{fs::PermissionsExt, net::UnixListener},
+    process::{Command, Output},
+};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
+    binary,
     machine::{ACCESS, CORE, CPUS, ETHERNET, Machine, PAGES, pci},
-    sidestep,
 };
 
 fn doctor(machine: &Machine, dpdk: &str, options: &[&str]) -> Output {
@@ -19,7 +23,10 @@ fn doctor(machine: &Machine, dpdk: &str, options: &[&str]) -> Output {
     machine.write("pe.toml", &config);
     let [config, root] =
         [&machine.path("pe.toml"), machine.root()].map(|it| it.display().to_string());
-    sidestep(&[&["doctor", &config, "--root", &root], options].concat())
+    // The machine's own `ip` is the only command that the doctor may find.
+    let mut command = Command::new(binary());
+    command.args(["doctor", &config, "--root", &root]).args(options);
+    command.env("PATH", machine.path("bin")).output().unwrap()
 }
 
 /// Each finding that is not ok, on one line. Only a fault fails the command.
@@ -69,6 +76,31 @@ fn a_nic_must_exist_and_have_the_driver_that_suits_it() {
     assert!(complaints(&machine).is_empty());
     machine.write(&pci(ACCESS, "class"), "0x010802");
     assert_only(complaints(&machine), "fault", "there is no NIC at 0000:3b:00.1");
+}
+
+#[test]
+fn a_vf_needs_trust_on_and_spoofchk_off() {
+    const PF: &str = "0000:3a:00.0";
+    let machine = Machine::new();
+    machine.write(&pci(ACCESS, "device"), "0x1889");
+    assert_only(complaints(&machine), "warning", "its PF is on the host");
+
+    machine.link(&pci(ACCESS, "physfn"), format!("../{PF}"));
+    machine.link(&pci(PF, "virtfn3"), format!("../{ACCESS}"));
+    machine.write(&pci(PF, "net/ens1/ifindex"), "2");
+    assert_only(complaints(&machine), "warning", "`ip link show ens1` does not give its settings");
+
+    let complaints_when = |trust: bool, spoofchk: bool| {
+        let vf = |number, trust| json!({"vf": number, "spoofchk": spoofchk, "trust": trust});
+        let links = json!([{"ifname": "ens1", "vfinfo_list": [vf(2, !trust), vf(3, trust)]}]);
+        machine.write("bin/ip", &format!("#!/bin/sh\n[ \"$5\" = ens1 ] && echo '{links}'"));
+        fs::set_permissions(machine.path("bin/ip"), fs::Permissions::from_mode(0o755)).unwrap();
+        complaints(&machine)
+    };
+    let cure = "ip link set ens1 vf 3 trust on spoofchk off";
+    assert_only(complaints_when(false, false), "fault", &format!("neighbour discovery | {cure}"));
+    assert_only(complaints_when(true, true), "fault", &format!("send from other MACs | {cure}"));
+    assert!(complaints_when(true, false).is_empty());
 }
 
 #[test]

@@ -3,11 +3,13 @@
 
 mod ac_df;
 mod command;
+mod dead_ends;
 mod demo;
 mod doctor;
 mod evpn;
 mod faults;
 mod generator;
+mod ip_moves;
 mod lacp;
 mod link_cut;
 mod lone;

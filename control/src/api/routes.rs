@@ -2,7 +2,7 @@
 
 use super::proto;
 use crate::{
-    evpn::route::{Attributes, MAX_ET, Nlri},
+    evpn::route::{Attributes, MAX_ET, Nlri, Preference},
     pe::Pe,
     plane::Plane,
     route_server::Kind,
@@ -68,6 +68,9 @@ fn communities(route: &Attributes) -> Vec<String> {
     }
     words.extend(route.mobility.map(|mobility| format!("sequence={}", mobility.sequence)));
     words.extend(route.layer2.filter(|it| it.mtu != 0).map(|it| format!("mtu={}", it.mtu)));
+    let local_pref =
+        Some(route.preference.local_pref).filter(|&it| it != Preference::default().local_pref);
+    words.extend(local_pref.map(|local_pref| format!("local-pref={local_pref}")));
     if let Some(election) = route.df_election {
         words.push(election.algorithm.name().into());
         words.extend(
@@ -79,6 +82,7 @@ fn communities(route: &Attributes) -> Vec<String> {
 
     let (layer2, arp_nd) = (route.layer2.unwrap_or_default(), route.arp_nd.unwrap_or_default());
     let flags = [
+        ("default-gateway", route.is_default_gateway),
         ("sticky", route.mobility.is_some_and(|it| it.sticky)),
         ("primary", layer2.primary),
         ("backup", layer2.backup),

@@ -24,6 +24,8 @@ pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
     let links = pe.runtime.links.get();
     let rows = pe.config.ports.iter().zip(&pe.runtime.ports).map(|(port, device)| {
         let Status { carrier, lacp } = pe.runtime.links.status(port.id);
+        let falls_back = links.is_up(port.id) && pe.runtime.links.without_partner().is_up(port.id);
+        let is_held = pe.plane.engine().is_some_and(|engine| engine.is_held_down(port.id));
         proto::Port {
             name: port.settings.name.clone(),
             role: if port.role == Role::Core { "core" } else { "access" }.into(),
@@ -40,9 +42,13 @@ pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
                 .saturating_sub(pe.missed_before.get(usize::from(port.id)).copied().unwrap_or(0)),
             carrier: carrier.name().into(),
             interrupt: device.has_link_interrupt(),
-            lacp: lacp.map(|lacp| lacp.state.name().into()),
+            lacp: lacp.map(|lacp| if falls_back { "fallback" } else { lacp.state.name() }.into()),
             actor: lacp.map(|lacp| lacp.actor.to_string()),
             partner: lacp.and_then(|lacp| Some(lacp.partner?.to_string())),
+            reason: match is_held {
+                true => Some("the far end of its VPWS is down".into()),
+                false => device.link_fault().filter(|_| !links.is_up(port.id)),
+            },
         }
     });
     rows.collect()
@@ -242,7 +248,7 @@ pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
 pub(super) fn neighbors(pe: &Pe) -> impl Iterator<Item = proto::Neighbor> + use<> {
     let (config, neighbors) = (pe.config.clone(), pe.plane.engine().map(Engine::neighbors));
     neighbors.into_iter().flatten().filter_map(move |((bridge, ip), neighbor)| {
-        let Neighbor { binding, origin, circuit, pe } = neighbor;
+        let Neighbor { binding, origin, circuit, pe, .. } = neighbor;
         Some(proto::Neighbor {
             evi: config.service(bridge)?.evi,
             ip: ip.to_string(),

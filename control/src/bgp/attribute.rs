@@ -4,7 +4,8 @@
 use std::{iter, net::IpAddr};
 
 pub(crate) use rustbgpd_wire::constants::attr_type::{
-    EXTENDED_COMMUNITIES, MP_REACH_NLRI, ORIGIN, PMSI_TUNNEL, PREFIX_SID,
+    AS_PATH, EXTENDED_COMMUNITIES, LOCAL_PREF, MP_REACH_NLRI, MULTI_EXIT_DISC, NEXT_HOP, ORIGIN,
+    PMSI_TUNNEL, PREFIX_SID,
 };
 use rustbgpd_wire::{
     DecodeError, ErrorDisposition,
@@ -21,8 +22,8 @@ pub(crate) type Raw<'a> = (u8, &'a [u8]);
 /// A whole attribute. The caller keeps `value` within the size of a message.
 pub(crate) fn frame(code: u8, value: &[u8]) -> Vec<u8> {
     let flags = match code {
-        ORIGIN => TRANSITIVE,
-        MP_REACH_NLRI => OPTIONAL,
+        ORIGIN | AS_PATH | LOCAL_PREF => TRANSITIVE,
+        MP_REACH_NLRI | MULTI_EXIT_DISC => OPTIONAL,
         _ => OPTIONAL | TRANSITIVE,
     };
     let mut whole = Vec::new();
@@ -63,7 +64,23 @@ pub(crate) fn each(mut bytes: &[u8]) -> impl Iterator<Item = (u8, Raw<'_>)> {
 /// An error ends a BGP session.
 pub(crate) fn decode(bytes: &[u8]) -> Result<RevisedAttributeDecode, DecodeError> {
     let (four_octet_as, is_ibgp) = (true, true);
-    decode_path_attributes_revised(bytes, four_octet_as, is_ibgp, &[])
+    decode_path_attributes_revised(&without_next_hop(bytes), four_octet_as, is_ibgp, &[])
+}
+
+/// NEXT_HOP is for IPv4 routes alone. Beside MP_REACH_NLRI it is ignored, whatever it holds
+/// (RFC 4760 §3).
+fn without_next_hop(bytes: &[u8]) -> Vec<u8> {
+    let (mut kept, mut rest) = (Vec::with_capacity(bytes.len()), bytes);
+    let mut before = rest;
+    while let Some((code, _)) = take(&mut rest) {
+        if code != NEXT_HOP {
+            kept.extend(before.strip_suffix(rest).unwrap_or_default());
+        }
+        before = rest;
+    }
+    // What cannot be framed is left for the decoder to judge.
+    kept.extend(rest);
+    kept
 }
 
 /// Why the routes must be treated as withdrawn, if they must.

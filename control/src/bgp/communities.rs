@@ -2,9 +2,13 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::nlri::{IMPLICIT_NULL, Kind};
+use super::{
+    best_path::Merits,
+    nlri::{IMPLICIT_NULL, Kind},
+};
 use crate::evpn::route::{
-    Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Redundancy, RouteTarget,
+    Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Preference, Redundancy,
+    RouteTarget,
 };
 
 const ROUTE_TARGET: u8 = 0x02;
@@ -69,6 +73,7 @@ pub(super) fn decode(
     let first = |wanted| all(communities, wanted).next();
     let targets = communities.iter().filter(|bytes| matches!(bytes, [0..=2, ROUTE_TARGET, ..]));
     attributes.route_targets = targets.copied().map(RouteTarget).collect();
+    attributes.is_default_gateway = is_default_gateway(communities);
     attributes.mobility = mobility(communities);
     attributes.es_import = first(ES_IMPORT);
     attributes.layer2 = first(LAYER2).map(read_layer2);
@@ -86,10 +91,24 @@ pub(super) fn decode(
     Ok(u32::from_be_bytes([0, a, b, c]))
 }
 
-/// A gateway's MAC is in many places at once, and does not move (rfc7432bis §10.1).
-pub(crate) fn mobility(communities: &[[u8; 8]]) -> Option<Mobility> {
-    let is_gateway = communities.iter().any(|bytes| bytes.starts_with(&DEFAULT_GATEWAY));
-    all(communities, MAC_MOBILITY).next().filter(|_| !is_gateway).map(read_mobility)
+/// For the route server, which decodes no more of a route than it needs to rank it.
+pub(crate) fn merits(communities: &[[u8; 8]], preference: Preference) -> Merits {
+    Merits {
+        is_default_gateway: is_default_gateway(communities),
+        mobility: mobility(communities).unwrap_or_default(),
+        has_layer2_attributes: all(communities, LAYER2).next().is_some(),
+        preference,
+    }
+}
+
+fn is_default_gateway(communities: &[[u8; 8]]) -> bool {
+    communities.iter().any(|bytes| bytes.starts_with(&DEFAULT_GATEWAY))
+}
+
+/// A gateway's MAC is in many places at once, and does not move (rfc7432bis §10.1.1).
+fn mobility(communities: &[[u8; 8]]) -> Option<Mobility> {
+    let first = all(communities, MAC_MOBILITY).next();
+    first.filter(|_| !is_default_gateway(communities)).map(read_mobility)
 }
 
 /// The values of one sub-type. Most often all but the first are ignored (rfc7432bis §7.14.2).

@@ -7,7 +7,7 @@ use rustbgpd_wire::{PathAttribute, PmsiTunnelType};
 use super::{
     Codepoints, Complaints, REMEMBERED,
     attribute::{self, PREFIX_SID},
-    communities,
+    best_path, communities,
     nlri::{self, Kind, Received},
     sid,
 };
@@ -104,6 +104,14 @@ impl Decoder {
     }
 }
 
+/// Whether a PE could use the route. It needs no PE's config: a service SID is judged the same
+/// under any Reroute codepoints.
+pub(crate) fn is_usable(received: Received, next_hop: IpAddr, attributes: &[u8]) -> bool {
+    let Received { nlri, esi, label_field } = received;
+    let context = Context { kind: Kind::of(&nlri), next_hop, esi, label_field };
+    decode(context, attributes, Codepoints::default()).is_ok()
+}
+
 fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     let Context { kind, next_hop, esi, label_field } = context;
     if next_hop.is_unspecified() || next_hop.is_multicast() {
@@ -112,7 +120,8 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     let all = checked(bytes)?;
     let communities = all.iter().filter_map(PathAttribute::extended_communities).flatten();
     let communities: Vec<_> = communities.map(|one| one.as_u64().to_be_bytes()).collect();
-    let mut attributes = Attributes { esi, ..Attributes::new(next_hop) };
+    let preference = best_path::read_preference(&all);
+    let mut attributes = Attributes { esi, preference, ..Attributes::new(next_hop) };
     let esi_label_field = communities::decode(&communities, kind, &mut attributes)?;
 
     // Where a SID's transposed bits are (RFC 9252 §6).

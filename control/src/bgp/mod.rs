@@ -1,6 +1,7 @@
 //! EVPN routes to and from BGP's encodings.
 
 pub(crate) mod attribute;
+pub(crate) mod best_path;
 pub(crate) mod communities;
 mod complaints;
 mod decoder;
@@ -13,7 +14,7 @@ pub(crate) mod sid;
 mod tests;
 
 pub(crate) use complaints::Complaints;
-pub(crate) use decoder::Decoder;
+pub(crate) use decoder::{Decoder, is_usable};
 pub(crate) use encoder::Encoder;
 
 /// How many sets of attributes a decoder or an encoder remembers before it starts afresh.

@@ -16,7 +16,7 @@ pub(super) const IMPLICIT_NULL: u32 = 0x30;
 
 /// The kinds of route that read their attributes differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     PerEs,
     PerEvi,
     MacIp,
@@ -25,6 +25,8 @@ pub(super) enum Kind {
 }
 
 impl Kind {
+    pub const COUNT: usize = Self::Segment as usize + 1;
+
     pub fn of(nlri: &Nlri) -> Self {
         match nlri {
             Nlri::AutoDiscovery { tag: MAX_ET, .. } => Self::PerEs,

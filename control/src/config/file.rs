@@ -13,7 +13,7 @@ use toml::Spanned;
 
 use super::{
     Mode, Role,
-    ranges::Run,
+    ranges::{Run, Vlan},
     values::{Number, Text},
 };
 use crate::{
@@ -72,6 +72,8 @@ pub(super) struct Dpdk {
     pub workers: Option<Spanned<Vec<Number<usize, 0, 1023>>>>,
     pub poll: Option<Text<Poll>>,
     pub hugepages: Option<bool>,
+    #[serde(default)]
+    pub eal_args: Vec<Spanned<String>>,
 }
 
 #[derive(Deserialize)]
@@ -84,6 +86,7 @@ pub(super) struct Port {
     pub address: Option<Prefix>,
     pub mtu: Option<Spanned<Number<u16, 576, 9216>>>,
     pub up_delay: Option<Time>,
+    pub flow_control: Option<Flag>,
     pub lacp: Option<Spanned<super::lacp::Written>>,
 }
 
@@ -134,6 +137,7 @@ pub(super) struct Vpws {
     pub local_id: Option<Spanned<Run<0xff_ffff>>>,
     pub remote_id: Option<Spanned<Run<0xff_ffff>>>,
     pub mtu_check: Option<Flag>,
+    pub link_loss_forwarding: Option<Flag>,
     pub circuit: Circuit,
 }
 
@@ -141,7 +145,8 @@ pub(super) struct Vpws {
 #[serde(deny_unknown_fields)]
 pub(super) struct Circuit {
     pub port: Spanned<String>,
-    pub vlan: Option<Spanned<Run<4094>>>,
+    pub vlan: Option<Spanned<Vlan>>,
+    pub tpid: Option<Spanned<Number<u16, 0, 0xffff>>>,
     pub macs: Option<Spanned<Vec<Spanned<Text<Mac>>>>>,
     pub reroute_argument: Option<SidBits>,
     pub split_horizon_argument: Option<SidBits>,

@@ -22,6 +22,8 @@ struct Keys {
     key: Option<Number<u16, 1, 0xffff>>,
     port_number: Option<Number<u16, 1, 0xffff>>,
     rate: Option<Text<Rate>>,
+    #[serde(default)]
+    fallback: bool,
 }
 
 /// A flag or a table.
@@ -71,7 +73,10 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         }
         policies.push(policy);
     }
-    config.ports.iter_mut().zip(policies).for_each(|(port, policy)| port.settings.link = policy);
+    for ((port, written), policy) in config.ports.iter_mut().zip(&file.port).zip(policies) {
+        let keys = written.lacp.as_ref().and_then(|lacp| lacp.as_ref().0.as_ref());
+        (port.settings.link, port.lacp_fallback) = (policy, keys.is_some_and(|keys| keys.fallback));
+    }
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! A PE's configuration, checked and with its defaults filled in.
 
+mod eal;
 mod evpn;
 mod file;
 mod instances;
@@ -16,6 +17,7 @@ mod time;
 mod tls;
 mod underlay;
 mod values;
+mod warnings;
 
 use std::{
     net::{Ipv6Addr, SocketAddr},
@@ -31,7 +33,7 @@ pub(crate) use server::{Neighbor, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
-    wire::Mac,
+    wire::{Mac, ethernet::Tagging},
     worker::Poll,
 };
 pub(crate) use slots::Slots;
@@ -77,6 +79,7 @@ pub(crate) struct Dpdk {
     pub workers: Vec<usize>,
     pub poll: Poll,
     pub hugepages: bool,
+    pub eal_args: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +94,9 @@ pub(crate) struct Port {
     pub role: Role,
     pub settings: PortSettings,
     pub address: Option<Ipv6Net>,
+    pub flow_control: bool,
+    /// It may forward while its partner speaks no LACP.
+    pub lacp_fallback: bool,
 }
 
 #[derive(Debug)]
@@ -134,6 +140,9 @@ pub(crate) struct Circuit {
     pub id: CircuitId,
     pub name: String,
     pub attachment: Attachment,
+    pub tagging: Tagging,
+    /// Of a VPWS: its port is held down while the far end is down.
+    pub link_loss_forwarding: bool,
     /// The V of the DF election.
     pub election_tag: u32,
     pub macs: Vec<Mac>,
@@ -155,13 +164,20 @@ pub(crate) struct Limits {
 
 /// Checks the config of a PE or of a route server, and returns its summary.
 pub fn check(path: &Path) -> Result<String, Error> {
+    Ok(check_with_warnings(path)?.0)
+}
+
+/// Returns the summary, and what is valid but unlikely to be meant.
+pub fn check_with_warnings(path: &Path) -> Result<(String, Vec<String>), Error> {
     check_bytes(path, &source::read(path)?)
 }
 
-pub(crate) fn check_bytes(path: &Path, bytes: &[u8]) -> Result<String, Error> {
+pub(crate) fn check_bytes(path: &Path, bytes: &[u8]) -> Result<(String, Vec<String>), Error> {
     source::interpret(path, bytes, |text, folder| match Config::parse(text, folder) {
-        Err(_) if server::is_for_server(text) => Ok(ServerConfig::parse(text, folder)?.summary()),
-        config => Ok(config?.summary()),
+        Err(_) if server::is_for_server(text) => {
+            Ok((ServerConfig::parse(text, folder)?.summary(), Vec::new()))
+        }
+        config => config.map(|config| (config.summary(), config.warnings())),
     })
 }
 

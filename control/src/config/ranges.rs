@@ -34,16 +34,60 @@ impl<'de, const MAX: i64> Deserialize<'de> for Run<MAX> {
     }
 }
 
-/// A written number, whatever its limit.
-trait Stepping {
-    fn parts(&mut self) -> (&mut u32, u32, std::ops::Range<usize>);
+/// A circuit's `vlan`.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Vlan {
+    Untagged,
+    Numbered(Run<4094>),
 }
 
-impl<const MAX: i64> Stepping for Spanned<Run<MAX>> {
-    fn parts(&mut self) -> (&mut u32, u32, std::ops::Range<usize>) {
-        let span = self.span();
-        let Run(first, more) = self.get_mut();
-        (first, *more, span)
+impl Vlan {
+    pub fn id(self) -> Option<u16> {
+        match self {
+            Self::Untagged => None,
+            Self::Numbered(Run(id, _)) => Some(id as u16),
+        }
+    }
+
+    /// How many more its range has.
+    fn more(self) -> u32 {
+        match self {
+            Self::Untagged => 0,
+            Self::Numbered(Run(_, more)) => more,
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Vlan {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let written = toml::Value::deserialize(deserializer)?;
+        let word = written.as_str().map(str::trim).filter(|it| it.starts_with(char::is_alphabetic));
+        match word {
+            Some(word) if word.eq_ignore_ascii_case("untagged") => Ok(Self::Untagged),
+            Some(word) => Err(de::Error::custom(format!(
+                "{word:?} is neither \"untagged\" nor a whole number from 1 to 4094"
+            ))),
+            None => Run::deserialize(written)
+                .map(Self::Numbered)
+                .map_err(|it| de::Error::custom(it.message())),
+        }
+    }
+}
+
+/// A written number whatever its limit: its value, how many follow it, and where it is written.
+type Step<'a> = (&'a mut u32, u32, std::ops::Range<usize>);
+
+fn step<const MAX: i64>(number: &mut Spanned<Run<MAX>>) -> Step<'_> {
+    let span = number.span();
+    let Run(first, more) = number.get_mut();
+    (first, *more, span)
+}
+
+fn vlan_step(circuit: &mut file::Circuit) -> Option<Step<'_>> {
+    let span = span(&circuit.vlan)?;
+    match circuit.vlan.as_mut()?.get_mut() {
+        Vlan::Untagged => None,
+        Vlan::Numbered(Run(first, more)) => Some((first, *more, span)),
     }
 }
 
@@ -53,13 +97,12 @@ pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
     file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
     file.vpws.iter().try_for_each(|vpws| check_vpws(vpws, &mut room))?;
     expand_each(&mut file.bridge, |bridge| {
-        let vlans = bridge.circuit.iter_mut().filter_map(|circuit| circuit.vlan.as_mut());
-        [&mut bridge.evi as _].into_iter().chain(vlans.map(|vlan| vlan as _)).collect()
+        let vlans = bridge.circuit.iter_mut().filter_map(vlan_step);
+        [step(&mut bridge.evi)].into_iter().chain(vlans).collect()
     })?;
     expand_each(&mut file.vpws, |vpws| {
         let ids = [Some(&mut vpws.evi), vpws.local_id.as_mut(), vpws.remote_id.as_mut()];
-        let vlan = vpws.circuit.vlan.as_mut().map(|vlan| vlan as _);
-        ids.into_iter().flatten().map(|id| id as _).chain(vlan).collect()
+        ids.into_iter().flatten().map(step).chain(vlan_step(&mut vpws.circuit)).collect()
     })
 }
 
@@ -68,7 +111,9 @@ fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
     if copies == 0 {
         let mut vlans = bridge.circuit.iter().filter_map(|circuit| circuit.vlan.as_ref());
         let why = "a bridge for each VLAN needs a range in `evi` too";
-        return vlans.find(|it| it.as_ref().1 != 0).map_or(Ok(()), |it| Err(Fault::at(it, why)));
+        return vlans
+            .find(|it| it.as_ref().more() != 0)
+            .map_or(Ok(()), |it| Err(Fault::at(it, why)));
     }
     let keys = [
         ("function", span(&bridge.function)),
@@ -85,7 +130,7 @@ fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
 
 fn check_vpws(vpws: &file::Vpws, room: &mut usize) -> Result<(), Fault> {
     let ids = [Some(&vpws.evi), vpws.local_id.as_ref(), vpws.remote_id.as_ref()];
-    let vlans = vpws.circuit.vlan.as_ref().map_or(0, |vlan| vlan.as_ref().1);
+    let vlans = vpws.circuit.vlan.as_ref().map_or(0, |vlan| vlan.as_ref().more());
     let copies = ids.into_iter().flatten().map(|id| id.as_ref().1).fold(vlans, u32::max);
     if copies > 0 {
         refuse_keys([("function", span(&vpws.function))], NOT_FOR_A_RANGE)?;
@@ -112,11 +157,11 @@ fn reserve(room: &mut usize, at: &file::Evi, copies: u32, size: usize) -> Result
 
 fn expand_each<T: Clone>(
     services: &mut Vec<T>,
-    numbers: fn(&mut T) -> Vec<&mut dyn Stepping>,
+    numbers: fn(&mut T) -> Vec<Step<'_>>,
 ) -> Result<(), Fault> {
     for mut service in std::mem::take(services) {
         let mut steps = 0;
-        for (_, more, span) in numbers(&mut service).into_iter().map(Stepping::parts) {
+        for (_, more, span) in numbers(&mut service) {
             if steps != 0 && more != 0 && more != steps {
                 let message = format!(
                     "this range has {} numbers and the one before it {}: make them alike",
@@ -135,7 +180,7 @@ fn expand_each<T: Clone>(
         }
         for step in 0..steps {
             services.push(service.clone());
-            for (first, more, _) in numbers(&mut service).into_iter().map(Stepping::parts) {
+            for (first, more, _) in numbers(&mut service) {
                 *first += u32::from(step < more);
             }
         }

@@ -9,7 +9,10 @@ use std::{
 
 use sidestep_dataplane::{
     tables::{Attachment, CircuitId, Gate, PortId, ServiceId, ServiceKind},
-    wire::Mac,
+    wire::{
+        Mac,
+        ethernet::{CUSTOMER_TAG, SERVICE_TAG, Tagging},
+    },
 };
 use toml::Spanned;
 
@@ -17,6 +20,7 @@ use super::{
     Bridge, Circuit, Config, Kind, Limits, Role, Segment, Service,
     evpn::NEEDS_OWN_SERVER,
     file,
+    ranges::Vlan,
     source::{Fault, is_set, on, refuse_keys, require, span},
     time::age,
     underlay::port_named,
@@ -44,7 +48,27 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         macs: HashSet::new(),
     };
     file.bridge.iter().try_for_each(|bridge| checker.bridge(bridge))?;
-    file.vpws.iter().try_for_each(|vpws| checker.vpws(vpws))
+    file.vpws.iter().try_for_each(|vpws| checker.vpws(vpws))?;
+    file.vpws.iter().try_for_each(|vpws| check_link_loss(vpws, config))
+}
+
+/// Taking the port down must cut off no other service.
+fn check_link_loss(vpws: &file::Vpws, config: &Config) -> Result<(), Fault> {
+    let key = [("link_loss_forwarding", on(&vpws.link_loss_forwarding))];
+    if !is_set(&vpws.link_loss_forwarding) {
+        return Ok(());
+    }
+    let port = port_named(&config.ports, &vpws.circuit.port, Role::Access)?;
+    if config.evpn.is_none() {
+        refuse_keys(key, "needs [evpn] and a [route_server], which tell of the far end's failure")
+    } else if vpws.circuit.vlan.is_some() || config.circuits_on(port.id).count() > 1 {
+        refuse_keys(
+            key,
+            "takes the whole port down: give this VPWS a port of its own, and no `vlan`",
+        )
+    } else {
+        Ok(())
+    }
 }
 
 /// Remembers what has been taken, and by whom.
@@ -68,6 +92,9 @@ struct Owner {
     /// A VPWS's own ID.
     local_id: Option<u32>,
     proxy_arp: bool,
+    link_loss_forwarding: bool,
+    /// What a circuit with a VLAN and no `tpid` delivers.
+    default_tpid: Option<u16>,
     span: Range<usize>,
 }
 
@@ -78,7 +105,11 @@ impl Checker<'_> {
             refuse_keys([("proxy_arp", on(&bridge.proxy_arp))], NEEDS_OWN_SERVER)?;
         }
         let proxy_arp = bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref());
-        let owner = Owner { proxy_arp, ..self.owner(ServiceKind::Bridge, &bridge.evi)? };
+        // Beside a circuit that names its TPID, one that does not is meant as 802.1Q.
+        let default_tpid =
+            bridge.circuit.iter().any(|it| it.tpid.is_some()).then_some(CUSTOMER_TAG);
+        let owner =
+            Owner { proxy_arp, default_tpid, ..self.owner(ServiceKind::Bridge, &bridge.evi)? };
         require!(self.evis.insert(owner.evi), &bridge.evi, "another bridge has EVI {}", owner.evi);
         let offset = (owner.evi % 0x3000) as u16;
         let function = self.function(&owner, "function", &bridge.function, 0x2000 + offset)?;
@@ -117,7 +148,9 @@ impl Checker<'_> {
 
     fn vpws(&mut self, vpws: &file::Vpws) -> Result<(), Fault> {
         let local_id = vpws.local_id.as_ref().map(|id| id.as_ref().0);
-        let owner = Owner { local_id, ..self.owner(ServiceKind::Vpws, &vpws.evi)? };
+        let link_loss_forwarding = is_set(&vpws.link_loss_forwarding);
+        let owner =
+            Owner { local_id, link_loss_forwarding, ..self.owner(ServiceKind::Vpws, &vpws.evi)? };
         require!(!self.evis.contains(&owner.evi), &vpws.evi, "a bridge has EVI {}", owner.evi);
         // The odd factor keeps a run of EVIs, of IDs or of both together free of collisions.
         let offset = owner.evi.wrapping_add(local_id.unwrap_or(0).wrapping_mul(20_253)) as u16;
@@ -161,6 +194,8 @@ impl Checker<'_> {
             evi,
             local_id: None,
             proxy_arp: false,
+            link_loss_forwarding: false,
+            default_tpid: None,
             span,
         })
     }
@@ -199,9 +234,13 @@ impl Checker<'_> {
         );
         let id = CircuitId(count as u16);
         let port = port_named(&self.config.ports, &circuit.port, Role::Access)?;
-        let vlan = circuit.vlan.as_ref().map(|vlan| vlan.as_ref().0 as u16);
-        let name = vlan
-            .map_or(port.settings.name.clone(), |vlan| format!("{}.{vlan}", port.settings.name));
+        let vlan = circuit.vlan.as_ref().and_then(|vlan| vlan.as_ref().id());
+        let tagging = tagging(circuit, owner.default_tpid)?;
+        let name = match (&port.settings.name, vlan) {
+            (port, Some(vlan)) => format!("{port}.{vlan}"),
+            (port, None) if tagging == Tagging::Untagged => format!("{port}.untagged"),
+            (port, None) => port.clone(),
+        };
         if let Some(other) = self.circuits.insert(name.clone(), owner.name.clone()) {
             let at = span(&circuit.vlan).unwrap_or(circuit.port.span());
             return Err(Fault::within(
@@ -266,6 +305,8 @@ impl Checker<'_> {
                 id,
                 name,
                 attachment,
+                tagging,
+                link_loss_forwarding: owner.link_loss_forwarding,
                 election_tag,
                 macs,
                 gate,
@@ -325,6 +366,19 @@ impl Checker<'_> {
             .objection_to(sid)
             .map_or(Ok(sid), |objection| Err(Fault::at(written, objection)))
     }
+}
+
+fn tagging(circuit: &file::Circuit, default_tpid: Option<u16>) -> Result<Tagging, Fault> {
+    let vlan = circuit.vlan.as_ref().map(|vlan| *vlan.as_ref());
+    let Some(id) = vlan.and_then(Vlan::id) else {
+        refuse_keys([("tpid", span(&circuit.tpid))], "needs a numbered `vlan`")?;
+        return Ok(if vlan.is_some() { Tagging::Untagged } else { Tagging::Transparent });
+    };
+    let Some(written) = &circuit.tpid else { return Ok(Tagging::Vlan { id, tpid: default_tpid }) };
+    let tpid = written.as_ref().0;
+    let is_known = matches!(tpid, CUSTOMER_TAG | SERVICE_TAG);
+    require!(is_known, written, "`tpid` is 0x8100 for 802.1Q, or 0x88a8 for 802.1ad");
+    Ok(Tagging::Vlan { id, tpid: Some(tpid) })
 }
 
 fn bits(written: &Option<file::SidBits>) -> Option<u16> {

@@ -8,6 +8,7 @@ use std::{
 };
 
 use toml::Spanned;
+use toml_parser::{Source, lexer::TokenKind};
 
 use crate::{Error, socket::LONGEST_PATH};
 
@@ -149,7 +150,31 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, usize> {
             1 + valid.filter(|&&byte| byte == b'\n').count()
         })?,
     };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    Ok(if text.is_ascii() { text } else { with_plain_spaces(&text) })
+}
+
+/// Web pages indent and align with no-break spaces and their kin, which TOML does not know. Inside
+/// quotes they stay, since a password may have one.
+fn with_plain_spaces(text: &str) -> String {
+    let is_invisible = |it| matches!(it, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
+    let is_odd = |it: char| !it.is_ascii() && (it.is_whitespace() || is_invisible(it));
+    let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
+    // The lexer takes such a space and a quote after it for one word, so it starts again after each.
+    let first_outside_quotes = |text: &str| {
+        let words = Source::new(text).lex().filter(|token| token.kind() == TokenKind::Atom);
+        let mut spans = words.map(|word| word.span().start()..word.span().end());
+        spans.find_map(|span| Some(span.start + text.get(span)?.find(is_odd)?))
+    };
+    while let Some((before, after)) =
+        first_outside_quotes(rest).and_then(|at| rest.split_at_checked(at))
+    {
+        let mut after = after.chars();
+        plain.push_str(before);
+        plain.extend(after.next().filter(|&it| !is_invisible(it)).map(|_| ' '));
+        rest = after.as_str();
+    }
+    plain + rest
 }
 
 /// Word processors and web pages put in characters that only look like TOML's.

@@ -345,3 +345,56 @@ fn a_port_may_not_have_the_name_of_another_ports_circuit() {
     let fault = parse(&STATIC.replace("\"office\"", "\"ce.100\"")).unwrap_err();
     assert!(fault.contains("already has circuit ce.100"), "{fault}");
 }
+
+#[test]
+fn the_spaces_of_a_web_page_read_as_plain_ones_except_inside_quotes() {
+    let read = |text: &str| meaning(&source::decode(text.as_bytes()).unwrap());
+    for space in ["\u{a0}", "\u{202f}", "\u{2003}", "\u{3000}", " \u{200b}", "\u{feff} "] {
+        let spaced =
+            STATIC.replace(" = ", &format!("{space}={space}")).replace(", ", &format!(",{space}"));
+        assert_eq!(read(&spaced.replace('\n', &format!("{space}\n{space}{space}"))), read(STATIC));
+    }
+    let quoted = "a\u{a0}=\u{a0}'b\u{a0}# \"c'\u{a0}#\u{a0}'\nd\u{a0}=\u{a0}\"\\\"\u{a0}\"";
+    let expected = "a = 'b\u{a0}# \"c' #\u{a0}'\nd = \"\\\"\u{a0}\"";
+    assert_eq!(source::decode(quoted.as_bytes()).unwrap(), expected);
+}
+
+#[test]
+fn a_circuit_may_be_untagged_or_name_its_tpid() {
+    let taggings = |first: &str, second: &str| {
+        let circuits = format!("[{{ port = 'ce', {first} }}, {{ port = 'ce', {second} }}]");
+        let config =
+            parse(&format!("{STATIC}\n[[bridge]]\nevi = 7\ncircuit = {circuits}")).unwrap();
+        let added = config.circuits.iter().filter(|it| it.attachment.service == ServiceId(1));
+        added.map(|circuit| (circuit.name.clone(), circuit.tagging)).collect::<Vec<_>>()
+    };
+    let vlan = |id, tpid| (format!("ce.{id}"), Tagging::Vlan { id, tpid });
+    let untagged = ("ce.untagged".to_owned(), Tagging::Untagged);
+    assert_eq!(taggings("vlan = 7", "vlan = ' Untagged'"), [vlan(7, None), untagged]);
+    assert_eq!(
+        taggings("vlan = 7", "vlan = 8, tpid = 0x88a8"),
+        [vlan(7, Some(0x8100)), vlan(8, Some(0x88a8))]
+    );
+}
+
+#[test]
+fn a_mistake_in_tags_eal_args_or_link_keys_is_refused_with_its_cause() {
+    let eal = |arguments| format!("hugepages = false\neal_args = {arguments}");
+    assert_refusals(
+        STATIC,
+        &[
+            ("vlan = 100", "vlan = 'native'", "neither \"untagged\" nor"),
+            ("vlan = 100", "vlan = 100\ntpid = 0x9100", "0x8100 for 802.1Q"),
+            ("vlan = 100", "vlan = 'untagged'\ntpid = 0x88a8", "needs a numbered `vlan`"),
+            ("iface=ce1\"", "iface=ce1\"\nflow_control = true", "is for a NIC"),
+            ("[[vpws]]", "[[vpws]]\nlink_loss_forwarding = true", "needs [evpn]"),
+            ("hugepages = false", &eal("['-l 0-3']"), "choose the CPUs with `workers`"),
+            ("hugepages = false", &eal("['--lcores=1']"), "choose the CPUs with `workers`"),
+            ("hugepages = false", &eal("['legacy-mem']"), "starts with a dash"),
+        ],
+    );
+    assert_refusals(
+        include_str!("../../../docs/examples/evpn-pe.toml"),
+        &[("[[vpws]]", "[[vpws]]\nlink_loss_forwarding = true", "a port of its own")],
+    );
+}

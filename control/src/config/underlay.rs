@@ -17,8 +17,8 @@ use sidestep_dataplane::{
 use toml::Spanned;
 
 use super::{
-    Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, Slots, file,
-    source::{Fault, require, socket_path, span},
+    Config, DEFAULT_SOCKET, Dpdk, Node, Port, Role, Route, Slots, eal, file,
+    source::{Fault, is_set, on, refuse_keys, require, socket_path, span},
 };
 
 const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
@@ -131,7 +131,8 @@ fn dpdk(dpdk: &file::Dpdk) -> Result<Dpdk, Fault> {
         );
     }
     let poll = dpdk.poll.map_or(Poll::Busy, |poll| poll.0);
-    Ok(Dpdk { workers, poll, hugepages: dpdk.hugepages.unwrap_or(true) })
+    let eal_args = eal::check(&dpdk.eal_args)?;
+    Ok(Dpdk { workers, poll, hugepages: dpdk.hugepages.unwrap_or(true), eal_args })
 }
 
 fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
@@ -186,6 +187,9 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
         if let Some(objection) = device.objection(mtu) {
             return Err(Fault::within(span(&port.mtu).unwrap_or(port.device.span()), objection));
         }
+        if !matches!(device, Device::Pci(_)) {
+            refuse_keys([("flow_control", on(&port.flow_control))], "is for a NIC: remove it")?;
+        }
         let mac =
             port.mac.map(|mac| mac.0).or_else(|| device.is_tap().then(|| tap_mac(node, &name)));
         let address = port.address.as_ref().map(|address| address.as_ref().0);
@@ -193,6 +197,8 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
             id: PortId(id),
             role,
             address,
+            flow_control: is_set(&port.flow_control),
+            lacp_fallback: false,
             settings: PortSettings { name, device, mtu, mac, link: Policy::default() },
         });
     }

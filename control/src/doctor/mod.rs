@@ -4,6 +4,7 @@ mod cpus;
 mod hugepages;
 mod machine;
 mod nics;
+mod vfs;
 
 use std::path::Path;
 
@@ -66,6 +67,7 @@ pub fn examine(config: &Config, root: &Path) -> Result<Vec<Finding>, Error> {
         devices.filter(|device| matches!(device, Device::Pci(_))).map(Device::name).collect();
 
     let mut findings = nics::examine(&machine, &nics);
+    findings.extend(nics.iter().filter_map(|nic| vfs::examine(&machine, nic)));
     findings.extend(hugepages::examine(&machine, config, &nics));
     findings.extend(cpus::examine(&machine, &config.dpdk.workers, &nics));
     Ok(findings)

@@ -1,15 +1,16 @@
 //! IP-to-MAC bindings: snooped here or heard by EVPN, for answering ARP and ND (RFC 9161).
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
     ops::RangeInclusive,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use hashbrown::HashMap;
 use sidestep_dataplane::{
-    tables::{Binding, CircuitId, ServiceId},
+    tables::{Binding, CircuitId, ServiceId, Trust},
     wire::Mac,
 };
 
@@ -18,13 +19,18 @@ use super::{
     clock::Timer,
     import::Topic,
     rib::Route,
-    route::{ArpNd, Attributes, Nlri},
+    route::{ArpNd, Attributes, Nlri, is_later},
 };
 use crate::{
+    bgp::best_path::{Candidates, keep_best_by_bgp, keep_highest, keep_latest},
     fib::Change,
     learning::MacKey,
     quota::{Held, Quota},
 };
+
+/// Of a host whose binding is challenged, as a host checks its own neighbours (RFC 4861 §10).
+const PROBES: u8 = 3;
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) type IpKey = (ServiceId, IpAddr);
 
@@ -39,6 +45,7 @@ pub(crate) struct Neighbor {
     pub origin: &'static str,
     pub circuit: Option<CircuitId>,
     pub pe: Option<IpAddr>,
+    pub trust: Trust,
 }
 
 struct Snooped {
@@ -47,6 +54,10 @@ struct Snooped {
     refreshed: Instant,
     /// The last route to arrive before that. A later one with another MAC is newer than this.
     after_arrival: u64,
+    /// What its MAC's sequence must be raised to, because it has taken the address from another.
+    least_sequence: Option<u32>,
+    /// Set while its host must answer a probe to keep it.
+    probes_left: Option<u8>,
 }
 
 pub(super) struct Bindings {
@@ -66,6 +77,10 @@ impl Bindings {
 
     pub fn of_mac(&self, key: MacKey) -> impl Iterator<Item = IpKey> {
         self.by_mac.get(&key).into_iter().flatten().map(move |&ip| (key.0, ip))
+    }
+
+    pub fn snooped_mac(&self, key: IpKey) -> Option<Mac> {
+        self.snooped.get(&key).map(|it| it.binding.mac)
     }
 
     /// With the circuit on which each was seen.
@@ -106,49 +121,134 @@ pub(super) fn flags(route: &Attributes, ip: IpAddr) -> ArpNd {
     if ip.is_ipv4() { ArpNd { router: false, overrides: false, ..flags } } else { flags }
 }
 
+/// A configured binding (RFC 9047 §3.2) or a gateway's, which no host can take over.
+fn is_immutable(route: &Attributes, ip: IpAddr) -> bool {
+    flags(route, ip).immutable || route.is_default_gateway
+}
+
 impl Engine {
+    pub(super) fn proxies_arp(&self, bridge: ServiceId) -> bool {
+        self.config.service(bridge).and_then(|it| it.bridge()).is_some_and(|it| it.proxy_arp)
+    }
+
     pub(super) fn snoop(&mut self, circuit: CircuitId, ip: IpAddr, binding: Binding) -> Option<()> {
-        let its = self.config.circuit(circuit)?;
-        let service = self.config.service(its.attachment.service)?;
+        let config = self.config.clone();
+        let its = config.circuit(circuit)?;
+        let service = config.service(its.attachment.service)?;
         let (key, bridge) = ((service.id, ip), service.bridge()?);
-        let before = self.bindings.snooped.get(&key).map(|it| it.circuit);
-        if !self.bindings.quota.take(before, its, bridge) {
+        let before = self.bindings.snooped.get(&key);
+        let (old_circuit, same) =
+            (before.map(|it| it.circuit), before.filter(|it| it.binding.mac == binding.mac));
+        let least_sequence = match same {
+            Some(same) => same.least_sequence,
+            // RFC 9161 §3.7 c.
+            None if self.is_duplicate_ip(key) => return None,
+            None => self.sequence_to_take(key, binding.mac),
+        };
+        // Even if there is no room for the new binding, the old one is wrong.
+        self.displace_others(key, binding.mac);
+        if !self.bindings.quota.take(old_circuit, its, bridge) {
             return None;
         }
         let (refreshed, after_arrival) = (self.clock.now.monotonic, self.rib.arrivals);
-        self.bindings.snooped.insert(key, Snooped { binding, circuit, refreshed, after_arrival });
+        let snooped = Snooped {
+            binding,
+            circuit,
+            refreshed,
+            after_arrival,
+            least_sequence,
+            probes_left: None,
+        };
+        self.bindings.snooped.insert(key, snooped);
         self.clock.start(Timer::Snooped(key), bridge.neighbor_age / 3);
         self.dirty.bindings.insert(key);
         Some(())
     }
 
-    /// A silent host is probed after one and two thirds of the age time (RFC 9161 §3.5).
-    pub(super) fn age_snooped(&mut self, key: IpKey) -> Option<()> {
-        let (snooped, age) =
-            (self.bindings.snooped.get(&key)?, self.config.service(key.0)?.bridge()?.neighbor_age);
-        if self.clock.now.monotonic + age / 6 >= snooped.refreshed + age {
-            self.bindings.forget(key);
-            self.dirty.bindings.insert(key);
-        } else {
-            self.probes.insert((snooped.circuit, key.1));
-            self.clock.start(Timer::Snooped(key), age / 3);
+    /// Probes a local binding's host, and deletes the binding unless it answers (RFC 9721 §6.3).
+    pub(super) fn challenge(&mut self, key: IpKey) {
+        if let Some(snooped) = self.bindings.snooped.get_mut(&key)
+            && snooped.probes_left.is_none()
+        {
+            snooped.probes_left = Some(PROBES);
+            self.age_snooped(key);
         }
-        Some(())
+    }
+
+    /// A silent host is probed after one and two thirds of the age time (RFC 9161 §3.5).
+    pub(super) fn age_snooped(&mut self, key @ (bridge, ip): IpKey) {
+        let bridge = self.config.service(bridge).and_then(|service| service.bridge());
+        let Some((snooped, bridge)) = self.bindings.snooped.get_mut(&key).zip(bridge) else {
+            return;
+        };
+        let age = bridge.neighbor_age;
+        match &mut snooped.probes_left {
+            Some(left @ 1..) => {
+                *left -= 1;
+                self.probes.ask_host(snooped.circuit, ip, snooped.binding.mac);
+                self.clock.start(Timer::Snooped(key), PROBE_INTERVAL);
+            }
+            None if self.clock.now.monotonic + age / 6 < snooped.refreshed + age => {
+                self.probes.ask_everyone(snooped.circuit, ip);
+                self.clock.start(Timer::Snooped(key), age / 3);
+            }
+            _ => {
+                self.bindings.forget(key);
+                self.dirty.bindings.insert(key);
+            }
+        }
+    }
+
+    /// Weighs a local binding against the routes that give its address another MAC.
+    fn defend_snooped(&mut self, key @ (bridge, ip): IpKey) {
+        let Some(&Snooped {
+            binding: Binding { mac, .. },
+            circuit,
+            after_arrival,
+            least_sequence,
+            ..
+        }) = self.bindings.snooped.get(&key)
+        else {
+            return;
+        };
+        if self.binding_routes(key).any(|(other, route)| other != mac && is_immutable(route, ip)) {
+            self.bindings.forget(key);
+            return self.clock.stop(Timer::Snooped(key));
+        }
+        let is_raised = least_sequence.is_some_and(|it| self.raise_sequence((bridge, mac), it));
+        let (own, pe) =
+            (self.claims.get(&(bridge, mac)).map(|it| it.mobility.sequence), self.address());
+        let rivals = || self.binding_routes(key).filter(|it| it.0 != mac).map(|(_, route)| route);
+        // The host was heard after the older routes came, and has answered those already.
+        let is_new = |route: &&Route| route.arrival > after_arrival && !flags(route, ip).proxy;
+        let outranks = |route: &Route| {
+            let theirs = route.mobility().sequence;
+            own.is_none_or(|own| is_later(theirs, own) || theirs == own && route.next_hop < pe)
+        };
+        let is_contested = !self.is_duplicate_ip(key) && rivals().any(|route| is_new(&route));
+        let is_outranked = is_contested && rivals().filter(is_new).any(outranks);
+
+        if is_outranked {
+            self.bindings.forget(key);
+            self.clock.stop(Timer::Snooped(key));
+            // If the host is still there, its answer takes the address back and counts as a move.
+            self.probes.ask_host(circuit, ip, mac);
+        } else if let Some(snooped) = self.bindings.snooped.get_mut(&key) {
+            snooped.least_sequence = least_sequence.filter(|_| !is_raised);
+            // A PE that knows no RFC 9721 advertises a moved address with sequence zero.
+            if is_contested {
+                self.challenge(key);
+            }
+        }
     }
 
     pub(super) fn update_binding(&mut self, key @ (bridge, ip): IpKey) -> Option<()> {
-        if !self.config.service(bridge)?.bridge()?.proxy_arp {
+        if !self.proxies_arp(bridge) {
             return None;
         }
+        self.defend_snooped(key);
+        self.forget_former_holders(key);
         let remote = self.best_binding(key);
-        if let (Some((mac, route)), Some(own)) = (&remote, self.bindings.snooped.get(&key)) {
-            let ArpNd { immutable, proxy, .. } = flags(route, ip);
-            if *mac != own.binding.mac && (immutable || !proxy && route.arrival > own.after_arrival)
-            {
-                self.bindings.forget(key);
-                self.clock.stop(Timer::Snooped(key));
-            }
-        }
         let snooped = self.bindings.snooped.get(&key).map(|it| it.binding);
         let learned = snooped.and_then(|it| Some((it, *self.claims.get(&(bridge, it.mac))?)));
         let learned_route = learned.and_then(|(binding, claim)| {
@@ -158,23 +258,31 @@ impl Engine {
         });
         let proxy_route = self.update_proxy(key, remote.as_ref(), learned_route.is_some());
 
-        let neighbor = match (learned, self.proxied(key), remote) {
-            (Some((binding, claim)), None, _) => Some(Neighbor {
-                binding,
-                origin: "snooped",
-                circuit: Some(claim.circuit),
-                pe: None,
-            }),
-            (_, Some(proxied), _) => Some(proxied),
-            // Without the O flag it is an anycast address, which its hosts must answer for.
-            (_, _, remote) => remote.filter(|(_, it)| ip.is_ipv4() || flags(it, ip).overrides).map(
-                |(mac, route)| {
-                    let binding = Binding { mac, router: flags(&route, ip).router };
-                    Neighbor { binding, origin: "evpn", circuit: None, pe: Some(route.next_hop) }
-                },
-            ),
+        let trust = |mac, sequence| match self.ip_moves.is_displaced(key, mac, sequence) {
+            true => Trust::Doubtful,
+            false => Trust::Settled,
         };
-        self.changes.push(Change::Binding { key, binding: neighbor.map(|it| it.binding) });
+        let own = learned.map(|(binding, claim)| {
+            let (circuit, trust) = (Some(claim.circuit), trust(binding.mac, None));
+            Neighbor { binding, origin: "snooped", circuit, pe: None, trust }
+        });
+        // Without the O flag it is an anycast address, which its hosts must answer for.
+        let remote = remote.filter(|(_, route)| ip.is_ipv4() || flags(route, ip).overrides);
+        let remote = remote.map(|(mac, route)| Neighbor {
+            binding: Binding { mac, router: flags(&route, ip).router },
+            origin: "evpn",
+            circuit: None,
+            pe: Some(route.next_hop),
+            trust: match is_immutable(&route, ip) {
+                true => Trust::Immutable,
+                false => trust(mac, Some(route.mobility().sequence)),
+            },
+        });
+        let in_order = [self.proxied(key), own, remote].into_iter().flatten();
+        let mut neighbor = in_order.min_by_key(|it| it.trust == Trust::Doubtful);
+        let before = self.bindings.in_force.get(&key).map(|it| it.binding);
+        let entry = self.record_binding(key, before, neighbor.as_mut());
+        self.changes.push(Change::Binding { key, entry });
         match neighbor {
             Some(neighbor) => self.bindings.in_force.insert(key, neighbor),
             None => self.bindings.in_force.remove(&key),
@@ -190,14 +298,31 @@ impl Engine {
         Some(())
     }
 
-    /// A configured binding wins (RFC 9047 §3.2), then one that its PE has seen, then the latest.
-    fn best_binding(&self, (bridge, ip): IpKey) -> Option<(Mac, Route)> {
-        let rank =
-            |route: &Route| (flags(route, ip).immutable, !flags(route, ip).proxy, route.arrival);
-        match self.rib.entries(Topic::Binding(bridge, ip)).max_by_key(|(_, route)| rank(route))? {
-            (&Nlri::MacIp { mac, .. }, route) => Some((mac, route.clone())),
+    pub(super) fn binding_routes(
+        &self,
+        (bridge, ip): IpKey,
+    ) -> impl Iterator<Item = (Mac, &Route)> {
+        self.rib.entries(Topic::Binding(bridge, ip)).filter_map(|(nlri, route)| match *nlri {
+            Nlri::MacIp { mac, .. } => Some((mac, route)),
             _ => None,
-        }
+        })
+    }
+
+    fn best_binding(&self, key @ (_, ip): IpKey) -> Option<(Mac, Route)> {
+        let mut routes: Candidates<_> = self.binding_routes(key).collect();
+        let sequence = |route: &Route| route.mobility().sequence;
+        // Of configured bindings, the last to arrive wins (RFC 9047 §3.2).
+        keep_highest(&mut routes, |(_, it)| is_immutable(it, ip).then_some(it.arrival));
+        keep_highest(&mut routes, |&(mac, it)| {
+            !self.ip_moves.is_displaced(key, mac, Some(sequence(it)))
+        });
+        // A PE that has seen the host is believed before one that repeats a peer's word.
+        keep_highest(&mut routes, |(_, route)| !flags(route, ip).proxy);
+        // RFC 9721 §5.2.
+        keep_latest(&mut routes, |(_, route)| sequence(route));
+        keep_best_by_bgp(&mut routes, |(_, route)| route.preference);
+        let best = routes.into_iter().max_by_key(|(_, it)| (Reverse(it.next_hop), it.arrival));
+        best.map(|(mac, route)| (mac, route.clone()))
     }
 
     /// After a reload, which may have taken a bridge away or turned its proxy off.
@@ -215,10 +340,13 @@ impl Engine {
         held.retain(|key, _| stays(key.0));
         by_mac.retain(|key, _| stays(key.0));
         self.dirty.bindings.extend(in_force.keys().chain(held.keys()));
+        self.dirty.bindings.extend(self.ip_moves.retain(stays));
         self.reconsider_proxies();
     }
 
+    /// The bindings that are answered with, and the duplicates.
     pub fn neighbors(&self) -> Vec<(IpKey, Neighbor)> {
-        self.bindings.in_force.iter().map(|(&key, &neighbor)| (key, neighbor)).collect()
+        let all = self.bindings.in_force.iter().map(|(&key, &neighbor)| (key, neighbor));
+        all.filter(|(_, it)| it.trust != Trust::Doubtful || it.origin == "duplicate").collect()
     }
 }

@@ -48,6 +48,13 @@ pub(super) enum Timer {
     /// The next probe of a binding, or its end.
     Snooped(IpKey),
     Proxied(IpKey),
+    DuplicateIp(IpKey),
+    /// An address's last move, or the loss of its binding, is forgotten.
+    IpHistory(IpKey),
+    /// A PE of last resort leaves the segment to a peer that has stayed on it.
+    Yield(PortId),
+    /// The wait before a VPWS's port is held down, or for its link once it is released.
+    LinkLoss(CircuitId),
     /// Stale ES routes go sooner than the rest.
     SweepSegment(PortId),
     Sweep,

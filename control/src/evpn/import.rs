@@ -9,7 +9,10 @@ use sidestep_dataplane::{
 };
 use smallvec::SmallVec;
 
-use super::route::{Attributes, Esi, MAX_ET, Nlri, RouteTarget};
+use super::{
+    label::Behavior,
+    route::{Attributes, Esi, MAX_ET, Nlri, RouteTarget},
+};
 use crate::config::Config;
 
 /// A set of routes that is always considered as a whole.
@@ -82,7 +85,6 @@ impl Import {
 
     /// The topics of a new route: none, with a logged reason, if it cannot be used.
     pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> Topics {
-        const MOST_LOGGED: usize = 1024;
         let topics = self.topics(nlri, route);
         let unsuitable = || {
             let mut importers = self.importers(nlri, route);
@@ -96,14 +98,30 @@ impl Import {
             Some(label) => self.config.objection_to(label.sid),
             None => None,
         };
-        let Some(objection) = objection else { return topics };
+        let from = route.next_hop;
+        if let Some(objection) = objection {
+            if self.is_news(from, &objection) {
+                tracing::warn!(route = %nlri, %from, "treated as withdrawn: {objection}");
+            }
+            return Topics::new();
+        }
+        const ODD: &str = "its bridges' SIDs are marked as End.DX2, and are used all the same";
+        if route.label.is_some_and(|label| label.behavior == Behavior::Dx2)
+            && self.importers(nlri, route).any(|it| it.kind == ServiceKind::Bridge)
+            && self.is_news(from, ODD)
+        {
+            tracing::warn!(route = %nlri, %from, "{ODD}");
+        }
+        topics
+    }
+
+    /// Whether this has not yet been logged of this PE.
+    fn is_news(&mut self, pe: IpAddr, complaint: &str) -> bool {
+        const MOST_LOGGED: usize = 1024;
         if self.logged.len() == MOST_LOGGED {
             self.logged.clear();
         }
-        if self.logged.insert((route.next_hop, objection.clone())) {
-            tracing::warn!(route = %nlri, from = %route.next_hop, "treated as withdrawn: {objection}");
-        }
-        Topics::new()
+        self.logged.insert((pe, complaint.to_owned()))
     }
 
     pub fn topics(&self, nlri: &Nlri, route: &Attributes) -> Topics {

@@ -77,12 +77,12 @@ impl Label {
         Self { sid, ..self.taking_argument() }
     }
 
-    /// Some routers give unicast and flooding one SID, so either behaviour suits a bridge.
+    /// Any SID suits a bridge. Some routers give unicast and flooding one SID, and some mark every
+    /// Layer 2 SID as End.DX2. What a SID does is its owner's affair, as a frame is sent the same way.
     pub fn suits(self, service: ServiceKind) -> bool {
         match self.behavior {
-            Behavior::Dx2 => service == ServiceKind::Vpws,
             Behavior::Dt2u | Behavior::Dt2m => service == ServiceKind::Bridge,
-            Behavior::Unknown => true,
+            Behavior::Dx2 | Behavior::Unknown => true,
         }
     }
 

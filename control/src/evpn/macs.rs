@@ -1,6 +1,6 @@
 //! Where each MAC is: best path, mobility and sticky MACs (rfc7432bis §15).
 
-use std::{cmp::Reverse, net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc};
 
 use sidestep_dataplane::tables::{CircuitId, MacEntry};
 
@@ -9,9 +9,14 @@ use super::{
     import::Topic,
     paths::Advertisers,
     rib::Route,
-    route::{Attributes, Esi, Mobility, Nlri},
+    route::{Attributes, Esi, Mobility, Nlri, is_later, later},
 };
-use crate::{config::Circuit, fib::Change, learning::MacKey};
+use crate::{
+    bgp::best_path::{Candidates, Merits, Rules, keep_best},
+    config::Circuit,
+    fib::Change,
+    learning::MacKey,
+};
 
 /// This PE's claim to a MAC.
 #[derive(Clone, Copy, PartialEq)]
@@ -20,9 +25,11 @@ pub(super) struct Claim {
     pub mobility: Mobility,
 }
 
-/// Sticky wins, then the higher sequence, then the lower address.
-fn rank(mobility: Mobility, pe: IpAddr) -> impl Ord {
-    (mobility, Reverse(pe))
+/// rfc7432bis §7.13.1, and of the routes that tie there, that of the lowest address (§15).
+fn best<T>(routes: impl IntoIterator<Item = T>, of: impl Fn(&T) -> (Merits, IpAddr)) -> Option<T> {
+    let mut routes: Candidates<T> = routes.into_iter().collect();
+    keep_best(Rules::MacIp, &mut routes, |route| of(route).0);
+    routes.into_iter().min_by_key(|route| of(route).1)
 }
 
 impl Engine {
@@ -38,6 +45,14 @@ impl Engine {
         }
         if self.is_frozen(key) {
             return;
+        }
+        if local.is_some() && claim.is_none() && self.claims.contains_key(&key) {
+            // The MAC has moved away, and its addresses may or may not have (RFC 9721 §6.3).
+            self.bindings
+                .of_mac(key)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|ip| self.challenge(ip));
         }
 
         let entry = match (claim, best) {
@@ -65,9 +80,19 @@ impl Engine {
     }
 
     pub(super) fn best_route(&self, (bridge, mac): MacKey) -> Option<&Route> {
-        self.rib
-            .on(Topic::Mac(bridge, mac))
-            .max_by_key(|route| rank(route.mobility(), route.next_hop))
+        best(self.rib.on(Topic::Mac(bridge, mac)), |route| (route.merits(), route.next_hop))
+    }
+
+    /// Gives a local MAC at least this sequence, which its addresses inherit (RFC 9721 §5.1).
+    /// Returns false if the MAC is not local.
+    pub(super) fn raise_sequence(&mut self, key: MacKey, least: u32) -> bool {
+        let Some(Claim { mobility, .. }) = self.claims.get_mut(&key) else { return false };
+        // A static MAC's sequence is always zero (rfc7432bis §15.2).
+        if !mobility.sticky && (mobility.sequence == 0 || is_later(least, mobility.sequence)) {
+            mobility.sequence = least;
+            self.dirty.macs.push(key);
+        }
+        true
     }
 
     /// `None` if the MAC, though seen on this circuit, belongs elsewhere.
@@ -75,32 +100,39 @@ impl Engine {
         &mut self,
         key: MacKey,
         circuit: CircuitId,
-        best: Option<&Attributes>,
+        route: Option<&Attributes>,
     ) -> Option<Claim> {
+        let now = self.clock.now.monotonic;
+        // Even a static MAC gives way to it (rfc7432bis §10.1.1).
+        if let Some(gateway) = route.filter(|route| route.is_default_gateway) {
+            self.duplicates.log_refusal(key, gateway.next_hop, "a default gateway", now);
+            return None;
+        }
+        let (peer, rival) = match route {
+            Some(route) if self.is_site(circuit, route.esi) => (Some(route.mobility()), None),
+            other => (None, other),
+        };
+        let sticky_rival = rival.filter(|rival| rival.mobility().sticky);
         if self.learning.is_fixed(key) {
-            if let Some(rival) =
-                best.filter(|it| it.mobility().sticky && !self.is_site(circuit, it.esi))
-            {
+            if let Some(rival) = sticky_rival {
                 tracing::warn!(mac = %key.1, pe = %rival.next_hop, "a static MAC is static there too");
             }
             return Some(Claim { circuit, mobility: Mobility { sticky: true, sequence: 0 } });
         }
-        let (peer, rival) = match best {
-            Some(best) if self.is_site(circuit, best.esi) => (Some(best.mobility()), None),
-            other => (None, other),
-        };
         let before = self.claims.get(&key).copied();
         let is_new_here = before.is_none_or(|claim| claim.circuit != circuit);
         let mut sequence = match before {
-            Some(claim) => claim.mobility.sequence,
+            Some(claim) => Some(claim.mobility.sequence),
             None => self.sequence_after_flush(key, circuit),
         };
+        let latest = |a: Option<u32>, b: Option<u32>| a.into_iter().chain(b).reduce(later);
         if let Some(proxied) = self.proxied_mac(key) {
             let has_moved = proxied.circuit != circuit && rival.is_none();
-            sequence = sequence.max(proxied.mobility.sequence.saturating_add(has_moved.into()));
+            sequence =
+                latest(sequence, Some(proxied.mobility.sequence.wrapping_add(has_moved.into())));
         }
-        if let Some(rival) = rival.filter(|rival| rival.mobility().sticky) {
-            self.duplicates.log_sticky(key, rival.next_hop, self.clock.now.monotonic);
+        if let Some(rival) = sticky_rival {
+            self.duplicates.log_refusal(key, rival.next_hop, "static", now);
             return None;
         }
         // A circuit that is out of service cannot take a MAC, so that must not count as a move.
@@ -109,15 +141,16 @@ impl Engine {
         }
         if is_new_here && (rival.is_some() || before.is_some()) {
             self.count_move(key, circuit)?;
-            let latest = rival.map_or(0, |rival| rival.mobility().sequence).max(sequence);
-            sequence = latest.saturating_add(1);
+            sequence = latest(sequence, rival.map(|rival| rival.mobility().sequence));
+            sequence = sequence.map(|sequence| sequence.wrapping_add(1));
         }
         // The PEs of one segment share a sequence.
-        let own =
-            Mobility { sticky: false, sequence: sequence.max(peer.unwrap_or_default().sequence) };
-        let holds = rival
-            .is_none_or(|rival| rank(own, self.address()) > rank(rival.mobility(), rival.next_hop));
-        holds.then_some(Claim { circuit, mobility: own })
+        let sequence = latest(sequence, peer.map(|peer| peer.sequence)).unwrap_or(0);
+        let mobility = Mobility { sticky: false, sequence };
+        let own = (Merits { mobility, ..Merits::default() }, self.address());
+        let rival = rival.map(|rival| (rival.merits(), rival.next_hop));
+        let holds = best(rival.into_iter().chain([own]), |&route| route) == Some(own);
+        holds.then_some(Claim { circuit, mobility })
     }
 
     /// Whether a MAC from this ESI can be reached on this circuit. In a ring it cannot: each host
@@ -135,15 +168,20 @@ impl Engine {
             // Watched, so that its first frame here is learned.
             return Some(MacEntry::Local { circuit, watched: true });
         }
-        let agrees = |route: &&Route| {
-            let is_peer = !best.esi.is_reserved() || route.next_hop == best.next_hop;
-            is_peer
-                && route.esi == best.esi
-                && route.mobility().sequence == best.mobility().sequence
+        let is_beside_best = |route: &&Route| {
+            route.esi == best.esi && (!best.esi.is_reserved() || route.next_hop == best.next_hop)
         };
-        let routes = self.rib.on(Topic::Mac(bridge, mac)).filter(agrees);
+        let mut routes: Candidates<_> =
+            self.rib.on(Topic::Mac(bridge, mac)).filter(is_beside_best).collect();
+        // A PE of the segment that has only learned a MAC reaches it as well as one that has it
+        // in its config.
+        let unstuck = |merits: Merits| Merits {
+            mobility: Mobility { sticky: false, ..merits.mobility },
+            ..merits
+        };
+        keep_best(Rules::MacIp, &mut routes, |route| unstuck(route.merits()));
         let mut advertisers: Advertisers =
-            routes.filter_map(|it| Some((it.next_hop, it.label?))).collect();
+            routes.into_iter().filter_map(|it| Some((it.next_hop, it.label?))).collect();
         advertisers.sort();
         advertisers.dedup_by_key(|&mut (pe, _)| pe);
         self.point(key, Some((best.esi, bridge, advertisers))).map(MacEntry::Remote)

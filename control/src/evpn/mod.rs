@@ -11,7 +11,10 @@ mod destinations;
 mod duplicates;
 mod election;
 mod import;
+mod ip_moves;
 pub(crate) mod label;
+mod last_resort;
+mod link_loss;
 mod macs;
 mod origin;
 mod paths;
@@ -32,7 +35,6 @@ mod stance;
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     mem::take,
-    net::IpAddr,
     sync::Arc,
     time::Instant,
 };
@@ -65,7 +67,10 @@ pub(crate) struct Engine {
     on_segments: HashMap<(Esi, ServiceId), CircuitId>,
 
     clock: Clock,
+    /// The links that are up, or that would be if we did not hold them down.
     links: LinkSet,
+    link_loss: link_loss::LinkLoss,
+    last_resort: last_resort::LastResort,
     is_drained: bool,
     is_connected: bool,
     has_synced: bool,
@@ -82,8 +87,8 @@ pub(crate) struct Engine {
     bindings: bindings::Bindings,
     proxies: proxy::Proxies,
     rings: ring::Rings,
-    /// The hosts that are yet to be asked for.
-    probes: BTreeSet<(CircuitId, IpAddr)>,
+    ip_moves: ip_moves::IpMoves,
+    probes: probes::Probes,
 
     dirty: Dirty,
     origin: origin::Origin,
@@ -107,6 +112,8 @@ impl Engine {
             on_segments: HashMap::new(),
             clock: Clock::new(now),
             links: LinkSet::default(),
+            link_loss: Default::default(),
+            last_resort: Default::default(),
             is_drained: false,
             is_connected: false,
             has_synced: false,
@@ -121,7 +128,8 @@ impl Engine {
             bindings: bindings::Bindings::new(),
             proxies: Default::default(),
             rings: Default::default(),
-            probes: BTreeSet::new(),
+            ip_moves: Default::default(),
+            probes: Default::default(),
             dirty: Dirty::default(),
             origin: Default::default(),
             changes: Vec::new(),
@@ -137,14 +145,15 @@ impl Engine {
         self.clock.now = now;
         let config = self.config.clone();
         match event {
-            Event::Link { port, up } => {
-                self.links = self.links.with(port, up);
-                // A core link decides whether the PE is isolated.
-                let is_core = config.ports.iter().any(|it| it.id == port && it.role == Role::Core);
-                self.dirty
-                    .segments
-                    .extend(self.segments.keys().filter(|&&it| is_core || it == port));
-                self.dirty.circuits.extend(config.circuits_on(port).map(|circuit| circuit.id));
+            Event::Link { port, up } => self.set_carrier(port, up),
+            Event::LacpPartner { port, is_missing } => {
+                let without_partner = &mut self.last_resort.without_partner;
+                *without_partner = without_partner.with(port, is_missing);
+                self.mark_port(port);
+            }
+            Event::NextHops { are_silent } => {
+                self.last_resort.next_hops_are_silent = are_silent;
+                self.dirty.segments.extend(self.segments.keys());
             }
             Event::Seen { circuit, mac } => {
                 let key = config.circuit(circuit).map(|it| (it.attachment.service, mac));
@@ -154,6 +163,7 @@ impl Engine {
                 }
             }
             Event::Snooped { circuit, ip, binding } => _ = self.snoop(circuit, ip, binding),
+            Event::Sighted(sighting) => self.handle_sighting(sighting),
             Event::Ring(port, notice) => self.notice(port, notice),
             Event::Forget(port) => config.circuits_on(port).for_each(|it| self.flush(it.id)),
             Event::ReleaseDuplicates => self.release_duplicates(),
@@ -165,6 +175,13 @@ impl Engine {
             Event::Bypassed(circuit) => _ = self.open_reverse_path(circuit),
             Event::Shut { circuit, shut } => _ = self.shut(circuit, shut),
         }
+    }
+
+    /// Marks what depends on a port's link. A core link decides whether the PE is isolated.
+    fn mark_port(&mut self, port: PortId) {
+        let is_core = self.config.ports.iter().any(|it| it.id == port && it.role == Role::Core);
+        self.dirty.segments.extend(self.segments.keys().filter(|&&it| is_core || it == port));
+        self.dirty.circuits.extend(self.config.circuits_on(port).map(|circuit| circuit.id));
     }
 
     /// Returns the changes to the tables, and to our routes.
@@ -179,6 +196,10 @@ impl Engine {
 
         // Each step may mark work for a later one, and ES routes go out first.
         let (config, evpn) = (self.config.clone(), self.evpn.clone());
+        let marked = self.dirty.circuits.iter().filter_map(|&id| config.circuit(id));
+        for circuit in marked.filter(|it| it.link_loss_forwarding).collect::<Vec<_>>() {
+            self.forward_link_loss(circuit);
+        }
         for segment in take(&mut self.dirty.segments).iter().filter_map(|it| evpn.segments.get(it))
         {
             self.update_segment(segment);
@@ -203,7 +224,8 @@ impl Engine {
         self.proxies.forget_best_sites();
         let slice = self.dirty.backlog.len().min(BATCH);
         self.dirty.macs.extend(self.dirty.backlog.drain(..slice));
-        // Only the start or end of a proxy advertisement leads from a binding back to its MAC.
+        // A binding leads back to its MAC only when it raises the sequence, or when its proxy
+        // advertisement starts or ends.
         while !self.dirty.macs.is_empty() || !self.dirty.bindings.is_empty() {
             // Each once, and in order: other PEs then meet them in the order of their own index.
             let mut macs = take(&mut self.dirty.macs);
@@ -226,10 +248,16 @@ impl Engine {
                 // Peers may not have heard the step before this one.
                 self.clock.start_after_delivery(timer, self.evpn.handover_time);
             }
-            Timer::DfWait(port) | Timer::Newcomer(port) | Timer::Leave(port) => {
+            Timer::DfWait(port)
+            | Timer::Newcomer(port)
+            | Timer::Leave(port)
+            | Timer::Yield(port) => {
                 self.dirty.segments.insert(port);
             }
-            Timer::Handover(id) | Timer::Rejoin(id) | Timer::ReversePath(id) => {
+            Timer::Handover(id)
+            | Timer::Rejoin(id)
+            | Timer::ReversePath(id)
+            | Timer::LinkLoss(id) => {
                 self.dirty.circuits.insert(id);
             }
             Timer::Hold(id) => {
@@ -238,7 +266,12 @@ impl Engine {
             }
             Timer::Frozen(mac) => self.thaw(mac),
             Timer::Flush(port) => self.flush_if_pending(port),
-            Timer::Snooped(ip) => _ = self.age_snooped(ip),
+            Timer::Snooped(ip) => self.age_snooped(ip),
+            Timer::DuplicateIp(ip) => self.thaw_ip(ip),
+            Timer::IpHistory(ip) => {
+                self.ip_moves.forget_history(ip);
+                self.dirty.bindings.insert(ip);
+            }
             Timer::Proxied(ip) => _ = self.age_proxied(ip),
             Timer::SweepSegment(port) => _ = self.sweep_segment(port),
             Timer::Startup => self.dirty.segments.extend(self.segments.keys()),

@@ -1,6 +1,9 @@
 //! The way to a remote segment: aliasing, backup paths and mass withdrawal (rfc7432bis §8.2, §8.4).
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::{
+    cmp::Reverse,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use sidestep_dataplane::tables::{ServiceId, ServiceKind};
 use smallvec::SmallVec;
@@ -10,9 +13,12 @@ use super::{
     import::Topic,
     label::Label,
     rib::Route,
-    route::{Esi, Redundancy},
+    route::{Esi, Nlri, Redundancy},
 };
-use crate::config::Circuit;
+use crate::{
+    bgp::best_path::{Candidates, Rules, keep_best, keep_highest},
+    config::Circuit,
+};
 
 /// The PEs that advertise a MAC, by ascending address.
 pub(super) type Advertisers = SmallVec<[(IpAddr, Label); 2]>;
@@ -30,11 +36,8 @@ impl Engine {
     fn flood_sids(&self, circuit: &Circuit) -> Vec<Ipv6Addr> {
         let segment = self.config.segment_of(circuit);
         let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
-        let mut routes: Vec<&Route> =
-            self.rib.on(Topic::Flood(circuit.attachment.service)).collect();
         // A PE may have changed its RD, and must not get each frame twice.
-        routes.sort_by_key(|route| (route.next_hop, std::cmp::Reverse(route.arrival)));
-        routes.dedup_by_key(|route| route.next_hop);
+        let routes = self.rib.best_of_each_pe(Topic::Flood(circuit.attachment.service));
         let sid = |route: &Route| {
             let per_es = filtered.and_then(|it| self.rib.of(route.next_hop, Topic::PerEs(it.esi)));
             let (label, argument) = (route.label?, per_es.and_then(|it| it.esi_label?.argument));
@@ -49,16 +52,23 @@ impl Engine {
 
     fn far_end_sids(&self, circuit: &Circuit) -> Vec<Ipv6Addr> {
         let service = circuit.attachment.service;
-        let esis = self.rib.entries(Topic::FarEnd(service)).filter_map(|(nlri, _)| nlri.esi());
-        let paths = |esi| {
-            let routes = self.rib.on(Topic::PerEvi(esi, service));
-            let mut routes = routes.filter(|route| self.mtu_suits(circuit, route));
-            if esi.is_reserved() {
-                return routes.find_map(|route| route.label).map(|it| it.sid).into_iter().collect();
+        let suits = |route: &&Route| self.mtu_suits(circuit, route);
+        let paths = |(nlri, route): (&Nlri, &Route)| match nlri.esi().filter(|it| !it.is_reserved())
+        {
+            None => route.label.map(|label| label.sid).into_iter().collect(),
+            Some(esi) => {
+                let routes = self.rib.best_of_each_pe(Topic::PerEvi(esi, service));
+                self.select(esi, &[], routes.into_iter().filter(suits))
             }
-            self.select(esi, &[], routes)
         };
-        esis.map(paths).find(|sids: &Vec<_>| !sids.is_empty()).unwrap_or_default()
+        // Only by mistake do several sites have one ID. The best that has a path is then used.
+        let routes = self.rib.entries(Topic::FarEnd(service)).filter(|(_, route)| suits(route));
+        let mut sites: Candidates<_> = routes.map(|route| (route.1, paths(route))).collect();
+        sites.retain(|(_, sids): &mut (_, Vec<_>)| !sids.is_empty());
+        keep_best(Rules::SingleHomedPerEvi, &mut sites, |(route, _)| route.merits());
+        let best =
+            sites.into_iter().min_by_key(|(route, _)| (route.next_hop, Reverse(route.arrival)));
+        best.map(|(_, sids)| sids).unwrap_or_default()
     }
 
     /// RFC 8214 §3.1.
@@ -77,7 +87,8 @@ impl Engine {
         if esi.is_reserved() {
             return advertisers.iter().take(1).map(|(_, label)| label.sid).collect();
         }
-        self.select(esi, advertisers, self.rib.on(Topic::PerEvi(esi, service)))
+        let routes = self.rib.best_of_each_pe(Topic::PerEvi(esi, service));
+        self.select(esi, advertisers, routes.into_iter())
     }
 
     /// If the PEs of a segment disagree, the most careful mode holds.
@@ -97,7 +108,10 @@ impl Engine {
         // One withdrawn A-D per ES route takes all of a PE's paths with it.
         let is_attached = |pe| self.rib.of(pe, Topic::PerEs(esi)).is_some();
         let mut advertisers = advertisers.iter().copied().filter(|&(pe, _)| is_attached(pe));
-        let per_evi: Vec<&Route> = per_evi.filter(|route| is_attached(route.next_hop)).collect();
+        let mut per_evi: Candidates<_> =
+            per_evi.filter(|route| is_attached(route.next_hop)).collect();
+        // rfc7432bis §7.13.2, step 1.
+        keep_highest(&mut per_evi, |route| route.layer2.is_some());
         let path = |route: &&Route| Some((route.next_hop, route.label?));
         let flagged = |flag: fn(super::route::Layer2) -> bool| {
             let flagged = per_evi.iter().filter(|route| route.layer2.is_some_and(flag));

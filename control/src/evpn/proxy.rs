@@ -9,7 +9,7 @@ use std::{
 
 use hashbrown::HashMap;
 use sidestep_dataplane::{
-    tables::{Binding, CircuitId, PortId},
+    tables::{Binding, CircuitId, PortId, Trust},
     wire::Mac,
 };
 
@@ -135,7 +135,7 @@ impl Engine {
         esi
     }
 
-    fn may_proxy(&mut self, (bridge, _): IpKey, proxied: &Proxied, is_counted: bool) -> bool {
+    fn may_proxy(&mut self, key @ (bridge, _): IpKey, proxied: &Proxied, is_counted: bool) -> bool {
         let (mac, circuit) = ((bridge, proxied.mac), proxied.claim.circuit);
         let has_moved = match self.claims.get(&mac) {
             Some(claim) => claim.circuit != circuit,
@@ -144,7 +144,10 @@ impl Engine {
         let segment = self.config.segment_under(circuit);
         let count = |port| self.proxies.per_segment.get(&port).copied().unwrap_or(0);
         let has_room = is_counted || segment.is_some_and(|it| count(it.port) < it.proxy_limit);
-        self.proxies.allowed.contains(&circuit) && has_room && !has_moved && proxied.steps_left > 0
+        let is_displaced =
+            self.ip_moves.is_displaced(key, proxied.mac, Some(proxied.claim.mobility.sequence));
+        let is_wanted = !has_moved && !is_displaced && proxied.steps_left > 0;
+        self.proxies.allowed.contains(&circuit) && has_room && is_wanted
     }
 
     fn record_proxy(&mut self, key: IpKey, old: Option<Proxied>, new: Option<Proxied>) {
@@ -171,7 +174,7 @@ impl Engine {
         };
         // The host is asked at once, and its answer makes the binding our own.
         if let Some(new) = new.filter(|new| new.source.is_none()) {
-            self.probes.insert((new.claim.circuit, key.1));
+            self.probes.ask_everyone(new.claim.circuit, key.1);
         }
     }
 
@@ -185,7 +188,7 @@ impl Engine {
         let proxied = self.proxies.proxied.get_mut(&key)?;
         proxied.steps_left = proxied.steps_left.saturating_sub(1);
         if proxied.steps_left > 0 {
-            self.probes.insert((proxied.claim.circuit, key.1));
+            self.probes.ask_everyone(proxied.claim.circuit, key.1);
         }
         self.dirty.bindings.insert(key);
         Some(())
@@ -198,7 +201,12 @@ impl Engine {
             origin: if source.is_some() { "proxy" } else { "proxy-ageing" },
             circuit: Some(claim.circuit),
             pe: source,
+            trust: Trust::Settled,
         })
+    }
+
+    pub(super) fn proxied_sequence(&self, key: IpKey) -> Option<(Mac, u32)> {
+        self.proxies.proxied.get(&key).map(|it| (it.mac, it.claim.mobility.sequence))
     }
 
     /// A MAC stays on its circuit for as long as one of its addresses is proxied.

@@ -33,6 +33,7 @@ impl Engine {
         self.origin.doubt_all();
         self.release_duplicates();
         self.forget_former_rings();
+        self.release_former_link_loss();
         self.reconsider_bindings();
         self.restate_destinations();
         self.dirty.macs.extend(macs);

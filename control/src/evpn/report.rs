@@ -27,7 +27,8 @@ impl Engine {
         let ranking: Vec<_> = state.election.ranking.iter().map(|it| it.address).collect();
         let (role, reason) =
             match (segment.phase, ranking.iter().position(|&pe| pe == self.address())) {
-                _ if !self.links.is_up(port) => ("down", "the link is down".into()),
+                _ if let Some((_, reason)) = self.why_yielded(port) => ("down", reason.into()),
+                _ if !self.has_customer(port) => ("down", "the link is down".into()),
                 _ if let Some((_, reason)) = self.absence(port) => ("down", reason.into()),
                 _ if state.is_shut => ("down", "the circuit is shut down".into()),
                 _ if mode == Mode::SingleFlowActive => {

@@ -13,7 +13,10 @@ use super::{
     import::{Import, Topic},
     route::{Attributes, Esi, Nlri, Update},
 };
-use crate::quota::Alarm;
+use crate::{
+    bgp::best_path::{Candidates, Rules, keep_best},
+    quota::Alarm,
+};
 
 #[derive(Clone)]
 pub(super) struct Route {
@@ -146,9 +149,26 @@ impl Rib {
         self.entries(topic).map(|(_, route)| route)
     }
 
-    /// One PE's route.
+    /// One PE's best route. It has several while it changes its RD, and then the latest counts.
     pub fn of(&self, pe: IpAddr, topic: Topic) -> Option<&Route> {
-        self.on(topic).find(|route| route.next_hop == pe)
+        let mut routes: Candidates<_> =
+            self.entries(topic).filter(|it| it.1.next_hop == pe).collect();
+        keep_best(Rules::of(routes.first()?.0), &mut routes, |(_, route)| route.merits());
+        routes.into_iter().map(|(_, route)| route).max_by_key(|route| route.arrival)
+    }
+
+    /// The best route of each PE, by ascending address.
+    pub fn best_of_each_pe(&self, topic: Topic) -> Candidates<&Route> {
+        let mut pes: Candidates<_> = self.on(topic).map(|route| route.next_hop).collect();
+        pes.sort_unstable();
+        let count = pes.len();
+        pes.dedup();
+        if pes.len() == count {
+            let mut routes: Candidates<_> = self.on(topic).collect();
+            routes.sort_unstable_by_key(|route| route.next_hop);
+            return routes;
+        }
+        pes.into_iter().filter_map(|pe| self.of(pe, topic)).collect()
     }
 
     /// A route, unless it is stale.

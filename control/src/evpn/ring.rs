@@ -13,7 +13,7 @@ use super::{
     Engine,
     clock::Timer,
     import::Topic,
-    route::{Esi, Mobility, Nlri, Update},
+    route::{Esi, Mobility, Nlri, Update, is_later},
 };
 use crate::{
     config::{Circuit, Segment},
@@ -96,7 +96,7 @@ impl Engine {
         let (id, bridge) = (circuit.id, circuit.attachment.service);
         let own = self.bindings.snooped_in(bridge).filter(|it| it.0 == id);
         let peers = self.rib.addresses_on(esi, bridge).map(|ip| (id, ip));
-        self.probes.extend(own.chain(peers));
+        own.chain(peers).for_each(|(circuit, ip)| self.probes.ask_everyone(circuit, ip));
 
         // Flushes can follow each other before any host is heard, so earlier sequences are kept.
         let flushed = self.rings.flushed.entry(id).or_default();
@@ -112,9 +112,12 @@ impl Engine {
     }
 
     /// A host that stayed is advertised with a higher sequence, since remote PEs have flushed it.
-    pub(super) fn sequence_after_flush(&mut self, (_, mac): MacKey, circuit: CircuitId) -> u32 {
-        let before = self.rings.flushed.get_mut(&circuit).and_then(|macs| macs.remove(&mac));
-        before.map_or(0, |sequence| sequence.saturating_add(1))
+    pub(super) fn sequence_after_flush(
+        &mut self,
+        (_, mac): MacKey,
+        circuit: CircuitId,
+    ) -> Option<u32> {
+        Some(self.rings.flushed.get_mut(&circuit)?.remove(&mac)?.wrapping_add(1))
     }
 
     pub(super) fn flush_sequence(&self, circuit: &Circuit) -> Option<Mobility> {
@@ -124,7 +127,7 @@ impl Engine {
     /// §3.2.3: a higher sequence on an A-D per EVI route voids the MACs of that one PE.
     pub(super) fn obey_flush(&mut self, (nlri, new): &Update) -> Option<()> {
         let (&Nlri::AutoDiscovery { esi, .. }, Some(new)) = (nlri, new) else { return None };
-        if new.mobility().sequence <= self.rib.current(nlri)?.mobility().sequence {
+        if !is_later(new.mobility().sequence, self.rib.current(nlri)?.mobility().sequence) {
             return None;
         }
         let config = self.config.clone();
@@ -138,9 +141,10 @@ impl Engine {
             {
                 self.flush_and_probe(circuit, esi);
             }
-            // A static MAC has not moved, and will not be advertised again.
+            // A static MAC or a gateway has not moved, and will not be advertised again.
             let voided = self.rib.hosts(bridge).filter(|(_, route)| {
-                route.esi == esi && route.next_hop == new.next_hop && !route.mobility().sticky
+                let is_fixed = route.mobility().sticky || route.is_default_gateway;
+                route.esi == esi && route.next_hop == new.next_hop && !is_fixed
             });
             let voided: Vec<Nlri> = voided.map(|(&nlri, _)| nlri).collect();
             voided.into_iter().for_each(|nlri| self.rib.update((nlri, None)));

@@ -75,6 +75,8 @@ pub(crate) struct Attributes {
     pub reroute_label: Option<Label>,
     pub esi_label: Option<EsiLabel>,
     pub es_import: Option<[u8; 6]>,
+    /// Of a MAC/IP route: it has the Default Gateway community (rfc7432bis §7.8).
+    pub is_default_gateway: bool,
     pub mobility: Option<Mobility>,
     pub layer2: Option<Layer2>,
     /// `None` also if the community is repeated (RFC 8584 §2.2).
@@ -82,6 +84,7 @@ pub(crate) struct Attributes {
     pub arp_nd: Option<ArpNd>,
     /// The Service Carving Time of RFC 9722.
     pub carving_time: Option<SystemTime>,
+    pub preference: Preference,
 }
 
 impl Attributes {
@@ -94,11 +97,13 @@ impl Attributes {
             reroute_label: None,
             esi_label: None,
             es_import: None,
+            is_default_gateway: false,
             mobility: None,
             layer2: None,
             df_election: None,
             arp_nd: None,
             carving_time: None,
+            preference: Preference::default(),
         }
     }
 
@@ -142,6 +147,36 @@ impl Redundancy {
 pub(crate) struct Mobility {
     pub sticky: bool,
     pub sequence: u32,
+}
+
+/// Whether sequence number `a` comes after `b`. Only the lowest numbers count as having wrapped
+/// past the highest (rfc7432bis §15), so anywhere else this agrees with routers that never wrap.
+pub(crate) fn is_later(a: u32, b: u32) -> bool {
+    const MARGIN: u32 = 1 << 16;
+    let has_wrapped = |new, old| new < MARGIN && old > u32::MAX - MARGIN;
+    has_wrapped(a, b) || a > b && !has_wrapped(b, a)
+}
+
+pub(crate) fn later(a: u32, b: u32) -> u32 {
+    if is_later(a, b) { a } else { b }
+}
+
+/// The attributes by which BGP ranks any route (RFC 4271 §9.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Preference {
+    pub local_pref: u32,
+    pub as_path_length: u16,
+    pub origin: u8,
+    /// The first AS of the path, or zero for a route from our own.
+    pub neighbor_as: u32,
+    pub med: u32,
+}
+
+impl Default for Preference {
+    /// What the route server gives our own routes.
+    fn default() -> Self {
+        Self { local_pref: 100, as_path_length: 0, origin: 0, neighbor_as: 0, med: 0 }
+    }
 }
 
 /// RFC 8214 §3.1.

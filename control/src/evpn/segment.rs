@@ -40,6 +40,8 @@ pub(super) struct Member {
     pub candidate: Candidate,
     /// When a PE that has just joined takes up its roles.
     pub counts_from: Option<Instant>,
+    /// When its ES route was first seen.
+    pub since: Instant,
     carving_time: Option<SystemTime>,
 }
 
@@ -70,6 +72,7 @@ impl Engine {
     pub(super) fn update_segment(&mut self, segment: &Segment) {
         let Some(mut state) = self.segments.remove(&segment.port) else { return };
         self.follow_peers(segment, &mut state);
+        self.consider_yielding(segment, &state);
         self.advance(segment, &mut state);
         self.reclaim_preference(segment, &mut state);
         self.schedule_newcomers(segment, &mut state);
@@ -105,7 +108,13 @@ impl Engine {
                 _ => (state.phase == Phase::Elected).then(|| now.monotonic + self.evpn.df_wait),
             };
             let candidate = Candidate { address, next_hop: route.next_hop, offer };
-            members.entry(address).or_insert(Member { candidate, counts_from, carving_time });
+            let since = state.members.get(&address).map_or(now.monotonic, |known| known.since);
+            members.entry(address).or_insert(Member {
+                candidate,
+                counts_from,
+                since,
+                carving_time,
+            });
         }
         state.agreed =
             election::agree(segment.election, members.values().map(|it| it.candidate.offer));
@@ -117,7 +126,7 @@ impl Engine {
         // A peer that has heard us leave is DF, and must be able to hear us return.
         let is_replaced = !state.es_route.get(&self.clock) && self.has_stale_peer(segment.esi);
         // Before the first routes have come, an election would only find this PE alone.
-        let is_wanted = self.links.is_up(port)
+        let is_wanted = self.has_customer(port)
             && self.has_synced
             && !is_replaced
             && self.absence(port).is_none();
@@ -162,6 +171,7 @@ impl Engine {
         let member = Member {
             candidate,
             counts_from: carves.then(|| now.monotonic + wait),
+            since: now.monotonic,
             carving_time: carves.then(|| now.wall + wait),
         };
         state.members.insert(address, member);

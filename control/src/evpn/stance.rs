@@ -10,6 +10,9 @@ use crate::{
 
 impl Engine {
     pub fn stance(&self, port: PortId) -> Stance {
+        if self.is_held_down(port) {
+            return Stance::Isolated;
+        }
         let Some(segment) = self.config.segment(port) else { return Stance::Active };
         let is_df = || {
             let first = self.config.circuits_on(port).next().and_then(|it| self.circuit(it.id));
@@ -30,6 +33,9 @@ impl Engine {
         let mut core = self.config.ports.iter().filter(|port| port.role == Role::Core);
         if self.evpn.core_isolation && !core.any(|port| self.links.is_up(port.id)) {
             return Some((Stance::Isolated, "no core link is up"));
+        }
+        if let Some(yielded) = self.why_yielded(port) {
+            return Some(yielded);
         }
         // The peer cannot reach the hosts on our side of a ring for as long as our link is up.
         if segment.is_ring() {

@@ -1,10 +1,6 @@
 //! Path attributes: checked (RFC 7606), ranked, and made ready for BGP (RFC 4456).
 
-use std::{
-    cmp::Reverse,
-    collections::BTreeMap,
-    net::{IpAddr, Ipv4Addr},
-};
+use std::{collections::BTreeMap, net::Ipv4Addr};
 
 use bytes::Bytes;
 use rustbgpd_wire::{
@@ -20,15 +16,17 @@ use rustbgpd_wire::{
 use super::{
     nlri,
     rib::{Role, Source},
+    selection::Usability,
 };
 use crate::{
     bgp::{
         attribute::{Raw, condemnation, each, put, read_next_hop},
-        communities::mobility,
+        best_path::{Merits, read_preference},
+        communities::merits,
         sid,
     },
     config::ServerConfig,
-    evpn::route::Mobility,
+    evpn::route::Preference,
 };
 
 /// With its own header and the longest next hop, and without NLRIs.
@@ -38,7 +36,6 @@ const MOST_BYTES: usize =
     MAX_MESSAGE_LEN as usize - UPDATE_HEADER - LONGEST_MP_REACH - nlri::LONGEST;
 /// The header, and the two lengths that follow it.
 pub(super) const UPDATE_HEADER: usize = 23;
-const DEFAULT_LOCAL_PREF: u32 = 100;
 
 /// What a group of routes says, and who said it.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,21 +46,15 @@ pub(super) struct Attributes {
     /// As they came, less those that RFC 7606 discards.
     pub for_pes: Bytes,
     pub for_neighbors: Bytes,
+    pub usability: Usability,
 }
 
-/// The least is the best (rfc7432bis §7.13, RFC 4271 §9.1.2.2, RFC 4456 §9).
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, PartialEq, Eq)]
 pub(super) struct Rank {
-    mobility: Reverse<Mobility>,
-    /// A PE before any neighbour, and its new stream before one that is not yet found dead.
-    stream: Reverse<Option<u32>>,
-    local_pref: Reverse<u32>,
-    as_path: usize,
-    origin: u8,
-    med: u32,
-    originator: Ipv4Addr,
-    clusters: usize,
-    address: IpAddr,
+    pub merits: Merits,
+    /// Of the last ties, the least wins (RFC 4456 §9, RFC 4271 §9.1.2.2 f and g).
+    pub originator: Ipv4Addr,
+    pub clusters: usize,
 }
 
 impl Attributes {
@@ -99,23 +90,9 @@ impl Attributes {
         if has_looped && !is_pe {
             return Ok(None);
         }
-        let as_path = decoded.attributes.iter().find_map(|one| match one {
-            PathAttribute::AsPath(path) => Some(path.len()),
-            _ => None,
-        });
-        let rank = Rank {
-            mobility: Reverse(
-                mobility(value(EXTENDED_COMMUNITIES).as_chunks().0).unwrap_or_default(),
-            ),
-            stream: Reverse(is_pe.then_some(source.id)),
-            local_pref: Reverse(number(LOCAL_PREF).unwrap_or(DEFAULT_LOCAL_PREF)),
-            as_path: as_path.unwrap_or(0),
-            origin: value(ORIGIN).first().copied().unwrap_or(0),
-            med: number(MULTI_EXIT_DISC).unwrap_or(0),
-            originator,
-            clusters: clusters.len(),
-            address: source.address,
-        };
+        let preference = read_preference(&decoded.attributes);
+        let merits = merits(value(EXTENDED_COMMUNITIES).as_chunks().0, preference);
+        let rank = Rank { merits, originator, clusters: clusters.len() };
         let cluster_list = [&config.cluster_id.octets(), clusters.as_flattened()].concat();
         let reflected = (!is_pe).then_some((originator.octets(), &cluster_list[..]));
         let for_neighbors = for_neighbors(&kept, decoded, reflected);
@@ -123,7 +100,8 @@ impl Attributes {
             return Err("their attributes are too long to pass on in a BGP message".into());
         }
         let next_hop = Bytes::copy_from_slice(next_hop);
-        Ok(Some(Self { source, rank, next_hop, for_pes: for_pes.into(), for_neighbors }))
+        let (for_pes, usability) = (for_pes.into(), Usability::default());
+        Ok(Some(Self { source, rank, next_hop, for_pes, for_neighbors, usability }))
     }
 }
 
@@ -152,10 +130,10 @@ fn for_neighbors(
     decoded: &RevisedAttributeDecode,
     reflected: Option<([u8; 4], &[u8])>,
 ) -> Bytes {
-    let local_pref = DEFAULT_LOCAL_PREF.to_be_bytes();
+    let local_pref = Preference::default().local_pref.to_be_bytes();
     let mut all = kept.clone();
     all.retain(|&code, (flags, _)| match code {
-        NEXT_HOP | AS4_PATH | AS4_AGGREGATOR => false,
+        AS4_PATH | AS4_AGGREGATOR => false,
         _ => code == MULTI_EXIT_DISC || *flags & TRANSITIVE != 0,
     });
     // RFC 4271 §5.

@@ -7,6 +7,7 @@ mod hub;
 mod nlri;
 mod pauses;
 mod rib;
+mod selection;
 
 #[allow(clippy::all, clippy::restriction)]
 pub mod proto {

@@ -13,7 +13,7 @@ const KEPT_LINES: usize = 512;
 const SHOWN_LINES: usize = 3;
 
 /// What the layers above a driver add to any failure, and what DPDK logs on a healthy machine.
-const GENERIC: [&str; 11] = [
+const GENERIC: [&str; 12] = [
     "cannot be used",
     "probe failed",
     "Cannot probe devices",
@@ -23,6 +23,7 @@ const GENERIC: [&str; 11] = [
     "hugepages reported",
     "legacy callbacks",
     "legacy socket",
+    "mp action callback",
     "Ask a virtual area",
     "error on port",
 ];
@@ -69,6 +70,7 @@ pub(super) fn cure_for(cause: &str) -> Option<&'static str> {
         ("DDP package", "install Intel's ice.pkg in /lib/firmware/intel/ice/ddp"),
         ("Unsupported SFP", "fit a module that the NIC's maker supports"),
         ("Address already in use", "give it a socket that no running process or other file has"),
+        ("Invalid socket directory", "give `socket` an absolute path in a folder that exists"),
     ];
     cures.into_iter().find(|(words, _)| cause.contains(words)).map(|(_, cure)| cure)
 }

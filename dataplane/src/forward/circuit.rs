@@ -76,10 +76,11 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         sent: impl FnOnce(CircuitId, Retag) -> Sent,
     ) -> Outcome {
         let attachment = &circuit.attachment;
-        let retag = match attachment.vlan {
-            Some(vlan) => ethernet::set_outer_vlan(&mut frame, vlan)?,
-            None => Retag::Unchanged,
-        };
+        let retag = circuit.tagging.apply(&mut frame)?;
+        // Another PE may let a PAUSE frame in, and removing a tag may lay one bare.
+        if ethernet::Header::of(frame.bytes())?.is_mac_control() {
+            return Err(DropReason::LinkLocal);
+        }
         if !ethernet::fits(frame.bytes(), attachment.mtu) {
             return Err(DropReason::Mtu);
         }

@@ -25,7 +25,9 @@ impl<P: Packet> Forwarder<'_, P> {
         let is_elsewhere = |circuit: &Circuit| {
             arg_fe2 == 0 || circuit.attachment.split_horizon_argument != arg_fe2
         };
-        self.flood(bridge, arrival.decapsulate()?, &[], is_elsewhere)?;
+        let frame = arrival.decapsulate()?;
+        self.watch_flood(bridge, frame.bytes());
+        self.flood(bridge, frame, &[], is_elsewhere)?;
         self.counters.service(bridge).flood_sid.add(1, length);
         Ok(())
     }

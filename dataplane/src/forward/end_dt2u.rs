@@ -71,7 +71,10 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 let flow = flow.unwrap_or_else(|| FlowLabel::of_any(frame.bytes()));
                 self.h_encaps_l2(peer, frame, flow)
             }
-            Some(MacEntry::Remote(_)) | None => self.flood(bridge, frame, &[], |_| true),
+            Some(MacEntry::Remote(_)) | None => {
+                self.watch_flood(bridge, frame.bytes());
+                self.flood(bridge, frame, &[], |_| true)
+            }
         }
     }
 

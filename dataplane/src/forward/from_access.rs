@@ -11,7 +11,9 @@ use crate::{
 impl<'a, P: Packet> Forwarder<'a, P> {
     #[inline(always)]
     pub(super) fn receive_from_access(&mut self, port: &AccessPort, frame: P) -> Outcome {
-        ethernet::Header::of(frame.bytes())?;
+        if ethernet::Header::of(frame.bytes())?.is_mac_control() {
+            return Err(DropReason::LinkLocal);
+        }
         let circuit = self.classify(port, frame.bytes()).ok_or(DropReason::NoCircuit)?;
         self.counters.circuit(circuit.id).rx.add(1);
         match circuit.attachment.kind {
@@ -23,8 +25,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
 
     #[inline(always)]
     fn classify(&self, port: &AccessPort, frame: &[u8]) -> Option<&'a Circuit> {
-        let tagged = ethernet::outer_vlan(frame).and_then(|vlan| port.by_vlan.get(vlan).copied());
-        self.tables.circuits.get(tagged.or(port.other)?)
+        let own = match ethernet::outer_vlan(frame) {
+            Some(vlan @ 1..) => port.by_vlan.get(vlan).copied(),
+            // VLAN 0 marks a tag that only carries a priority (IEEE 802.1Q §9.6).
+            Some(0) | None => port.untagged,
+        };
+        self.tables.circuits.get(own.or(port.other)?)
     }
 
     #[inline(always)]

@@ -59,6 +59,9 @@ impl<P: Packet> Forwarder<'_, P> {
     /// RFC 8986 §4.1.1. ICMPv6 is allowed, so that a SID can be pinged.
     #[cold]
     pub(super) fn upper_layer_at_sid(&mut self, arrival: Arrival<P>) -> Outcome {
+        if arrival.upper_layer.protocol == NO_NEXT_HEADER {
+            return Err(DropReason::NoNextHeader);
+        }
         let problem = Problem::sr_upper_layer(arrival.upper_layer.start);
         self.upper_layer(arrival, problem)
     }

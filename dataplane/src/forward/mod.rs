@@ -4,6 +4,7 @@
 //! which frees it.
 
 mod circuit;
+mod doubts;
 mod end_dt2m;
 mod end_dt2u;
 mod end_dx2;
@@ -15,6 +16,7 @@ mod proxy_arp;
 
 use std::{mem::ManuallyDrop, time::Instant};
 
+pub(crate) use doubts::Doubts;
 use from_core::Usual;
 
 use crate::{
@@ -41,6 +43,7 @@ pub(crate) struct Forwarder<'a, P> {
     pub outboxes: &'a mut [Outbox<P>],
     pub queues: &'a mut dyn Queues<P>,
     pub reporter: &'a mut Reporter,
+    pub doubts: &'a mut Doubts,
     pub icmp_errors: &'a mut TokenBucket,
     pub storms: &'a mut [TokenBucket],
 }
@@ -116,7 +119,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     pub fn salvage(&mut self, mut packet: P, sent: Sent) -> Outcome {
         match sent {
             Sent::Protected(circuit, retag) => {
-                retag.undo(&mut packet);
+                retag.undo(&mut packet)?;
                 self.reroute(self.circuit(circuit)?, packet, None)
             }
             Sent::Rerouted(_) => Err(DropReason::RerouteTargetDown),

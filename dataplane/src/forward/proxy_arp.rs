@@ -1,17 +1,18 @@
 //! Snooping ARP and ND on a bridge, and answering in a host's name (RFC 9161).
-
-use std::net::{IpAddr, Ipv4Addr};
+//!
+//! The proxy must never be worse than a plain bridge. So wherever a binding may be out of date, the
+//! request is passed on, and the host that really has the address answers it.
 
 use super::{Forwarder, Outcome};
 use crate::{
     counters::DropReason,
     egress::Sent,
+    mailbox::Sighting,
     packet::Packet,
-    tables::{Binding, Circuit, MacEntry},
+    tables::{Binding, BindingEntry, Circuit, CircuitId, MacEntry, ServiceId, Trust},
     wire::{
-        Mac, arp, ethernet, icmpv6,
-        ipv6::{ICMPV6, Outer},
-        nd,
+        ethernet,
+        resolution::{Claim, Evidence, Request, Resolution},
     },
 };
 
@@ -19,93 +20,109 @@ impl<P: Packet> Forwarder<'_, P> {
     /// Returns the outcome if that was the end of the frame.
     #[inline(always)]
     pub(super) fn proxy(&mut self, from: &Circuit, frame: &P) -> Option<Outcome> {
-        // Under a further tag is another network, with addresses of its own.
-        let tag = if from.attachment.vlan.is_some() { ethernet::TAG_LEN } else { 0 };
-        let untagged = frame.bytes().get(tag..)?;
-        match ethernet::Header::of(untagged).ok()?.ether_type.get() {
-            ethernet::ARP => self.proxy_arp(from, frame, untagged),
-            ethernet::IPV6 if untagged.get(20) == Some(&ICMPV6) => {
-                self.proxy_nd(from, frame, untagged)
-            }
-            _ => None,
-        }
+        // Under any tag but the circuit's own, or a priority, is another network.
+        let vlan = ethernet::outer_vlan(frame.bytes());
+        let is_own = vlan.is_some() && (vlan == from.attachment.vlan || vlan == Some(0));
+        let tag = if is_own { ethernet::TAG_LEN } else { 0 };
+        Resolution::may_be(frame.bytes(), tag).then(|| self.resolve(from, frame, tag))?
     }
 
     #[cold]
-    fn proxy_arp(&mut self, from: &Circuit, frame: &P, untagged: &[u8]) -> Option<Outcome> {
-        let message = arp::Message::parse(untagged.get(ethernet::HEADER_LEN..)?)?;
-        let (sender, mac) = (Ipv4Addr::from(message.sender), message.sender_mac);
-        if !mac.is_station() {
+    fn resolve(&mut self, from: &Circuit, frame: &P, tag: usize) -> Option<Outcome> {
+        let Resolution { claim, request } = Resolution::parse(frame.bytes(), tag)?;
+        let (bridge, header) = (from.attachment.service, ethernet::Header::of(frame.bytes()).ok()?);
+        let is_for_us = header.destination == self.tables.access_port(from.attachment.port)?.mac;
+        // The control thread waits for the answer to a probe, however lately it heard of the host.
+        if let Some(claim) = claim.filter(|_| is_for_us) {
+            self.reporter.expect_news_of(claim.ip);
+        }
+        let is_news = claim.is_some_and(|claim| self.weigh(bridge, claim, Some(from.id)));
+        // The answer to a probe of ours goes no further, nor does a host's check of the prober.
+        if is_for_us {
+            self.counters.consumed.add(1);
+            return Some(Ok(()));
+        }
+        let request = request?;
+        let key = (bridge, request.target());
+        let BindingEntry { binding: owner, trust, version } = self.tables.bindings.get(key)?;
+        // A unicast request tests that the host is alive (§3.3 c).
+        if !header.destination.is_group() {
+            if header.destination == owner.mac && trust != Trust::Immutable {
+                self.doubts.note_check(key, version, request.asker(), self.now);
+            }
             return None;
         }
-        if !sender.is_unspecified() && !sender.is_multicast() && !sender.is_broadcast() {
-            self.reporter.binding(from.id, sender.into(), Binding { mac, router: false }, self.now);
-        }
-        // A gratuitous request is an announcement, which every host should hear.
-        if message.operation != arp::REQUEST || message.sender == message.target {
-            return self.end_probe(from, frame);
-        }
-        let owner = self.owner(from, frame, mac, message.target.into())?;
-        Some(self.answer_for_host(from, frame, &message.reply(owner.mac)))
+        let is_in_doubt = trust == Trust::Doubtful
+            || self.doubts.forbid_answer(key, version, request.asker(), self.now);
+        let answers = !is_news
+            && !is_in_doubt
+            && owner.mac != request.asker()
+            && self.is_elsewhere(from, owner);
+        answers.then(|| self.answer_for_host(from, frame, request, owner))
     }
 
-    /// `untagged` starts four bytes into a tagged frame, so its MACs are not to be read.
+    /// No binding is learned from the core (§3.2). But a flood may show that an address has moved
+    /// long before a route does, as while the route server is down.
+    #[inline(always)]
+    pub(super) fn watch_flood(&mut self, bridge: ServiceId, frame: &[u8]) {
+        let tag = ethernet::outer_vlan(frame).map_or(0, |_| ethernet::TAG_LEN);
+        if Resolution::may_be(frame, tag)
+            && let Some(Resolution { claim: Some(claim), .. }) = Resolution::parse(frame, tag)
+        {
+            self.weigh(bridge, claim, None);
+        }
+    }
+
+    /// Compares a host's claim with the table, and tells the control thread what it needs to know.
+    /// Returns whether other hosts may have another MAC in their caches for that address.
     #[cold]
-    fn proxy_nd(&mut self, from: &Circuit, frame: &P, untagged: &[u8]) -> Option<Outcome> {
-        let (outer, bytes) = Outer::parse(untagged).ok()?;
-        let kind =
-            *bytes.first().filter(|&&kind| matches!(kind, nd::SOLICITATION | nd::ADVERTISEMENT))?;
-        let message =
-            nd::Message::parse(outer, bytes).filter(|_| icmpv6::checksum_is_right(outer, bytes))?;
-        if kind == nd::ADVERTISEMENT {
-            // Without the O flag it is for an anycast address, which is not learned (§3.2).
-            if let Some(mac) =
-                message.mac.filter(|_| message.overrides && !message.target.is_unspecified())
-            {
-                let binding = Binding { mac, router: message.router };
-                self.reporter.binding(from.id, message.target.into(), binding, self.now);
+    fn weigh(&mut self, bridge: ServiceId, claim: Claim, from: Option<CircuitId>) -> bool {
+        let Claim { ip, mac, evidence } = claim;
+        let known = self.tables.bindings.get((bridge, ip));
+        let is_disputed = match known {
+            None | Some(BindingEntry { trust: Trust::Immutable, .. }) => false,
+            Some(entry) if entry.binding.mac == mac => {
+                self.doubts.confirm((bridge, ip), entry.version, self.now);
+                entry.trust == Trust::Doubtful
             }
-            return self.end_probe(from, frame);
-        }
-        let asker = message.mac.unwrap_or(ethernet::Header::of(frame.bytes()).ok()?.source);
-        // A solicitation with an option that we do not know is for its target to answer (§3.3 f).
-        let owner = self
-            .owner(from, frame, asker, message.target.into())
-            .filter(|_| !message.has_other_options)?;
-        let reply =
-            nd::advertisement((owner.mac, message.target), (asker, outer.source()), owner.router);
-        Some(self.answer_for_host(from, frame, &reply))
-    }
-
-    /// Whom to answer for, if anyone. A unicast request tests that the host is alive, and a host on
-    /// the asker's own circuit hears the request itself (§3.3 b, c).
-    fn owner(&self, from: &Circuit, request: &P, asker: Mac, ip: IpAddr) -> Option<Binding> {
-        let (bridge, header) =
-            (from.attachment.service, ethernet::Header::of(request.bytes()).ok()?);
-        let owner = self.tables.bindings.get((bridge, ip))?;
-        let is_elsewhere = match self.tables.macs.get(bridge, owner.mac)? {
-            MacEntry::Local { circuit, .. } => circuit != from.id,
-            MacEntry::Remote(destination) => !self.paths(destination).is_empty(),
+            Some(entry) => {
+                self.doubts.contradict((bridge, ip), entry.version, self.now);
+                true
+            }
         };
-        (header.destination.is_group() && owner.mac != asker && is_elsewhere).then_some(owner)
-    }
-
-    fn answer_for_host(&mut self, circuit: &Circuit, request: &P, reply: &[u8]) -> Outcome {
-        let mut reply = request.sibling(reply).ok_or(DropReason::NoBuffer)?;
-        if let Some(vlan) = circuit.attachment.vlan {
-            ethernet::set_outer_vlan(&mut reply, vlan)?;
-            // A host on 802.1ad takes no 802.1Q tag.
-            ethernet::copy_outer_tag(request.bytes(), reply.bytes_mut());
+        let circuit = from.filter(|_| evidence != Evidence::Tentative);
+        match (circuit, evidence) {
+            (Some(circuit), Evidence::Binding { router }) => {
+                self.reporter.binding(circuit, ip, Binding { mac, router }, self.now);
+            }
+            // An IPv6 host that only ever asks is learned by probing it.
+            _ if is_disputed || circuit.is_some() && known.is_none() => {
+                self.reporter.sighting(Sighting { bridge, ip, mac, circuit }, self.now);
+            }
+            _ => {}
         }
-        self.transmit(circuit, reply, |id, _| Sent::Flooded(id))
+        is_disputed || known.is_some_and(|entry| entry.trust == Trust::Moved)
     }
 
-    /// The answer to a probe of ours goes no further.
-    fn end_probe(&mut self, from: &Circuit, frame: &P) -> Option<Outcome> {
-        let own = self.tables.access_port(from.attachment.port)?.mac;
-        (ethernet::Header::of(frame.bytes()).ok()?.destination == own).then(|| {
-            self.counters.consumed.add(1);
-            Ok(())
-        })
+    /// A host on the asker's own circuit hears the request itself (§3.3 b).
+    fn is_elsewhere(&self, from: &Circuit, owner: Binding) -> bool {
+        match self.tables.macs.get(from.attachment.service, owner.mac) {
+            Some(MacEntry::Local { circuit, .. }) => circuit != from.id,
+            Some(MacEntry::Remote(destination)) => !self.paths(destination).is_empty(),
+            None => false,
+        }
+    }
+
+    fn answer_for_host(
+        &mut self,
+        circuit: &Circuit,
+        frame: &P,
+        request: Request,
+        owner: Binding,
+    ) -> Outcome {
+        let mut answer = frame.sibling(&request.answer(owner)).ok_or(DropReason::NoBuffer)?;
+        // A host on 802.1ad takes no 802.1Q tag.
+        ethernet::copy_outer_tag(frame.bytes(), &mut answer)?;
+        self.transmit(circuit, answer, |id, _| Sent::Flooded(id))
     }
 }

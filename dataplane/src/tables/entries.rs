@@ -8,6 +8,7 @@ use zerocopy::IntoBytes;
 use super::{Choices, Locator, sid::Prefix, table::Table};
 use crate::wire::{
     Mac,
+    ethernet::Tagging,
     ipv6::{ETHERNET, Outer},
     pattern::Pattern,
 };
@@ -86,7 +87,9 @@ pub(crate) struct AccessPort {
     /// Its ring protocol's messages are to be reported.
     pub is_on_ring: bool,
     pub by_vlan: Table<u16, CircuitId>,
-    /// Takes what no circuit with a VLAN does.
+    /// Takes frames that have no tag, or one with only a priority.
+    pub untagged: Option<CircuitId>,
+    /// Takes what no other circuit does.
     pub other: Option<CircuitId>,
 }
 
@@ -155,6 +158,7 @@ impl Gate {
 pub(crate) struct Circuit {
     pub id: CircuitId,
     pub attachment: Attachment,
+    pub tagging: Tagging,
     pub gate: Gate,
     /// The peer's Reroute SID, installed before any failure.
     pub backup: Option<Tunnel>,

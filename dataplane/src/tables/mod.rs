@@ -14,7 +14,8 @@ mod stress;
 mod table;
 mod writer;
 
-pub use bindings::Binding;
+pub use bindings::{Binding, Trust};
+pub(crate) use bindings::{Entry as BindingEntry, Key as BindingKey};
 pub(crate) use choices::Choices;
 pub use entries::*;
 pub use macs::MacEntry;

@@ -13,6 +13,7 @@ use crate::{
     links::LinkSet,
     wire::{
         Mac,
+        ethernet::Tagging,
         ipv6::{ETHERNET, Outer},
     },
 };
@@ -129,12 +130,18 @@ impl Writer {
 
     /// The circuit starts blocked and without a backup.
     pub fn add_circuit(&mut self, id: CircuitId, attachment: Attachment) {
-        let draft = self.draft();
-        draft.circuits.set(id, Some(Circuit { id, attachment, gate: Gate::Blocked, backup: None }));
+        self.add_circuit_with(id, attachment, Tagging::of(attachment.vlan));
+    }
+
+    /// For a circuit whose tagging is more than its attachment's `vlan` can say.
+    pub fn add_circuit_with(&mut self, id: CircuitId, attachment: Attachment, tagging: Tagging) {
+        let (draft, gate) = (self.draft(), Gate::Blocked);
+        draft.circuits.set(id, Some(Circuit { id, attachment, tagging, gate, backup: None }));
         if let Some(Port::Access(port)) = draft.ports.get_mut(attachment.port) {
-            match attachment.vlan {
-                Some(vlan) => port.by_vlan.set(vlan, Some(id)),
-                None => port.other = Some(id),
+            match tagging {
+                Tagging::Vlan { id: vlan, .. } => port.by_vlan.set(vlan, Some(id)),
+                Tagging::Untagged => port.untagged = Some(id),
+                Tagging::Transparent => port.other = Some(id),
             }
         }
         if attachment.kind == ServiceKind::Bridge {
@@ -176,8 +183,12 @@ impl Writer {
     }
 
     pub fn set_binding(&mut self, key: (ServiceId, IpAddr), binding: Option<Binding>) {
-        if self.draft.bindings.get(key) != binding {
-            self.draft().bindings.set(key, binding);
+        self.set_binding_with(key, binding.map(|binding| (binding, Trust::Settled)));
+    }
+
+    pub fn set_binding_with(&mut self, key: (ServiceId, IpAddr), entry: Option<(Binding, Trust)>) {
+        if self.draft.bindings.get(key).map(|it| (it.binding, it.trust)) != entry {
+            self.draft().bindings.set(key, entry);
         }
     }
 

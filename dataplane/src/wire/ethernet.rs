@@ -13,8 +13,10 @@ pub(crate) const TAG_LEN: usize = 4;
 pub(crate) const IPV4: u16 = 0x0800;
 pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const IPV6: u16 = 0x86dd;
-const CUSTOMER_TAG: u16 = 0x8100;
-const SERVICE_TAG: u16 = 0x88a8;
+const MAC_CONTROL: u16 = 0x8808;
+/// The TPIDs of IEEE 802.1Q and 802.1ad.
+pub const CUSTOMER_TAG: u16 = 0x8100;
+pub const SERVICE_TAG: u16 = 0x88a8;
 const VLAN_ID: u16 = 0x0fff;
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -29,6 +31,13 @@ impl Header {
     #[inline(always)]
     pub(crate) fn of(frame: &[u8]) -> Result<&Self, DropReason> {
         Self::ref_from_prefix(frame).map(|(header, _)| header).or(Err(DropReason::Truncated))
+    }
+
+    /// PAUSE and its kin (IEEE 802.3 clause 31) are for the other end of one link. They may be
+    /// sent to that end's own MAC, so the EtherType is what tells.
+    #[inline(always)]
+    pub(crate) fn is_mac_control(&self) -> bool {
+        self.ether_type == MAC_CONTROL
     }
 }
 
@@ -71,64 +80,118 @@ pub(crate) fn fits(frame: &[u8], mtu: u16) -> bool {
 
 /// A frame of our own, with a tag added if it is to have one.
 pub fn tagged(frame: &[u8], vlan: Option<u16>) -> Vec<u8> {
-    let (macs, rest) = frame.split_at(frame.len().min(12));
-    let tag = vlan.into_iter().flat_map(|vlan| [CUSTOMER_TAG, vlan]).flat_map(u16::to_be_bytes);
-    macs.iter().copied().chain(tag).chain(rest.iter().copied()).collect()
+    Tagging::of(vlan).add_to(frame)
 }
 
-/// What `set_outer_vlan` did, so that a frame can be rerouted as it was received.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Retag {
-    Unchanged,
-    Replaced(u16),
-    Added,
+/// A TPID, then the priority and the VLAN ID.
+type Tag = [u8; TAG_LEN];
+
+/// Which frames a circuit takes, and what outer tag it delivers them with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tagging {
+    /// Takes what no other circuit of its port does, and leaves the tags alone.
+    Transparent,
+    /// Takes frames that have no tag or only a priority, and removes the outer tag.
+    Untagged,
+    /// Without a `tpid`, a frame keeps the TPID that it has, or gets that of 802.1Q.
+    Vlan { id: u16, tpid: Option<u16> },
 }
 
-/// Sets the outer tag's VLAN ID and keeps its priority, or adds a tag if there is none.
-#[inline(always)]
-pub(crate) fn set_outer_vlan(packet: &mut impl Packet, vlan: u16) -> Result<Retag, DropReason> {
-    match outer_vlan(packet.bytes()) {
-        Some(old) if old == vlan => Ok(Retag::Unchanged),
-        Some(old) => {
-            write_vlan_id(packet.bytes_mut(), vlan);
-            Ok(Retag::Replaced(old))
-        }
-        None => {
-            packet.prepend::<TAG_LEN>().ok_or(DropReason::NoBuffer)?;
-            let head = packet.bytes_mut().first_chunk_mut::<16>().ok_or(DropReason::Truncated)?;
-            head.copy_within(TAG_LEN.., 0);
-            let tag = u32::from(CUSTOMER_TAG) << 16 | u32::from(vlan);
-            head[12..].copy_from_slice(&tag.to_be_bytes());
-            Ok(Retag::Added)
-        }
+impl Tagging {
+    /// Of a circuit that says no more than whether it has a VLAN.
+    pub fn of(vlan: Option<u16>) -> Self {
+        vlan.map_or(Self::Transparent, |id| Self::Vlan { id, tpid: None })
     }
-}
 
-/// Both frames have a tag.
-pub(crate) fn copy_outer_tag(from: &[u8], to: &mut [u8]) {
-    if let Some((from, to)) = from.get(12..16).zip(to.get_mut(12..16)) {
-        to.copy_from_slice(from);
+    /// For a frame of our own, which has no tag yet.
+    pub fn add_to(self, frame: &[u8]) -> Vec<u8> {
+        let (macs, rest) = frame.split_at(frame.len().min(12));
+        [macs, self.outer_tag(None).as_ref().map_or(&[], |tag| tag), rest].concat()
     }
-}
 
-impl Retag {
-    pub fn undo(self, packet: &mut impl Packet) {
+    /// The tag to deliver in the place of `old`, whose priority it keeps.
+    #[inline(always)]
+    fn outer_tag(self, old: Option<Tag>) -> Option<Tag> {
         match self {
-            Self::Unchanged => {}
-            Self::Replaced(old) => write_vlan_id(packet.bytes_mut(), old),
-            Self::Added => {
-                if let Some(head) = packet.bytes_mut().first_chunk_mut::<16>() {
-                    head.copy_within(..12, TAG_LEN);
-                    packet.trim(TAG_LEN, usize::MAX);
-                }
+            Self::Transparent => old,
+            Self::Untagged => None,
+            Self::Vlan { id, tpid } => {
+                let old = old.map_or(u32::from(CUSTOMER_TAG) << 16, u32::from_be_bytes);
+                let tpid = tpid.map_or(old >> 16, u32::from);
+                Some((tpid << 16 | u32::from(old as u16 & !VLAN_ID | id)).to_be_bytes())
             }
         }
     }
+
+    #[inline(always)]
+    pub(crate) fn apply(self, packet: &mut impl Packet) -> Result<Retag, DropReason> {
+        if self == Self::Transparent {
+            return Ok(Retag::Unchanged);
+        }
+        let old = outer_tag(packet.bytes());
+        let new = self.outer_tag(old);
+        if new == old {
+            return Ok(Retag::Unchanged);
+        }
+        replace_outer_tag(packet, old.is_some(), new)?;
+        Ok(match (old, new) {
+            (Some(old), Some(_)) => Retag::Replaced(old),
+            (Some(old), None) => Retag::Removed(old),
+            (None, _) => Retag::Added,
+        })
+    }
 }
 
 #[inline(always)]
-fn write_vlan_id(frame: &mut [u8], vlan: u16) {
-    if let Some([.., high, low]) = frame.first_chunk_mut::<16>() {
-        [*high, *low] = ((u16::from_be_bytes([*high, *low]) & !VLAN_ID) | vlan).to_be_bytes();
+fn outer_tag(frame: &[u8]) -> Option<Tag> {
+    outer_vlan(frame).and(frame.get(12..)?.first_chunk().copied())
+}
+
+#[inline(always)]
+fn replace_outer_tag(
+    packet: &mut impl Packet,
+    has_tag: bool,
+    new: Option<Tag>,
+) -> Result<(), DropReason> {
+    if !has_tag {
+        packet.prepend::<TAG_LEN>().ok_or(DropReason::NoBuffer)?;
     }
+    let head = packet.bytes_mut().first_chunk_mut::<16>().ok_or(DropReason::Truncated)?;
+    if !has_tag {
+        head.copy_within(TAG_LEN.., 0);
+    }
+    match new {
+        Some(tag) => head[12..].copy_from_slice(&tag),
+        None => {
+            head.copy_within(..12, TAG_LEN);
+            packet.trim(TAG_LEN, usize::MAX);
+        }
+    }
+    Ok(())
+}
+
+/// What `Tagging::apply` did, so that a frame can be rerouted as it was received.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Retag {
+    Unchanged,
+    Replaced(Tag),
+    Added,
+    Removed(Tag),
+}
+
+impl Retag {
+    pub fn undo(self, packet: &mut impl Packet) -> Result<(), DropReason> {
+        match self {
+            Self::Unchanged => Ok(()),
+            Self::Replaced(old) => replace_outer_tag(packet, true, Some(old)),
+            Self::Added => replace_outer_tag(packet, true, None),
+            Self::Removed(old) => replace_outer_tag(packet, false, Some(old)),
+        }
+    }
+}
+
+/// Gives an untagged answer the outer tag of its request, if that has one.
+pub(crate) fn copy_outer_tag(request: &[u8], answer: &mut impl Packet) -> Result<(), DropReason> {
+    outer_tag(request).map_or(Ok(()), |tag| replace_outer_tag(answer, false, Some(tag)))
 }

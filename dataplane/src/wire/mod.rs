@@ -9,6 +9,7 @@ pub mod lacp;
 mod mac;
 pub mod nd;
 pub(crate) mod pattern;
+pub(crate) mod resolution;
 pub mod ring;
 
 pub use mac::Mac;

@@ -63,7 +63,11 @@ fn a_bad_packet_is_dropped_under_its_reason() {
             behind(60, &[options(60, 1).repeat(8), options(143, 1).into()].concat()),
             BadExtensionHeader,
         ),
-        (to.carrying(59, &[]), UpperLayer),
+        (to.carrying(59, &[]), NoNextHeader),
+        (to.carrying(59, &[&udp(FAR_HOST, CE_HOST, 1)]), NoNextHeader),
+        (to.carrying(43, &[&srh(59, 0), &udp(FAR_HOST, CE_HOST, 1)]), NoNextHeader),
+        (Ipv6::to(FLOOD_SID).carrying(59, &[&udp(FAR_HOST, CE_HOST, 1)]), NoNextHeader),
+        (Ipv6::to(NODE).carrying(59, &[]), UpperLayer),
     ] {
         assert_eq!(rig.pass(WEST, &packet), dropped(reason), "{packet:02x?}");
     }

@@ -10,4 +10,5 @@ mod proxy_arp;
 mod reroute;
 #[path = "../rig/mod.rs"]
 mod rig;
+mod tags;
 mod underlay;

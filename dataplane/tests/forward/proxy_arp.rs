@@ -1,6 +1,6 @@
 //! Snooping ARP and ND, and answering for hosts elsewhere.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, time::Duration};
 
 use sidestep_dataplane::{mailbox::Report, tables::Binding};
 
@@ -42,18 +42,12 @@ fn advertisement(from: Mac, to: (Mac, &str), flags: u32) -> Frame {
 fn a_request_for_a_known_host_is_answered_in_its_name_and_goes_no_further() {
     let mut rig = rig_with(&[("10.0.0.2", FAR_HOST), ("fd00::2", FAR_HOST)]);
     let source_mac = [&[1, 1], &CE_HOST.0[..]].concat();
-    let all_nodes = (Mac([0x33, 0x33, 0, 0, 0, 1]), "ff02::1");
     for (request, reply) in [
         (
             arp(Mac::BROADCAST, 1, (CE_HOST, 1), (NOBODY, 2)),
             arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 1)),
         ),
-        (
-            arp(Mac::BROADCAST, 1, (CE_HOST, 0), (NOBODY, 2)),
-            arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 0)),
-        ),
         (solicitation("fd00::1", &source_mac), advertisement(FAR_HOST, (CE_HOST, "fd00::1"), 0x60)),
-        (solicitation("::", &[]), advertisement(FAR_HOST, all_nodes, 0x20)),
     ] {
         assert_eq!(run(&mut rig, CE, &tagged(100, &request)), sent([(CE, tagged(100, &reply))]));
     }
@@ -61,12 +55,12 @@ fn a_request_for_a_known_host_is_answered_in_its_name_and_goes_no_further() {
 
 #[test]
 fn any_other_request_is_left_to_its_host() {
-    let mut rig = rig_with(&[
+    let bindings = [
         ("10.0.0.2", FAR_HOST),
         ("fd00::2", FAR_HOST),
         ("10.0.0.3", CE_HOST),
         ("10.0.0.4", STRANGER),
-    ]);
+    ];
     let ask = |from, target| arp(Mac::BROADCAST, 1, (from, 1), (NOBODY, target));
     for (why, request) in [
         ("unknown", ask(CE_HOST, 9)),
@@ -79,11 +73,62 @@ fn any_other_request_is_left_to_its_host() {
             arp(Mac::BROADCAST, 1, (FAR_HOST, 0), (NOBODY, 2)),
         ),
         ("under an inner tag", tagged(7, &ask(CE_HOST, 2))),
-        ("with a nonce", solicitation("::", &[14, 1, 1, 2, 3, 4, 5, 6])),
+        ("with a nonce", solicitation("fd00::1", &[14, 1, 1, 2, 3, 4, 5, 6])),
+        ("a probe for conflicts", arp(Mac::BROADCAST, 1, (CE_HOST, 0), (NOBODY, 2))),
+        ("duplicate address detection", solicitation("::", &[])),
+        ("from an address that was another's", arp(Mac::BROADCAST, 1, (CE_HOST, 4), (NOBODY, 2))),
     ] {
-        let ports: Vec<_> =
-            run(&mut rig, CE, &tagged(100, &request)).sent.iter().map(|it| it.0).collect();
-        assert!(ports.contains(&EAST) && !ports.contains(&CE), "{why}: {ports:?}");
+        assert!(!is_answered(&mut rig_with(&bindings), &request), "{why}");
+    }
+}
+
+/// Whether the PE answers a request from the circuit `CE_100`, rather than pass it on.
+fn is_answered(rig: &mut Rig, request: &[u8]) -> bool {
+    let ports: Vec<_> = run(rig, CE, &tagged(100, request)).sent.iter().map(|it| it.0).collect();
+    assert_ne!(ports.contains(&CE), ports.contains(&EAST), "{ports:?}");
+    ports.contains(&CE)
+}
+
+fn who_has_2() -> [Frame; 2] {
+    let source_mac = [&[1, 1], &CE_HOST.0[..]].concat();
+    [arp(Mac::BROADCAST, 1, (CE_HOST, 1), (NOBODY, 2)), solicitation("fd00::1", &source_mac)]
+}
+
+#[test]
+fn a_worker_stops_answering_as_soon_as_another_mac_claims_the_address() {
+    let all_nodes = (Mac([0x33, 0x33, 0, 0, 0, 1]), "ff02::1");
+    let claims =
+        |mac| [arp(Mac::BROADCAST, 1, (mac, 2), (NOBODY, 2)), advertisement(mac, all_nodes, 0x20)];
+    type Way = fn(&[u8]) -> (PortId, Frame);
+    let ways: [Way; 4] = [
+        |frame| (OFFICE, frame.to_vec()),
+        |frame| (WEST, to_sid(FLOOD_SID, frame)),
+        |frame| (WEST, to_sid(FLOOD_SID, &tagged(100, frame))),
+        |frame| (WEST, to_sid(BRIDGE_SID, frame)),
+    ];
+    for (way, family) in ways.into_iter().flat_map(|way| [(way, 0), (way, 1)]) {
+        let mut rig = rig_with(&[("10.0.0.2", FAR_HOST), ("fd00::2", FAR_HOST)]);
+        for (claimant, stays_answered) in [(STRANGER, false), (FAR_HOST, true)] {
+            let (port, frame) = way(&claims(claimant)[family]);
+            run(&mut rig, port, &frame);
+            assert_eq!(is_answered(&mut rig, &who_has_2()[family]), stays_answered);
+            assert!(is_answered(&mut rig, &who_has_2()[1 - family]));
+        }
+    }
+}
+
+#[test]
+fn a_host_that_has_tried_the_bound_mac_in_vain_gets_to_ask_everyone() {
+    let mut rig = rig_with(&[("10.0.0.2", FAR_HOST)]);
+    let check = |from| tagged(100, &arp(FAR_HOST, 1, (from, 1), (NOBODY, 2)));
+    for (checkers, stays_answered) in [([CE_HOST, host(1)], true), ([CE_HOST, CE_HOST], false)] {
+        for checker in checkers {
+            rig.now += Duration::from_secs(1);
+            run(&mut rig, CE, &check(checker));
+        }
+        assert_eq!(is_answered(&mut rig, &who_has_2()[0]), stays_answered);
+        rig.now += Duration::from_secs(10);
+        assert!(is_answered(&mut rig, &who_has_2()[0]));
     }
 }
 

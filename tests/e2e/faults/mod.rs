@@ -2,6 +2,7 @@
 
 mod floods;
 mod links;
+mod memif;
 mod moves;
 mod pes;
 mod ports;

@@ -10,7 +10,7 @@ use serde_json::json;
 use sidestep_lab::{Mode, Plan, RouteServer, Service, Traffic, Triangle, wait_until};
 
 use crate::{
-    drops,
+    assert_broadcasts_arrive_once, drops,
     lone::{HOST, Link, Lone, REMOTE, decapsulated, encapsulated, node},
     tshark,
 };
@@ -138,4 +138,61 @@ fn a_port_active_standby_and_a_drained_pe_signal_out_of_sync() -> Result<()> {
         net.remote.wait_to_reach(&net.customer)?;
     }
     Ok(())
+}
+
+#[test]
+fn a_port_with_fallback_forwards_while_its_partner_speaks_no_lacp() -> Result<()> {
+    let mut lone = start("lacp = { fallback = true }")?;
+    lone.pe.wait_for_row("ports", json!({"lacp": "fallback", "link": "up"}))?;
+    assert_eq!(way_out(&mut lone)?, "ce");
+    let partner = Partner::start(&lone.site, "ce")?;
+    for (script, state, way) in [
+        (Script::OutOfSync, "negotiating", BACKUP),
+        (Script::Willing, "bundled", "ce"),
+        (Script::Silent, "fallback", "ce"),
+    ] {
+        partner.follow(script);
+        lone.pe.wait_for_row("ports", json!({"lacp": state}))?;
+        assert_eq!(way_out(&mut lone)?, way, "{state}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_host_that_boots_from_the_network_is_served_by_one_pe_until_it_speaks_lacp() -> Result<()> {
+    let edit = |pe, config: String| match pe {
+        3 => config,
+        _ => config.replace("role = \"access\"", "role = 'access'\nlacp = { fallback = true }"),
+    };
+    let plan = Plan::new(Service::Bridge, Mode::AllActive).with(RouteServer::Sidestep);
+    let net = Triangle::launch(crate::binary(), Plan { edit, ..plan })?;
+    // The host is a plain switch for now, and floods on both links.
+    net.site
+        .namespace
+        .ip("link set ce2 type bridge_slave flood on mcast_flood on bcast_flood on")?;
+    let chosen = sidestep_lab::wait_for("one PE to leave the host to the other", || {
+        let is = |pe, what, pattern| {
+            Ok::<_, anyhow::Error>(!net.pe(pe).rows(what, &pattern)?.is_empty())
+        };
+        for pe in [1, 2] {
+            let reason = "the customer speaks no LACP, and another PE may serve it";
+            if is(pe, "ports", json!({"lacp": "fallback"}))?
+                && is(3 - pe, "segments", json!({"reason": reason}))?
+            {
+                return Ok(Some(pe));
+            }
+        }
+        Ok(None)
+    })?;
+    net.customer.wait_to_reach(&net.remote)?;
+    assert_broadcasts_arrive_once(&net.customer, &net.remote)?;
+    assert_broadcasts_arrive_once(&net.remote, &net.customer)?;
+    assert!(drops(net.pe(3 - chosen), "not_bundled")? >= 500);
+
+    net.send_by(1)?;
+    let _partners = [Partner::start(&net.site, "ce1")?, Partner::start(&net.site, "ce2")?];
+    for pe in [&net.pe1, &net.pe2] {
+        pe.wait_for_row("ports", json!({"lacp": "bundled"}))?;
+    }
+    net.converge()
 }

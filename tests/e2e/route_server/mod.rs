@@ -1,5 +1,6 @@
 //! `sidestep route-server`, between real PEs, raw gRPC clients and BGP speakers.
 
+mod best_path;
 mod interop;
 mod neighbors;
 mod pes;

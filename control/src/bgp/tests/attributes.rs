@@ -101,12 +101,17 @@ fn communities_that_do_not_apply_are_passed_over() {
         // Encapsulation, route origin, Router's MAC.
         ("030c000000000008 0003fde800000064 0603020000000001", Kind::MacIp),
         ("0606010000000000 0606010000000000", Kind::Segment),
-        ("0600000000000005 030d000000000000", Kind::MacIp),
         ("0601030000000100", Kind::PerEvi),
     ];
     for (text, kind) in cases {
         assert_eq!(read(text, kind), Ok(with(|_| {})), "{text}");
     }
+}
+
+#[test]
+fn a_gateways_mac_mobility_is_ignored() {
+    let gateway = with(|it| it.is_default_gateway = true);
+    assert_eq!(read("0600000000000005 030d000000000000", Kind::MacIp), Ok(gateway));
 }
 
 #[test]

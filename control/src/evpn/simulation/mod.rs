@@ -1,9 +1,12 @@
 //! Whole networks of PEs in one thread: real engines, tables and workers, on a simulated clock,
 //! with routes that are shuffled, delayed and repeated.
 
+mod best_path;
 mod chaos;
+mod dead_ends;
 mod elections;
 mod failures;
+mod ip_moves;
 mod maintenance;
 #[path = "../../../../dataplane/tests/rig/memory.rs"]
 #[allow(dead_code)]

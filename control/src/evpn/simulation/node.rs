@@ -155,7 +155,7 @@ impl Node {
     }
 
     pub fn settle(&mut self, now: Time) -> Option<Batch> {
-        while let Some(report) = self.shared.mailbox.take_report() {
+        while let Some(report) = self.shared.mailbox.take() {
             Event::reported(report).into_iter().for_each(|event| self.engine.handle(event, now));
         }
         let (changes, batch) = self.engine.settle(now);

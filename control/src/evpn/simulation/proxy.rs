@@ -13,7 +13,7 @@ use crate::{
 const PROXY: &str = "proxy_mac_ip = true\nproxy_age = '60s'";
 
 /// Between 10.0.0.x and 10.0.0.y.
-fn request(from: Mac, sender: u8, target: u8) -> Vec<u8> {
+pub fn request(from: Mac, sender: u8, target: u8) -> Vec<u8> {
     let head = [0x81, 0, 0, BRIDGE as u8, 8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
     [
         &[0xff; 6][..],
@@ -184,4 +184,29 @@ fn an_address_that_gets_a_new_mac_is_answered_with_that_one() {
     assert!(
         network.nodes.values().all(|node| node.engine.neighbors()[0].1.binding.mac == CUSTOMER)
     );
+}
+
+#[test]
+fn a_probe_has_the_tag_that_its_circuit_delivers() {
+    type Edit = fn(u8, String) -> String;
+    let with_s_tag: Edit =
+        |_, text| text.replace("'own', vlan = 100", "'own', vlan = 100, tpid = 0x88a8");
+    let untagged: Edit = |_, text| text.replace("'own', vlan = 100", "'own', vlan = 'untagged'");
+    for (edit, after_macs) in [(with_s_tag, [0x88, 0xa8, 0, 100]), (untagged, [8, 6, 0, 1])] {
+        let mut network = Network::start(Spec { edit, ..Spec::new(1, 1, "") });
+        let frame = gratuitous(CUSTOMER, 1);
+        network.inject(
+            (1, OWN),
+            [&frame[..12], &after_macs, &frame[if after_macs[0] == 8 { 20 } else { 16 }..]]
+                .concat(),
+        );
+        network.run(ms(300_000));
+        let probes = RefCell::new(Vec::new());
+        let send = |_, frame: &[u8]| {
+            probes.borrow_mut().push(frame[12..16].to_vec());
+            true
+        };
+        network.pe(1).engine.send_probes(send, &[HOST; 3]);
+        assert_eq!(probes.into_inner(), [after_macs]);
+    }
 }

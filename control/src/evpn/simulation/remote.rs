@@ -97,10 +97,9 @@ fn arg_fe2_goes_where_the_peers_structure_says_or_the_copy_is_not_sent() {
 
 #[test]
 fn an_unusable_route_is_treated_as_withdrawn_and_touches_no_other() {
-    let faults: [fn(&mut Attributes); 4] = [
+    let faults: [fn(&mut Attributes); 3] = [
         |route| route.label.as_mut().unwrap().sid = "2001:db9::".parse().unwrap(),
         |route| route.label.as_mut().unwrap().sid = "2001:db8:3:5064::".parse().unwrap(),
-        |route| route.label.as_mut().unwrap().behavior = Behavior::Dx2,
         |route| route.route_targets.clear(),
     ];
     for fault in faults {
@@ -113,6 +112,21 @@ fn an_unusable_route_is_treated_as_withdrawn_and_touches_no_other() {
         let exits = network.send((3, OWN), BRIDGE, (HOST, Mac::BROADCAST)).exits;
         assert_eq!(exits, [(1, CE), (1, OWN)]);
     }
+}
+
+#[test]
+fn a_vpws_does_not_use_a_bridges_sid() {
+    let mut network = Network::start(Spec::new(3, 2, ""));
+    tamper(
+        &mut network,
+        (2, 3),
+        |_| true,
+        |mut route| {
+            route.label.iter_mut().for_each(|label| label.behavior = Behavior::Dt2u);
+            Some(route)
+        },
+    );
+    assert_eq!(paths(&mut network, VPWS), [1]);
 }
 
 #[test]

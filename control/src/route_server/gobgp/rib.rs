@@ -1,13 +1,17 @@
 //! One path for each NLRI, out of those that gobgpd's peers offer.
 //!
-//! An RD belongs to one PE, so the paths of an NLRI are copies of one route by way of different
-//! reflectors. Following the first that came keeps a slower one from turning the route back.
+//! An RD belongs to one PE, so the paths of an NLRI are mostly copies of one route by way of
+//! different reflectors. Of equally good ones, following the first that came keeps a slower
+//! reflector from turning the route back.
 
 use std::{collections::HashMap, mem, net::IpAddr, sync::Arc};
 
 use smallvec::SmallVec;
 
-use crate::evpn::route::{Attributes, Nlri, Update};
+use crate::{
+    bgp::best_path::{Candidates, Rules, keep_best},
+    evpn::route::{Attributes, Nlri, Update},
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Source {
@@ -63,7 +67,11 @@ impl Rib {
 }
 
 fn edit(nlri: Nlri, paths: &mut Paths, changes: &mut Vec<Update>, work: impl FnOnce(&mut Paths)) {
-    let chosen = |paths: &Paths| paths.first().map(|(_, attributes)| attributes.clone());
+    let chosen = |paths: &Paths| {
+        let mut candidates: Candidates<_> = paths.iter().map(|(_, route)| route).collect();
+        keep_best(Rules::of(&nlri), &mut candidates, |route| route.merits());
+        candidates.first().copied().cloned()
+    };
     let before = chosen(paths);
     work(paths);
     let after = chosen(paths);

@@ -17,7 +17,10 @@ use super::{
 };
 use crate::{
     bgp::{
-        attribute::{EXTENDED_COMMUNITIES, PMSI_TUNNEL, PREFIX_SID, frame},
+        attribute::{
+            AS_PATH, EXTENDED_COMMUNITIES, LOCAL_PREF, MULTI_EXIT_DISC, ORIGIN, PMSI_TUNNEL,
+            PREFIX_SID, frame,
+        },
         nlri::Received,
         sid::{Sid, write_l2_service},
     },
@@ -36,6 +39,10 @@ const SHORT_ASN_RD: Name = ("RouteDistinguisherTwoOctetASN", 1);
 const ADDRESS_RD: Name = ("RouteDistinguisherIPAddress", 2);
 const LONG_ASN_RD: Name = ("RouteDistinguisherFourOctetASN", 3);
 
+const ORIGIN_ATTRIBUTE: Name = ("OriginAttribute", 2);
+const AS_PATH_ATTRIBUTE: Name = ("AsPathAttribute", 3);
+const MED_ATTRIBUTE: Name = ("MultiExitDiscAttribute", 5);
+const LOCAL_PREF_ATTRIBUTE: Name = ("LocalPrefAttribute", 6);
 const MP_REACH: Name = ("MpReachNLRIAttribute", 12);
 const COMMUNITIES: Name = ("ExtendedCommunitiesAttribute", 14);
 const PMSI: Name = ("PmsiTunnelAttribute", 17);
@@ -83,7 +90,7 @@ impl Version {
     pub fn attributes(self, wrapped: &[Bytes]) -> Option<(IpAddr, Vec<u8>)> {
         let reach: proto::MpReach = self.find(wrapped, MP_REACH)?;
         let next_hop = reach.next_hops.first()?.parse().ok()?;
-        let mut bytes = Vec::new();
+        let mut bytes = self.preference(wrapped);
         let communities: List = self.find(wrapped, COMMUNITIES).unwrap_or_default();
         let communities = communities.items.iter().filter_map(|one| self.community(one));
         let communities: Vec<_> = communities.flatten().collect();
@@ -102,6 +109,23 @@ impl Version {
             bytes.extend(frame(PREFIX_SID, &write_l2_service(&sids)));
         }
         Some((next_hop, bytes))
+    }
+
+    /// The attributes by which BGP ranks a route.
+    fn preference(self, wrapped: &[Bytes]) -> Vec<u8> {
+        let number = |name| self.find::<proto::Number>(wrapped, name).map(|it| it.value);
+        let path: proto::AsPath = self.find(wrapped, AS_PATH_ATTRIBUTE).unwrap_or_default();
+        let segments = path.segments.iter().flat_map(|segment| {
+            let numbers = segment.numbers.iter().flat_map(|number| number.to_be_bytes());
+            [segment.r#type as u8, segment.numbers.len() as u8].into_iter().chain(numbers)
+        });
+        let attributes = [
+            number(ORIGIN_ATTRIBUTE).map(|origin| frame(ORIGIN, &[origin as u8])),
+            Some(frame(AS_PATH, &Vec::from_iter(segments))),
+            number(MED_ATTRIBUTE).map(|med| frame(MULTI_EXIT_DISC, &med.to_be_bytes())),
+            number(LOCAL_PREF_ATTRIBUTE).map(|pref| frame(LOCAL_PREF, &pref.to_be_bytes())),
+        ];
+        attributes.into_iter().flatten().flatten().collect()
     }
 
     fn rd(self, wrapped: &Bytes) -> Option<Rd> {

@@ -22,6 +22,7 @@ use super::{
     OPEN_GROUPS,
     attributes::Attributes,
     nlri::{Key, Nlri},
+    selection,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -249,17 +250,19 @@ impl Table {
         if old.and_then(|place| paths.get(place)) == path.as_ref() {
             return;
         }
+        let best_before = paths.first().map(|best| best.attributes.source.id);
         if let Some(place) = old {
             paths.remove(place);
             peer.received -= 1;
         }
-        let new = path.map(|path| {
-            let place = paths.partition_point(|it| it.attributes.rank < path.attributes.rank);
-            paths.insert(place, path);
-            peer.received += 1;
-            place
-        });
-        if old == Some(0) || new == Some(0) {
+        peer.received += usize::from(path.is_some());
+        paths.extend(path);
+        if paths.len() > 1 {
+            let best = selection::best(paths.iter().map(|path| (&path.nlri, &*path.attributes)));
+            paths.swap(0, best);
+        }
+        // One peer's path has changed, but that may make any other the best.
+        if old == Some(0) || paths.first().map(|best| best.attributes.source.id) != best_before {
             entry.nlri = paths.first().map_or(entry.nlri, |best| best.nlri);
             self.turns += 1;
             let log = log_of(&mut self.logs, entry);

@@ -137,7 +137,10 @@ proptest! {
         leaving.into_iter().for_each(|(id, slot)| _ = rib.sweep(id, slot..u32::MAX));
 
         let mut all: Vec<_> = peers.iter().flat_map(|peer| peer.said.clone()).collect();
-        all.sort_by(|a, b| b.1.rank.cmp(&a.1.rank));
+        all.sort_by_key(|(_, path)| {
+            let local_pref = path.rank.merits.preference.local_pref;
+            (path.source.role == Role::Pe, local_pref, std::cmp::Reverse(path.source.address))
+        });
         let mut best = BTreeMap::new();
         best.extend(all);
         for peer in &mut peers {

@@ -1,0 +1,45 @@
+//! Checks `eal_args`, which are passed on to DPDK.
+
+use toml::Spanned;
+
+use super::source::{Fault, require};
+
+/// The options that would undo Sidestep's own, each with the cure.
+const REFUSED: [(&[&str], &str); 4] = [
+    (&["-l", "-c", "--lcores", "--main-lcore"], "choose the CPUs with `workers`"),
+    (&["--no-huge"], "write `hugepages = false`"),
+    (&["--proc-type"], "a PE shares its memory with no other process"),
+    (&["-h", "--help"], "`dpdk-testpmd --help` lists DPDK's options"),
+];
+
+/// Returns one word for each argument. An option and its value may be written in one string, as
+/// they are when copied from a command line.
+pub(super) fn check(written: &[Spanned<String>]) -> Result<Vec<String>, Fault> {
+    let mut words = Vec::new();
+    for argument in written {
+        let text = argument.as_ref().trim();
+        require!(
+            !text.is_empty() && !text.contains('\0'),
+            argument,
+            "this is no argument for DPDK"
+        );
+        let is_option = text.starts_with('-');
+        require!(is_option || !words.is_empty(), argument, "an option of DPDK starts with a dash");
+        if !is_option {
+            words.push(text.to_owned());
+            continue;
+        }
+        for word in text.split_whitespace() {
+            // A short option's value may follow it at once, as in "-l0-3".
+            let is_long = word.starts_with("--");
+            let option = if is_long { word.split('=').next() } else { word.get(..2) };
+            let refused =
+                REFUSED.iter().find(|(names, _)| option.is_some_and(|it| names.contains(&it)));
+            if let Some((_, cure)) = refused {
+                return Err(Fault::at(argument, format!("remove {word}: {cure}")));
+            }
+            words.push(word.to_owned());
+        }
+    }
+    Ok(words)
+}

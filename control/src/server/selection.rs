@@ -1,0 +1,59 @@
+//! Which of the paths for one NLRI the server passes on.
+
+use std::{cmp::Reverse, sync::OnceLock};
+
+use super::{attributes::Attributes, nlri::Nlri, rib::Role};
+use crate::bgp::{
+    self,
+    attribute::read_next_hop,
+    best_path::{Candidates, Rules, keep_best_by_bgp, keep_best_by_evpn, keep_highest},
+    nlri::{Kind, Received},
+};
+
+/// Whether a PE could use a set of attributes, for each kind of route. It is worked out only when
+/// two paths compete, and then once for all the routes that share the attributes.
+#[derive(Debug, Default)]
+pub(super) struct Usability([OnceLock<bool>; Kind::COUNT]);
+
+/// It follows from the attributes, so it cannot make two sets of them differ.
+impl PartialEq for Usability {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Usability {}
+
+fn is_usable(route: Received, attributes: &Attributes) -> bool {
+    let judge = || {
+        let next_hop = read_next_hop(&attributes.next_hop);
+        next_hop.is_some_and(|next_hop| bgp::is_usable(route, next_hop, &attributes.for_pes))
+    };
+    let known = attributes.usability.0.get(Kind::of(&route.nlri) as usize);
+    known.is_none_or(|known| *known.get_or_init(judge))
+}
+
+/// Returns the place of the best path.
+pub(super) fn best<'a>(paths: impl Iterator<Item = (&'a Nlri, &'a Attributes)> + Clone) -> usize {
+    // The paths share their key, which is all that matters here. Type 5 is passed on unread.
+    let route = paths.clone().find_map(|(nlri, _)| bgp::nlri::decode(nlri.bytes()).next()?.ok());
+    let mut all: Candidates<_> = paths.map(|(_, attributes)| attributes).enumerate().collect();
+
+    // A copy with no valid SID must not hide a good one (RFC 9252 §7). If no copy has one, the best
+    // is still passed on, since it may be for routers with another encapsulation.
+    keep_highest(&mut all, |(_, it)| route.is_none_or(|route| is_usable(route, it)));
+    let rules = route.map_or(Rules::Other, |route| Rules::of(&route.nlri));
+    keep_best_by_evpn(rules, &mut all, |(_, it)| it.rank.merits);
+    // A PE is believed before any neighbour, and its new stream before one not yet found dead.
+    keep_highest(&mut all, |(_, it)| it.source.role == Role::Pe);
+    let sources: Candidates<_> = all.iter().map(|(_, it)| it.source).collect();
+    all.retain(|(_, it)| {
+        !sources.iter().any(|other| other.role == Role::Pe && other.succeeds(&it.source))
+    });
+    keep_best_by_bgp(&mut all, |(_, it)| it.rank.merits.preference);
+    keep_highest(&mut all, |(_, it)| (it.source.role == Role::Pe).then_some(it.source.id));
+    keep_highest(&mut all, |(_, it)| {
+        Reverse((it.rank.originator, it.rank.clusters, it.source.address))
+    });
+    all.first().map_or(0, |&(place, _)| place)
+}
