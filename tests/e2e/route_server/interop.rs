@@ -1,10 +1,10 @@
 //! Two servers as the clients of another project's reflector. docs/interop.md has the results.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, process::Command};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
-use sidestep_lab::{Daemon, Site, gobgpd_binary, null_pe, start_gobgpd};
+use sidestep_lab::{Daemon, Process, Site, gobgpd_binary, null_pe, start_gobgpd};
 
 use super::{
     Listener,
@@ -13,6 +13,7 @@ use super::{
 };
 
 const BGPD: &str = "/usr/lib/frr/bgpd";
+const LOOPBACK: &str = "127.0.0.9";
 const DOCUMENT: &str = include_str!("../../../docs/interop.md");
 
 #[test]
@@ -29,8 +30,9 @@ fn gobgpd_reflects_what_the_manual_says() -> Result<()> {
         )
     }));
     let _reflector = start_gobgpd(&site, &gobgpd_binary(), "gobgpd", &config, "127.0.0.1:50051")?;
-    let servers = clients(&site)?;
-    let results = measure(&servers, &format!("GoBGP {}", version(&gobgpd_binary())?))?;
+    let servers = clients(&site, LOOPBACK)?;
+    let version = version(Command::new(gobgpd_binary()))?;
+    let results = measure(&servers, &format!("GoBGP {version}"))?;
     assert!(results[..ESSENTIAL].iter().all(|(_, fate)| *fate == "unchanged"));
 
     let pe = |number| {
@@ -46,7 +48,18 @@ fn gobgpd_reflects_what_the_manual_says() -> Result<()> {
 
 #[test]
 fn frr_reflects_what_the_manual_says() -> Result<()> {
+    measure_frr(|site| Ok(site.namespace.command(BGPD)))
+}
+
+fn measure_frr(bgpd: impl Fn(&Site) -> Result<Command>) -> Result<()> {
     let site = Site::new(crate::binary())?;
+    let _reflector = start_frr(&site, bgpd(&site)?)?;
+    let results = measure(&clients(&site, LOOPBACK)?, &format!("FRR {}", version(bgpd(&site)?)?))?;
+    assert_eq!(results[0], ("MAC/IP route", "unchanged"));
+    Ok(())
+}
+
+fn start_frr(site: &Site, mut bgpd: Command) -> Result<Process> {
     let config = "router bgp 65000
         bgp router-id 192.0.2.9
         no bgp default ipv4-unicast
@@ -61,38 +74,39 @@ fn frr_reflects_what_the_manual_says() -> Result<()> {
         neighbor servers activate
         neighbor servers route-reflector-client\n";
     fs::write(site.path("bgpd.conf"), config)?;
-    let mut command = site.namespace.command(BGPD);
-    command.args(["--no_zebra", "--skip_runas", "--vty_port=0", "--log=stdout"]);
-    command.arg("--config_file").arg(site.path("bgpd.conf"));
-    command.arg("--pid_file").arg(site.path("bgpd.pid")).arg("--vty_socket").arg(site.path(""));
-    let _reflector = site.spawn("bgpd", command)?;
-    let results = measure(&clients(&site)?, &format!("FRR {}", version(Path::new(BGPD))?))?;
-    assert_eq!(results[0], ("MAC/IP route", "unchanged"));
-    Ok(())
+    bgpd.args(["--no_zebra", "--skip_runas", "--vty_port=0", "--log=stdout"]);
+    // The paths are relative, since a bgpd in a root of its own has the site's folder elsewhere.
+    bgpd.args(["--config_file=bgpd.conf", "--pid_file=bgpd.pid", "--vty_socket=."]);
+    site.spawn("bgpd", bgpd)
 }
 
-/// Such as "3.10".
-fn version(program: &Path) -> Result<String> {
-    let output = Command::new(program).arg("--version").output();
-    let output = output.with_context(|| format!("cannot run {}", program.display()))?;
-    let text = String::from_utf8(output.stdout)?;
+/// Such as "3.10". It prints the whole version, for the record.
+fn version(mut program: Command) -> Result<String> {
+    let output = program.arg("--version").output();
+    let output = output.with_context(|| format!("cannot run {program:?}"))?;
+    // BIRD answers on standard error.
+    let text = String::from_utf8([output.stdout, output.stderr].concat())?;
+    ensure!(output.status.success(), "{program:?} failed: {text}");
+    println!("{}", text.lines().next().unwrap_or_default());
     let whole = text.split_whitespace().nth(2).context("no version")?;
     Ok(whole.split('.').take(2).collect::<Vec<_>>().join("."))
 }
 
-/// Two servers, once they have their sessions with the reflector at 127.0.0.9.
-fn clients(site: &Site) -> Result<[Daemon; 2]> {
-    let start = |host| {
-        let config = format!(
-            "router_id = '192.0.2.10{host}'\nasn = 65000\ngrpc = 'unix:server{host}.sock'
-            [[bgp.neighbor]]\naddress = '127.0.0.9'\nlocal_address = '127.0.0.{host}'
-            password = 'sesame'"
-        );
-        site.start("route-server", &format!("server{host}"), &config)
-    };
-    let servers = [start(1)?, start(2)?];
+/// Two servers, once they have their sessions with the reflector.
+fn clients(site: &Site, reflector: &str) -> Result<[Daemon; 2]> {
+    let servers = [client(site, 1, reflector)?, client(site, 2, reflector)?];
     wait_for_sessions(&servers)?;
     Ok(servers)
+}
+
+/// A server on `serverHOST.sock`, whose only neighbour is the reflector.
+fn client(site: &Site, host: u8, reflector: &str) -> Result<Daemon> {
+    let config = format!(
+        "router_id = '192.0.2.10{host}'\nasn = 65000\ngrpc = 'unix:server{host}.sock'
+        [[bgp.neighbor]]\naddress = '{reflector}'\nlocal_address = '127.0.0.{host}'
+        password = 'sesame'"
+    );
+    site.start("route-server", &format!("server{host}"), &config)
 }
 
 fn wait_for_sessions(servers: &[Daemon]) -> Result<()> {
