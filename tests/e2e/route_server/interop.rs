@@ -1,5 +1,7 @@
 //! Two servers as the clients of another project's reflector. docs/interop.md has the results.
 
+mod peers;
+
 use std::{fs, process::Command};
 
 use anyhow::{Context, Result, ensure};
