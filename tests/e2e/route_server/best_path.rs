@@ -2,15 +2,16 @@
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Daemon, Site, null_pe};
+use sidestep_lab::{Daemon, Site, gobgpd_binary, null_pe, start_gobgpd, wait_for};
 
 use super::{
     Listener,
-    raw_neighbor::RawNeighbor,
+    raw_neighbor::{CAPABILITIES, KEEPALIVE, RawNeighbor},
     raw_pe::RawPe,
     routes::{Route, hex},
     start_with_neighbors,
 };
+use crate::binary;
 
 /// The lengths of block, node, function and argument.
 const SOUND: &str = "20101000";
@@ -59,6 +60,44 @@ fn the_higher_local_pref_wins_under_one_rd_or_two() -> Result<()> {
         second.advertise(&preferred.community("0600 01 00 00000009"))?;
         wait_for_way(&pe, 4)?;
         pe.wait_for_row("routes", json!({"communities": ["default-gateway"]}))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn what_ranks_a_route_reaches_a_pe_through_gobgpd() -> Result<()> {
+    let config = "
+        global.config = { as = 65000, router-id = '192.0.2.1', local-address-list = ['127.0.0.1'] }
+        [[neighbors]]
+        config = { neighbor-address = '127.0.0.2', peer-as = 65000 }
+        transport.config.passive-mode = true
+        afi-safis = [{ config.afi-safi-name = 'l2vpn-evpn' }]";
+    let site = Site::new(binary())?;
+    let _gobgpd = start_gobgpd(&site, &gobgpd_binary(), "gobgpd", config, "127.0.0.1:50051")?;
+    let pe = null_pe(1, "kind = 'gobgp'\naddress = '127.0.0.1:50051'", 0)?;
+    let pe = site.start("run", "pe1", &pe)?;
+    let mut neighbor = wait_for("gobgpd to take a neighbour", || {
+        let join = |mut neighbor: RawNeighbor| {
+            neighbor.open(2, 90, CAPABILITIES)?;
+            neighbor.wait_for(KEEPALIVE)?;
+            neighbor.send(KEEPALIVE, &[]).map(|()| neighbor)
+        };
+        Ok(RawNeighbor::dial(&site, "127.0.0.2").and_then(join).ok())
+    })?;
+
+    // Each beats the one before it, in spite of its higher address.
+    let from = |pe: u8| with_sid(host(pe.into()), pe, DT2U, SOUND);
+    let routes = [
+        from(4).with(0x40, 1, "02").with(0x40, 2, "0201 0000fde9").with(0x80, 4, "00000009"),
+        from(5).with(0x40, 1, "02").with(0x40, 2, "0201 0000fde9").with(0x80, 4, "00000008"),
+        from(6).with(0x40, 2, "0201 0000fde9").with(0x80, 4, "00000009"),
+        from(7).with(0x40, 1, "02"),
+        from(8).with(0x40, 1, "02").with(0x40, 5, "000000c8"),
+        from(9).community("030d 000000000000"),
+    ];
+    for (number, route) in (4..).zip(routes) {
+        neighbor.advertise(&route)?;
+        wait_for_way(&pe, number)?;
     }
     Ok(())
 }
