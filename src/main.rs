@@ -1,22 +1,12 @@
 //! The `sidestep` command.
 
-mod capture;
-mod change;
-mod check;
-mod demo;
-mod doctor;
-mod r#gen;
-mod manual;
+mod commands;
 mod output;
-mod route_server;
-mod run;
-mod show;
-mod top;
-mod watch;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use commands::*;
 
 /// An EVPN provider edge for SRv6 on DPDK, with fast reroute
 #[derive(Parser)]

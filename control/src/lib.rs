@@ -5,27 +5,21 @@
 pub mod api;
 mod bgp;
 pub mod config;
+mod daemon;
 pub mod doctor;
-mod drain;
+mod encap;
 mod evpn;
 mod fib;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
-mod learning;
-mod neighbors;
-mod notify;
-mod pe;
-mod plane;
-mod quota;
-mod reload;
-mod route_server;
-mod run;
-pub mod server;
-mod socket;
-mod watchdog;
-mod written;
+mod route_client;
+pub mod route_server;
+mod sys;
+mod underlay;
 
-pub use run::run;
+pub use daemon::run::run;
+#[doc(hidden)]
+pub use route_server as server;
 
 /// A failure in an operator's words: the cause, then the cure.
 #[derive(Debug, thiserror::Error)]

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    lacp::{Machine, Rate, Settings},
+    links::lacp::{Machine, Rate, Settings},
     wire::{Mac, lacp::Pdu},
 };
 

@@ -2,13 +2,12 @@
 
 use std::sync::atomic::Ordering;
 
-use sidestep_dataplane::counters::Counters;
+use sidestep_dataplane::telemetry::counters::Counters;
 
 use super::proto::{ClearRequest, FlushRequest, ReloadRequest, SetCircuitsRequest};
 use crate::{
     config::{Circuit, Role, count},
-    pe::Pe,
-    plane::Event,
+    daemon::{mode::Event, pe::Pe},
 };
 
 pub(super) type Outcome = Result<String, String>;

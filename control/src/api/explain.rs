@@ -5,14 +5,14 @@ use std::net::Ipv6Addr;
 
 use etherparse::{LaxNetSlice, LaxSlicedPacket};
 use sidestep_dataplane::{
-    observer::{Exit, Record},
+    telemetry::observer::{Exit, Record},
     wire::Mac,
 };
 
 use super::proto::TracedPacket;
 use crate::{
     config::{Circuit, Role},
-    pe::Pe,
+    daemon::pe::Pe,
 };
 
 pub(super) fn packet(pe: &Pe, record: &Record) -> TracedPacket {

@@ -9,7 +9,10 @@ use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore};
 
 use super::{proto, routes, show};
-use crate::{Error, pe::Pe, run::Control};
+use crate::{
+    Error,
+    daemon::{pe::Pe, run::Control},
+};
 
 const MOST_CLIENTS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use sidestep_dataplane::{
-    mailbox::Mailbox,
-    observer::{Record, Watch},
+    channel::mailbox::Mailbox,
+    telemetry::observer::{Record, Watch},
     worker::Shared,
 };
 use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
@@ -16,7 +16,7 @@ use super::{
     proto::{CaptureRequest, CapturedFrame, TraceRequest, TracedPacket},
     server::stopping,
 };
-use crate::{config::Config, run::Control};
+use crate::{config::Config, daemon::run::Control};
 
 /// Workers wake nobody for this, so their queues are polled.
 const POLL: Duration = Duration::from_millis(2);

@@ -2,10 +2,9 @@
 
 use super::proto;
 use crate::{
-    evpn::route::{Attributes, MAX_ET, Nlri, Preference},
-    pe::Pe,
-    plane::Plane,
-    route_server::Kind,
+    bgp::route::{Attributes, MAX_ET, Nlri, Preference},
+    daemon::{mode::Plane, pe::Pe},
+    route_client::Kind,
 };
 
 /// The one route server.

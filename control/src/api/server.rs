@@ -13,7 +13,10 @@ use super::{
     },
     routes, show,
 };
-use crate::{evpn::Time, pe::Pe, run::Control};
+use crate::{
+    daemon::{pe::Pe, run::Control},
+    evpn::Time,
+};
 
 pub(crate) async fn serve(listener: UnixListener, control: Control) {
     let server = tonic::transport::Server::builder()

@@ -3,16 +3,16 @@
 use std::collections::HashMap;
 
 use sidestep_dataplane::{
-    counters::{Count, Counters, DropReason, Traffic},
     links::Status,
     tables::{Gate, MacEntry},
+    telemetry::counters::{Count, Counters, DropReason, Traffic},
 };
 
 use super::proto;
 use crate::{
     config::{Circuit, Role, Route, Service},
+    daemon::pe::Pe,
     evpn::{Engine, Neighbor},
-    pe::Pe,
 };
 
 /// The sum over all workers.

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use rustbgpd_wire::{AsPathSegment, PathAttribute};
 use smallvec::SmallVec;
 
-use crate::evpn::route::{Attributes, MAX_ET, Mobility, Nlri, Preference, is_later};
+use super::route::{Attributes, MAX_ET, Mobility, Nlri, Preference, is_later};
 
 pub(crate) type Candidates<T> = SmallVec<[T; 2]>;
 

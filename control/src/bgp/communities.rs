@@ -5,10 +5,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::{
     best_path::Merits,
     nlri::{IMPLICIT_NULL, Kind},
-};
-use crate::evpn::route::{
-    Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Preference, Redundancy,
-    RouteTarget,
+    route::{
+        Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Preference,
+        Redundancy, RouteTarget,
+    },
 };
 
 const ROUTE_TARGET: u8 = 0x02;

@@ -9,9 +9,9 @@ use super::{
     attribute::{self, PREFIX_SID},
     best_path, communities,
     nlri::{self, Kind, Received},
+    route::{Attributes, Esi, Nlri, Update},
     sid,
 };
-use crate::evpn::route::{Attributes, Esi, Nlri, Update};
 
 /// All but the path attributes that decides a route's `Attributes`.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -10,9 +10,9 @@ use super::{
     attribute::{EXTENDED_COMMUNITIES, ORIGIN, PMSI_TUNNEL, PREFIX_SID, frame},
     communities,
     nlri::Kind,
+    route::{Attributes, Nlri},
     sid,
 };
-use crate::evpn::route::{Attributes, Nlri};
 
 /// Leaves 384 bytes of a message for all else, with what reflectors add.
 const MAX_COMMUNITY_BYTES: usize = MAX_MESSAGE_LEN as usize - 384;

@@ -7,6 +7,7 @@ mod complaints;
 mod decoder;
 mod encoder;
 pub(crate) mod nlri;
+pub(crate) mod route;
 #[cfg(test)]
 pub(crate) mod samples;
 pub(crate) mod sid;

@@ -9,7 +9,7 @@ use rustbgpd_wire::{
 };
 use sidestep_dataplane::wire::Mac;
 
-use crate::evpn::route::{Esi, MAX_ET, Nlri, Rd};
+use super::route::{Esi, MAX_ET, Nlri, Rd};
 
 /// What a label field holds when nothing is transposed into it (RFC 9252 §6).
 pub(super) const IMPLICIT_NULL: u32 = 0x30;

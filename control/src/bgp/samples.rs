@@ -7,12 +7,10 @@ use std::{
 
 use sidestep_dataplane::wire::Mac;
 
-use crate::evpn::{
-    label::{Argument, Behavior, Label, Structure},
-    route::{
-        Attributes, Esi, EsiLabel, MAX_ET, Mobility, Nlri, Rd, Redundancy, RouteTarget, Update,
-    },
+use super::route::{
+    Attributes, Esi, EsiLabel, MAX_ET, Mobility, Nlri, Rd, Redundancy, RouteTarget, Update,
 };
+use crate::encap::srv6::{Argument, Behavior, Label, Structure};
 
 pub const ESI: Esi = Esi([0, 0x11, 0x22, 0x33, 0x44, 0x55, 0x66, 0x77, 0x88, 0x99]);
 pub const PLAIN: Structure = Structure { block: 32, node: 16, function: 16, argument: 0 };

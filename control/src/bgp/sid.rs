@@ -4,11 +4,8 @@ use std::net::Ipv6Addr;
 
 use rustbgpd_wire::{DecodeError, Srv6SidInformation, decode_prefix_sid_services};
 
-use super::{Codepoints, nlri::Kind};
-use crate::evpn::{
-    label::{Argument, Behavior, Label, Structure},
-    route::Attributes,
-};
+use super::{Codepoints, nlri::Kind, route::Attributes};
+use crate::encap::srv6::{Argument, Behavior, Label, Structure};
 
 const L2_SERVICE: u8 = 6;
 const SID_INFORMATION: u8 = 1;

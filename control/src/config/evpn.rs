@@ -14,16 +14,18 @@ use super::{
     underlay::port_named,
 };
 use crate::{
-    bgp::Codepoints,
-    evpn::route::{Algorithm, DfElection, Esi, Redundancy},
-    route_server::{self, Address, Kind},
+    bgp::{
+        Codepoints,
+        route::{Algorithm, DfElection, Esi, Redundancy},
+    },
+    route_client::{self, Address, Kind},
 };
 
 #[derive(Debug)]
 pub(crate) struct Evpn {
     pub router_id: Ipv4Addr,
     pub asn: u32,
-    pub route_server: route_server::Settings,
+    pub route_server: route_client::Settings,
     /// False under GoBGP, where PEs must agree by config on what they would otherwise signal.
     pub carries_all_communities: bool,
     pub df_wait: Duration,
@@ -136,7 +138,7 @@ pub(super) fn check(
     let mut checked = Evpn {
         router_id: evpn.router_id.0,
         asn: evpn.asn.0,
-        route_server: route_server::Settings {
+        route_server: route_client::Settings {
             kind,
             tls: client_tls(server, folder)?,
             address,

@@ -17,8 +17,8 @@ use super::{
     values::{Number, Text},
 };
 use crate::{
-    evpn::route::{Algorithm, Esi, Rd, RouteTarget},
-    route_server,
+    bgp::route::{Algorithm, Esi, Rd, RouteTarget},
+    route_client,
 };
 
 pub(super) type Address = Spanned<Text<Ipv6Addr>>;
@@ -181,8 +181,8 @@ pub(super) struct Evpn {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct RouteServer {
-    pub kind: Text<route_server::Kind>,
-    pub address: Spanned<Text<route_server::Address>>,
+    pub kind: Text<route_client::Kind>,
+    pub address: Spanned<Text<route_client::Address>>,
     pub stale_time: Option<Time>,
     pub tls: Option<Spanned<super::tls::Files>>,
     pub server_name: Option<Spanned<String>>,

@@ -12,7 +12,7 @@ use super::{
     source::{Fault, on, refuse_keys, require, span},
     values::{FromText, Text},
 };
-use crate::evpn::route::{Rd, RouteTarget};
+use crate::bgp::route::{Rd, RouteTarget};
 
 /// So that they fit an UPDATE.
 const MOST_ROUTE_TARGETS: usize = 64;

@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Deserializer, de};
 use sidestep_dataplane::{
-    lacp::{Rate, Settings},
-    links::Policy,
+    links::{
+        Policy,
+        lacp::{Rate, Settings},
+    },
     wire::Mac,
 };
 

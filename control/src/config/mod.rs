@@ -7,7 +7,7 @@ mod instances;
 mod lacp;
 mod ranges;
 mod reload;
-mod server;
+mod route_server;
 mod services;
 mod slots;
 mod source;
@@ -29,7 +29,7 @@ use std::{
 pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
-pub(crate) use server::{Neighbor, ServerConfig};
+pub(crate) use route_server::{Neighbor, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
@@ -174,7 +174,7 @@ pub fn check_with_warnings(path: &Path) -> Result<(String, Vec<String>), Error> 
 
 pub(crate) fn check_bytes(path: &Path, bytes: &[u8]) -> Result<(String, Vec<String>), Error> {
     source::interpret(path, bytes, |text, folder| match Config::parse(text, folder) {
-        Err(_) if server::is_for_server(text) => {
+        Err(_) if route_server::is_for_server(text) => {
             Ok((ServerConfig::parse(text, folder)?.summary(), Vec::new()))
         }
         config => config.map(|config| (config.summary(), config.warnings())),
@@ -194,7 +194,11 @@ impl Config {
     fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
         let mut file: file::File = toml::from_str(text).map_err(|error| {
             let misplaced = "this is a route server's config: give it to `sidestep route-server`";
-            if server::is_for_server(text) { Fault::within(0..0, misplaced) } else { error.into() }
+            if route_server::is_for_server(text) {
+                Fault::within(0..0, misplaced)
+            } else {
+                error.into()
+            }
         })?;
         ranges::expand(&mut file)?;
         let mut config = underlay::check(&file, folder)?;

@@ -8,7 +8,7 @@ use super::{
     Config, Service, Slots, count,
     services::{MOST_CIRCUITS, MOST_SERVICES},
 };
-use crate::{fib, route_server::Settings};
+use crate::{fib, route_client::Settings};
 
 impl Config {
     /// Gives the services and circuits that stay their old IDs, which the MAC table and the

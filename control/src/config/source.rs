@@ -10,7 +10,7 @@ use std::{
 use toml::Spanned;
 use toml_parser::{Source, lexer::TokenKind};
 
-use crate::{Error, socket::LONGEST_PATH};
+use crate::{Error, sys::socket::LONGEST_PATH};
 
 const LARGEST_FILE: u64 = 256 << 20;
 

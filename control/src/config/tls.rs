@@ -12,7 +12,7 @@ use toml::Spanned;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, Server, ServerTlsConfig};
 
 use super::source::{Fault, require};
-use crate::route_server::Address;
+use crate::route_client::Address;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

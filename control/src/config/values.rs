@@ -7,12 +7,12 @@ use std::{
 
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Deserializer, de};
-use sidestep_dataplane::{lacp::Rate, wire::Mac, worker::Poll};
+use sidestep_dataplane::{links::lacp::Rate, wire::Mac, worker::Poll};
 
 use super::{Mode, Role};
 use crate::{
-    evpn::route::{Algorithm, Esi, Rd, RouteTarget},
-    route_server::{Address, Kind},
+    bgp::route::{Algorithm, Esi, Rd, RouteTarget},
+    route_client::{Address, Kind},
 };
 
 /// A value that is written as a string.

@@ -4,33 +4,15 @@
 //! An event only records a fact and marks what depends on it. `settle` then works out each marked
 //! thing from the facts alone. Order counts only where the protocol has the latest route win.
 
-mod bindings;
-mod circuit;
-mod clock;
-mod destinations;
-mod duplicates;
-mod election;
-mod import;
-mod ip_moves;
-pub(crate) mod label;
-mod last_resort;
-mod link_loss;
-mod macs;
-mod origin;
+pub(crate) mod bridge;
+mod multihoming;
 mod paths;
-mod probes;
-mod proxy;
 mod reconfigure;
 mod report;
-mod resync;
 mod rib;
-mod ring;
-mod role;
-pub(crate) mod route;
-mod segment;
 #[cfg(test)]
 mod simulation;
-mod stance;
+mod timers;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -39,26 +21,30 @@ use std::{
     time::Instant,
 };
 
-pub(crate) use bindings::Neighbor;
-use circuit::CircuitState;
-pub(crate) use clock::Time;
-use clock::{Clock, Timer};
+pub(crate) use bridge::bindings::Neighbor;
+use bridge::{bindings, duplicates, ip_moves, macs, probes, proxy};
 use hashbrown::HashMap;
-use import::{Import, Topic};
-use rib::Rib;
-use route::Esi;
-use segment::SegmentState;
+use multihoming::{circuit::CircuitState, last_resort, link_loss, ring, segment::SegmentState};
+use paths::destinations;
+use rib::{
+    import::{Import, Topic},
+    own_routes as origin,
+    table::Rib,
+};
 use sidestep_dataplane::{
     links::LinkSet,
     tables::{CircuitId, PortId, ServiceId},
 };
+pub(crate) use timers::Time;
+use timers::{Clock, Timer};
 
 use crate::{
+    bgp::route::Esi,
     config::{Config, Evpn, Instance, Role, Service},
+    daemon::mode::{BATCH, Event},
+    evpn::bridge::learning::{Learning, MacKey},
     fib::Change,
-    learning::{Learning, MacKey},
-    plane::{BATCH, Event},
-    route_server::Batch,
+    route_client::Batch,
 };
 
 pub(crate) struct Engine {

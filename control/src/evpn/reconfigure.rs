@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use sidestep_dataplane::tables::PortId;
 
-use super::{Engine, circuit::CircuitState, import::Import, route::Attributes};
+use super::{
+    Engine, bridge::learning::MacKey, multihoming::circuit::CircuitState, rib::import::Import,
+};
 use crate::{
+    bgp::route::Attributes,
     config::{Config, Evpn},
-    learning::MacKey,
 };
 
 impl Engine {

@@ -6,11 +6,13 @@ use sidestep_dataplane::tables::CircuitId;
 
 use super::{
     Engine,
-    import::Topic,
-    route::{Algorithm, Attributes, Nlri},
-    segment::{Phase, SegmentState},
+    multihoming::segment::{Phase, SegmentState},
+    rib::import::Topic,
 };
-use crate::config::{Circuit, Mode};
+use crate::{
+    bgp::route::{Algorithm, Attributes, Nlri},
+    config::{Circuit, Mode},
+};
 
 /// This PE's place in one circuit's election.
 pub(crate) struct Standing {

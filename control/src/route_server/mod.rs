@@ -1,75 +1,103 @@
-//! How a PE exchanges routes with its route server, of whichever kind.
+//! `sidestep route-server`: one table of EVPN routes, between PEs on gRPC and BGP neighbours.
 
-mod client;
-mod driver;
-mod gobgp;
-mod outbox;
-mod sidestep;
-#[cfg(test)]
-mod tests;
+mod attributes;
+mod bgp;
+mod grpc;
+mod hub;
+mod nlri;
+mod pauses;
+mod rib;
+mod selection;
 
-use std::{
-    fmt,
-    net::{Ipv6Addr, SocketAddr},
-    path::PathBuf,
+#[allow(clippy::all, clippy::restriction)]
+pub mod proto {
+    tonic::include_proto!("sidestep.routes.v1");
+}
+
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+
+use signal_hook::{
+    consts::{SIGHUP, SIGINT, SIGTERM},
+    iterator::Signals,
+};
+use tokio::time::{sleep, timeout};
+
+use self::{bgp::Neighbors, hub::Hub};
+use crate::{
+    Error,
+    config::ServerConfig,
+    daemon::run::{failed, io_runtime},
+    sys::{notify, socket::SocketFile},
 };
 
-pub(crate) use client::Client;
+/// Room for the most routes in a message, each with the largest attributes.
+pub(crate) const LARGEST_MESSAGE: usize = 16 << 20;
+/// How far back a MAC/IP route looks for a group with its attributes. Others keep their order.
+pub(crate) const OPEN_GROUPS: usize = 32;
+/// How long neighbours get to take their NOTIFICATION.
+const FAREWELL: Duration = Duration::from_secs(1);
 
-use tonic::transport::ClientTlsConfig;
+/// Runs a route server until SIGTERM or SIGINT. SIGHUP has it read its config again.
+pub fn run(path: &Path) -> Result<(), Error> {
+    let config = ServerConfig::load(path)?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
+    let mut socket = config.socket.as_deref().map(SocketFile::claim).transpose()?;
+    let runtime = io_runtime()?;
+    let _context = runtime.enter();
 
-use crate::{bgp::Codepoints, evpn::route::Update};
+    let hub = Arc::new(Hub::new(config));
+    let neighbors = Neighbors::start(&hub)?;
+    grpc::serve_tcp(&hub)?;
+    if let Some(socket) = &mut socket {
+        grpc::serve_unix(socket.listen()?, &hub, neighbors.clone());
+    }
+    tracing::info!("serving as {}", hub.config.summary());
+    notify::ready(&hub.config.summary());
+    tokio::spawn(ping_watchdog(hub.clone()));
+    tokio::spawn(watch_pauses(hub.clone()));
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    GoBgp,
-    Sidestep,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Address {
-    Tcp(SocketAddr),
-    Unix(PathBuf),
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => address.fmt(out),
-            Self::Unix(path) => write!(out, "unix:{}", path.display()),
+    for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
+        match reload(path, &hub, &neighbors) {
+            Ok(changes) => tracing::info!(event = "reload", "reloaded {changes}"),
+            Err(error) => tracing::error!(event = "reload", "nothing is reloaded: {error}"),
         }
+    }
+    tracing::info!("stopping");
+    notify::stopping();
+    hub.stopping.send_replace(true);
+    let _ = runtime.block_on(timeout(FAREWELL, hub.stopping.closed()));
+    Ok(())
+}
+
+fn reload(path: &Path, hub: &Hub, neighbors: &Neighbors) -> Result<String, Error> {
+    let config = ServerConfig::load(path)?;
+    let fixed = hub.config.fixed_keys_changed_in(&config);
+    if !fixed.is_empty() {
+        let (path, keys) = (path.display(), fixed.join(", "));
+        return Err(Error(format!("{path}: a change of {keys} needs a restart")));
+    }
+    let changes = neighbors.change_to(&config.neighbors)?;
+    notify::ready(&config.summary());
+    Ok(changes)
+}
+
+async fn watch_pauses(hub: Arc<Hub>) {
+    hub.pauses.watch().await;
+}
+
+/// It shares its thread and the table's lock with every peer's task, so it stops if they do.
+async fn ping_watchdog(hub: Arc<Hub>) {
+    let Some(interval) = notify::ping_interval() else { return };
+    loop {
+        drop(hub.rib());
+        notify::alive();
+        sleep(interval).await;
     }
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub kind: Kind,
-    pub address: Address,
-    pub tls: Option<ClientTlsConfig>,
-    /// This PE's, for the server to show.
-    pub name: String,
-    pub codepoints: Codepoints,
-    /// The next hop of this PE's routes, by which those of an earlier run are known.
-    pub own_address: Ipv6Addr,
-}
-
-/// Changes to this PE's own routes, numbered from 1.
-#[derive(Debug)]
-pub(crate) struct Batch {
-    pub number: u64,
-    pub updates: Vec<Update>,
-}
-
-/// What the client tells the engine.
-#[derive(Debug)]
-pub(crate) enum News {
-    /// A new connection. The server's whole table follows, and then `Synced`.
-    Connected,
-    /// In order. A route that is unusable comes as a withdrawal.
-    Routes(Vec<Update>),
-    Synced,
-    /// The server has taken all but the MAC/IP routes of every batch up to this number.
-    Delivered(u64),
-    /// The connection has ended, or could not be made, for this reason.
-    Lost(String),
+fn cannot_listen(address: SocketAddr, error: std::io::Error) -> Error {
+    Error(format!(
+        "cannot listen on {address}: {error}; choose an address of this machine and a free port, \
+         which below 1024 needs CAP_NET_BIND_SERVICE"
+    ))
 }

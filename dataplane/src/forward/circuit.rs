@@ -1,11 +1,10 @@
 //! The way out to a customer, and the reroute when that way is down.
 
-use super::{Forwarder, Outcome};
+use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
-    counters::DropReason,
-    egress::Sent,
     packet::Packet,
     tables::{Circuit, CircuitId, Gate},
+    telemetry::counters::DropReason,
     wire::{
         ethernet::{self, Retag},
         flow::FlowLabel,

@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    reporter::low_bits,
+    channel::reporter::low_bits,
     tables::BindingKey,
     wire::{Mac, flow::GOLDEN},
 };

@@ -6,13 +6,12 @@ use std::{net::Ipv6Addr, time::Duration};
 
 use zerocopy::FromBytes;
 
-use super::{Forwarder, Outcome, from_core::Arrival};
+use super::{Forwarder, Outcome, srv6::Arrival, transmit::Sent};
 use crate::{
-    counters::DropReason,
-    egress::Sent,
-    mailbox::Report,
+    channel::mailbox::Report,
     packet::Packet,
     tables::{CorePort, Port, PortId},
+    telemetry::counters::DropReason,
     wire::{
         ethernet,
         icmpv6::{self, Problem},

@@ -3,30 +3,27 @@
 //! Each step owns the packet. It passes the packet on, or returns the reason for dropping it,
 //! which frees it.
 
+mod access;
 mod circuit;
 mod doubts;
-mod end_dt2m;
-mod end_dt2u;
-mod end_dx2;
-mod from_access;
-mod from_core;
-mod h_encaps;
 mod local;
 mod proxy_arp;
+mod srv6;
+pub(crate) mod transmit;
 
 use std::{mem::ManuallyDrop, time::Instant};
 
 pub(crate) use doubts::Doubts;
-use from_core::Usual;
+use srv6::Usual;
+use transmit::{Outbox, Queues, Sent};
 
 use crate::{
-    counters::{Counters, DropReason},
-    egress::{self, Outbox, Queues, Sent},
+    channel::reporter::Reporter,
     links::LinkSet,
     packet::{BURST, Burst, Packet},
     rate_limit::TokenBucket,
-    reporter::Reporter,
     tables::{Port, PortId, Snapshot},
+    telemetry::counters::{Counters, DropReason},
     wire::pattern::Pattern,
     worker::Shared,
 };
@@ -131,7 +128,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     /// Comes before anything that may add many frames, so that an outbox overflows only if its
     /// port is full. A full port waits for the round's end, when its LACPDUs go first.
     pub fn make_room(&mut self) {
-        egress::flush(self.outboxes, Outbox::is_crowded, self.queues, self.shared, self.now);
+        transmit::flush(self.outboxes, Outbox::is_crowded, self.queues, self.shared, self.now);
     }
 
     #[inline(always)]

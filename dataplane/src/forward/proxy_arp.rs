@@ -3,13 +3,12 @@
 //! The proxy must never be worse than a plain bridge. So wherever a binding may be out of date, the
 //! request is passed on, and the host that really has the address answers it.
 
-use super::{Forwarder, Outcome};
+use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
-    counters::DropReason,
-    egress::Sent,
-    mailbox::Sighting,
+    channel::mailbox::Sighting,
     packet::Packet,
     tables::{Binding, BindingEntry, Circuit, CircuitId, MacEntry, ServiceId, Trust},
+    telemetry::counters::DropReason,
     wire::{
         ethernet,
         resolution::{Claim, Evidence, Request, Resolution},

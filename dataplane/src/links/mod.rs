@@ -2,6 +2,7 @@
 
 mod carrier;
 mod driver_thread;
+pub mod lacp;
 #[cfg(test)]
 mod tests;
 mod watcher;
@@ -20,7 +21,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) use driver_thread::DriverThread;
 pub(crate) use watcher::{IDLE_AFTER, Watcher};
 
-use crate::{doorbell::Doorbell, lacp, tables::PortId, wire::lacp::state::SYNCHRONIZATION};
+use crate::{doorbell::Doorbell, tables::PortId, wire::lacp::state::SYNCHRONIZATION};
 
 pub const MOST_PORTS: usize = 64;
 

@@ -9,11 +9,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Carrier, DriverThread, LinkSet, Links, Status};
+use super::{Carrier, DriverThread, LinkSet, Links, Status, lacp::Machine};
 use crate::{
+    channel::mailbox::{Mailbox, Outgoing},
     dpdk::Port,
-    lacp::Machine,
-    mailbox::{Mailbox, Outgoing},
     tables::PortId,
     wire::lacp::Pdu,
 };

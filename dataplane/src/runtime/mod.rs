@@ -20,10 +20,10 @@ pub use ports::Memory;
 use ports::{Opened, open_ports};
 
 use crate::{
+    channel::mailbox::Mailbox,
     doorbell::Doorbell,
     dpdk::{self, Error, Pool, Port, PortSettings},
     links::{DriverThread, LinkSet, Links, Watcher},
-    mailbox::Mailbox,
     tables::{PortId, Writer},
     worker::{Poll, Shared, Worker},
 };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sidestep_dataplane::mailbox::Report;
+use sidestep_dataplane::channel::mailbox::Report;
 
 use crate::rig::*;
 

@@ -1,6 +1,6 @@
 //! Ping and neighbour discovery.
 
-use sidestep_dataplane::{mailbox::Report, wire::nd};
+use sidestep_dataplane::{channel::mailbox::Report, wire::nd};
 
 use crate::rig::*;
 

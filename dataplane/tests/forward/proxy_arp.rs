@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use sidestep_dataplane::{mailbox::Report, tables::Binding};
+use sidestep_dataplane::{channel::mailbox::Report, tables::Binding};
 
 use crate::rig::*;
 

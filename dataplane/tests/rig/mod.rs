@@ -11,16 +11,16 @@ pub use frames::*;
 pub use memory::{FRAME_ROOM, Pool};
 use memory::{Port, Wire};
 pub use pe::*;
+use sidestep_dataplane::{
+    channel::mailbox::{Mailbox, Report},
+    packet::Packet,
+    telemetry::counters::PortRow,
+    worker::{Shared, Worker},
+};
 pub use sidestep_dataplane::{
     counters::DropReason::{self, *},
     tables::{CircuitId, DestinationId, Gate, MacEntry, PortId, Writer},
     wire::Mac,
-};
-use sidestep_dataplane::{
-    counters::PortRow,
-    mailbox::{Mailbox, Report},
-    packet::Packet,
-    worker::{Shared, Worker},
 };
 
 /// What came of some frames: the output in port order, and the drops in the reasons' order.

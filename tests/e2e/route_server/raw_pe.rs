@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sidestep_control::server::proto::{
+use sidestep_control::route_server::proto::{
     FromPe, Hello, Routes, ToPe, route_server_client::RouteServerClient,
 };
 use sidestep_lab::{Daemon, wait_until};

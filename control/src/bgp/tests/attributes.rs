@@ -14,15 +14,13 @@ use crate::{
         attribute::{self, EXTENDED_COMMUNITIES, frame},
         communities,
         nlri::{self, Kind, Received},
-        samples::{ESI, address, edited, mac, moved, multicast, per_es, per_evi, rd, segment},
-    },
-    evpn::{
-        label::Behavior,
         route::{
             Algorithm, ArpNd, Attributes, DfElection, Esi, EsiLabel, Layer2, Mobility, Nlri,
             Redundancy, RouteTarget, Update,
         },
+        samples::{ESI, address, edited, mac, moved, multicast, per_es, per_evi, rd, segment},
     },
+    encap::srv6::Behavior,
 };
 
 const MODULO: DfElection = DfElection {

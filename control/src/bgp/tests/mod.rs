@@ -9,8 +9,8 @@ use super::{
     Codepoints, Decoder, Encoder,
     attribute::{self, MP_REACH_NLRI},
     nlri,
+    route::Update,
 };
-use crate::evpn::route::Update;
 
 /// All the path attributes of an UPDATE that advertises this route.
 fn encode((nlri, attributes): &Update, codepoints: Codepoints) -> Vec<u8> {

@@ -15,13 +15,11 @@ use crate::{
         attribute::{PREFIX_SID, frame, mp_reach},
         communities,
         nlri::{self, Kind},
+        route::{Attributes, Update},
         samples::{ESI, address, edited, every_type},
         sid::{Sid, write_l2_service},
     },
-    evpn::{
-        label::{Argument, Label, Structure},
-        route::{Attributes, Update},
-    },
+    encap::srv6::{Argument, Label, Structure},
 };
 
 /// A sample with other SIDs, another next hop and any communities.

@@ -9,13 +9,11 @@ use crate::{
         attribute::{EXTENDED_COMMUNITIES, PMSI_TUNNEL, PREFIX_SID, frame},
         decoder::Usable,
         nlri::Received,
+        route::Nlri,
         samples::{ESI, address, mac, multicast, per_es, per_evi, rd},
         sid::{Sid, write_l2_service},
     },
-    evpn::{
-        label::Behavior::{self, Dt2m, Dt2u, Dx2, Unknown},
-        route::Nlri,
-    },
+    encap::srv6::Behavior::{self, Dt2m, Dt2u, Dx2, Unknown},
 };
 
 const PLAIN: [u8; 6] = [32, 16, 16, 0, 0, 0];

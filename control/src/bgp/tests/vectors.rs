@@ -8,12 +8,10 @@ use crate::{
         Codepoints, Decoder,
         attribute::{PREFIX_SID, frame},
         nlri::Received,
+        route::{Layer2, Update},
         samples::{ESI, PLAIN, address, edited, mac, per_evi},
     },
-    evpn::{
-        label::{Behavior, Label, Structure},
-        route::{Layer2, Update},
-    },
+    encap::srv6::{Behavior, Label, Structure},
 };
 
 fn lines(name: &str) -> Vec<Vec<u8>> {

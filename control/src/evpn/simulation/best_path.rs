@@ -6,12 +6,12 @@ use super::{
     *,
 };
 use crate::{
-    bgp::samples,
-    evpn::{
-        label::Behavior,
+    bgp::{
         route::{Attributes, Layer2, Nlri, Update},
+        samples,
     },
-    route_server::News,
+    encap::srv6::Behavior,
+    route_client::News,
 };
 
 /// A route for `HOST` from a single-homed PE that is not in the network.

@@ -1,7 +1,7 @@
 //! The failures and the recovery of the fast-reroute draft, a millisecond at a time.
 
 use super::{network::Journey, *};
-use crate::evpn::route::Nlri;
+use crate::bgp::route::Nlri;
 
 /// Modes, with the services that each has. All elect pe1 for them, of two.
 pub fn cases() -> impl Iterator<Item = (Spec, u16)> {

@@ -8,10 +8,12 @@ use super::{
     *,
 };
 use crate::{
-    bgp::samples,
-    evpn::route::{ArpNd, Attributes, Nlri, Update},
-    plane::Event,
-    route_server::News,
+    bgp::{
+        route::{ArpNd, Attributes, Nlri, Update},
+        samples,
+    },
+    daemon::mode::Event,
+    route_client::News,
 };
 
 const OLD: Mac = Mac([2, 0, 0, 0, 0, 0xa]);

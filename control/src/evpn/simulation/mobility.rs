@@ -1,7 +1,7 @@
 //! MACs that move, that may not, and that move too often.
 
 use super::*;
-use crate::evpn::route::{Mobility, Nlri};
+use crate::bgp::route::{Mobility, Nlri};
 
 /// Where a frame from pe3 to the host comes out.
 fn whereabouts(network: &mut Network) -> Vec<network::Exit> {

@@ -13,9 +13,10 @@ use super::{
     node::{CORE, Node, Spec},
 };
 use crate::{
-    evpn::{Time, route::Nlri},
-    plane::Event,
-    route_server::{Batch, News},
+    bgp::route::Nlri,
+    daemon::mode::Event,
+    evpn::Time,
+    route_client::{Batch, News},
 };
 
 /// Where a frame came out, as PE and port.
@@ -166,7 +167,7 @@ impl Network {
     }
 
     /// Also to the route's own PE, as a reflector may.
-    fn spread(&mut self, update: crate::evpn::route::Update) {
+    fn spread(&mut self, update: crate::bgp::route::Update) {
         for pe in self.nodes.keys().copied().collect::<Vec<_>>() {
             let repeats = usize::from(!self.most_delay.is_zero() && self.random.u8(..5) == 0);
             for _ in 0..=repeats {

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, net::Ipv6Addr, rc::Rc, sync::Arc};
 
 use sidestep_dataplane::{
-    mailbox::Mailbox,
+    channel::mailbox::Mailbox,
     packet::Packet,
     tables::{MacEntry, PortId, Writer},
     wire::Mac,
@@ -15,11 +15,12 @@ use super::{
     memory::{Pool, Port, Wire},
 };
 use crate::{
+    bgp::route::Update,
     config::{Config, tests::parse},
-    evpn::{Engine, Time, route::Update},
+    daemon::mode::Event,
+    evpn::{Engine, Time},
     fib,
-    plane::Event,
-    route_server::Batch,
+    route_client::Batch,
 };
 
 pub const CORE: PortId = PortId(0);

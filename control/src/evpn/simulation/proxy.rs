@@ -6,8 +6,8 @@ use sidestep_dataplane::tables::Binding;
 
 use super::{mobility::sequence, remote::tamper, *};
 use crate::{
-    evpn::route::{ArpNd, Attributes, Nlri},
-    plane::Event,
+    bgp::route::{ArpNd, Attributes, Nlri},
+    daemon::mode::Event,
 };
 
 const PROXY: &str = "proxy_mac_ip = true\nproxy_age = '60s'";

@@ -4,12 +4,10 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use super::*;
 use crate::{
-    evpn::{
-        label::{Behavior, Structure},
-        route::{Attributes, MAX_ET, Nlri},
-    },
+    bgp::route::{Attributes, MAX_ET, Nlri},
+    encap::srv6::{Behavior, Structure},
     fib::Change,
-    route_server::News,
+    route_client::News,
 };
 
 /// Gives `to` a changed copy of the routes of `from` that are picked, or withdraws them.

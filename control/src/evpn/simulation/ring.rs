@@ -10,8 +10,8 @@ use super::{
     *,
 };
 use crate::{
-    evpn::route::{Nlri, Redundancy},
-    plane::Event,
+    bgp::route::{Nlri, Redundancy},
+    daemon::mode::Event,
 };
 
 const FAR: Mac = Mac([2, 0, 0, 0, 0, 3]);

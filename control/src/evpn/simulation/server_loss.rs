@@ -6,7 +6,7 @@ use super::{
     remote::{is_per_es, tamper},
     *,
 };
-use crate::{evpn::route::Nlri, plane::Stance, route_server::News};
+use crate::{bgp::route::Nlri, daemon::mode::Stance, route_client::News};
 
 fn lose_server(network: &mut Network) {
     network.is_frozen = true;

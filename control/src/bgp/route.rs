@@ -1,0 +1,281 @@
+//! EVPN routes as the engine sees them: decoded, checked, and free of BGP's encodings.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+    time::SystemTime,
+};
+
+use sidestep_dataplane::wire::Mac;
+use smallvec::SmallVec;
+
+use crate::encap::srv6::{Argument, Label};
+
+/// The Ethernet Tag of an A-D per ES route.
+pub(crate) const MAX_ET: u32 = u32::MAX;
+
+/// Zero for a single-homed site.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Esi(pub [u8; 10]);
+
+impl Esi {
+    /// Zero and all ones name no segment (rfc7432bis §5).
+    pub fn is_reserved(self) -> bool {
+        self.0 == [0; 10] || self.0 == [0xff; 10]
+    }
+
+    /// rfc7432bis §7.6.
+    pub fn es_import(self) -> [u8; 6] {
+        let [_, value @ .., _, _, _] = self.0;
+        value
+    }
+}
+
+/// A route distinguisher, as on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Rd(pub [u8; 8]);
+
+/// A route target: the whole extended community, as on the wire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct RouteTarget(pub [u8; 8]);
+
+/// What identifies a route (rfc7432bis §7).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Nlri {
+    /// Type 1: per ES if the tag is `MAX_ET`, and otherwise per EVI.
+    AutoDiscovery { rd: Rd, esi: Esi, tag: u32 },
+    /// Type 2.
+    MacIp { rd: Rd, tag: u32, mac: Mac, ip: Option<IpAddr> },
+    /// Type 3, for ingress replication.
+    Multicast { rd: Rd, tag: u32, originator: IpAddr },
+    /// Type 4.
+    Segment { rd: Rd, esi: Esi, originator: IpAddr },
+}
+
+impl Nlri {
+    pub fn esi(&self) -> Option<Esi> {
+        match *self {
+            Self::AutoDiscovery { esi, .. } | Self::Segment { esi, .. } => Some(esi),
+            Self::MacIp { .. } | Self::Multicast { .. } => None,
+        }
+    }
+}
+
+/// All else that a route says. Routes that say the same may share one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Attributes {
+    pub next_hop: IpAddr,
+    pub route_targets: SmallVec<[RouteTarget; 1]>,
+    /// Of a MAC/IP route, where it is no part of the key. Zero on the other types.
+    pub esi: Esi,
+    /// Of an A-D per EVI, a MAC/IP or a multicast route, each of which must have one.
+    pub label: Option<Label>,
+    /// Of an A-D per EVI route: the Reroute SID.
+    pub reroute_label: Option<Label>,
+    pub esi_label: Option<EsiLabel>,
+    pub es_import: Option<[u8; 6]>,
+    /// Of a MAC/IP route: it has the Default Gateway community (rfc7432bis §7.8).
+    pub is_default_gateway: bool,
+    pub mobility: Option<Mobility>,
+    pub layer2: Option<Layer2>,
+    /// `None` also if the community is repeated (RFC 8584 §2.2).
+    pub df_election: Option<DfElection>,
+    pub arp_nd: Option<ArpNd>,
+    /// The Service Carving Time of RFC 9722.
+    pub carving_time: Option<SystemTime>,
+    pub preference: Preference,
+}
+
+impl Attributes {
+    pub fn new(next_hop: IpAddr) -> Self {
+        Self {
+            next_hop,
+            route_targets: SmallVec::new(),
+            esi: Esi::default(),
+            label: None,
+            reroute_label: None,
+            esi_label: None,
+            es_import: None,
+            is_default_gateway: false,
+            mobility: None,
+            layer2: None,
+            df_election: None,
+            arp_nd: None,
+            carving_time: None,
+            preference: Preference::default(),
+        }
+    }
+
+    /// A route without the community has never moved.
+    pub fn mobility(&self) -> Mobility {
+        self.mobility.unwrap_or_default()
+    }
+}
+
+/// An advertisement, or without attributes a withdrawal.
+pub(crate) type Update = (Nlri, Option<Arc<Attributes>>);
+
+/// rfc7432bis §7.5, on an A-D per ES route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct EsiLabel {
+    pub redundancy: Redundancy,
+    /// Arg.FE2, from the route's SID (RFC 9819 §3).
+    pub argument: Option<Argument>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[expect(clippy::enum_variant_names, reason = "they are the protocol's names")]
+pub(crate) enum Redundancy {
+    AllActive,
+    SingleActive,
+    SingleFlowActive,
+}
+
+impl Redundancy {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AllActive => "all-active",
+            Self::SingleActive => "single-active",
+            Self::SingleFlowActive => "single-flow-active",
+        }
+    }
+}
+
+/// rfc7432bis §7.7.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Mobility {
+    pub sticky: bool,
+    pub sequence: u32,
+}
+
+/// Whether sequence number `a` comes after `b`. Only the lowest numbers count as having wrapped
+/// past the highest (rfc7432bis §15), so anywhere else this agrees with routers that never wrap.
+pub(crate) fn is_later(a: u32, b: u32) -> bool {
+    const MARGIN: u32 = 1 << 16;
+    let has_wrapped = |new, old| new < MARGIN && old > u32::MAX - MARGIN;
+    has_wrapped(a, b) || a > b && !has_wrapped(b, a)
+}
+
+pub(crate) fn later(a: u32, b: u32) -> u32 {
+    if is_later(a, b) { a } else { b }
+}
+
+/// The attributes by which BGP ranks any route (RFC 4271 §9.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Preference {
+    pub local_pref: u32,
+    pub as_path_length: u16,
+    pub origin: u8,
+    /// The first AS of the path, or zero for a route from our own.
+    pub neighbor_as: u32,
+    pub med: u32,
+}
+
+impl Default for Preference {
+    /// What the route server gives our own routes.
+    fn default() -> Self {
+        Self { local_pref: 100, as_path_length: 0, origin: 0, neighbor_as: 0, med: 0 }
+    }
+}
+
+/// RFC 8214 §3.1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Layer2 {
+    pub primary: bool,
+    pub backup: bool,
+    /// Zero asks for no check.
+    pub mtu: u16,
+}
+
+/// RFC 8584 §2.2, with the capabilities of RFC 9785, 9722 and 9786.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct DfElection {
+    pub algorithm: Algorithm,
+    pub dont_preempt: bool,
+    pub ac_df: bool,
+    pub time_sync: bool,
+    pub port_mode: bool,
+    pub preference: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Algorithm {
+    Modulo,
+    Hrw,
+    HighestPreference,
+    LowestPreference,
+    Unknown(u8),
+}
+
+impl Algorithm {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Modulo => "modulo",
+            Self::Hrw => "hrw",
+            Self::HighestPreference => "highest-preference",
+            Self::LowestPreference => "lowest-preference",
+            Self::Unknown(_) => "unknown-algorithm",
+        }
+    }
+}
+
+/// RFC 9047 §2, with the P flag of draft-rbickhart-evpn-ip-mac-proxy-adv §4.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct ArpNd {
+    pub router: bool,
+    pub overrides: bool,
+    pub proxy: bool,
+    pub immutable: bool,
+}
+
+impl fmt::Display for Esi {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.0.map(|byte| format!("{byte:02x}")).join(":"))
+    }
+}
+
+impl fmt::Display for Rd {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let [_, kind, value @ ..] = self.0;
+        write_administered(out, kind, value)
+    }
+}
+
+impl fmt::Display for RouteTarget {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let [kind, _, value @ ..] = self.0;
+        write_administered(out, kind, value)
+    }
+}
+
+/// The three layouts of RFC 4364 §4.2, which route targets share.
+fn write_administered(
+    out: &mut fmt::Formatter,
+    kind: u8,
+    [a, b, c, d, e, f]: [u8; 6],
+) -> fmt::Result {
+    let short = u16::from_be_bytes([e, f]);
+    match kind {
+        0 => write!(out, "{}:{}", u16::from_be_bytes([a, b]), u32::from_be_bytes([c, d, e, f])),
+        1 => write!(out, "{}:{short}", Ipv4Addr::new(a, b, c, d)),
+        _ => write!(out, "{}:{short}", u32::from_be_bytes([a, b, c, d])),
+    }
+}
+
+impl fmt::Display for Nlri {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::AutoDiscovery { rd, esi, tag: MAX_ET } => write!(out, "[1][{rd}][{esi}]"),
+            Self::AutoDiscovery { rd, esi, tag } => write!(out, "[1][{rd}][{esi}][{tag}]"),
+            Self::MacIp { rd, tag, mac, ip: None } => write!(out, "[2][{rd}][{tag}][{mac}]"),
+            Self::MacIp { rd, tag, mac, ip: Some(ip) } => {
+                write!(out, "[2][{rd}][{tag}][{mac}][{ip}]")
+            }
+            Self::Multicast { rd, tag, originator } => {
+                write!(out, "[3][{rd}][{tag}][{originator}]")
+            }
+            Self::Segment { rd, esi, originator } => write!(out, "[4][{rd}][{esi}][{originator}]"),
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! The config of `sidestep route-server`. docs/route-server.md explains each key.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use rustbgpd_fsm::default_send_hold_time;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{
+    count,
+    file::Time,
+    source::{self, Fault, refuse_keys, require, socket_path, span},
+    time::time,
+    tls::{self, Tls},
+    values::{Number, Text},
+};
+use crate::{Error, route_client::Address};
+
+const DEFAULT_GRPC: &str = "/run/sidestep/route-server.sock";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    router_id: Text<Ipv4Addr>,
+    asn: Number<u32, 1, 0xffff_fffe>,
+    grpc: Option<Spanned<Text<Address>>>,
+    socket: Option<Spanned<PathBuf>>,
+    pe_timeout: Option<Time>,
+    tls: Option<Spanned<tls::Files>>,
+    #[serde(default)]
+    bgp: BgpTable,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BgpTable {
+    listen: Option<Text<SocketAddr>>,
+    cluster_id: Option<Text<Ipv4Addr>>,
+    hold_time: Option<Time>,
+    send_hold_time: Option<Time>,
+    #[serde(default)]
+    neighbor: Vec<NeighborTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NeighborTable {
+    address: Spanned<Text<IpAddr>>,
+    port: Option<Spanned<Number<u16, 1, 0xffff>>>,
+    local_address: Option<Spanned<Text<IpAddr>>>,
+    #[serde(default)]
+    passive: bool,
+    #[serde(default)]
+    reflector_client: bool,
+    password: Option<Spanned<String>>,
+    route_limit: Option<Number<usize, 1, 100_000_000>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct ServerConfig {
+    pub(crate) router_id: Ipv4Addr,
+    pub(crate) asn: u32,
+    /// For PEs and for `show peers`.
+    pub(crate) socket: Option<PathBuf>,
+    /// For PEs only.
+    pub(crate) tcp: Option<SocketAddr>,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) pe_timeout: Duration,
+    pub(crate) bgp_listen: Option<SocketAddr>,
+    pub(crate) cluster_id: Ipv4Addr,
+    pub(crate) hold_seconds: u16,
+    pub(crate) send_hold_time: Option<Duration>,
+    pub(crate) neighbors: Vec<Neighbor>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Neighbor {
+    pub address: IpAddr,
+    pub port: u16,
+    pub local_address: Option<IpAddr>,
+    pub passive: bool,
+    pub reflector_client: bool,
+    pub password: Option<String>,
+    pub route_limit: usize,
+}
+
+/// Whether a text is meant for a route server, however faulty its values are.
+pub(super) fn is_for_server(text: &str) -> bool {
+    !has_any(text, &["node"]) && has_any(text, &["router_id", "asn", "grpc", "bgp"])
+}
+
+fn has_any(text: &str, keys: &[&str]) -> bool {
+    let table = toml::de::DeTable::parse(text);
+    table.is_ok_and(|it| it.as_ref().keys().any(|key| keys.contains(&&**key.as_ref())))
+}
+
+impl ServerConfig {
+    /// An error names the file, the line and the cause.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        source::load(path, Self::parse)
+    }
+
+    pub(super) fn parse(text: &str, folder: &Path) -> Result<Self, Fault> {
+        let file: File = toml::from_str(text).map_err(|error| {
+            let misplaced = "this is a PE's config: give it to `sidestep run`";
+            if has_any(text, &["node"]) { Fault::within(0..0, misplaced) } else { error.into() }
+        })?;
+        let grpc = file.grpc.as_ref().map(|grpc| grpc.as_ref().0.clone());
+        let grpc = grpc.unwrap_or(Address::Unix(DEFAULT_GRPC.into()));
+        let at = span(&file.grpc).unwrap_or_default();
+        let tls = tls::check(file.tls.as_ref(), (&grpc, at.clone()), "[tls]", folder)?;
+        let (socket, tcp) = match grpc {
+            Address::Tcp(tcp) => {
+                let socket =
+                    file.socket.map(|path| socket_path(folder, path.as_ref(), path.span()));
+                (socket.transpose()?, Some(tcp))
+            }
+            Address::Unix(path) => {
+                let why = "is for a server whose `grpc` is TCP: a Unix one serves `show peers` too";
+                refuse_keys([("socket", span(&file.socket))], why)?;
+                (Some(socket_path(folder, &path, at)?), None)
+            }
+        };
+        let pe_timeout = time(&file.pe_timeout, 800);
+        if let Some(written) = &file.pe_timeout {
+            require!(pe_timeout.as_millis() >= 300, written, "`pe_timeout` is at least 300ms");
+        }
+        let hold_seconds = hold_seconds(&file.bgp)?;
+        let bgp_listen = file.bgp.listen.map(|listen| listen.0);
+        let mut neighbors = Vec::<Neighbor>::new();
+        for written in &file.bgp.neighbor {
+            let neighbor = neighbor(written, bgp_listen)?;
+            let is_new = neighbors.iter().all(|other| other.address != neighbor.address);
+            require!(is_new, &written.address, "another neighbour has this address already");
+            neighbors.push(neighbor);
+        }
+        Ok(Self {
+            router_id: file.router_id.0,
+            asn: file.asn.0,
+            socket,
+            tcp,
+            tls,
+            pe_timeout,
+            bgp_listen,
+            cluster_id: file.bgp.cluster_id.unwrap_or(file.router_id).0,
+            hold_seconds,
+            send_hold_time: send_hold_time(&file.bgp, hold_seconds)?,
+            neighbors,
+        })
+    }
+
+    /// Those that only a restart applies, which is all but the neighbours.
+    pub(crate) fn fixed_keys_changed_in(&self, new: &Self) -> Vec<&'static str> {
+        let Self {
+            router_id,
+            asn,
+            socket,
+            tcp,
+            tls,
+            pe_timeout,
+            bgp_listen,
+            cluster_id,
+            hold_seconds,
+            send_hold_time,
+            neighbors: _,
+        } = self;
+        let is_default = |it: &Self| it.cluster_id == it.router_id;
+        let keys = [
+            ("`router_id`", *router_id != new.router_id),
+            ("`asn`", *asn != new.asn),
+            ("`grpc`", *tcp != new.tcp || (tcp.is_none() && *socket != new.socket)),
+            ("`socket`", tcp.and(new.tcp).is_some() && *socket != new.socket),
+            ("[tls] or its files", *tls != new.tls),
+            ("`pe_timeout`", *pe_timeout != new.pe_timeout),
+            ("`listen`", *bgp_listen != new.bgp_listen),
+            (
+                "`cluster_id`",
+                *cluster_id != new.cluster_id && !(is_default(self) && is_default(new)),
+            ),
+            ("`hold_time`", *hold_seconds != new.hold_seconds),
+            ("`send_hold_time`", *send_hold_time != new.send_hold_time),
+        ];
+        keys.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
+    }
+
+    /// One line that shows the file was understood.
+    pub fn summary(&self) -> String {
+        let neighbors = count(self.neighbors.len(), "BGP neighbour");
+        format!("route server {} in AS {}: {neighbors}", self.router_id, self.asn)
+    }
+}
+
+fn hold_seconds(bgp: &BgpTable) -> Result<u16, Fault> {
+    let hold_time = time(&bgp.hold_time, 90_000);
+    if let Some(written) = &bgp.hold_time {
+        let fits = matches!(hold_time.as_secs(), 0 | 3..=0xffff) && hold_time.subsec_nanos() == 0;
+        require!(fits, written, "`hold_time` is whole seconds from 3s to 65535s, or 0s for none");
+    }
+    Ok(hold_time.as_secs() as u16)
+}
+
+/// RFC 9687 §4.4 and §6.
+fn send_hold_time(bgp: &BgpTable, hold_seconds: u16) -> Result<Option<Duration>, Fault> {
+    let Some(written) = &bgp.send_hold_time else {
+        return Ok(Some(Duration::from_secs(default_send_hold_time(hold_seconds).into())));
+    };
+    let time = Some(written.as_ref().0).filter(|time| !time.is_zero());
+    let outlasts = time.is_none_or(|time| time > Duration::from_secs(hold_seconds.into()));
+    require!(outlasts, written, "`send_hold_time` is longer than `hold_time`, or 0s for none");
+    Ok(time)
+}
+
+fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<Neighbor, Fault> {
+    let (at, address) = (&written.address, written.address.as_ref().0);
+    let is_alike = |other: &IpAddr| other.is_ipv4() == address.is_ipv4();
+    let listen = listen.map(|listen| listen.ip());
+    if written.passive {
+        let keys = [("port", span(&written.port)), ("local_address", span(&written.local_address))];
+        refuse_keys(keys, "is for dialling, which `passive` turns off: remove one of them")?;
+        require!(listen.is_some(), at, "a passive neighbour needs `listen` under [bgp]");
+        let can_call = listen.is_some_and(|it| is_alike(&it) || it == Ipv6Addr::UNSPECIFIED);
+        require!(can_call, at, "`listen` is of the other IP version: \"[::]:179\" takes both");
+    }
+    if let Some(local) = &written.local_address {
+        require!(is_alike(&local.as_ref().0), local, "this is not the IP version of `address`");
+    }
+    if let Some(password) = &written.password {
+        let fits = (1..=80).contains(&password.as_ref().len());
+        require!(fits, password, "a TCP MD5 password has 1 to 80 bytes");
+    }
+    let local_address = written.local_address.as_ref().map(|local| local.as_ref().0);
+    Ok(Neighbor {
+        address,
+        port: written.port.as_ref().map_or(179, |port| port.as_ref().0),
+        local_address: local_address.or(listen.filter(|it| is_alike(it) && !it.is_unspecified())),
+        passive: written.passive,
+        reflector_client: written.reflector_client,
+        password: written.password.clone().map(Spanned::into_inner),
+        route_limit: written.route_limit.map_or(2_000_000, |limit| limit.0),
+    })
+}

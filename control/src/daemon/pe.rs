@@ -1,0 +1,227 @@
+//! The control thread's state. It alone writes the tables.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use sidestep_dataplane::{
+    channel::mailbox::{Message, Report},
+    doorbell::Doorbell,
+    links::LinkSet,
+    runtime::{Options, Runtime, Settings},
+    tables::{PortId, Writer},
+    wire::{Mac, nd},
+};
+
+use super::{
+    drain,
+    mode::{BATCH, Event, Plane, Stance},
+};
+use crate::{
+    Error,
+    config::{Config, Port, Role},
+    evpn::Time,
+    fib,
+    underlay::next_hops::Neighbors,
+};
+
+pub(crate) struct Pe {
+    pub config: Arc<Config>,
+    pub runtime: Runtime,
+    pub writer: Writer,
+    pub plane: Plane,
+    pub neighbors: Neighbors,
+    pub port_macs: Vec<Mac>,
+    /// What each port had missed when the counters were last cleared.
+    pub missed_before: Vec<u64>,
+    /// What the control plane has last been told.
+    links: LinkSet,
+    without_partner: LinkSet,
+    next_hops_are_silent: bool,
+    /// For gRPC.
+    pub io: tokio::runtime::Runtime,
+}
+
+impl Pe {
+    /// Returns once the workers forward.
+    pub fn start(config: Config, doorbell: Arc<Doorbell>) -> Result<Self, Error> {
+        let config = Arc::new(config);
+        let mut writer = fib::writer(&config);
+        let settings = Settings {
+            workers: config.dpdk.workers.clone(),
+            poll: config.dpdk.poll,
+            hugepages: config.dpdk.hugepages,
+            ports: config.ports.iter().map(|port| port.settings.clone()).collect(),
+        };
+        let mut options = Options::default();
+        options.eal_args.clone_from(&config.dpdk.eal_args);
+        options.flow_control = ports_where(&config, |port| port.flow_control);
+        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        let runtime = Runtime::start_with(&settings, &options, &mut writer, doorbell.clone())?;
+        // Started after the workers, so that its thread keeps off their CPUs.
+        let io = crate::daemon::run::io_runtime()?;
+
+        let port_macs: Vec<Mac> = runtime.ports.iter().map(|device| device.mac()).collect();
+        fib::fill(&mut writer, &config, &port_macs);
+        let now = Time::now();
+        let mut pe = Self {
+            plane: Plane::new(&config, io.handle(), doorbell, now),
+            neighbors: Neighbors::new(&config.routes, now.monotonic),
+            missed_before: Vec::new(),
+            links: LinkSet::default(),
+            without_partner: LinkSet::default(),
+            next_hops_are_silent: false,
+            config,
+            runtime,
+            writer,
+            port_macs,
+            io,
+        };
+        if drain::marker(&pe.config).exists() {
+            tracing::warn!("this PE is still drained: `sidestep undrain` puts it in service");
+            pe.handle(Event::Drain(true));
+        }
+        pe.turn(now);
+        Ok(pe)
+    }
+
+    /// Does a batch of whatever is waiting, and returns when to be called again at the latest.
+    pub fn turn(&mut self, time: Time) -> Instant {
+        let now = time.monotonic;
+        self.follow_links(time);
+        self.follow_lacp_partners(time);
+        let is_behind = self.take_reports(time) | self.plane.take_news(time);
+        self.discover_neighbors(now);
+        self.follow_next_hops(time);
+        self.plane.settle(&mut self.writer, time);
+        self.signal_stances();
+
+        let probes_left =
+            self.plane.send_probes(|port, frame| send(&self.runtime, port, frame), &self.port_macs);
+
+        let retry = (self.writer.reclaim() || probes_left).then(|| now + Duration::from_millis(5));
+        let timers =
+            [is_behind.then_some(now), retry, self.plane.next_timer(), self.neighbors.next_timer()];
+        timers.into_iter().flatten().fold(now + Duration::from_secs(1), Instant::min)
+    }
+
+    /// The customers are told first, while the workers can still reroute what comes for them.
+    pub fn stop(self) {
+        self.runtime.take_links_down(ports_where(&self.config, |port| port.role == Role::Access));
+        self.plane.stop();
+    }
+
+    /// It takes effect in the next turn.
+    pub fn handle(&mut self, event: Event) {
+        self.plane.handle(event, Time::now());
+    }
+
+    /// Workers have already acted on a change: this is only the tidying after it.
+    fn follow_links(&mut self, now: Time) {
+        let links = self.runtime.links.attached();
+        let before = std::mem::replace(&mut self.links, links);
+        for port in &self.config.ports {
+            let (name, up) = (&port.settings.name, links.is_up(port.id));
+            match (before.is_up(port.id), up) {
+                (false, true) => {
+                    tracing::info!(event = "link", port = name, "link up");
+                    self.neighbors.link_came_up(port.id, now.monotonic);
+                }
+                (true, false) => {
+                    tracing::warn!(event = "link", port = name, "link down");
+                    let backup = |id| self.writer.circuit(id).and_then(|(_, backup)| backup);
+                    let circuits =
+                        self.config.circuits_on(port.id).filter_map(|it| backup(it.id)).count();
+                    if circuits > 0 {
+                        tracing::info!(
+                            event = "reroute",
+                            port = name,
+                            circuits,
+                            "rerouting to the peer"
+                        );
+                    }
+                }
+                _ => continue,
+            }
+            self.plane.handle(Event::Link { port: port.id, up }, now);
+        }
+    }
+
+    fn follow_lacp_partners(&mut self, now: Time) {
+        let missing = self.runtime.links.without_partner();
+        let before = std::mem::replace(&mut self.without_partner, missing);
+        for port in self.config.ports.iter().filter(|port| port.lacp_fallback).map(|port| port.id) {
+            if missing.is_up(port) != before.is_up(port) {
+                self.plane
+                    .handle(Event::LacpPartner { port, is_missing: missing.is_up(port) }, now);
+            }
+        }
+    }
+
+    fn follow_next_hops(&mut self, now: Time) {
+        let are_silent = self.neighbors.are_all_silent(self.links);
+        if std::mem::replace(&mut self.next_hops_are_silent, are_silent) != are_silent {
+            self.plane.handle(Event::NextHops { are_silent }, now);
+        }
+    }
+
+    /// Tells each customer whether to use its link. One that may speak no LACP can only be told by
+    /// taking the link down, which is worth it only if its frames could go nowhere.
+    fn signal_stances(&self) {
+        let (config, plane, links) = (&self.config, &self.plane, &self.runtime.links);
+        let speaks_lacp = |port: &Port| port.settings.link.lacp.is_some() && !port.lacp_fallback;
+        links.signal(
+            ports_where(config, |port| plane.stance(port.id) == Stance::Active),
+            ports_where(config, |it| !speaks_lacp(it) && plane.stance(it.id) == Stance::Isolated),
+        );
+        // Only for a port that the control plane knows to have no partner.
+        let is_without_partner =
+            |port: &Port| port.lacp_fallback && self.without_partner.is_up(port.id);
+        links.allow_fallback(ports_where(config, |it| {
+            is_without_partner(it) && plane.may_fall_back(it.id)
+        }));
+    }
+
+    /// Tells whether any may be left.
+    fn take_reports(&mut self, now: Time) -> bool {
+        let mut taken = 0;
+        for worker in &self.runtime.workers {
+            for report in std::iter::from_fn(|| worker.mailbox.take()).take(BATCH) {
+                taken += 1;
+                if let Message::Report(Report::Neighbor { port, address, mac }) = report {
+                    self.neighbors.heard((port, address), mac, now.monotonic);
+                } else if let Some(event) = Event::reported(report) {
+                    self.plane.handle(event, now);
+                }
+            }
+        }
+        taken >= BATCH
+    }
+
+    fn discover_neighbors(&mut self, now: Instant) {
+        for (id, target) in self.neighbors.due(now) {
+            let index = usize::from(id);
+            if let (Some(port), Some(&mac)) =
+                (self.config.ports.get(index), self.port_macs.get(index))
+                && self.links.is_up(id)
+            {
+                let address = port.address.filter(|_| !target.is_unicast_link_local());
+                let source = address.map_or(nd::link_local(mac), |subnet| subnet.addr());
+                send(&self.runtime, id, nd::solicitation((mac, source), target).as_ref());
+            }
+        }
+        for (prefix, next_hops) in self.neighbors.take_routes() {
+            self.writer.set_next_hops(prefix, next_hops);
+        }
+    }
+}
+
+fn ports_where(config: &Config, holds: impl Fn(&Port) -> bool) -> LinkSet {
+    config.ports.iter().filter(|port| holds(port)).map(|port| port.id).collect()
+}
+
+/// False if the worker is too far behind.
+fn send(runtime: &Runtime, port: PortId, frame: &[u8]) -> bool {
+    runtime.workers.first().is_some_and(|worker| worker.mailbox.send(port, frame))
+}

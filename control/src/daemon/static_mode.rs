@@ -1,0 +1,146 @@
+//! A PE without EVPN, whose remote SIDs are all written in its config.
+
+use std::{
+    collections::{HashMap, HashSet},
+    net::Ipv6Addr,
+    sync::Arc,
+    time::Instant,
+};
+
+use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry, PortId};
+
+use super::mode::{BATCH, Event, Stance};
+use crate::{
+    config::{Circuit, Config},
+    evpn::bridge::learning::{Learned, Learning, MacKey},
+    fib::{self, Change, Egress},
+};
+
+pub(crate) struct Written {
+    config: Arc<Config>,
+    pub learning: Learning,
+    shut: HashSet<CircuitId>,
+    is_drained: bool,
+    /// Kept across reloads, since MACs point to them meanwhile.
+    destinations: HashMap<Ipv6Addr, DestinationId>,
+    changes: Vec<Change>,
+}
+
+impl Written {
+    pub fn new(config: Arc<Config>) -> Self {
+        let learning = Learning::new(config.clone());
+        let (shut, destinations, changes) = Default::default();
+        let mut this = Self { config, learning, shut, is_drained: false, destinations, changes };
+        this.state_config();
+        this
+    }
+
+    /// `macs` are those in the MAC table.
+    pub fn reconfigure(&mut self, config: Arc<Config>, macs: Vec<MacKey>) {
+        self.learning.reconfigure(config.clone());
+        self.shut.retain(|&id| config.circuit(id).is_some());
+        self.config = config;
+        let gone = macs
+            .into_iter()
+            .filter(|&key| !self.learning.is_fixed(key) && self.learning.entry(key).is_none());
+        self.changes.extend(gone.map(|key| install((key, None))));
+        self.state_config();
+    }
+
+    pub fn handle(&mut self, event: Event, now: Instant) {
+        let config = self.config.clone();
+        match event {
+            Event::Link { port, up: false } => {
+                config.circuits_on(port).for_each(|it| self.fail(it))
+            }
+            Event::Seen { circuit, mac } => {
+                self.changes.extend(self.learning.seen(circuit, mac, now).map(install));
+            }
+            Event::Shut { circuit, shut } => {
+                let Some(circuit) = config.circuit(circuit) else { return };
+                if shut {
+                    self.shut.insert(circuit.id);
+                    self.fail(circuit);
+                } else {
+                    self.shut.remove(&circuit.id);
+                }
+                self.state_egress(circuit);
+            }
+            Event::Drain(drained) => {
+                self.is_drained = drained;
+                config.circuits.iter().for_each(|circuit| self.state_egress(circuit));
+            }
+            Event::Flush(port) | Event::Forget(port) => {
+                config.circuits_on(port).for_each(|it| self.flush(it))
+            }
+            Event::Link { .. }
+            | Event::ReleaseDuplicates
+            | Event::Bypassed(_)
+            | Event::Snooped { .. }
+            | Event::Sighted(_)
+            | Event::LacpPartner { .. }
+            | Event::NextHops { .. }
+            | Event::Ring(..) => {}
+        }
+    }
+
+    pub fn stance(&self, port: PortId) -> Stance {
+        let is_spared = || self.config.circuits_on(port).all(|it| it.backup_sid.is_some());
+        if self.is_drained && is_spared() { Stance::Resting } else { Stance::Active }
+    }
+
+    /// A protected circuit keeps its MACs, or nothing would be rerouted.
+    fn fail(&mut self, circuit: &Circuit) {
+        if circuit.backup_sid.is_none() {
+            self.flush(circuit);
+        }
+    }
+
+    fn flush(&mut self, circuit: &Circuit) {
+        self.changes.extend(self.learning.flush(circuit.id).into_iter().map(install));
+    }
+
+    pub fn settle(&mut self, now: Instant) -> Vec<Change> {
+        let aged = std::iter::from_fn(|| self.learning.age(now));
+        self.changes.extend(aged.take(BATCH).map(install));
+        std::mem::take(&mut self.changes)
+    }
+
+    fn state_egress(&mut self, circuit: &Circuit) {
+        let gate = match circuit.gate {
+            _ if self.shut.contains(&circuit.id) => Gate::Shut,
+            gate if self.is_drained && gate.forwards() && circuit.backup_sid.is_some() => {
+                Gate::Draining
+            }
+            gate => gate,
+        };
+        let egress = Egress { gate, backup: circuit.backup_sid, peer: None };
+        self.changes.push(Change::Circuit { id: circuit.id, egress });
+    }
+
+    fn state_config(&mut self) {
+        let config = self.config.clone();
+        for circuit in config.circuits.iter() {
+            self.state_egress(circuit);
+            let (id, sids) = (circuit.attachment.remote, circuit.remote_sids.clone());
+            self.changes.push(Change::Destination { id, sids });
+            let entry = Some(MacEntry::Local { circuit: circuit.id, watched: false });
+            let macs = circuit.macs.iter().map(|&mac| ((circuit.attachment.service, mac), entry));
+            self.changes.extend(macs.map(install));
+        }
+        for service in config.services.iter() {
+            for &(mac, sid) in service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs) {
+                let next = fib::mac_destination(self.destinations.len());
+                let id = *self.destinations.entry(sid).or_insert(next);
+                self.changes.push(install(((service.id, mac), Some(MacEntry::Remote(id)))));
+            }
+        }
+        let destinations = self.destinations.iter();
+        self.changes
+            .extend(destinations.map(|(&sid, &id)| Change::Destination { id, sids: vec![sid] }));
+    }
+}
+
+fn install(((bridge, mac), entry): Learned) -> Change {
+    Change::Mac { bridge, mac, entry }
+}

@@ -1,0 +1,3 @@
+//! How frames cross the core.
+
+pub(crate) mod srv6;

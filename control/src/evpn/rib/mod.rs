@@ -1,0 +1,6 @@
+//! Routes.
+
+pub(super) mod import;
+pub(super) mod own_routes;
+pub(super) mod resync;
+pub(super) mod table;

@@ -1,0 +1,223 @@
+//! Keeps a connection to a route server of any kind, and our routes on it.
+
+use std::{
+    convert::Infallible,
+    error::Error,
+    iter,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use sidestep_dataplane::doorbell::Doorbell;
+use tokio::{
+    select,
+    sync::{Notify, mpsc},
+    time::sleep,
+};
+
+use super::{Batch, News, Settings, outbox::Outbox};
+use crate::bgp::route::Update;
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LAST_RETRY: Duration = Duration::from_secs(1);
+/// The most routes in one request, or in one piece of news.
+pub(super) const MOST_ROUTES: usize = 2000;
+/// A request of MAC/IP routes holds up the other routes, so requests grow only while this quick.
+const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
+
+/// Why a connection ended, or could not be made.
+pub(super) struct Lost(pub String);
+
+impl Lost {
+    /// By the innermost error, since tonic's own only says "transport error".
+    pub fn by(error: &(dyn Error + 'static)) -> Self {
+        let innermost = iter::successors(Some(error), |&error| error.source()).last();
+        Self(innermost.unwrap_or(error).to_string())
+    }
+}
+
+/// The sending half of a connection to one kind of server.
+pub(super) trait Transport: Sized {
+    type Feed: Feed;
+
+    /// Also returns those of our routes that the server has already, without attributes where
+    /// they cannot be read.
+    async fn connect(settings: &Settings) -> Result<(Self, Self::Feed, Vec<Update>), Lost>;
+
+    /// Returns once the server has taken them. They are all MAC/IP routes, or else none is and
+    /// their order matters.
+    async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost>;
+
+    /// How many MAC/IP routes are best sent in one request, however long that takes, while the
+    /// server has `held` routes of ours.
+    fn least_macs(&self, held: usize) -> usize;
+
+    /// Withdraws what is left of our routes, in any order.
+    async fn close(self) -> Result<(), Lost>;
+}
+
+/// The receiving half.
+pub(super) trait Feed {
+    /// Reports the server's table, then `Synced`, then each change.
+    async fn run(self, reporter: &Reporter) -> Result<Infallible, Lost>;
+}
+
+pub(super) enum Command {
+    Send(Batch),
+    Stop,
+}
+
+pub(super) struct Reporter {
+    pub sender: mpsc::Sender<News>,
+    pub doorbell: Arc<Doorbell>,
+}
+
+impl Reporter {
+    /// Waits while the engine is behind.
+    pub async fn tell(&self, news: News) {
+        let _ = self.sender.send(news).await;
+        self.doorbell.ring();
+    }
+
+    pub async fn routes(&self, updates: Vec<Update>) {
+        let mut updates = updates.into_iter();
+        while updates.len() > 0 {
+            self.tell(News::Routes(updates.by_ref().take(MOST_ROUTES).collect())).await;
+        }
+    }
+}
+
+struct Driver<'a> {
+    settings: &'a Settings,
+    reporter: &'a Reporter,
+    /// Only this task locks it, and never across an await.
+    outbox: Mutex<Outbox>,
+    changed: Notify,
+}
+
+/// Returns once it has stopped.
+pub(super) async fn run<T: Transport>(
+    settings: &Settings,
+    mut commands: mpsc::UnboundedReceiver<Command>,
+    reporter: &Reporter,
+) {
+    let driver = Driver { settings, reporter, outbox: Mutex::default(), changed: Notify::new() };
+    let take_commands = async {
+        while let Some(command) = commands.recv().await {
+            match command {
+                Command::Send(batch) => driver.outbox().add(batch),
+                Command::Stop => driver.outbox().close(),
+            }
+            driver.changed.notify_one();
+        }
+    };
+    select! {
+        biased;
+        () = take_commands => {}
+        () = driver.stay_connected::<T>() => {}
+    }
+}
+
+impl Driver<'_> {
+    fn outbox(&self) -> MutexGuard<'_, Outbox> {
+        self.outbox.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn until(&self, holds: impl Fn(&Outbox) -> bool) {
+        while !holds(&self.outbox()) {
+            self.changed.notified().await;
+        }
+    }
+
+    async fn stay_connected<T: Transport>(&self) {
+        let address = &self.settings.address;
+        let (mut retry, mut reported) = (FIRST_RETRY, None);
+        loop {
+            let Lost(reason) = match T::connect(self.settings).await {
+                Ok((transport, feed, held)) => {
+                    tracing::info!("connected to the route server at {address}");
+                    let start = Instant::now();
+                    let Err(lost) = self.converse(transport, feed, held).await else { return };
+                    self.outbox().disconnect();
+                    reported = None;
+                    if start.elapsed() > LAST_RETRY {
+                        retry = FIRST_RETRY;
+                    }
+                    lost
+                }
+                Err(lost) => lost,
+            };
+            if reported.is_none() {
+                tracing::warn!("no route server at {address}: {reason}; retrying until it answers");
+            }
+            if reported.as_ref() != Some(&reason) {
+                reported = Some(reason.clone());
+                self.reporter.tell(News::Lost(reason)).await;
+            }
+            if self.outbox().is_closed() {
+                return;
+            }
+            select! {
+                () = sleep(retry) => retry = LAST_RETRY.min(retry * 2),
+                () = self.until(Outbox::is_closed) => {}
+            }
+        }
+    }
+
+    async fn converse<T: Transport>(
+        &self,
+        transport: T,
+        feed: T::Feed,
+        held: Vec<Update>,
+    ) -> Result<(), Lost> {
+        self.reporter.tell(News::Connected).await;
+        select! {
+            biased;
+            sent = self.send_until_closed(transport, held) => sent,
+            Err(lost) = feed.run(self.reporter) => Err(lost),
+        }
+    }
+
+    async fn send_until_closed(
+        &self,
+        mut transport: impl Transport,
+        held: Vec<Update>,
+    ) -> Result<(), Lost> {
+        // Before the first batch, all that an earlier run left would seem unwanted.
+        self.until(|outbox| outbox.last_batch().is_some() || outbox.is_closed()).await;
+        self.outbox().reconcile(held);
+        let (mut delivered, mut macs_at_once) = (None, 0);
+        loop {
+            let (urgent, completes) = self.outbox().take_urgent(MOST_ROUTES);
+            if !urgent.is_empty() || completes != delivered {
+                self.send(&mut transport, urgent).await?;
+                if let Some(number) = completes.filter(|_| completes != delivered) {
+                    self.reporter.tell(News::Delivered(number)).await;
+                    delivered = completes;
+                }
+                continue;
+            }
+            if self.outbox().is_closed() {
+                return transport.close().await;
+            }
+            let least = transport.least_macs(self.outbox().held());
+            let macs = self.outbox().take_macs(least.max(macs_at_once));
+            if macs.is_empty() {
+                self.changed.notified().await;
+                continue;
+            }
+            let (start, count) = (Instant::now(), macs.len());
+            self.send(&mut transport, macs).await?;
+            let is_slow = start.elapsed() > MAC_REQUEST_TIME;
+            macs_at_once = if is_slow { 0 } else { MOST_ROUTES.min(count * 2) };
+        }
+    }
+
+    async fn send(&self, transport: &mut impl Transport, updates: Vec<Update>) -> Result<(), Lost> {
+        if !updates.is_empty() {
+            transport.send(updates).await?;
+            self.outbox().confirm();
+        }
+        Ok(())
+    }
+}

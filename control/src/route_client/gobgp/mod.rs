@@ -1,0 +1,136 @@
+//! A stock gobgpd as the route server. Our routes are its local paths.
+
+mod api;
+mod feed;
+mod path;
+mod rib;
+mod sequences;
+#[cfg(test)]
+mod tests;
+mod typed;
+
+#[allow(clippy::all, clippy::restriction)]
+mod proto {
+    tonic::include_proto!("gobgp");
+}
+
+use std::net::IpAddr;
+
+use self::{
+    api::{Api, Listing, Version, is_refusal},
+    feed::Watch,
+    sequences::Sequences,
+};
+use super::{
+    Settings,
+    driver::{Lost, MOST_ROUTES, Transport},
+};
+use crate::bgp::{Complaints, Decoder, Encoder, route::Update};
+
+/// For each MAC/IP route in a request, 3.10 reads its whole table as it was before that request.
+/// So a small table is best filled at once. This many paths may be read for one request.
+const TABLE_READS: usize = 500_000;
+const FEWEST_MACS: usize = 16;
+const MOST_MACS: usize = 20_000;
+
+pub(super) struct GoBgp {
+    api: Api,
+    own_address: IpAddr,
+    encoder: Encoder,
+    decoder: Decoder,
+    sequences: Sequences,
+    complaints: Complaints,
+}
+
+impl Transport for GoBgp {
+    type Feed = Watch;
+
+    async fn connect(settings: &Settings) -> Result<(Self, Watch, Vec<Update>), Lost> {
+        let (api, table) = Api::connect(&settings.address).await?;
+        let watch = Watch::new(api.clone(), settings);
+        let mut this = Self {
+            own_address: settings.own_address.into(),
+            encoder: Encoder::new(settings.codepoints),
+            decoder: Decoder::new(settings.codepoints),
+            sequences: Sequences::new(api.version),
+            complaints: Complaints::default(),
+            api,
+        };
+        let (ours, _) = this.local_paths(table).await?;
+        ours.iter().for_each(|update| this.sequences.record(update));
+        Ok((this, watch, ours))
+    }
+
+    async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost> {
+        for request in self.sequences.plan(updates) {
+            // What is refused must not live on in an older form.
+            let refused = self.request(&request).await?;
+            self.request(&refused).await?;
+        }
+        Ok(())
+    }
+
+    fn least_macs(&self, held: usize) -> usize {
+        match self.api.version {
+            Version::V3 => (TABLE_READS / held.max(1)).clamp(FEWEST_MACS, MOST_MACS),
+            Version::V4 => FEWEST_MACS,
+        }
+    }
+
+    async fn close(mut self) -> Result<(), Lost> {
+        let table = self.api.list_global().await?;
+        let (mut ours, others) = self.local_paths(table).await?;
+        // Naming no route spares 3.10 its reading.
+        if others == 0 {
+            return Ok(self.api.delete_all_local().await?);
+        }
+        ours.iter_mut().for_each(|(_, attributes)| *attributes = None);
+        for request in ours.chunks(MOST_ROUTES) {
+            self.request(request).await?;
+        }
+        Ok(())
+    }
+}
+
+impl GoBgp {
+    /// Those with our next hop, and the number of others.
+    async fn local_paths(&mut self, mut table: Listing) -> Result<(Vec<Update>, usize), Lost> {
+        let (mut ours, mut others) = (Vec::new(), 0);
+        while let Some(paths) = table.next().await? {
+            for path in paths.iter().filter(|path| path::peer(path).is_none()) {
+                match path::read(path, &mut self.decoder) {
+                    Some(path) if path.next_hop == self.own_address => {
+                        ours.push(path.decode(&mut self.decoder));
+                    }
+                    _ => others += 1,
+                }
+            }
+        }
+        Ok((ours, others))
+    }
+
+    /// One bad path fails a whole request, which is then halved until that path is alone. Returns
+    /// withdrawals for the routes that were not taken.
+    async fn request(&mut self, updates: &[Update]) -> Result<Vec<Update>, Lost> {
+        let (mut parts, mut refused) = (vec![updates], Vec::new());
+        while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
+            let write = |update| path::write(update, self.own_address, &mut self.encoder);
+            let reason = match part.iter().map(write).collect() {
+                Ok(paths) => match self.api.add(paths).await {
+                    Ok(()) => continue,
+                    Err(status) if is_refusal(&status) => format!("gobgpd: {}", status.message()),
+                    Err(status) => return Err(status.into()),
+                },
+                Err(reason) => reason,
+            };
+            if let [(nlri, attributes)] = part {
+                self.complaints.log(format_args!("cannot send {nlri}: {reason}"));
+                refused.extend(attributes.is_some().then_some((*nlri, None)));
+            } else {
+                let (first, second) = part.split_at(part.len() / 2);
+                parts.extend([second, first]);
+            }
+        }
+        Ok(refused)
+    }
+}

@@ -1,0 +1,233 @@
+//! Our routes, and how the server's copy differs from them.
+//!
+//! A route waits at most once, in the place of its latest change. So the memory needed follows
+//! the number of routes, however many changes the server has yet to take.
+
+use std::{collections::BTreeMap, iter, mem, sync::Arc};
+
+use hashbrown::HashMap;
+
+use super::Batch;
+use crate::bgp::route::{Attributes, MAX_ET, Nlri, Update};
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    routes: HashMap<Nlri, Route>,
+    /// By turn: the MAC/IP routes that differ, and the others.
+    macs: BTreeMap<u64, Nlri>,
+    urgent: BTreeMap<u64, Nlri>,
+    turns: u64,
+    held: usize,
+    /// Taken and not confirmed. A server that was frozen may yet act on them after a reconnection.
+    in_flight: Vec<Nlri>,
+    last_batch: Option<u64>,
+    closed: bool,
+}
+
+#[derive(Default)]
+struct Route {
+    wanted: Option<Arc<Attributes>>,
+    held: Held,
+    turn: u64,
+}
+
+/// What the server has.
+#[derive(Default)]
+enum Held {
+    #[default]
+    Nothing,
+    These(Arc<Attributes>),
+    Unknown,
+}
+
+impl Route {
+    fn is_held(&self) -> bool {
+        !matches!(self.held, Held::Nothing)
+    }
+
+    fn differs(&self) -> bool {
+        match &self.held {
+            Held::Nothing => self.wanted.is_some(),
+            Held::These(held) => self.wanted.as_ref() != Some(held),
+            Held::Unknown => true,
+        }
+    }
+}
+
+impl Outbox {
+    pub fn last_batch(&self) -> Option<u64> {
+        self.last_batch
+    }
+
+    /// How many of our routes the server may have.
+    pub fn held(&self) -> usize {
+        self.held
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    pub fn add(&mut self, batch: Batch) {
+        self.last_batch = Some(batch.number);
+        self.routes.reserve(batch.updates.len().saturating_sub(self.routes.len()));
+        batch.updates.into_iter().for_each(|(nlri, wanted)| self.want(nlri, wanted));
+    }
+
+    /// Withdraws all but the MAC/IP routes, which are left to the transport.
+    pub fn close(&mut self) {
+        self.closed = true;
+        let mut all: Vec<_> = self.routes.keys().copied().filter(|nlri| !is_mac(nlri)).collect();
+        all.sort_by_key(withdrawal_order);
+        all.into_iter().for_each(|nlri| self.want(nlri, None));
+    }
+
+    /// Forgets what the server had, and with that every pending withdrawal.
+    pub fn disconnect(&mut self) {
+        for nlri in self.routes.keys().copied().collect::<Vec<_>>() {
+            self.change(nlri, |route| route.held = Held::Nothing);
+        }
+    }
+
+    /// Takes what a new connection found on the server.
+    pub fn reconcile(&mut self, mut held: Vec<Update>) {
+        held.extend(mem::take(&mut self.in_flight).into_iter().map(|nlri| (nlri, None)));
+        held.sort_by_key(|(nlri, _)| withdrawal_order(nlri));
+        for (nlri, attributes) in held {
+            self.change(nlri, |route| route.held = attributes.map_or(Held::Unknown, Held::These));
+        }
+    }
+
+    /// Also returns the number of the last batch, unless more of these are waiting.
+    pub fn take_urgent(&mut self, most: usize) -> (Vec<Update>, Option<u64>) {
+        let taken = pop(&mut self.urgent, most);
+        (self.dispatch(taken), self.last_batch.filter(|_| self.urgent.is_empty()))
+    }
+
+    pub fn take_macs(&mut self, most: usize) -> Vec<Update> {
+        let taken = pop(&mut self.macs, most);
+        self.dispatch(taken)
+    }
+
+    /// The server has all that was taken.
+    pub fn confirm(&mut self) {
+        self.in_flight.clear();
+    }
+
+    fn dispatch(&mut self, taken: Vec<Nlri>) -> Vec<Update> {
+        self.in_flight.extend(&taken);
+        let send = |route: &mut Route| {
+            route.held = route.wanted.clone().map_or(Held::Nothing, Held::These);
+            route.wanted.clone()
+        };
+        taken.into_iter().map(|nlri| (nlri, self.change(nlri, send))).collect()
+    }
+
+    fn want(&mut self, nlri: Nlri, wanted: Option<Arc<Attributes>>) {
+        self.turns += 1;
+        let turn = self.turns;
+        self.change(nlri, |route| (route.wanted, route.turn) = (wanted, turn));
+    }
+
+    /// Edits a route, and then queues, keeps or forgets it.
+    fn change<T>(&mut self, nlri: Nlri, edit: impl FnOnce(&mut Route) -> T) -> T {
+        let queue = if is_mac(&nlri) { &mut self.macs } else { &mut self.urgent };
+        let route = self.routes.entry(nlri).or_insert_with(|| {
+            self.turns += 1;
+            Route { turn: self.turns, ..Route::default() }
+        });
+        queue.remove(&route.turn);
+        self.held -= usize::from(route.is_held());
+        let result = edit(route);
+        self.held += usize::from(route.is_held());
+        if route.differs() {
+            queue.insert(route.turn, nlri);
+        } else if route.wanted.is_none() {
+            self.routes.remove(&nlri);
+        }
+        result
+    }
+}
+
+fn pop(queue: &mut BTreeMap<u64, Nlri>, most: usize) -> Vec<Nlri> {
+    iter::from_fn(|| queue.pop_first()).take(most).map(|(_, nlri)| nlri).collect()
+}
+
+fn is_mac(nlri: &Nlri) -> bool {
+    matches!(nlri, Nlri::MacIp { .. })
+}
+
+/// A peer must be DF before the mass withdrawal turns remote PEs to it.
+fn withdrawal_order(nlri: &Nlri) -> u8 {
+    match nlri {
+        Nlri::Segment { .. } => 0,
+        Nlri::AutoDiscovery { tag: MAX_ET, .. } => 1,
+        _ => 2,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bgp::samples::{mac, moved, multicast, per_es, rd, segment, withdrawn};
+
+    fn add(outbox: &mut Outbox, updates: &[Update]) {
+        let number = outbox.last_batch().unwrap_or(0) + 1;
+        outbox.add(Batch { number, updates: updates.to_vec() });
+    }
+
+    fn deliver(outbox: &mut Outbox) -> Vec<Update> {
+        let all = [outbox.take_urgent(100).0, outbox.take_macs(100)].concat();
+        outbox.confirm();
+        all
+    }
+
+    #[test]
+    fn other_routes_keep_their_order_and_complete_a_batch_without_its_macs() {
+        let mut outbox = Outbox::default();
+        add(&mut outbox, &[mac(1, 1), segment(1)]);
+        add(&mut outbox, &[multicast(1, rd(1, 1)), per_es(1)]);
+        assert_eq!(outbox.take_urgent(2), (vec![segment(1), multicast(1, rd(1, 1))], None));
+        assert_eq!(outbox.take_urgent(2), (vec![per_es(1)], Some(2)));
+        assert_eq!(outbox.take_macs(2), [mac(1, 1)]);
+    }
+
+    #[test]
+    fn changes_that_the_server_never_saw_take_no_memory() {
+        let mut outbox = Outbox::default();
+        for n in 1..1000 {
+            add(&mut outbox, &[mac(1, n), moved(mac(1, 0), n), withdrawn(mac(1, n))]);
+        }
+        assert_eq!((outbox.routes.len(), outbox.macs.len()), (1, 1));
+        assert_eq!(deliver(&mut outbox), [moved(mac(1, 0), 999)]);
+        add(&mut outbox, &[withdrawn(mac(1, 0)), moved(mac(1, 0), 999)]);
+        assert_eq!(deliver(&mut outbox), []);
+        add(&mut outbox, &[withdrawn(mac(1, 0))]);
+        assert_eq!(deliver(&mut outbox), [withdrawn(mac(1, 0))]);
+        assert!(outbox.routes.is_empty());
+    }
+
+    #[test]
+    fn a_reconnection_sends_what_differs_and_what_was_in_flight() {
+        let mut outbox = Outbox::default();
+        add(&mut outbox, &[segment(1), mac(1, 1), mac(1, 2)]);
+        deliver(&mut outbox);
+        add(&mut outbox, &[withdrawn(segment(1))]);
+        outbox.take_urgent(1);
+        outbox.disconnect();
+        add(&mut outbox, &[segment(1)]);
+        outbox.reconcile(vec![segment(1), mac(1, 1), mac(1, 3)]);
+        assert_eq!(deliver(&mut outbox), [segment(1), mac(1, 2), withdrawn(mac(1, 3))]);
+        assert_eq!(outbox.held(), 3);
+    }
+
+    #[test]
+    fn closing_withdraws_the_segment_route_first() {
+        let mut outbox = Outbox::default();
+        add(&mut outbox, &[multicast(1, rd(1, 1)), per_es(1), segment(1)]);
+        deliver(&mut outbox);
+        outbox.close();
+        let order = [segment(1), per_es(1), multicast(1, rd(1, 1))];
+        assert_eq!(deliver(&mut outbox), order.map(withdrawn));
+    }
+}

@@ -1,0 +1,194 @@
+//! `sidestep route-server` as the route server. Our routes last as long as our stream.
+
+use std::{convert::Infallible, error::Error, net::IpAddr, sync::Arc, time::Duration};
+
+use tokio::{
+    runtime::{Builder, Runtime},
+    sync::{mpsc, watch},
+    time::{MissedTickBehavior, interval, timeout},
+};
+use tokio_stream::{
+    StreamExt,
+    wrappers::{IntervalStream, ReceiverStream},
+};
+use tonic::{Status, Streaming, transport::Endpoint};
+
+use super::{
+    Address, News, Settings,
+    driver::{Feed, Lost, Reporter, Transport},
+};
+use crate::{
+    bgp::{
+        Complaints, Decoder, Encoder, attribute, nlri,
+        route::{Attributes, Nlri, Update},
+    },
+    route_server::{
+        LARGEST_MESSAGE, OPEN_GROUPS,
+        proto::{FromPe, Hello, Routes, ToPe, route_server_client::RouteServerClient},
+    },
+};
+
+const KEEPALIVE: Duration = Duration::from_millis(100);
+/// Long, since to give up a server that is only slow would withdraw all our routes.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Small, since an urgent route cannot overtake the MAC/IP routes that are on their way.
+const WINDOW: u32 = 256 << 10;
+
+pub(super) struct Sidestep {
+    requests: mpsc::Sender<FromPe>,
+    sent: u64,
+    taken: watch::Receiver<u64>,
+    encoder: Encoder,
+    complaints: Complaints,
+    _thread: Thread,
+}
+
+pub(super) struct Stream {
+    messages: Streaming<ToPe>,
+    taken: watch::Sender<u64>,
+    decoder: Decoder,
+}
+
+/// The connection has a thread to itself, so that no work on routes can delay a keepalive.
+struct Thread(Option<Runtime>);
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+impl Transport for Sidestep {
+    type Feed = Stream;
+
+    async fn connect(settings: &Settings) -> Result<(Self, Stream, Vec<Update>), Lost> {
+        let mut builder = Builder::new_multi_thread();
+        let runtime = builder.worker_threads(1).thread_name("keepalive").enable_all().build();
+        let runtime = runtime.map_err(|error| Lost::by(&error))?;
+        let (requests, outgoing) = mpsc::channel(1);
+        let opening = runtime.spawn(open(settings.clone(), outgoing));
+        let _thread = Thread(Some(runtime));
+        let opened = timeout(PATIENCE, opening).await.map_err(|_| Lost("no answer".into()))?;
+        let messages = opened.map_err(|error| Lost::by(&error))??;
+
+        let (tell, taken) = watch::channel(0);
+        let (encoder, complaints) = (Encoder::new(settings.codepoints), Complaints::default());
+        let stream = Stream { messages, taken: tell, decoder: Decoder::new(settings.codepoints) };
+        Ok((Self { requests, sent: 0, taken, encoder, complaints, _thread }, stream, Vec::new()))
+    }
+
+    fn least_macs(&self, _: usize) -> usize {
+        256
+    }
+
+    async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost> {
+        self.sent += 1;
+        let (routes, number) = (self.write(&updates), self.sent);
+        // If the stream has ended, the feed is about to say why.
+        let _ = self.requests.send(FromPe { hello: None, routes, number }).await;
+        self.taken
+            .wait_for(|&taken| taken >= number)
+            .await
+            .map(drop)
+            .map_err(|error| Lost::by(&error))
+    }
+
+    async fn close(self) -> Result<(), Lost> {
+        Ok(())
+    }
+}
+
+async fn open(
+    settings: Settings,
+    requests: mpsc::Receiver<FromPe>,
+) -> Result<Streaming<ToPe>, Lost> {
+    let endpoint = match (&settings.address, &settings.tls) {
+        (Address::Tcp(address), Some(tls)) => Endpoint::from_shared(format!("https://{address}"))
+            .and_then(|endpoint| endpoint.tls_config(tls.clone())),
+        (Address::Tcp(address), None) => Endpoint::from_shared(format!("http://{address}")),
+        (unix, _) => Endpoint::from_shared(unix.to_string()),
+    };
+    let endpoint = endpoint.map_err(|error| Lost::by(&error))?.initial_stream_window_size(WINDOW);
+    let endpoint = endpoint.http2_keep_alive_interval(10 * KEEPALIVE).keep_alive_timeout(PATIENCE);
+    let channel = endpoint.connect().await.map_err(|error| Lost::by(&error))?;
+
+    let hello = Hello { name: settings.name, address: settings.own_address.to_string() };
+    let mut ticks = interval(KEEPALIVE);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let keepalives = IntervalStream::new(ticks).map(|_| FromPe::default());
+    let all = tokio_stream::once(FromPe { hello: Some(hello), ..FromPe::default() })
+        .chain(ReceiverStream::new(requests).merge(keepalives));
+    let mut client = RouteServerClient::new(channel).max_decoding_message_size(LARGEST_MESSAGE);
+    Ok(client.exchange(all).await.map_err(refusal)?.into_inner())
+}
+
+fn refusal(status: Status) -> Lost {
+    match status.source() {
+        Some(error) => Lost::by(error),
+        None if status.code() == tonic::Code::Unimplemented => {
+            Lost("it is no `sidestep route-server`: check `kind` and `address`".into())
+        }
+        None => Lost(status.message().into()),
+    }
+}
+
+impl Sidestep {
+    /// A route that cannot be written is withdrawn, so that it does not live on in an older form.
+    fn write(&mut self, updates: &[Update]) -> Vec<Routes> {
+        let mut groups = Vec::<(&Update, Routes, Vec<u8>)>::new();
+        for update @ (key, attributes) in updates {
+            let esi = attributes.as_ref().map(|it| it.esi).unwrap_or_default();
+            let Ok(bytes) = nlri::encode(key, esi).inspect_err(|error| self.complain(key, error))
+            else {
+                continue;
+            };
+            let open = if matches!(key, Nlri::MacIp { .. }) { OPEN_GROUPS } else { 0 };
+            match groups.iter_mut().rev().take(open).find(|((_, its), ..)| its == attributes) {
+                Some((.., nlris)) => nlris.extend(bytes),
+                None => {
+                    let head = attributes.as_ref().and_then(|it| self.head(key, it));
+                    groups.push((update, head.unwrap_or_default(), bytes));
+                }
+            }
+        }
+        groups.into_iter().map(|(_, head, nlris)| Routes { nlris: nlris.into(), ..head }).collect()
+    }
+
+    /// A group without its NLRIs.
+    fn head(&mut self, key: &Nlri, attributes: &Arc<Attributes>) -> Option<Routes> {
+        let encoded = self.encoder.attributes(key, attributes);
+        let encoded = encoded.inspect_err(|error| self.complain(key, error)).ok()?;
+        let next_hop = match attributes.next_hop {
+            IpAddr::V4(address) => address.octets().to_vec(),
+            IpAddr::V6(address) => address.octets().to_vec(),
+        };
+        let attributes = encoded.concat().into();
+        Some(Routes { next_hop: next_hop.into(), attributes, ..Routes::default() })
+    }
+
+    fn complain(&mut self, key: &Nlri, error: &dyn std::fmt::Display) {
+        self.complaints.log(format_args!("cannot send {key}: {error}"));
+    }
+}
+
+impl Feed for Stream {
+    async fn run(mut self, reporter: &Reporter) -> Result<Infallible, Lost> {
+        loop {
+            let message = self.messages.message().await.map_err(refusal)?;
+            let message = message.ok_or(Lost("it ended the stream".into()))?;
+            self.taken.send_replace(message.taken);
+            let mut updates = Vec::new();
+            for Routes { nlris, next_hop, attributes } in &message.routes {
+                let next_hop = attribute::read_next_hop(next_hop);
+                updates.extend(self.decoder.nlris(nlris).into_iter().map(|one| match next_hop {
+                    Some(next_hop) => self.decoder.route(one, next_hop, attributes),
+                    None => (one.nlri, None),
+                }));
+            }
+            reporter.routes(updates).await;
+            if message.synced {
+                reporter.tell(News::Synced).await;
+            }
+        }
+    }
+}

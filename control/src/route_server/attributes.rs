@@ -1,0 +1,158 @@
+//! Path attributes: checked (RFC 7606), ranked, and made ready for BGP (RFC 4456).
+
+use std::{collections::BTreeMap, net::Ipv4Addr};
+
+use bytes::Bytes;
+use rustbgpd_wire::{
+    ErrorDisposition, MAX_MESSAGE_LEN, PathAttribute,
+    attribute::RevisedAttributeDecode,
+    constants::{
+        attr_flags::{OPTIONAL, PARTIAL, TRANSITIVE},
+        attr_type::*,
+    },
+    validate::validate_update_attributes,
+};
+
+use super::{
+    nlri,
+    rib::{Role, Source},
+    selection::Usability,
+};
+use crate::{
+    bgp::{
+        attribute::{Raw, condemnation, each, put, read_next_hop},
+        best_path::{Merits, read_preference},
+        communities::merits,
+        route::Preference,
+        sid,
+    },
+    config::ServerConfig,
+};
+
+/// With its own header and the longest next hop, and without NLRIs.
+const LONGEST_MP_REACH: usize = 41;
+/// What a BGP message has left beside one NLRI.
+const MOST_BYTES: usize =
+    MAX_MESSAGE_LEN as usize - UPDATE_HEADER - LONGEST_MP_REACH - nlri::LONGEST;
+/// The header, and the two lengths that follow it.
+pub(super) const UPDATE_HEADER: usize = 23;
+
+/// What a group of routes says, and who said it.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Attributes {
+    pub source: Source,
+    pub rank: Rank,
+    pub next_hop: Bytes,
+    /// As they came, less those that RFC 7606 discards.
+    pub for_pes: Bytes,
+    pub for_neighbors: Bytes,
+    pub usability: Usability,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Rank {
+    pub merits: Merits,
+    /// Of the last ties, the least wins (RFC 4456 §9, RFC 4271 §9.1.2.2 f and g).
+    pub originator: Ipv4Addr,
+    pub clusters: usize,
+}
+
+impl Attributes {
+    /// `None` for routes that have been here before. An error says why they are unusable.
+    pub fn read(
+        config: &ServerConfig,
+        source: Source,
+        next_hop: &[u8],
+        (bytes, decoded): (&[u8], &RevisedAttributeDecode),
+    ) -> Result<Option<Self>, String> {
+        check(source, next_hop, decoded)?;
+        let (mut for_pes, mut kept) = (Vec::new(), BTreeMap::new());
+        for (code, raw) in each(bytes) {
+            let is_sound = decoded.attributes.iter().any(|one| one.type_code() == code);
+            let is_ours = matches!(code, MP_REACH_NLRI | MP_UNREACH_NLRI);
+            if is_sound && !is_ours && !kept.contains_key(&code) {
+                kept.insert(code, raw);
+                put(&mut for_pes, code, raw);
+            }
+        }
+        let value = |code| kept.get(&code).map_or(&[][..], |raw| raw.1);
+        let number = |code| value(code).first_chunk().copied().map(u32::from_be_bytes);
+        if !value(PREFIX_SID).is_empty() {
+            sid::read_l2_service(value(PREFIX_SID)).map_err(|error| error.to_string())?;
+        }
+
+        // RFC 4456 §8.
+        let originator = number(ORIGINATOR_ID).map_or(source.router_id, Ipv4Addr::from);
+        let clusters = value(CLUSTER_LIST).as_chunks().0;
+        let is_pe = source.role == Role::Pe;
+        let has_looped =
+            originator == config.router_id || clusters.contains(&config.cluster_id.octets());
+        if has_looped && !is_pe {
+            return Ok(None);
+        }
+        let preference = read_preference(&decoded.attributes);
+        let merits = merits(value(EXTENDED_COMMUNITIES).as_chunks().0, preference);
+        let rank = Rank { merits, originator, clusters: clusters.len() };
+        let cluster_list = [&config.cluster_id.octets(), clusters.as_flattened()].concat();
+        let reflected = (!is_pe).then_some((originator.octets(), &cluster_list[..]));
+        let for_neighbors = for_neighbors(&kept, decoded, reflected);
+        if for_neighbors.len().max(for_pes.len()) > MOST_BYTES {
+            return Err("their attributes are too long to pass on in a BGP message".into());
+        }
+        let next_hop = Bytes::copy_from_slice(next_hop);
+        let (for_pes, usability) = (for_pes.into(), Usability::default());
+        Ok(Some(Self { source, rank, next_hop, for_pes, for_neighbors, usability }))
+    }
+}
+
+fn check(source: Source, next_hop: &[u8], decoded: &RevisedAttributeDecode) -> Result<(), String> {
+    if let Some(reason) = condemnation(decoded) {
+        return Err(reason);
+    }
+    if read_next_hop(next_hop).is_none() {
+        return Err("their next hop is no IP address".into());
+    }
+    // The mandatory attributes that a PE leaves out are added for it.
+    let needs_mandatory = source.role != Role::Pe;
+    match validate_update_attributes(&decoded.attributes, needs_mandatory, false, false) {
+        Err(error) if error.disposition != ErrorDisposition::AttributeDiscard => {
+            let code = rustbgpd_wire::notification::NotificationCode::UpdateMessage;
+            Err(rustbgpd_wire::notification::description(code, error.subcode).to_lowercase())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A PE's routes leave as the server's own. So a reflector names the server as their originator,
+/// whatever the cluster IDs, and by that they are known if they come back.
+fn for_neighbors(
+    kept: &BTreeMap<u8, Raw>,
+    decoded: &RevisedAttributeDecode,
+    reflected: Option<([u8; 4], &[u8])>,
+) -> Bytes {
+    let local_pref = Preference::default().local_pref.to_be_bytes();
+    let mut all = kept.clone();
+    all.retain(|&code, (flags, _)| match code {
+        AS4_PATH | AS4_AGGREGATOR => false,
+        _ => code == MULTI_EXIT_DISC || *flags & TRANSITIVE != 0,
+    });
+    // RFC 4271 §5.
+    for one in &decoded.attributes {
+        if let PathAttribute::Unknown(raw) = one
+            && let Some((flags, _)) = all.get_mut(&raw.type_code)
+            && raw.type_code != PREFIX_SID
+        {
+            *flags |= PARTIAL;
+        }
+    }
+    for (code, value) in [(ORIGIN, &[0][..]), (AS_PATH, &[]), (LOCAL_PREF, &local_pref)] {
+        all.entry(code).or_insert((TRANSITIVE, value));
+    }
+    if let Some((originator, clusters)) = &reflected {
+        all.insert(ORIGINATOR_ID, (OPTIONAL, originator));
+        all.insert(CLUSTER_LIST, (OPTIONAL, clusters));
+    }
+    let mut bytes = Vec::new();
+    all.into_iter().for_each(|(code, raw)| put(&mut bytes, code, raw));
+    bytes.into()
+}

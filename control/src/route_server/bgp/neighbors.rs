@@ -1,0 +1,107 @@
+//! The set of neighbours, which a reload changes one by one.
+
+use std::{net::IpAddr, sync::Arc};
+
+use rustbgpd_wire::notification::cease_subcode::{OTHER_CONFIGURATION_CHANGE, PEER_DECONFIGURED};
+use tokio::{net::TcpListener, sync::watch};
+
+use super::{Neighbor, Status, accept, dial, tcp};
+use crate::{
+    Error, config,
+    route_server::{cannot_listen, hub::Hub},
+};
+
+pub(in crate::route_server) struct Neighbors {
+    hub: Arc<Hub>,
+    listener: Option<Arc<TcpListener>>,
+    /// In the config's order.
+    list: watch::Sender<Vec<Arc<Neighbor>>>,
+}
+
+impl Neighbors {
+    pub fn start(hub: &Arc<Hub>) -> Result<Arc<Self>, Error> {
+        let configs = &hub.config.neighbors;
+        let listen =
+            |address| tcp::listen(address, configs).map_err(|why| cannot_listen(address, why));
+        let listener = hub.config.bgp_listen.map(listen).transpose()?.map(Arc::new);
+        let list = watch::Sender::new(configs.iter().map(|config| add(hub, config)).collect());
+        let this = Arc::new(Self { hub: hub.clone(), listener, list });
+        if let Some(listener) = this.listener.clone() {
+            tokio::spawn(accept(listener, hub.clone(), this.clone()));
+        }
+        Ok(this)
+    }
+
+    pub fn all(&self) -> Vec<Arc<Neighbor>> {
+        self.list.borrow().clone()
+    }
+
+    pub fn at(&self, address: IpAddr) -> Option<Arc<Neighbor>> {
+        self.list.borrow().iter().find(|it| it.config.address == address).cloned()
+    }
+
+    /// Says what it did. After an error, all is as before.
+    pub fn change_to(&self, configs: &[config::Neighbor]) -> Result<String, Error> {
+        let before = self.all();
+        if let Some(listener) = &self.listener {
+            let old: Vec<_> = before.iter().map(|it| it.config.clone()).collect();
+            tcp::change_keys(listener, &old, configs).map_err(|why| Error(why.to_string()))?;
+        }
+        let (mut added, mut changed, mut removed) = (0, 0, 0);
+        let mut after = Vec::new();
+        for config in configs {
+            after.push(match self.at(config.address) {
+                Some(old) if old.keeps_session_under(config) => {
+                    changed += usize::from(old.set_route_limit(config.route_limit));
+                    old
+                }
+                Some(old) => {
+                    changed += 1;
+                    old.dismiss(OTHER_CONFIGURATION_CHANGE);
+                    add(&self.hub, config)
+                }
+                None => {
+                    added += 1;
+                    add(&self.hub, config)
+                }
+            });
+        }
+        for old in before {
+            if configs.iter().all(|config| config.address != old.config.address) {
+                removed += 1;
+                old.dismiss(PEER_DECONFIGURED);
+            }
+        }
+        self.list.send_replace(after);
+        Ok(format!("neighbours: {added} added, {changed} changed, {removed} removed"))
+    }
+}
+
+fn add(hub: &Arc<Hub>, config: &config::Neighbor) -> Arc<Neighbor> {
+    let status = Status { route_limit: config.route_limit, ..Status::default() };
+    let neighbor =
+        Arc::new(Neighbor { config: config.clone(), status: watch::Sender::new(status) });
+    if !config.passive {
+        tokio::spawn(dial(hub.clone(), neighbor.clone()));
+    }
+    neighbor
+}
+
+impl Neighbor {
+    fn keeps_session_under(&self, config: &config::Neighbor) -> bool {
+        *config == config::Neighbor { route_limit: config.route_limit, ..self.config.clone() }
+    }
+
+    /// Tells whether it is new, in which case a penalty ends.
+    fn set_route_limit(&self, limit: usize) -> bool {
+        self.status.send_if_modified(|status| {
+            let is_new = std::mem::replace(&mut status.route_limit, limit) != limit;
+            status.refused_until.take_if(|_| is_new);
+            is_new
+        })
+    }
+
+    fn dismiss(&self, subcode: u8) {
+        self.status.send_modify(|status| status.dismissal = Some(subcode));
+    }
+}

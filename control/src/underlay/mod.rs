@@ -1,0 +1,3 @@
+//! The routes and next hops of the core.
+
+pub(crate) mod next_hops;

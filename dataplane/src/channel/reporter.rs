@@ -1,0 +1,125 @@
+//! A worker's reports to the control thread. It holds back repeats, or one busy host would fill
+//! the queue before the control thread had learned it.
+
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::mailbox::{Mailbox, Message, Report, Sighting};
+use crate::{
+    links::MOST_PORTS,
+    rate_limit::TokenBucket,
+    tables::{Binding, CircuitId, PortId},
+    wire::{Mac, flow::GOLDEN, ring::Notice},
+};
+
+pub(crate) struct Reporter {
+    mailbox: Arc<Mailbox>,
+    recent: Box<[Option<(Message, Instant)>]>,
+    /// One for each port, one for all that comes from the core, then one for each circuit.
+    rations: Box<[TokenBucket]>,
+    unannounced: bool,
+}
+
+impl Reporter {
+    const RECENT_BITS: u32 = 10;
+    const REPEAT_AFTER: Duration = Duration::from_millis(50);
+    /// Once the queue is half full, each circuit may add one report in this time. So one customer's
+    /// flood leaves room for the others.
+    const RATION: Duration = Duration::from_millis(1);
+
+    pub fn new(mailbox: Arc<Mailbox>) -> Self {
+        let recent = vec![None; 1 << Self::RECENT_BITS].into();
+        let rations = vec![TokenBucket::default(); MOST_PORTS + 1 + (1 << u16::BITS)].into();
+        Self { mailbox, recent, rations, unannounced: false }
+    }
+
+    /// The slot goes by the MAC alone, so that a host that moves and comes back is reported anew.
+    #[cold]
+    pub fn source(&mut self, circuit: CircuitId, mac: Mac, now: Instant) {
+        let bits = mac.0.iter().fold(0u64, |bits, &byte| bits << 8 | u64::from(byte));
+        self.unless_repeated(Message::Report(Report::Source { circuit, mac }), bits, now);
+    }
+
+    #[cold]
+    pub fn bypassed(&mut self, circuit: CircuitId, now: Instant) {
+        self.unless_repeated(Message::Report(Report::Bypassed(circuit)), circuit.0.into(), now);
+    }
+
+    /// Likewise, the slot goes by the address alone.
+    pub fn binding(&mut self, circuit: CircuitId, ip: IpAddr, binding: Binding, now: Instant) {
+        let report = Message::Report(Report::Binding { circuit, ip, binding });
+        self.unless_repeated(report, low_bits(ip), now);
+    }
+
+    /// Lets the next report about this address pass, even if it repeats the last.
+    pub fn expect_news_of(&mut self, ip: IpAddr) {
+        if let Some(slot) = self.recent.get_mut(Self::slot(low_bits(ip))) {
+            *slot = None;
+        }
+    }
+
+    pub fn sighting(&mut self, sighting: Sighting, now: Instant) {
+        self.unless_repeated(Message::Sighting(sighting), low_bits(sighting.ip), now);
+    }
+
+    pub fn ring(&mut self, port: PortId, notice: Notice, now: Instant) {
+        self.unless_repeated(Message::Report(Report::Ring(port, notice)), !u64::from(port.0), now);
+    }
+
+    fn slot(bits: u64) -> usize {
+        (bits.wrapping_mul(GOLDEN) >> (64 - Self::RECENT_BITS)) as usize
+    }
+
+    fn unless_repeated(&mut self, message: Message, bits: u64, now: Instant) {
+        let index = Self::slot(bits);
+        let is_repeat = matches!(self.recent.get(index), Some(&Some((last, at)))
+            if last == message && now < at + Self::REPEAT_AFTER);
+        if !is_repeat
+            && self.send(message, now)
+            && let Some(slot) = self.recent.get_mut(index)
+        {
+            *slot = Some((message, now));
+        }
+    }
+
+    pub fn report(&mut self, report: Report, now: Instant) {
+        self.send(Message::Report(report), now);
+    }
+
+    fn send(&mut self, message: Message, now: Instant) -> bool {
+        let of_circuit = |circuit| MOST_PORTS + 1 + usize::from(circuit);
+        let origin = match message {
+            Message::Report(Report::Ring(port, _) | Report::Neighbor { port, .. }) => port.into(),
+            Message::Report(
+                Report::Source { circuit, .. }
+                | Report::Binding { circuit, .. }
+                | Report::Bypassed(circuit),
+            ) => of_circuit(circuit),
+            Message::Sighting(sighting) => sighting.circuit.map_or(MOST_PORTS, of_circuit),
+        };
+        let reports = &self.mailbox.reports;
+        let is_allowed = reports.len() < reports.capacity() / 2
+            || self.rations.get_mut(origin).is_some_and(|it| it.take(Self::RATION, now));
+        self.unannounced |= is_allowed;
+        is_allowed && reports.push(message).is_ok()
+    }
+
+    /// Once a round, since waking a thread is a system call.
+    #[inline]
+    pub fn announce(&mut self) {
+        if std::mem::take(&mut self.unannounced) {
+            self.mailbox.control.ring();
+        }
+    }
+}
+
+/// Those that differ most from one host to the next.
+pub(crate) fn low_bits(ip: IpAddr) -> u64 {
+    match ip {
+        IpAddr::V4(ip) => ip.to_bits().into(),
+        IpAddr::V6(ip) => ip.to_bits() as u64,
+    }
+}

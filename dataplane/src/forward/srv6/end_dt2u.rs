@@ -1,0 +1,94 @@
+//! End.DT2U.Reroute (draft-burdet-bess-evpn-fast-reroute-07 §7.2.1) and End.DT2U.
+
+use super::Arrival;
+use crate::{
+    forward::{Forwarder, Outcome},
+    packet::Packet,
+    tables::{Circuit, Lookup, MacEntry, ServiceId},
+    telemetry::counters::DropReason,
+    wire::{ethernet, flow::FlowLabel, ipv6::ETHERNET},
+};
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    #[inline(always)]
+    pub(in crate::forward) fn end_dt2u_reroute(
+        &mut self,
+        bridge: ServiceId,
+        arg_fr2: u16,
+        arrival: Arrival<P>,
+        lookup: Option<Lookup<'a>>,
+    ) -> Outcome {
+        let (length, flow) = (arrival.length(), arrival.flow);
+        // S01
+        if arrival.upper_layer.protocol == ETHERNET {
+            // S02
+            let frame = arrival.decapsulate()?;
+            // S03
+            let sid = if arg_fr2 == 0 {
+                // S04
+                self.end_dt2u(bridge, frame, flow, lookup)?;
+                &self.counters.service(bridge).service_sid
+            } else {
+                // S06
+                let circuit = self.circuit_for_arg_fr2(bridge, arg_fr2)?;
+                // S07
+                if self.is_down(circuit) {
+                    // S08
+                    return Err(DropReason::RerouteTargetDown);
+                }
+                // S10
+                self.bypass_blocking(circuit, frame)?;
+                &self.counters.circuit(circuit.id).reroute_sid
+            };
+            sid.add(1, length);
+            Ok(())
+        } else {
+            // S13
+            self.upper_layer_at_sid(arrival)
+        }
+    }
+
+    /// RFC 8986 §4.11. Learning is left to EVPN, and a frame never goes back into the core but
+    /// to a Reroute SID, so a miss floods to local circuits only.
+    #[inline(always)]
+    fn end_dt2u(
+        &mut self,
+        bridge: ServiceId,
+        frame: P,
+        flow: Option<FlowLabel>,
+        lookup: Option<Lookup<'a>>,
+    ) -> Outcome {
+        let entry = match lookup {
+            Some(begun) => self.tables.macs.finish(begun),
+            None => self.tables.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination),
+        };
+        match entry {
+            Some(MacEntry::Local { circuit, .. }) => {
+                self.deliver(self.circuit(circuit)?, frame, flow)
+            }
+            // A PE that knows no single-flow-active mode has picked the wrong side of a ring
+            // (L2GW draft §3.3.2).
+            Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
+                let flow = flow.unwrap_or_else(|| FlowLabel::of_any(frame.bytes()));
+                self.h_encaps_l2(peer, frame, flow)
+            }
+            Some(MacEntry::Remote(_)) | None => {
+                self.watch_flood(bridge, frame.bytes());
+                self.flood(bridge, frame, &[], |_| true)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn circuit_for_arg_fr2(
+        &self,
+        bridge: ServiceId,
+        arg_fr2: u16,
+    ) -> Result<&'a Circuit, DropReason> {
+        let find = || {
+            let circuits = &self.tables.bridges.get(bridge)?.circuits;
+            circuits.get(circuits.binary_search_by_key(&arg_fr2, |&(argument, _)| argument).ok()?)
+        };
+        self.circuit(find().ok_or(DropReason::UnknownArgument)?.1)
+    }
+}

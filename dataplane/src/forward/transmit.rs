@@ -1,0 +1,178 @@
+//! Frames on their way out of a port.
+//!
+//! A port that refuses a frame is either full or has just gone down, and only the link watcher
+//! can tell which. So refused frames wait here, in order, until the port takes them or its link
+//! reads as down. Each has a note of how to send it another way.
+
+use std::time::{Duration, Instant};
+
+use crate::{
+    packet::{BACKLOG, BURST, Backlog, Packet, Queue},
+    tables::{CircuitId, PortId, RouteId},
+    telemetry::counters::DropReason,
+    wire::ethernet::Retag,
+    worker::Shared,
+};
+
+/// How long frames wait for a port that takes nothing and stays up.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// What a frame was sent as.
+#[derive(Clone, Copy)]
+#[repr(u16)]
+pub(crate) enum Sent {
+    /// Known unicast, or any frame of a VPWS: it may be rerouted.
+    Protected(CircuitId, Retag),
+    /// It came on a Reroute SID, which is terminal.
+    Rerouted(CircuitId),
+    /// A copy of a flooded frame, or an answer in a host's name.
+    Flooded(CircuitId),
+    Tunneled(Option<RouteId>),
+    /// A message of our own.
+    Local,
+}
+
+/// A worker's queues, whatever their type.
+pub(crate) trait Queues<P> {
+    fn of(&mut self, port: PortId) -> Option<&mut dyn Queue<Packet = P>>;
+}
+
+impl<Q: Queue> Queues<Q::Packet> for Vec<Q> {
+    fn of(&mut self, port: PortId) -> Option<&mut dyn Queue<Packet = Q::Packet>> {
+        Some(self.get_mut(usize::from(port))?)
+    }
+}
+
+/// Offers their frames to the ports that have any, and are picked.
+pub(crate) fn flush<P: Packet>(
+    outboxes: &mut [Outbox<P>],
+    pick: impl Fn(&Outbox<P>) -> bool,
+    queues: &mut dyn Queues<P>,
+    shared: &Shared,
+    now: Instant,
+) {
+    for (outbox, port) in outboxes.iter_mut().zip((0..).map(PortId)) {
+        if !outbox.is_empty()
+            && pick(outbox)
+            && let Some(queue) = queues.of(port)
+        {
+            outbox.flush(port, queue, shared, now);
+        }
+    }
+}
+
+pub(crate) struct Outbox<P> {
+    packets: Backlog<P>,
+    /// One for each packet, with its length, which is counted after the port has taken it.
+    notes: [(Sent, u16); BACKLOG],
+    stuck_since: Option<Instant>,
+    /// How many frames have ever left it.
+    departed: usize,
+    /// The mark at which the frames begin that the port has never been offered.
+    offered: usize,
+}
+
+impl<P: Packet> Outbox<P> {
+    pub fn new() -> Self {
+        let notes = [(Sent::Local, 0); BACKLOG];
+        Self { packets: Backlog::new(), notes, stuck_since: None, departed: 0, offered: 0 }
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, packet: P, sent: Sent) -> Result<(), DropReason> {
+        let (place, length) = (self.packets.len(), packet.bytes().len() as u16);
+        self.packets.try_push(packet).or(Err(DropReason::TxFull))?;
+        if let Some(note) = self.notes.get_mut(place) {
+            *note = (sent, length);
+        }
+        Ok(())
+    }
+
+    /// Whether it is filling up, and not because the port has refused frames.
+    pub fn is_crowded(&self) -> bool {
+        self.packets.len() > BURST && self.offered <= self.departed
+    }
+
+    /// How many frames have ever entered it.
+    pub fn mark(&self) -> usize {
+        self.departed + self.packets.len()
+    }
+
+    /// Those that came after a mark, and are still here.
+    pub fn since(&self, mark: usize) -> impl Iterator<Item = (&P, Sent)> {
+        let all = self.packets.iter().zip(self.notes.iter().map(|&(sent, _)| sent));
+        all.skip(mark.saturating_sub(self.departed))
+    }
+
+    pub fn drain(&mut self) -> impl Iterator<Item = (P, Sent)> {
+        (self.stuck_since, self.departed) = (None, self.mark());
+        self.packets.drain(..).zip(self.notes.iter().map(|&(sent, _)| sent))
+    }
+
+    /// Returns how many frames that was.
+    #[cold]
+    fn discard_longer_than(&mut self, longest: usize) -> usize {
+        let (before, mut place, mut kept) = (self.packets.len(), 0, 0);
+        self.packets.retain(|packet| {
+            let fits = packet.bytes().len() <= longest;
+            if fits {
+                self.notes.swap(kept, place);
+                kept += 1;
+            }
+            place += 1;
+            fits
+        });
+        self.departed += before - kept;
+        before - kept
+    }
+
+    #[inline(never)]
+    fn flush(
+        &mut self,
+        port: PortId,
+        queue: &mut dyn Queue<Packet = P>,
+        Shared { links, counters, mailbox }: &Shared,
+        now: Instant,
+    ) {
+        if let Some(longest) = queue.longest_frame() {
+            counters.drops(DropReason::Mtu).add(self.discard_longer_than(longest));
+            if self.is_empty() {
+                return;
+            }
+        }
+        mailbox.observer.sending(port, self.since(self.offered).map(|(packet, _)| packet.bytes()));
+        self.offered = self.mark();
+        let offered = self.packets.len();
+        queue.transmit(&mut self.packets);
+        let taken = offered - self.packets.len();
+        self.departed += taken;
+        let mut bytes = 0;
+        for &(sent, length) in self.notes.get(..taken).unwrap_or_default() {
+            bytes += usize::from(length);
+            if let Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) = sent {
+                counters.circuit(id).tx.add(1);
+            }
+        }
+        counters.port(port).tx.add(taken, bytes);
+        if taken < offered {
+            self.notes.copy_within(taken..offered, 0);
+        }
+
+        match self.stuck_since {
+            _ if taken > 0 => self.stuck_since = None,
+            None => {
+                self.stuck_since = Some(now);
+                links.recheck();
+            }
+            Some(since) if now > since + PATIENCE => {
+                counters.drops(DropReason::TxFull).add(self.drain().count());
+            }
+            Some(_) => {}
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What workers record about the frames that they handle.
+
+pub mod counters;
+pub mod observer;

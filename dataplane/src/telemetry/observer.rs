@@ -1,0 +1,204 @@
+//! Copies of frames and their fates, for `trace` and `capture`.
+//!
+//! It watches the forwarder from outside, one packet at a time. So it costs one load a round while
+//! it is off, and what it reports is what really happened.
+
+use std::{
+    net::Ipv6Addr,
+    sync::atomic::{AtomicU16, Ordering::Relaxed},
+    time::SystemTime,
+};
+
+use arrayvec::ArrayVec;
+use crossbeam_queue::ArrayQueue;
+
+use super::counters::{Count, DropReason};
+use crate::{
+    forward::{
+        Forwarder,
+        transmit::{Outbox, Sent},
+    },
+    links::MOST_PORTS,
+    packet::{Burst, Packet},
+    tables::{CircuitId, PortId},
+    wire::ipv6::Outer,
+};
+
+const LONGEST_FRAME: usize = 9400;
+const RECORDS: usize = 512;
+
+/// Which frames to copy, on one port or on all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Watch {
+    pub port: Option<PortId>,
+    pub forwarded: bool,
+    pub dropped: bool,
+    pub sent: bool,
+}
+
+impl Watch {
+    fn pack(self) -> u16 {
+        let flags =
+            u8::from(self.forwarded) | u8::from(self.dropped) << 1 | u8::from(self.sent) << 2;
+        u16::from_le_bytes([flags, self.port.map_or(u8::MAX, |port| port.0)])
+    }
+
+    fn unpack(bits: u16) -> Self {
+        let [flags, port] = bits.to_le_bytes();
+        let port = (port != u8::MAX).then_some(PortId(port));
+        Self { port, forwarded: flags & 1 != 0, dropped: flags & 2 != 0, sent: flags & 4 != 0 }
+    }
+
+    fn wants(self, is_outgoing: bool, drop: Option<DropReason>) -> bool {
+        match drop {
+            Some(_) => self.dropped,
+            None if is_outgoing => self.sent,
+            None => self.forwarded,
+        }
+    }
+
+    fn covers(self, port: PortId) -> bool {
+        self.port.is_none_or(|only| only == port)
+    }
+}
+
+/// Where a frame, or a copy of it, or an answer to it, went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Circuit(CircuitId),
+    Tunnel(PortId, Ipv6Addr),
+    Answer(PortId),
+}
+
+pub struct Record {
+    pub time: SystemTime,
+    pub port: PortId,
+    pub is_outgoing: bool,
+    pub frame: ArrayVec<u8, LONGEST_FRAME>,
+    /// The first few.
+    pub exits: ArrayVec<Exit, 16>,
+    pub drop: Option<DropReason>,
+}
+
+impl Record {
+    fn new(port: PortId, is_outgoing: bool, bytes: &[u8]) -> Self {
+        let frame = bytes.iter().copied().take(LONGEST_FRAME).collect();
+        Self {
+            time: SystemTime::now(),
+            port,
+            is_outgoing,
+            frame,
+            exits: ArrayVec::new(),
+            drop: None,
+        }
+    }
+}
+
+/// One for each outbox.
+type Marks = ArrayVec<usize, MOST_PORTS>;
+
+pub struct Observer {
+    /// Zero while it is off.
+    watch: AtomicU16,
+    records: ArrayQueue<Record>,
+    /// Frames that were not copied, because the reader was behind.
+    pub missed: Count,
+}
+
+impl Observer {
+    pub(crate) fn new() -> Self {
+        Self {
+            watch: AtomicU16::new(0),
+            records: ArrayQueue::new(RECORDS),
+            missed: Count::default(),
+        }
+    }
+
+    pub fn set(&self, watch: Option<Watch>) {
+        self.watch.store(watch.map_or(0, Watch::pack), Relaxed);
+    }
+
+    pub fn take(&self) -> Option<Record> {
+        self.records.pop()
+    }
+
+    #[inline(always)]
+    pub(crate) fn watch(&self) -> Option<Watch> {
+        Some(self.watch.load(Relaxed)).filter(|&bits| bits != 0).map(Watch::unpack)
+    }
+
+    fn keep(&self, record: Record) {
+        if self.records.push(record).is_err() {
+            self.missed.add(1);
+        }
+    }
+
+    /// Does what `Forwarder::burst` does.
+    #[cold]
+    pub(crate) fn burst<P: Packet>(
+        &self,
+        watch: Watch,
+        forwarder: &mut Forwarder<P>,
+        port: PortId,
+        burst: &mut Burst<P>,
+    ) {
+        if !watch.covers(port) {
+            return forwarder.burst(port, burst);
+        }
+        let counters = forwarder.counters;
+        let drops = || DropReason::ALL.iter().map(|&reason| counters.drops(reason).get());
+        for packet in burst.drain(..) {
+            let mut record = Record::new(port, false, packet.bytes());
+            let marks: Marks = forwarder.outboxes.iter().map(Outbox::mark).collect();
+            let before: ArrayVec<u64, { DropReason::ALL.len() }> = drops().collect();
+            forwarder.burst(port, &mut Burst::from_iter([packet]));
+
+            let risen = drops().zip(before).position(|(now, before)| now != before);
+            record.drop = risen.and_then(|index| DropReason::ALL.get(index).copied());
+            let exits = added(forwarder.outboxes, &marks).filter_map(exit);
+            record.exits.extend(exits.take(record.exits.capacity()));
+            if watch.wants(false, record.drop) {
+                self.keep(record);
+            }
+        }
+    }
+
+    /// For a frame that passes the forwarder by, as LACP's do.
+    #[cold]
+    pub(crate) fn aside(
+        &self,
+        port: PortId,
+        is_outgoing: bool,
+        frame: &[u8],
+        drop: Option<DropReason>,
+    ) {
+        let is_wanted = |watch: Watch| watch.covers(port) && watch.wants(is_outgoing, drop);
+        if self.watch().is_some_and(is_wanted) {
+            self.keep(Record { drop, ..Record::new(port, is_outgoing, frame) });
+        }
+    }
+
+    #[inline]
+    pub(crate) fn sending<'a>(&self, port: PortId, frames: impl Iterator<Item = &'a [u8]>) {
+        if self.watch().is_some() {
+            frames.for_each(|frame| self.aside(port, true, frame, None));
+        }
+    }
+}
+
+fn added<'a, P: Packet>(
+    outboxes: &'a [Outbox<P>],
+    marks: &Marks,
+) -> impl Iterator<Item = (PortId, &'a [u8], Sent)> {
+    outboxes.iter().zip(marks).zip(0..).flat_map(|((outbox, &mark), port)| {
+        outbox.since(mark).map(move |(packet, sent)| (PortId(port), packet.bytes(), sent))
+    })
+}
+
+fn exit((port, frame, sent): (PortId, &[u8], Sent)) -> Option<Exit> {
+    Some(match sent {
+        Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) => Exit::Circuit(id),
+        Sent::Tunneled(_) => Exit::Tunnel(port, Outer::parse(frame).ok()?.0.destination()),
+        Sent::Local => Exit::Answer(port),
+    })
+}

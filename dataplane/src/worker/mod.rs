@@ -1,0 +1,168 @@
+//! The poll loop: one queue of every port, run to completion in bursts.
+
+pub(crate) mod lacp_relay;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    channel::{mailbox::Mailbox, reporter::Reporter},
+    forward::{
+        Doubts, Forwarder,
+        transmit::{self, Outbox},
+    },
+    links::{IDLE_AFTER, Links},
+    packet::{BURST, Burst, Queue},
+    rate_limit::TokenBucket,
+    tables::{PortId, Reader},
+    telemetry::counters::Counters,
+    worker::lacp_relay::Relay,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Poll {
+    /// Never sleeps.
+    Busy,
+    /// Sleeps when idle, each time twice as long, up to 3 ms.
+    Adaptive,
+}
+
+/// What a worker shares with other threads.
+#[derive(Clone)]
+pub struct Shared {
+    pub links: Arc<Links>,
+    pub counters: Arc<Counters>,
+    pub mailbox: Arc<Mailbox>,
+}
+
+pub struct Worker<Q: Queue> {
+    /// By `PortId`, as are the outboxes.
+    queues: Vec<Q>,
+    outboxes: Box<[Outbox<Q::Packet>]>,
+    /// Changes places with the outbox of a failed port while that is emptied.
+    spare: Outbox<Q::Packet>,
+    lacp: Relay<Q::Packet>,
+    tables: Reader,
+    shared: Shared,
+    reporter: Reporter,
+    doubts: Doubts,
+    icmp_errors: TokenBucket,
+    /// By `CircuitId`.
+    storms: Box<[TokenBucket]>,
+}
+
+impl<Q: Queue> Worker<Q> {
+    pub fn new(queues: Vec<Q>, tables: Reader, shared: Shared) -> Self {
+        Self {
+            outboxes: queues.iter().map(|_| Outbox::new()).collect(),
+            lacp: Relay::new(queues.len()),
+            queues,
+            spare: Outbox::new(),
+            reporter: Reporter::new(shared.mailbox.clone()),
+            tables,
+            shared,
+            doubts: Doubts::new(),
+            icmp_errors: TokenBucket::default(),
+            storms: vec![TokenBucket::default(); 1 << u16::BITS].into(),
+        }
+    }
+
+    pub fn run(mut self, poll: Poll, stop: &AtomicBool) {
+        const SPIN: Duration = Duration::from_micros(20);
+        const LONGEST_SLEEP: Duration = Duration::from_millis(3);
+
+        let (mut start, mut last_busy) = (Instant::now(), Instant::now());
+        while !stop.load(Ordering::Relaxed) {
+            let (received, idle) = (self.round(start), start - last_busy);
+            if received == 0 && poll == Poll::Adaptive && idle >= SPIN {
+                thread::sleep(idle.min(LONGEST_SLEEP));
+            }
+            let end = Instant::now();
+            if received > 0 {
+                self.shared.counters.busy_ns.add((end - start).as_nanos() as usize);
+                if idle >= IDLE_AFTER / 2 {
+                    self.shared.links.recheck();
+                }
+                last_busy = end;
+            }
+            start = end;
+        }
+    }
+
+    /// Polls each queue once, and returns how many packets came.
+    pub fn round(&mut self, now: Instant) -> usize {
+        let Shared { links, counters, mailbox } = &self.shared;
+        let ports = (0..self.queues.len() as u8).map(PortId);
+        let mut forwarder = Forwarder {
+            tables: self.tables.latest(),
+            links: links.get(),
+            now,
+            counters,
+            shared: &self.shared,
+            outboxes: &mut self.outboxes,
+            queues: &mut self.queues,
+            reporter: &mut self.reporter,
+            doubts: &mut self.doubts,
+            icmp_errors: &mut self.icmp_errors,
+            storms: &mut self.storms,
+        };
+
+        if let Some(part) = mailbox.uncleared.load(Ordering::Relaxed).checked_sub(1) {
+            counters.clear(part);
+            mailbox.uncleared.fetch_sub(1, Ordering::Release);
+        }
+        let watch = mailbox.observer.watch();
+
+        // Before any new frame, so that a flow stays in order across the failure.
+        for port in ports.clone() {
+            if let Some(outbox) = forwarder.outboxes.get_mut(usize::from(port))
+                && !forwarder.links.is_up(port)
+                && !outbox.is_empty()
+            {
+                std::mem::swap(outbox, &mut self.spare);
+                for (packet, sent) in self.spare.drain() {
+                    counters.settle(forwarder.salvage(packet, sent));
+                    forwarder.make_room();
+                }
+            }
+        }
+
+        // To pop from an empty queue costs a fence, which waits for all the last round's stores.
+        let waiting = mailbox.outgoing.len().min(BURST);
+        for outgoing in (0..waiting).map_while(|_| mailbox.outgoing.pop()) {
+            let queue = forwarder.queues.of(outgoing.port);
+            let packet = queue.and_then(|queue| queue.allocate(&outgoing.frame));
+            forwarder.send_own(outgoing.port, packet);
+        }
+
+        let (mut received, mut burst) = (0, Burst::new());
+        for port in ports {
+            if let Some(queue) = forwarder.queues.of(port) {
+                queue.receive(&mut burst);
+            }
+            if !burst.is_empty() {
+                received += burst.len();
+                if links.with_lacp.contains(port) {
+                    self.lacp.sift(port, &mut burst, &self.shared, now);
+                }
+                forwarder.make_room();
+                match watch {
+                    None => forwarder.burst(port, &mut burst),
+                    Some(watch) => mailbox.observer.burst(watch, &mut forwarder, port, &mut burst),
+                }
+            }
+        }
+
+        self.lacp.send(&mut self.queues, &self.shared, now);
+        transmit::flush(&mut self.outboxes, |_| true, &mut self.queues, &self.shared, now);
+        self.reporter.announce();
+        counters.rounds.add(1);
+        received
+    }
+}
