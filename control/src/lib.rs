@@ -8,16 +8,18 @@ pub mod config;
 mod daemon;
 pub mod doctor;
 mod encap;
+mod event;
 mod evpn;
 mod fib;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
+mod proto;
 mod route_client;
 pub mod route_server;
 mod sys;
 mod underlay;
 
-pub use daemon::run::run;
+pub use daemon::run;
 #[doc(hidden)]
 pub use route_server as server;
 

@@ -23,7 +23,7 @@ use pcap_file::{
 };
 use sidestep_control::api::{self, CapturedFrame};
 
-use super::show::Socket;
+use super::options::Socket;
 use crate::output;
 
 #[derive(clap::Args)]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use sidestep_control::route_server;
 
-use super::run::Logging;
+use super::options::Logging;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -14,7 +14,7 @@ use sidestep_control::{
     config::parse_time,
 };
 
-use super::show::Target;
+use super::options::Target;
 use crate::output;
 
 /// Of a table, so that thousands of rerouting circuits fit a screen.

@@ -2,18 +2,21 @@
 
 use std::sync::atomic::Ordering;
 
-use sidestep_dataplane::telemetry::counters::Counters;
-
-use super::proto::{ClearRequest, FlushRequest, ReloadRequest, SetCircuitsRequest};
+use super::{ManagedPe, View};
 use crate::{
     config::{Circuit, Role, count},
-    daemon::{mode::Event, pe::Pe},
+    event::Event,
+    evpn::Engine,
+    proto::management::{
+        ClearRequest, DrainRequest, FlushRequest, ReloadRequest, SetCircuitsRequest,
+    },
 };
 
 pub(super) type Outcome = Result<String, String>;
 
-pub(super) fn set_circuits(pe: &mut Pe, request: SetCircuitsRequest) -> Outcome {
-    let (config, SetCircuitsRequest { circuit: name, evi, up }) = (pe.config.clone(), request);
+pub(super) fn set_circuits(pe: &mut dyn ManagedPe, request: SetCircuitsRequest) -> Outcome {
+    let (config, SetCircuitsRequest { circuit: name, evi, up }) =
+        (pe.view().config.clone(), request);
     let is_meant = |circuit: &&Circuit| {
         let its_evi = config.service(circuit.attachment.service).map(|service| service.evi);
         name.as_ref().map_or(evi.is_some(), |name| *name == circuit.name)
@@ -31,8 +34,8 @@ pub(super) fn set_circuits(pe: &mut Pe, request: SetCircuitsRequest) -> Outcome 
     Ok(format!("{} {state}", count(circuits.len(), "circuit")))
 }
 
-pub(super) fn flush(pe: &mut Pe, FlushRequest { port: name }: FlushRequest) -> Outcome {
-    let config = pe.config.clone();
+pub(super) fn flush(pe: &mut dyn ManagedPe, FlushRequest { port: name }: FlushRequest) -> Outcome {
+    let config = pe.view().config.clone();
     let access = config.ports.iter().filter(|port| port.role == Role::Access);
     let ports: Vec<_> =
         access.filter(|it| name.as_ref().is_none_or(|name| *name == it.settings.name)).collect();
@@ -43,16 +46,16 @@ pub(super) fn flush(pe: &mut Pe, FlushRequest { port: name }: FlushRequest) -> O
     Ok(format!("{} flushed", count(ports.len(), "port")))
 }
 
-pub(super) fn reload(pe: &mut Pe, _: ReloadRequest) -> Outcome {
+pub(super) fn reload(pe: &mut dyn ManagedPe, _: ReloadRequest) -> Outcome {
     pe.reload()
 }
 
-pub(super) fn clear(pe: &mut Pe, request: ClearRequest) -> Outcome {
+pub(super) fn clear(pe: &mut dyn ManagedPe, request: ClearRequest) -> Outcome {
     if request.counters {
-        clear_counters(pe);
+        pe.clear_counters();
     }
     if request.macs {
-        pe.config.clone().ports.iter().for_each(|port| pe.handle(Event::Forget(port.id)));
+        pe.view().config.clone().ports.iter().for_each(|port| pe.handle(Event::Forget(port.id)));
     }
     if request.duplicates {
         pe.handle(Event::ReleaseDuplicates);
@@ -60,14 +63,14 @@ pub(super) fn clear(pe: &mut Pe, request: ClearRequest) -> Outcome {
     Ok("cleared".into())
 }
 
-/// Only a worker may write its counters, and it does so in its next rounds.
-fn clear_counters(pe: &mut Pe) {
-    for worker in &pe.runtime.workers {
-        worker.mailbox.uncleared.store(Counters::PARTS, Ordering::Relaxed);
-    }
-    pe.missed_before = pe.runtime.ports.iter().map(|port| port.missed()).collect();
+pub(super) fn has_cleared(pe: &View) -> bool {
+    pe.runtime.workers.iter().all(|worker| worker.mailbox.uncleared.load(Ordering::Acquire) == 0)
 }
 
-pub(super) fn has_cleared(pe: &Pe) -> bool {
-    pe.runtime.workers.iter().all(|worker| worker.mailbox.uncleared.load(Ordering::Acquire) == 0)
+pub(super) fn drain(pe: &mut dyn ManagedPe, request: DrainRequest) -> Outcome {
+    pe.drain(request.drained, request.force)
+}
+
+pub(super) fn has_handed_over(pe: &View) -> bool {
+    pe.engine.is_none_or(Engine::has_handed_over)
 }

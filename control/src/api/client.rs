@@ -7,10 +7,12 @@ use tonic::{
     transport::{Channel, Endpoint},
 };
 
-use super::proto::{
-    self, ShowRequest, management_client::ManagementClient, peers_client::PeersClient,
+use crate::{
+    Error,
+    proto::management::{
+        self as proto, ShowRequest, management_client::ManagementClient, peers_client::PeersClient,
+    },
 };
-use crate::Error;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Subject {

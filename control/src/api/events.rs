@@ -11,7 +11,7 @@ use tonic::codegen::BoxStream;
 use tracing::{Subscriber, field::Field};
 use tracing_subscriber::{Layer, filter::filter_fn, layer::Context, registry::LookupSpan};
 
-use super::proto::Event;
+use crate::proto::management::Event;
 
 /// A client that falls further behind is told how many it has missed.
 static EVENTS: LazyLock<broadcast::Sender<Event>> = LazyLock::new(|| broadcast::Sender::new(8192));

@@ -9,13 +9,13 @@ use sidestep_dataplane::{
     wire::Mac,
 };
 
-use super::proto::TracedPacket;
+use super::View;
 use crate::{
     config::{Circuit, Role},
-    daemon::pe::Pe,
+    proto::management::TracedPacket,
 };
 
-pub(super) fn packet(pe: &Pe, record: &Record) -> TracedPacket {
+pub(super) fn packet(pe: &View, record: &Record) -> TracedPacket {
     let mut packet = TracedPacket {
         time: humantime::format_rfc3339_micros(record.time).to_string(),
         port: pe.config.port_name(record.port).into(),
@@ -55,7 +55,7 @@ fn ethernet(frame: &[u8]) -> Option<(String, Option<u16>)> {
     Some((format!("frame from {} to {}{tag}", Mac(*rest.first_chunk()?), Mac(destination)), vlan))
 }
 
-fn from_access(pe: &Pe, record: &Record, packet: &mut TracedPacket) -> Option<()> {
+fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) -> Option<()> {
     let (step, vlan) = ethernet(&record.frame)?;
     packet.steps.push(step);
     let with = |vlan| pe.config.circuits_on(record.port).find(|it| it.attachment.vlan == vlan);
@@ -71,7 +71,7 @@ fn from_access(pe: &Pe, record: &Record, packet: &mut TracedPacket) -> Option<()
     Some(())
 }
 
-fn from_core(pe: &Pe, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
+fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
     let LaxNetSlice::Ipv6(ipv6) = LaxSlicedPacket::from_ethernet(frame).ok()?.net? else {
         return None;
     };
@@ -96,7 +96,7 @@ fn from_core(pe: &Pe, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
     Some(())
 }
 
-fn leave(pe: &Pe, exit: Exit, packet: &mut TracedPacket) {
+fn leave(pe: &View, exit: Exit, packet: &mut TracedPacket) {
     let (decision, circuit, step) = match exit {
         Exit::Circuit(id) => {
             let circuit = pe.config.circuit(id);
@@ -126,7 +126,7 @@ fn leave(pe: &Pe, exit: Exit, packet: &mut TracedPacket) {
     packet.steps.push(step);
 }
 
-fn protected_by(pe: &Pe, sid: Ipv6Addr) -> Option<&Circuit> {
+fn protected_by<'a>(pe: &View<'a>, sid: Ipv6Addr) -> Option<&'a Circuit> {
     pe.config
         .circuits
         .iter()

@@ -8,11 +8,8 @@ use hyper::{
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore};
 
-use super::{proto, routes, show};
-use crate::{
-    Error,
-    daemon::{pe::Pe, run::Control},
-};
+use super::{Control, View, routes, show};
+use crate::{Error, proto::management as proto};
 
 const MOST_CLIENTS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -53,11 +50,7 @@ async fn answer(
     request: Request<Incoming>,
     control: &Control,
 ) -> Result<Response<String>, Infallible> {
-    let rows = if request.uri().path() == "/metrics" {
-        control.call(|pe| Rows::of(pe)).await
-    } else {
-        None
-    };
+    let rows = if request.uri().path() == "/metrics" { control.read(Rows::of).await } else { None };
     let mut response = Response::new(rows.as_ref().map_or("see /metrics\n".into(), Rows::render));
     *response.status_mut() = if rows.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
     let format = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
@@ -78,7 +71,7 @@ struct Rows {
 }
 
 impl Rows {
-    fn of(pe: &Pe) -> Self {
+    fn of(pe: &View) -> Self {
         let circuits = show::circuits(pe);
         let is_meant =
             |it| pe.config.segment_of(it).map_or(it.backup_sid.is_some(), |it| it.fast_reroute);

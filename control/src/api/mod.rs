@@ -2,6 +2,7 @@
 
 mod actions;
 mod client;
+mod control;
 mod events;
 mod explain;
 pub(crate) mod metrics;
@@ -11,11 +12,8 @@ mod server;
 mod show;
 
 pub use client::{Action, Feed, Subject, act, capture, follow, show};
+pub(crate) use control::{Control, ManagedPe, Request, View};
 pub use events::event_layer;
-pub use proto::CapturedFrame;
 pub(crate) use server::serve;
 
-#[allow(clippy::all, clippy::restriction)]
-pub(crate) mod proto {
-    tonic::include_proto!("sidestep.v1");
-}
+pub use crate::proto::management::CapturedFrame;

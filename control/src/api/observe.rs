@@ -11,12 +11,11 @@ use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, codegen::BoxStream};
 
-use super::{
-    explain,
-    proto::{CaptureRequest, CapturedFrame, TraceRequest, TracedPacket},
-    server::stopping,
+use super::{Control, View, explain, server::stopping};
+use crate::{
+    config::Config,
+    proto::management::{CaptureRequest, CapturedFrame, TraceRequest, TracedPacket},
 };
-use crate::{config::Config, daemon::run::Control};
 
 /// Workers wake nobody for this, so their queues are polled.
 const POLL: Duration = Duration::from_millis(2);
@@ -40,7 +39,7 @@ impl Session {
         let _turn = turn.map_err(|_| {
             Status::failed_precondition("another trace or capture is running: end it first")
         })?;
-        let parts = control.call(|pe| (pe.config.clone(), pe.runtime.workers.clone()));
+        let parts = control.read(|pe| (pe.config.clone(), pe.runtime.workers.clone()));
         let (config, workers) = parts.await.ok_or_else(stopping)?;
         let port = port.map(|name| {
             let port =
@@ -113,10 +112,10 @@ pub(super) async fn trace(
             let mut records = session.next(&client).await?;
             records.truncate(left);
             left -= records.len();
-            let explain = move |pe: &mut _| {
+            let explain = move |pe: &View| {
                 records.iter().map(|it| explain::packet(pe, it)).collect::<Vec<_>>()
             };
-            for packet in control.call(explain).await? {
+            for packet in control.read(explain).await? {
                 client.send(Ok(packet)).await.ok()?;
             }
         }

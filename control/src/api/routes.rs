@@ -1,15 +1,15 @@
 //! The rows of `show routes` and `show peers`.
 
-use super::proto;
+use super::View;
 use crate::{
     bgp::route::{Attributes, MAX_ET, Nlri, Preference},
-    daemon::{mode::Plane, pe::Pe},
-    route_client::Kind,
+    config::route_client::Kind,
+    proto::management as proto,
 };
 
 /// The one route server.
-pub(super) fn peers(pe: &Pe) -> Option<proto::Peer> {
-    let Plane::Evpn(engine, client) = &pe.plane else { return None };
+pub(super) fn peers(pe: &View) -> Option<proto::Peer> {
+    let (engine, client) = pe.engine.zip(pe.route_client)?;
     let (server, (own, kept)) = (&pe.config.evpn.as_ref()?.route_server, engine.route_counts());
     Some(proto::Peer {
         address: server.address.to_string(),
@@ -23,8 +23,8 @@ pub(super) fn peers(pe: &Pe) -> Option<proto::Peer> {
 }
 
 /// Copies only pointers, and leaves sorting and formatting to the reader's thread.
-pub(super) fn routes(pe: &Pe) -> impl Iterator<Item = proto::Route> + use<> {
-    let routes: Vec<_> = pe.plane.engine().into_iter().flat_map(|engine| engine.routes()).collect();
+pub(super) fn routes(pe: &View) -> impl Iterator<Item = proto::Route> + use<> {
+    let routes: Vec<_> = pe.engine.into_iter().flat_map(|engine| engine.routes()).collect();
     let sorted = std::iter::once(routes).flat_map(|mut routes| {
         routes.sort_unstable_by_key(|&(nlri, _, origin)| (nlri, origin));
         routes

@@ -4,18 +4,11 @@ use tokio::{net::UnixListener, sync::Mutex};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::{Request, Response, Status, codegen::BoxStream};
 
-use super::{
-    actions, events, observe,
-    proto::{
-        self, ShowRequest,
-        management_server::{Management, ManagementServer},
-        peers_server::{Peers, PeersServer},
-    },
-    routes, show,
-};
-use crate::{
-    daemon::{pe::Pe, run::Control},
-    evpn::Time,
+use super::{Control, ManagedPe, View, actions, events, observe, routes, show};
+use crate::proto::management::{
+    self as proto, ShowRequest,
+    management_server::{Management, ManagementServer},
+    peers_server::{Peers, PeersServer},
 };
 
 pub(crate) async fn serve(listener: UnixListener, control: Control) {
@@ -39,19 +32,19 @@ type Answer = Result<Response<proto::Done>, Status>;
 
 impl Service {
     /// The control thread takes the snapshot; the rows are made here, as the client reads them.
-    async fn rows<I>(&self, snapshot: fn(&Pe) -> I) -> Rows<I::Item>
+    async fn rows<I>(&self, snapshot: fn(&View) -> I) -> Rows<I::Item>
     where
         I: IntoIterator<IntoIter: Send> + Send + 'static,
     {
-        let rows = self.0.call(move |pe| snapshot(pe)).await.ok_or_else(stopping)?;
+        let rows = self.0.read(snapshot).await.ok_or_else(stopping)?;
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
     }
 
     /// Waits for what an action has set off. `late` is the error if that does not end.
-    async fn until(&self, has_ended: fn(&Pe) -> bool, late: &str) -> Result<(), Status> {
+    async fn until(&self, has_ended: fn(&View) -> bool, late: &str) -> Result<(), Status> {
         const PATIENCE: Duration = Duration::from_secs(20);
         let ended = async {
-            while self.0.call(move |pe| has_ended(pe)).await == Some(false) {
+            while self.0.read(has_ended).await == Some(false) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
@@ -62,11 +55,11 @@ impl Service {
     async fn act<T: Send + 'static>(
         &self,
         request: T,
-        action: fn(&mut Pe, T) -> actions::Outcome,
+        action: fn(&mut dyn ManagedPe, T) -> actions::Outcome,
     ) -> Answer {
-        let work = move |pe: &mut Pe| {
+        let work = move |pe: &mut dyn ManagedPe| {
             let outcome = action(pe, request);
-            pe.turn(Time::now());
+            pe.apply();
             outcome
         };
         let outcome = self.0.call(work).await.ok_or_else(stopping)?;
@@ -110,10 +103,10 @@ macro_rules! management {
 
             async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer {
                 let request = request.into_inner();
-                let done = self.act(request, |pe, it| pe.drain(it.drained, it.force)).await?;
+                let done = self.act(request, actions::drain).await?;
                 if request.drained {
                     let late = "traffic is rerouted, but remote PEs still send here: see `sidestep show peers`";
-                    self.until(Pe::has_handed_over, late).await?;
+                    self.until(actions::has_handed_over, late).await?;
                 }
                 Ok(done)
             }

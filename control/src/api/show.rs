@@ -4,28 +4,28 @@ use std::collections::HashMap;
 
 use sidestep_dataplane::{
     links::Status,
-    tables::{Gate, MacEntry},
+    tables::{CircuitId, Gate, MacEntry},
     telemetry::counters::{Count, Counters, DropReason, Traffic},
 };
 
-use super::proto;
+use super::View;
 use crate::{
     config::{Circuit, Role, Route, Service},
-    daemon::pe::Pe,
-    evpn::{Engine, Neighbor},
+    evpn::{Engine, Neighbor, bridge::learning::MacKey},
+    proto::management as proto,
 };
 
 /// The sum over all workers.
-fn total(pe: &Pe, count: impl Fn(&Counters) -> &Count) -> u64 {
+fn total(pe: &View, count: impl Fn(&Counters) -> &Count) -> u64 {
     pe.runtime.workers.iter().map(|worker| count(&worker.counters).get()).sum()
 }
 
-pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
+pub(super) fn ports(pe: &View) -> Vec<proto::Port> {
     let links = pe.runtime.links.get();
     let rows = pe.config.ports.iter().zip(&pe.runtime.ports).map(|(port, device)| {
         let Status { carrier, lacp } = pe.runtime.links.status(port.id);
         let falls_back = links.is_up(port.id) && pe.runtime.links.without_partner().is_up(port.id);
-        let is_held = pe.plane.engine().is_some_and(|engine| engine.is_held_down(port.id));
+        let is_held = pe.engine.is_some_and(|engine| engine.is_held_down(port.id));
         proto::Port {
             name: port.settings.name.clone(),
             role: if port.role == Role::Core { "core" } else { "access" }.into(),
@@ -54,7 +54,7 @@ pub(super) fn ports(pe: &Pe) -> Vec<proto::Port> {
     rows.collect()
 }
 
-pub(super) fn sids(pe: &Pe) -> Vec<proto::Sid> {
+pub(super) fn sids(pe: &View) -> Vec<proto::Sid> {
     let mut rows = Vec::new();
     for service in pe.config.services.iter() {
         let mut row = |function,
@@ -89,7 +89,7 @@ pub(super) fn sids(pe: &Pe) -> Vec<proto::Sid> {
     rows
 }
 
-pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
+pub(super) fn circuits(pe: &View) -> Vec<proto::Circuit> {
     let links = pe.runtime.links.get();
     let row = |circuit: &Circuit| {
         let (id, service) = (circuit.id, pe.config.service(circuit.attachment.service)?);
@@ -97,7 +97,7 @@ pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
         let reason = match backup {
             Some(_) if pe.writer.reaches_backup(id, links) => None,
             Some(_) => Some("no route to the backup has a live next hop".to_owned()),
-            None => Some(pe.plane.why_unprotected(id)),
+            None => Some(why_unprotected(pe, id)),
         };
         let state = match (links.is_up(circuit.attachment.port), gate) {
             (_, Gate::Shut) => "shut",
@@ -124,14 +124,29 @@ pub(super) fn circuits(pe: &Pe) -> Vec<proto::Circuit> {
     pe.config.circuits.iter().filter_map(row).collect()
 }
 
+fn why_unprotected(pe: &View, circuit: CircuitId) -> String {
+    let reason = pe.engine.and_then(|engine| engine.why_unprotected(circuit));
+    reason.unwrap_or_else(|| "no backup_sid is configured".into())
+}
+
+/// Says how a MAC came into the table.
+fn mac_origin(pe: &View, key: MacKey) -> &'static str {
+    match pe.learning.entry(key) {
+        _ if pe.learning.is_fixed(key) => "static",
+        _ if pe.engine.is_some_and(|engine| engine.is_frozen(key)) => "duplicate",
+        Some(_) => "learned",
+        None => "evpn",
+    }
+}
+
 /// Copies only numbers, and leaves sorting and formatting to the reader's thread.
-pub(super) fn macs(pe: &Pe) -> impl Iterator<Item = proto::Mac> + use<> {
+pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
     let (config, mut destinations, mut macs) = (pe.config.clone(), HashMap::new(), Vec::new());
     for (bridge, mac, entry) in pe.writer.macs() {
         if let MacEntry::Remote(id) = entry {
             destinations.entry(id).or_insert_with(|| pe.writer.destination(id));
         }
-        macs.push((bridge, mac, entry, pe.plane.origin((bridge, mac))));
+        macs.push((bridge, mac, entry, mac_origin(pe, (bridge, mac))));
     }
     let sorted = std::iter::once(macs).flat_map(|mut macs| {
         macs.sort_unstable_by_key(|&(bridge, mac, ..)| (bridge, mac));
@@ -156,7 +171,7 @@ pub(super) fn macs(pe: &Pe) -> impl Iterator<Item = proto::Mac> + use<> {
     })
 }
 
-pub(super) fn drops(pe: &Pe) -> Vec<proto::DropCount> {
+pub(super) fn drops(pe: &View) -> Vec<proto::DropCount> {
     let row = |&reason: &DropReason| proto::DropCount {
         reason: reason.name().into(),
         packets: total(pe, |counters| counters.drops(reason)),
@@ -165,7 +180,7 @@ pub(super) fn drops(pe: &Pe) -> Vec<proto::DropCount> {
     DropReason::ALL.iter().map(row).collect()
 }
 
-pub(super) fn workers(pe: &Pe) -> Vec<proto::Worker> {
+pub(super) fn workers(pe: &View) -> Vec<proto::Worker> {
     let rows = pe.config.dpdk.workers.iter().zip(&pe.runtime.workers).map(|(&cpu, worker)| {
         let counters = &worker.counters;
         let ports = || pe.config.ports.iter().map(|port| counters.port(port.id));
@@ -182,15 +197,14 @@ pub(super) fn workers(pe: &Pe) -> Vec<proto::Worker> {
     rows.collect()
 }
 
-pub(super) fn buffers(pe: &Pe) -> Vec<proto::BufferPool> {
+pub(super) fn buffers(pe: &View) -> Vec<proto::BufferPool> {
     let counts = pe.runtime.pools.iter().map(|pool| pool.count());
     counts.map(|(in_use, free)| proto::BufferPool { in_use, free }).collect()
 }
 
-pub(super) fn segments(pe: &Pe) -> Vec<proto::Segment> {
+pub(super) fn segments(pe: &View) -> Vec<proto::Segment> {
     let row = |circuit: &Circuit| {
-        let (segment, standing) =
-            (pe.config.segment_of(circuit)?, pe.plane.engine()?.standing(circuit)?);
+        let (segment, standing) = (pe.config.segment_of(circuit)?, pe.engine?.standing(circuit)?);
         let candidates: Vec<String> = standing.ranking.iter().map(ToString::to_string).collect();
         Some(proto::Segment {
             esi: segment.esi.to_string(),
@@ -207,7 +221,7 @@ pub(super) fn segments(pe: &Pe) -> Vec<proto::Segment> {
     pe.config.circuits.iter().filter_map(row).collect()
 }
 
-pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
+pub(super) fn services(pe: &View) -> Vec<proto::Service> {
     let links = pe.runtime.links.get();
     let row = |service: &Service| {
         let instance = service.instance.as_ref();
@@ -221,7 +235,7 @@ pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
         let reason = match circuits().find(|circuit| is_up(circuit)) {
             None => Some("it has no circuit that is up".to_owned()),
             Some(circuit) if remote_sids.is_empty() && service.bridge().is_none() => {
-                pe.plane.engine().map(|engine| engine.why_no_far_end(circuit))
+                pe.engine.map(|engine| engine.why_no_far_end(circuit))
             }
             Some(_) => None,
         };
@@ -245,8 +259,8 @@ pub(super) fn services(pe: &Pe) -> Vec<proto::Service> {
     pe.config.services.iter().map(row).collect()
 }
 
-pub(super) fn neighbors(pe: &Pe) -> impl Iterator<Item = proto::Neighbor> + use<> {
-    let (config, neighbors) = (pe.config.clone(), pe.plane.engine().map(Engine::neighbors));
+pub(super) fn neighbors(pe: &View) -> impl Iterator<Item = proto::Neighbor> + use<> {
+    let (config, neighbors) = (pe.config.clone(), pe.engine.map(Engine::neighbors));
     neighbors.into_iter().flatten().filter_map(move |((bridge, ip), neighbor)| {
         let Neighbor { binding, origin, circuit, pe, .. } = neighbor;
         Some(proto::Neighbor {
@@ -261,7 +275,7 @@ pub(super) fn neighbors(pe: &Pe) -> impl Iterator<Item = proto::Neighbor> + use<
     })
 }
 
-pub(super) fn next_hops(pe: &Pe) -> Vec<proto::NextHop> {
+pub(super) fn next_hops(pe: &View) -> Vec<proto::NextHop> {
     let row = |route: &Route| {
         let mac = pe.neighbors.mac((route.port, route.via));
         let state = match mac {

@@ -10,6 +10,7 @@ pub(crate) mod nlri;
 pub(crate) mod route;
 #[cfg(test)]
 pub(crate) mod samples;
+pub(crate) mod session;
 pub(crate) mod sid;
 #[cfg(test)]
 mod tests;

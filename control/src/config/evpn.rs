@@ -8,17 +8,15 @@ use tonic::transport::{ClientTlsConfig, Endpoint};
 
 use super::{
     Config, Role, file,
+    route_client::{self, Address, Kind},
     source::{Fault, is_set, on, refuse_keys, require, socket_path, span},
     time::{age, time},
     tls,
     underlay::port_named,
 };
-use crate::{
-    bgp::{
-        Codepoints,
-        route::{Algorithm, DfElection, Esi, Redundancy},
-    },
-    route_client::{self, Address, Kind},
+use crate::bgp::{
+    Codepoints,
+    route::{Algorithm, DfElection, Esi, Redundancy},
 };
 
 #[derive(Debug)]

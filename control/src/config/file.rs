@@ -14,12 +14,10 @@ use toml::Spanned;
 use super::{
     Mode, Role,
     ranges::{Run, Vlan},
+    route_client,
     values::{Number, Text},
 };
-use crate::{
-    bgp::route::{Algorithm, Esi, Rd, RouteTarget},
-    route_client,
-};
+use crate::bgp::route::{Algorithm, Esi, Rd, RouteTarget};
 
 pub(super) type Address = Spanned<Text<Ipv6Addr>>;
 pub(super) type Prefix = Spanned<Text<Ipv6Net>>;

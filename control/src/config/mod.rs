@@ -7,6 +7,7 @@ mod instances;
 mod lacp;
 mod ranges;
 mod reload;
+pub(crate) mod route_client;
 mod route_server;
 mod services;
 mod slots;
@@ -32,7 +33,7 @@ use ipnet::Ipv6Net;
 pub(crate) use route_server::{Neighbor, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
-    tables::{Attachment, CircuitId, Gate, Locator, PortId, ServiceId},
+    tables::{Attachment, CircuitId, DestinationId, Gate, Locator, PortId, ServiceId},
     wire::{Mac, ethernet::Tagging},
     worker::Poll,
 };
@@ -255,6 +256,14 @@ impl Config {
 
     pub(crate) fn circuit(&self, id: CircuitId) -> Option<&Circuit> {
         self.circuits.get(id)
+    }
+}
+
+impl Circuit {
+    /// Returns the ID of the destination that holds a circuit's flood list, or its VPWS's far end.
+    /// Circuits have the even IDs and remote MACs the odd ones, so that either number can grow.
+    fn destination(id: CircuitId) -> DestinationId {
+        DestinationId(2 * u32::from(id.0))
     }
 }
 

@@ -5,10 +5,10 @@ use std::{collections::HashMap, fmt::Debug};
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
 use super::{
-    Config, Service, Slots, count,
+    Circuit, Config, Service, Slots, count,
+    route_client::Settings,
     services::{MOST_CIRCUITS, MOST_SERVICES},
 };
-use crate::{fib, route_client::Settings};
 
 impl Config {
     /// Gives the services and circuits that stay their old IDs, which the MAC table and the
@@ -39,7 +39,7 @@ impl Config {
                 *id = kept.or_else(|| unused_circuits.next()).ok_or_else(too_many)?;
                 circuit.id = *id;
                 circuit.attachment.service = service.id;
-                circuit.attachment.remote = fib::circuit_destination(*id);
+                circuit.attachment.remote = Circuit::destination(*id);
                 self.circuits.insert(*id, circuit);
             }
             self.services.insert(service.id, service);

@@ -13,12 +13,13 @@ use toml::Spanned;
 use super::{
     count,
     file::Time,
+    route_client::Address,
     source::{self, Fault, refuse_keys, require, socket_path, span},
     time::time,
     tls::{self, Tls},
     values::{Number, Text},
 };
-use crate::{Error, route_client::Address};
+use crate::Error;
 
 const DEFAULT_GRPC: &str = "/run/sidestep/route-server.sock";
 

@@ -26,7 +26,6 @@ use super::{
     underlay::port_named,
     values::Text,
 };
-use crate::fib;
 
 pub(super) const MOST_SERVICES: usize = 32_000;
 pub(super) const MOST_CIRCUITS: usize = 65_000;
@@ -288,7 +287,7 @@ impl Checker<'_> {
             reroute_argument: reroute_argument.unwrap_or(0),
             split_horizon_argument: split_horizon_argument.unwrap_or(0),
             proxy_arp: owner.proxy_arp,
-            remote: fib::circuit_destination(id),
+            remote: Circuit::destination(id),
         };
         let gate = match (is_set(&circuit.blocked), is_set(&circuit.flood_blocked)) {
             (true, _) => Gate::Blocked,

@@ -11,8 +11,10 @@ use serde::Deserialize;
 use toml::Spanned;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, Server, ServerTlsConfig};
 
-use super::source::{Fault, require};
-use crate::route_client::Address;
+use super::{
+    route_client::Address,
+    source::{Fault, require},
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

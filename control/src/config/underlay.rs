@@ -9,7 +9,7 @@ use std::{
 use ipnet::Ipv6Net;
 use sidestep_dataplane::{
     dpdk::{Device, PortSettings},
-    links::{MOST_PORTS, Policy},
+    links::{MAX_PORTS, Policy},
     tables::{Locator, PortId},
     wire::Mac,
     worker::Poll,
@@ -145,7 +145,7 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
     for (port, id) in written.iter().zip(0..=u8::MAX) {
         let (name, role) = (name(&port.name)?, port.role.0);
         let device = Device::parse(port.device.as_ref().trim());
-        require!(ports.len() < MOST_PORTS, &port.name, "a node has at most {MOST_PORTS} ports");
+        require!(ports.len() < MAX_PORTS, &port.name, "a node has at most {MAX_PORTS} ports");
         require!(
             matches!(device, Device::Pci(_))
                 || device.name().starts_with("net_")

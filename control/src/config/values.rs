@@ -9,11 +9,11 @@ use ipnet::Ipv6Net;
 use serde::{Deserialize, Deserializer, de};
 use sidestep_dataplane::{links::lacp::Rate, wire::Mac, worker::Poll};
 
-use super::{Mode, Role};
-use crate::{
-    bgp::route::{Algorithm, Esi, Rd, RouteTarget},
+use super::{
+    Mode, Role,
     route_client::{Address, Kind},
 };
+use crate::bgp::route::{Algorithm, Esi, Rd, RouteTarget};
 
 /// A value that is written as a string.
 pub(super) trait FromText: Sized {

@@ -1,9 +1,16 @@
-//! A running PE.
+//! A running PE: its control thread, from start to stop.
+//!
+//! `run` is the thread's loop. Each time round it calls `Pe::turn`, which gathers events from the
+//! workers, the link watcher and the route server, and hands them to the `ControlMode`: the EVPN
+//! engine, or the static mode of a config without `[evpn]`.
 
-pub(crate) mod drain;
-pub(crate) mod mode;
-pub(crate) mod pe;
-pub(crate) mod reload;
-pub(crate) mod run;
-pub(crate) mod static_mode;
-pub(crate) mod watchdog;
+mod drain;
+mod managed;
+mod mode;
+mod pe;
+mod reload;
+mod run;
+mod static_mode;
+mod watchdog;
+
+pub use run::run;

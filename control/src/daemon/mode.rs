@@ -1,101 +1,26 @@
 //! What decides the tables' contents: the config alone, or EVPN.
 
-use std::{net::IpAddr, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 use sidestep_dataplane::{
-    channel::mailbox::{Message, Report, Sighting},
     doorbell::Doorbell,
-    tables::{Binding, CircuitId, PortId, Writer},
-    wire::{Mac, ring::Notice},
+    tables::{PortId, Writer},
+    wire::Mac,
 };
 use tokio::runtime::Handle;
 
 use super::static_mode::Written;
 use crate::{
+    bgp::session::News,
     config::Config,
+    event::{BATCH, Event, Stance},
     evpn::{
         Engine, Time,
         bridge::learning::{Learning, MacKey},
     },
     fib,
-    route_client::{Client, News},
+    route_client::Client,
 };
-
-/// The most work of one kind in a turn, so that no kind starves another.
-pub(crate) const BATCH: usize = 4096;
-
-/// Something that has happened on this PE.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Event {
-    Link {
-        port: PortId,
-        up: bool,
-    },
-    /// On a port with `lacp.fallback`: its link is up and no LACPDU comes, or no longer so.
-    LacpPartner {
-        port: PortId,
-        is_missing: bool,
-    },
-    /// Whether every next hop that has a link has stopped answering.
-    NextHops {
-        are_silent: bool,
-    },
-    /// A frame from this source.
-    Seen {
-        circuit: CircuitId,
-        mac: Mac,
-    },
-    /// A rerouted frame has passed this blocked circuit.
-    Bypassed(CircuitId),
-    Snooped {
-        circuit: CircuitId,
-        ip: IpAddr,
-        binding: Binding,
-    },
-    Sighted(Sighting),
-    Ring(PortId, Notice),
-    /// The operator's own notice of a topology change.
-    Flush(PortId),
-    /// The MACs learned on a port, and no more.
-    Forget(PortId),
-    ReleaseDuplicates,
-    Drain(bool),
-    Shut {
-        circuit: CircuitId,
-        shut: bool,
-    },
-}
-
-impl Event {
-    pub fn reported(message: Message) -> Option<Self> {
-        let report = match message {
-            Message::Report(report) => report,
-            Message::Sighting(sighting) => return Some(Self::Sighted(sighting)),
-            _ => return None,
-        };
-        match report {
-            Report::Source { circuit, mac } => Some(Self::Seen { circuit, mac }),
-            Report::Bypassed(circuit) => Some(Self::Bypassed(circuit)),
-            Report::Binding { circuit, ip, binding } => {
-                Some(Self::Snooped { circuit, ip, binding })
-            }
-            Report::Ring(port, notice) => Some(Self::Ring(port, notice)),
-            Report::Neighbor { .. } => None,
-        }
-    }
-}
-
-/// Whether a port should attract the customer's traffic.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Stance {
-    Active,
-    /// A port-active PE that is not DF, or one that has had no routes yet.
-    Standby,
-    /// Drained, in the start-up hold, or leaving a customer without LACP to another PE.
-    Resting,
-    /// The customer's frames could go nowhere: the core is out of reach, or a VPWS's far end is down.
-    Isolated,
-}
 
 pub(crate) enum Plane {
     Written(Box<Written>),
@@ -200,25 +125,17 @@ impl Plane {
         }
     }
 
-    fn learning(&self) -> &Learning {
+    pub fn learning(&self) -> &Learning {
         match self {
             Self::Written(written) => &written.learning,
             Self::Evpn(engine, _) => &engine.learning,
         }
     }
 
-    /// How a MAC came into the table.
-    pub fn origin(&self, key: MacKey) -> &'static str {
-        match self.learning().entry(key) {
-            _ if self.learning().is_fixed(key) => "static",
-            _ if self.engine().is_some_and(|engine| engine.is_frozen(key)) => "duplicate",
-            Some(_) => "learned",
-            None => "evpn",
+    pub fn route_client(&self) -> Option<&Client> {
+        match self {
+            Self::Written(_) => None,
+            Self::Evpn(_, client) => Some(client),
         }
-    }
-
-    pub fn why_unprotected(&self, circuit: CircuitId) -> String {
-        let reason = self.engine().and_then(|engine| engine.why_unprotected(circuit));
-        reason.unwrap_or_else(|| "no backup_sid is configured".into())
     }
 }

@@ -14,13 +14,11 @@ use sidestep_dataplane::{
     wire::{Mac, nd},
 };
 
-use super::{
-    drain,
-    mode::{BATCH, Event, Plane, Stance},
-};
+use super::{drain, mode::Plane};
 use crate::{
     Error,
     config::{Config, Port, Role},
+    event::{BATCH, Event, Stance},
     evpn::Time,
     fib,
     underlay::next_hops::Neighbors,
@@ -60,7 +58,7 @@ impl Pe {
         config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let runtime = Runtime::start_with(&settings, &options, &mut writer, doorbell.clone())?;
         // Started after the workers, so that its thread keeps off their CPUs.
-        let io = crate::daemon::run::io_runtime()?;
+        let io = crate::sys::io_runtime()?;
 
         let port_macs: Vec<Mac> = runtime.ports.iter().map(|device| device.mac()).collect();
         fib::fill(&mut writer, &config, &port_macs);
@@ -80,7 +78,7 @@ impl Pe {
         };
         if drain::marker(&pe.config).exists() {
             tracing::warn!("this PE is still drained: `sidestep undrain` puts it in service");
-            pe.handle(Event::Drain(true));
+            pe.plane.handle(Event::Drain(true), now);
         }
         pe.turn(now);
         Ok(pe)
@@ -110,11 +108,6 @@ impl Pe {
     pub fn stop(self) {
         self.runtime.take_links_down(ports_where(&self.config, |port| port.role == Role::Access));
         self.plane.stop();
-    }
-
-    /// It takes effect in the next turn.
-    pub fn handle(&mut self, event: Event) {
-        self.plane.handle(event, Time::now());
     }
 
     /// Workers have already acted on a change: this is only the tidying after it.

@@ -5,45 +5,42 @@ use std::sync::Arc;
 use super::pe::Pe;
 use crate::{config::Config, evpn::Time, fib, sys::notify};
 
-impl Pe {
-    /// Returns what has changed, or why nothing has.
-    pub fn reload(&mut self) -> Result<String, String> {
-        // It takes about a second for each million routes.
-        let outcome = notify::patiently(|| self.try_reload());
-        let outcome = outcome.map_err(|error| format!("{error}; nothing was changed"));
-        match &outcome {
-            Ok(difference) => tracing::info!(event = "reload", "reloaded: {difference}"),
-            Err(error) => tracing::error!(event = "reload", "not reloaded: {error}"),
-        }
-        outcome
+/// Returns what has changed, or why nothing has.
+pub(super) fn reload(pe: &mut Pe) -> Result<String, String> {
+    // It takes about a second for each million routes.
+    let outcome = notify::patiently(|| try_reload(pe));
+    let outcome = outcome.map_err(|error| format!("{error}; nothing was changed"));
+    match &outcome {
+        Ok(difference) => tracing::info!(event = "reload", "reloaded: {difference}"),
+        Err(error) => tracing::error!(event = "reload", "not reloaded: {error}"),
     }
+    outcome
+}
 
-    fn try_reload(&mut self) -> Result<String, String> {
-        let running = self.config.clone();
-        let written = Config::load(&running.path).map_err(|error| error.to_string())?;
-        let config = Arc::new(written.succeeding(&running)?);
+fn try_reload(pe: &mut Pe) -> Result<String, String> {
+    let running = pe.config.clone();
+    let written = Config::load(&running.path).map_err(|error| error.to_string())?;
+    let config = Arc::new(written.succeeding(&running)?);
 
-        let warned = running.warnings();
-        let new_warnings =
-            config.warnings().into_iter().filter(|warning| !warned.contains(warning));
-        new_warnings.for_each(|warning| tracing::warn!("{warning}"));
+    let warned = running.warnings();
+    let new_warnings = config.warnings().into_iter().filter(|warning| !warned.contains(warning));
+    new_warnings.for_each(|warning| tracing::warn!("{warning}"));
 
-        // An ID that is new may have been another's before the last reload.
-        for counters in self.runtime.workers.iter().map(|worker| &worker.counters) {
-            let circuits = config.circuits.iter().filter(|it| running.circuit(it.id).is_none());
-            circuits.for_each(|circuit| counters.circuit(circuit.id).clear());
-            let services = config.services.iter().filter(|it| running.service(it.id).is_none());
-            services.for_each(|service| counters.service(service.id).clear());
-        }
-        // Workers see none of this until the turn publishes it, all at once.
-        let now = Time::now();
-        self.writer.start_over(fib::writer(&config));
-        fib::fill(&mut self.writer, &config, &self.port_macs);
-        self.neighbors.reconfigure(&config.routes, now.monotonic);
-        let macs = self.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
-        self.plane.reconfigure(&config, macs);
-        self.config = config;
-        self.turn(now);
-        Ok(self.config.difference(&running))
+    // An ID that is new may have been another's before the last reload.
+    for counters in pe.runtime.workers.iter().map(|worker| &worker.counters) {
+        let circuits = config.circuits.iter().filter(|it| running.circuit(it.id).is_none());
+        circuits.for_each(|circuit| counters.circuit(circuit.id).clear());
+        let services = config.services.iter().filter(|it| running.service(it.id).is_none());
+        services.for_each(|service| counters.service(service.id).clear());
     }
+    // Workers see none of this until the turn publishes it, all at once.
+    let now = Time::now();
+    pe.writer.start_over(fib::writer(&config));
+    fib::fill(&mut pe.writer, &config, &pe.port_macs);
+    pe.neighbors.reconfigure(&config.routes, now.monotonic);
+    let macs = pe.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
+    pe.plane.reconfigure(&config, macs);
+    pe.config = config;
+    pe.turn(now);
+    Ok(pe.config.difference(&running))
 }

@@ -7,69 +7,33 @@ use signal_hook::{
     consts::{SIGHUP, SIGINT, SIGTERM},
     iterator::Signals,
 };
-use tokio::sync::{mpsc, oneshot};
 
 use super::{pe::Pe, watchdog::Watchdog};
 use crate::{
-    Error, api,
+    Error,
+    api::{self, Control, Request},
     config::Config,
     evpn::Time,
-    sys::{notify, socket::SocketFile},
+    sys::{cannot_start, notify, socket::SocketFile},
 };
 
-enum Request {
-    Call(Box<dyn FnOnce(&mut Pe) + Send>),
-    Stop,
-}
-
-/// How other threads reach the control thread.
-#[derive(Clone)]
-pub(crate) struct Control {
-    requests: mpsc::Sender<Request>,
-    doorbell: Arc<Doorbell>,
-}
-
-impl Control {
-    /// Runs `work` on the control thread. `None` if that has stopped.
-    pub async fn call<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Pe) -> T + Send + 'static,
-    ) -> Option<T> {
-        let (answer, answered) = oneshot::channel();
-        self.requests.send(Request::Call(Box::new(|pe| _ = answer.send(work(pe))))).await.ok()?;
-        self.doorbell.ring();
-        answered.await.ok()
+/// Reloads on each SIGHUP, and stops the PE on any other signal.
+fn forward_signals(mut signals: Signals, control: &Control) {
+    for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
+        control.send_blocking(Request::Call(Box::new(|pe| drop(pe.reload()))));
     }
-
-    fn obey(&self, mut signals: Signals) {
-        for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-            let _ = self.requests.blocking_send(Request::Call(Box::new(|pe| drop(pe.reload()))));
-            self.doorbell.ring();
-        }
-        let _ = self.requests.blocking_send(Request::Stop);
-        self.doorbell.ring();
-    }
-}
-
-pub(crate) fn failed(error: std::io::Error) -> Error {
-    Error(format!("cannot start: {error}"))
-}
-
-pub(crate) fn io_runtime() -> Result<tokio::runtime::Runtime, Error> {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    builder.worker_threads(1).thread_name("grpc").enable_all().build().map_err(failed)
+    control.send_blocking(Request::Stop);
 }
 
 /// Runs a PE, with the calling thread as its control thread, until SIGTERM or SIGINT.
 pub fn run(config: Config) -> Result<(), Error> {
-    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(cannot_start)?;
     let mut socket = SocketFile::claim(&config.node.socket)?;
     let doorbell = Arc::new(Doorbell::default());
     doorbell.answer_here();
     let mut pe = Pe::start(config, doorbell.clone())?;
 
-    let (requests, mut inbox) = mpsc::channel(64);
-    let control = Control { requests, doorbell };
+    let (control, mut inbox) = Control::new(doorbell);
     let listener = {
         let _context = pe.io.enter();
         if let Some(address) = pe.config.metrics {
@@ -80,8 +44,8 @@ pub fn run(config: Config) -> Result<(), Error> {
     pe.io.spawn(api::serve(listener, control.clone()));
     thread::Builder::new()
         .name("signals".into())
-        .spawn(move || control.obey(signals))
-        .map_err(failed)?;
+        .spawn(move || forward_signals(signals, &control))
+        .map_err(cannot_start)?;
     tracing::info!("forwarding as {}", pe.config.summary());
     notify::ready(&pe.config.summary());
 

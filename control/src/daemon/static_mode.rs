@@ -9,9 +9,9 @@ use std::{
 
 use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry, PortId};
 
-use super::mode::{BATCH, Event, Stance};
 use crate::{
     config::{Circuit, Config},
+    event::{BATCH, Event, Stance},
     evpn::bridge::learning::{Learned, Learning, MacKey},
     fib::{self, Change, Egress},
 };

@@ -39,12 +39,11 @@ pub(crate) use timers::Time;
 use timers::{Clock, Timer};
 
 use crate::{
-    bgp::route::Esi,
+    bgp::{route::Esi, session::Batch},
     config::{Config, Evpn, Instance, Role, Service},
-    daemon::mode::{BATCH, Event},
+    event::{BATCH, Event},
     evpn::bridge::learning::{Learning, MacKey},
     fib::Change,
-    route_client::Batch,
 };
 
 pub(crate) struct Engine {

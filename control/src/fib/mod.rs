@@ -49,11 +49,7 @@ pub(crate) struct Egress {
     pub peer: Option<Ipv6Addr>,
 }
 
-/// Circuits have the even destinations and MACs the odd ones, so that either may grow.
-pub(crate) fn circuit_destination(circuit: CircuitId) -> DestinationId {
-    DestinationId(2 * u32::from(circuit.0))
-}
-
+/// Returns the nth destination ID for remote MACs. These are the odd IDs: see `Circuit::destination`.
 pub(crate) fn mac_destination(number: usize) -> DestinationId {
     DestinationId(2 * number as u32 + 1)
 }

@@ -9,10 +9,13 @@ use sidestep_dataplane::doorbell::Doorbell;
 use tokio::{runtime::Handle, sync::mpsc, task::JoinHandle};
 
 use super::{
-    Batch, Kind, News, Settings,
     driver::{self, Command, Reporter},
     gobgp::GoBgp,
     sidestep::Sidestep,
+};
+use crate::{
+    bgp::session::{Batch, News},
+    config::route_client::{Kind, Settings},
 };
 
 const WAITING_NEWS: usize = 16;

@@ -15,8 +15,14 @@ use tokio::{
     time::sleep,
 };
 
-use super::{Batch, News, Settings, outbox::Outbox};
-use crate::bgp::route::Update;
+use super::outbox::Outbox;
+use crate::{
+    bgp::{
+        route::Update,
+        session::{Batch, News},
+    },
+    config::route_client::Settings,
+};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);

@@ -7,8 +7,10 @@ use std::{collections::BTreeMap, iter, mem, sync::Arc};
 
 use hashbrown::HashMap;
 
-use super::Batch;
-use crate::bgp::route::{Attributes, MAX_ET, Nlri, Update};
+use crate::bgp::{
+    route::{Attributes, MAX_ET, Nlri, Update},
+    session::Batch,
+};
 
 #[derive(Default)]
 pub(super) struct Outbox {

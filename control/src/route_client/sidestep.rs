@@ -13,18 +13,17 @@ use tokio_stream::{
 };
 use tonic::{Status, Streaming, transport::Endpoint};
 
-use super::{
-    Address, News, Settings,
-    driver::{Feed, Lost, Reporter, Transport},
-};
+use super::driver::{Feed, Lost, Reporter, Transport};
 use crate::{
     bgp::{
         Complaints, Decoder, Encoder, attribute, nlri,
         route::{Attributes, Nlri, Update},
+        session::News,
     },
-    route_server::{
+    config::route_client::{Address, Settings},
+    proto::{
         LARGEST_MESSAGE, OPEN_GROUPS,
-        proto::{FromPe, Hello, Routes, ToPe, route_server_client::RouteServerClient},
+        routes::{FromPe, Hello, Routes, ToPe, route_server_client::RouteServerClient},
     },
 };
 

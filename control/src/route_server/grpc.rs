@@ -20,25 +20,27 @@ use tonic::{
 };
 
 use super::{
-    LARGEST_MESSAGE,
     attributes::Attributes,
     bgp::Neighbors,
     cannot_listen,
     hub::{Hub, Member},
     nlri::Nlri,
-    proto::{
-        FromPe, Routes, ToPe,
-        route_server_server::{RouteServer, RouteServerServer},
-    },
     rib::{Changes, Group, Role},
 };
 use crate::{
     Error,
-    api::proto::{
-        Peer, ShowRequest,
-        peers_server::{Peers, PeersServer},
-    },
     bgp::{Complaints, attribute},
+    proto::{
+        LARGEST_MESSAGE,
+        management::{
+            Peer, ShowRequest,
+            peers_server::{Peers, PeersServer},
+        },
+        routes::{
+            FromPe, Routes, ToPe,
+            route_server_server::{RouteServer, RouteServerServer},
+        },
+    },
 };
 
 /// A PE's silence is counted in steps, so that a pause of the server itself counts as only one.

@@ -9,11 +9,6 @@ mod pauses;
 mod rib;
 mod selection;
 
-#[allow(clippy::all, clippy::restriction)]
-pub mod proto {
-    tonic::include_proto!("sidestep.routes.v1");
-}
-
 use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use signal_hook::{
@@ -23,24 +18,20 @@ use signal_hook::{
 use tokio::time::{sleep, timeout};
 
 use self::{bgp::Neighbors, hub::Hub};
+pub use crate::proto::routes as proto;
 use crate::{
     Error,
     config::ServerConfig,
-    daemon::run::{failed, io_runtime},
-    sys::{notify, socket::SocketFile},
+    sys::{cannot_start, io_runtime, notify, socket::SocketFile},
 };
 
-/// Room for the most routes in a message, each with the largest attributes.
-pub(crate) const LARGEST_MESSAGE: usize = 16 << 20;
-/// How far back a MAC/IP route looks for a group with its attributes. Others keep their order.
-pub(crate) const OPEN_GROUPS: usize = 32;
 /// How long neighbours get to take their NOTIFICATION.
 const FAREWELL: Duration = Duration::from_secs(1);
 
 /// Runs a route server until SIGTERM or SIGINT. SIGHUP has it read its config again.
 pub fn run(path: &Path) -> Result<(), Error> {
     let config = ServerConfig::load(path)?;
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(failed)?;
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(cannot_start)?;
     let mut socket = config.socket.as_deref().map(SocketFile::claim).transpose()?;
     let runtime = io_runtime()?;
     let _context = runtime.enter();

@@ -8,12 +8,12 @@ use std::{
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 
+use super::lacp::Exchange;
 use crate::{
     doorbell::Doorbell,
     tables::{Binding, CircuitId, PortId, ServiceId},
     telemetry::observer::Observer,
     wire::{Mac, ring::Notice},
-    worker::lacp_relay::Exchange,
 };
 
 /// What a worker has seen. One that finds no room is made again by a later frame.

@@ -1,4 +1,5 @@
 //! The bounded queues between a worker and the other threads.
 
+pub(crate) mod lacp;
 pub mod mailbox;
 pub(crate) mod reporter;

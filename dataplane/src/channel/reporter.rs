@@ -9,9 +9,8 @@ use std::{
 
 use super::mailbox::{Mailbox, Message, Report, Sighting};
 use crate::{
-    links::MOST_PORTS,
     rate_limit::TokenBucket,
-    tables::{Binding, CircuitId, PortId},
+    tables::{Binding, CircuitId, MAX_PORTS, PortId},
     wire::{Mac, flow::GOLDEN, ring::Notice},
 };
 
@@ -32,7 +31,7 @@ impl Reporter {
 
     pub fn new(mailbox: Arc<Mailbox>) -> Self {
         let recent = vec![None; 1 << Self::RECENT_BITS].into();
-        let rations = vec![TokenBucket::default(); MOST_PORTS + 1 + (1 << u16::BITS)].into();
+        let rations = vec![TokenBucket::default(); MAX_PORTS + 1 + (1 << u16::BITS)].into();
         Self { mailbox, recent, rations, unannounced: false }
     }
 
@@ -90,7 +89,7 @@ impl Reporter {
     }
 
     fn send(&mut self, message: Message, now: Instant) -> bool {
-        let of_circuit = |circuit| MOST_PORTS + 1 + usize::from(circuit);
+        let of_circuit = |circuit| MAX_PORTS + 1 + usize::from(circuit);
         let origin = match message {
             Message::Report(Report::Ring(port, _) | Report::Neighbor { port, .. }) => port.into(),
             Message::Report(
@@ -98,7 +97,7 @@ impl Reporter {
                 | Report::Binding { circuit, .. }
                 | Report::Bypassed(circuit),
             ) => of_circuit(circuit),
-            Message::Sighting(sighting) => sighting.circuit.map_or(MOST_PORTS, of_circuit),
+            Message::Sighting(sighting) => sighting.circuit.map_or(MAX_PORTS, of_circuit),
         };
         let reports = &self.mailbox.reports;
         let is_allowed = reports.len() < reports.capacity() / 2

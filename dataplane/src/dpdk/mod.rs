@@ -12,6 +12,7 @@ mod memif;
 mod pci;
 mod port;
 mod queue;
+pub(crate) mod settings;
 mod setup;
 mod stale_socket;
 #[cfg(test)]
@@ -25,9 +26,10 @@ pub(crate) use eal::{Eal, register_thread};
 pub(crate) use ethdev::Probed;
 pub use mbuf::Pool;
 pub use pci::PciAddress;
+pub use port::Port;
 pub(crate) use port::RING;
-pub use port::{Port, PortSettings};
 pub use queue::PortQueue;
+pub use settings::PortSettings;
 
 /// A failure to start, in an operator's words: the cause, then the cure.
 #[derive(Debug, thiserror::Error)]

@@ -6,15 +6,16 @@ use std::sync::{
 };
 
 use super::{
-    Device, Error, Pool, PortQueue, Probed,
+    Error, Pool, PortQueue, PortSettings, Probed,
     driver::{Driver, Interrupts},
     ethdev::Ethdev,
     memif::Bursts,
     queue::Quirk,
+    settings::Policy,
     setup::Setup,
     suspension::Suspension,
 };
-use crate::{links::Policy, wire::Mac};
+use crate::wire::Mac;
 
 /// Descriptors in each receive and transmit ring.
 pub(crate) const RING: u16 = 1024;
@@ -24,16 +25,6 @@ const DISCARD_WHILE_DOWN: [&str; 6] =
     ["net_i40e", "net_ice", "net_iavf", "mlx5_pci", "net_mlx4", "net_virtio"];
 /// These stop fetching frames when their link is lost, and cannot restart a single queue.
 const RESTART_WHOLE: [&str; 3] = ["net_e1000_em", "net_e1000_igb", "net_igc"];
-
-#[derive(Clone, Debug)]
-pub struct PortSettings {
-    pub name: String,
-    pub device: Device,
-    pub mtu: u16,
-    /// Used instead of the device's own address.
-    pub mac: Option<Mac>,
-    pub link: Policy,
-}
 
 /// An open port. It is closed once it and all its queues are dropped.
 pub struct Port {

@@ -2,9 +2,8 @@
 
 use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::{Circuit, CircuitId, Gate},
-    telemetry::counters::DropReason,
     wire::{
         ethernet::{self, Retag},
         flow::FlowLabel,

@@ -9,9 +9,8 @@ use zerocopy::FromBytes;
 use super::{Forwarder, Outcome, srv6::Arrival, transmit::Sent};
 use crate::{
     channel::mailbox::Report,
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::{CorePort, Port, PortId},
-    telemetry::counters::DropReason,
     wire::{
         ethernet,
         icmpv6::{self, Problem},

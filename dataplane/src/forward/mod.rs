@@ -4,28 +4,30 @@
 //! which frees it.
 
 mod access;
+mod bridge;
 mod circuit;
 mod doubts;
 mod local;
 mod proxy_arp;
+mod shared;
 mod srv6;
 pub(crate) mod transmit;
 
 use std::{mem::ManuallyDrop, time::Instant};
 
 pub(crate) use doubts::Doubts;
+pub use shared::Shared;
 use srv6::Usual;
 use transmit::{Outbox, Queues, Sent};
 
 use crate::{
     channel::reporter::Reporter,
     links::LinkSet,
-    packet::{BURST, Burst, Packet},
+    packet::{BURST, Burst, DropReason, Packet},
     rate_limit::TokenBucket,
     tables::{Port, PortId, Snapshot},
-    telemetry::counters::{Counters, DropReason},
+    telemetry::counters::Counters,
     wire::pattern::Pattern,
-    worker::Shared,
 };
 
 type Outcome = Result<(), DropReason>;
@@ -64,9 +66,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                     burst.iter().for_each(|frame| self.watch_ring(id, frame.bytes()));
                 }
                 if self.tables.large_mac_table {
-                    burst
-                        .iter()
-                        .for_each(|frame| _ = self.prefetch_from_access(port, frame.bytes()));
+                    burst.iter().for_each(|frame| self.prefetch_from_access(port, frame.bytes()));
                 }
                 self.each(id, burst, &[(); BURST], |this, frame, ()| {
                     this.receive_from_access(port, frame)

@@ -6,9 +6,8 @@
 use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
     channel::mailbox::Sighting,
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::{Binding, BindingEntry, Circuit, CircuitId, MacEntry, ServiceId, Trust},
-    telemetry::counters::DropReason,
     wire::{
         ethernet,
         resolution::{Claim, Evidence, Request, Resolution},

@@ -6,12 +6,11 @@
 
 use std::time::{Duration, Instant};
 
+use super::Shared;
 use crate::{
-    packet::{BACKLOG, BURST, Backlog, Packet, Queue},
+    packet::{BACKLOG, BURST, Backlog, DropReason, Packet, Queue},
     tables::{CircuitId, PortId, RouteId},
-    telemetry::counters::DropReason,
     wire::ethernet::Retag,
-    worker::Shared,
 };
 
 /// How long frames wait for a port that takes nothing and stays up.

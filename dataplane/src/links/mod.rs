@@ -23,47 +23,18 @@ pub(crate) use watcher::{IDLE_AFTER, Watcher};
 
 use crate::{doorbell::Doorbell, tables::PortId, wire::lacp::state::SYNCHRONIZATION};
 
-pub const MOST_PORTS: usize = 64;
-
-/// What a port needs, beyond a carrier, to count as up.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Policy {
-    pub up_delay: Duration,
-    pub lacp: Option<lacp::Settings>,
-}
+#[doc(hidden)]
+pub use crate::tables::link_set::MAX_PORTS as MOST_PORTS;
+pub use crate::{
+    dpdk::settings::Policy,
+    tables::link_set::{LinkSet, MAX_PORTS},
+};
 
 /// Why a port counts as up or down.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Status {
     pub carrier: Carrier,
     pub lacp: Option<lacp::Status>,
-}
-
-/// Some of the ports: most often, those whose link is up.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct LinkSet(u64);
-
-impl LinkSet {
-    #[inline(always)]
-    pub fn is_up(self, port: PortId) -> bool {
-        self.contains(port)
-    }
-
-    #[inline(always)]
-    pub(crate) fn contains(self, port: PortId) -> bool {
-        self.0.wrapping_shr(port.0.into()) & 1 != 0
-    }
-
-    pub fn with(self, port: PortId, up: bool) -> Self {
-        let bit = 1u64.wrapping_shl(port.0.into());
-        Self(if up { self.0 | bit } else { self.0 & !bit })
-    }
-}
-
-impl FromIterator<PortId> for LinkSet {
-    fn from_iter<I: IntoIterator<Item = PortId>>(ports: I) -> Self {
-        ports.into_iter().fold(Self::default(), |set, port| set.with(port, true))
-    }
 }
 
 /// A `LinkSet` with one writer.
@@ -157,7 +128,7 @@ impl Links {
         const TIMEOUT: Duration = Duration::from_secs(2);
         let deadline = Instant::now() + TIMEOUT;
         let wait_for_each = |is_done: &dyn Fn(PortId) -> bool| {
-            let all = (0..MOST_PORTS as u8).map(PortId).filter(|&port| ports.contains(port));
+            let all = (0..MAX_PORTS as u8).map(PortId).filter(|&port| ports.contains(port));
             while !all.clone().all(is_done) && Instant::now() < deadline {
                 thread::sleep(Duration::from_millis(1));
             }

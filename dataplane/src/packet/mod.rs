@@ -1,6 +1,9 @@
 //! The seam between forwarding and its buffers: mbufs in the product, vectors in tests.
 
+pub(crate) mod drop_reason;
+
 use arrayvec::ArrayVec;
+pub(crate) use drop_reason::DropReason;
 
 /// The most packets taken from a queue in one round.
 pub const BURST: usize = 256;

@@ -7,16 +7,9 @@ use std::{
 };
 
 use super::{ServiceId, table::Table};
-use crate::wire::Mac;
+use crate::wire::resolution::Binding;
 
 const SHARDS: u16 = 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Binding {
-    pub mac: Mac,
-    /// The R flag of its neighbour advertisements.
-    pub router: bool,
-}
 
 /// How far the proxy may stand in for a binding's host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

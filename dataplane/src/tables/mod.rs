@@ -5,6 +5,7 @@
 mod bindings;
 mod choices;
 mod entries;
+pub(crate) mod link_set;
 mod macs;
 mod rcu;
 mod shard;
@@ -14,14 +15,17 @@ mod stress;
 mod table;
 mod writer;
 
-pub use bindings::{Binding, Trust};
+pub use bindings::Trust;
 pub(crate) use bindings::{Entry as BindingEntry, Key as BindingKey};
 pub(crate) use choices::Choices;
 pub use entries::*;
+pub(crate) use link_set::{LinkSet, MAX_PORTS};
 pub use macs::MacEntry;
 pub(crate) use macs::{Lookup, MacTable};
 pub use sid::Locator;
 pub use writer::Writer;
+
+pub use crate::wire::resolution::Binding;
 
 use std::time::Duration;
 

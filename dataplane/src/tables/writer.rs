@@ -9,13 +9,10 @@ use std::{
 use ipnet::Ipv6Net;
 
 use super::{macs::MacWriter, rcu::Publisher, table::Table, *};
-use crate::{
-    links::LinkSet,
-    wire::{
-        Mac,
-        ethernet::Tagging,
-        ipv6::{ETHERNET, Outer},
-    },
+use crate::wire::{
+    Mac,
+    ethernet::Tagging,
+    ipv6::{ETHERNET, Outer},
 };
 
 /// Changes are staged, and workers see them together at `publish`. A MAC may be seen sooner.

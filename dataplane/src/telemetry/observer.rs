@@ -1,7 +1,4 @@
 //! Copies of frames and their fates, for `trace` and `capture`.
-//!
-//! It watches the forwarder from outside, one packet at a time. So it costs one load a round while
-//! it is off, and what it reports is what really happened.
 
 use std::{
     net::Ipv6Addr,
@@ -12,16 +9,10 @@ use std::{
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 
-use super::counters::{Count, DropReason};
+use super::counters::Count;
 use crate::{
-    forward::{
-        Forwarder,
-        transmit::{Outbox, Sent},
-    },
-    links::MOST_PORTS,
-    packet::{Burst, Packet},
+    packet::DropReason,
     tables::{CircuitId, PortId},
-    wire::ipv6::Outer,
 };
 
 const LONGEST_FRAME: usize = 9400;
@@ -49,7 +40,7 @@ impl Watch {
         Self { port, forwarded: flags & 1 != 0, dropped: flags & 2 != 0, sent: flags & 4 != 0 }
     }
 
-    fn wants(self, is_outgoing: bool, drop: Option<DropReason>) -> bool {
+    pub(crate) fn wants(self, is_outgoing: bool, drop: Option<DropReason>) -> bool {
         match drop {
             Some(_) => self.dropped,
             None if is_outgoing => self.sent,
@@ -57,7 +48,7 @@ impl Watch {
         }
     }
 
-    fn covers(self, port: PortId) -> bool {
+    pub(crate) fn covers(self, port: PortId) -> bool {
         self.port.is_none_or(|only| only == port)
     }
 }
@@ -81,7 +72,7 @@ pub struct Record {
 }
 
 impl Record {
-    fn new(port: PortId, is_outgoing: bool, bytes: &[u8]) -> Self {
+    pub(crate) fn new(port: PortId, is_outgoing: bool, bytes: &[u8]) -> Self {
         let frame = bytes.iter().copied().take(LONGEST_FRAME).collect();
         Self {
             time: SystemTime::now(),
@@ -93,9 +84,6 @@ impl Record {
         }
     }
 }
-
-/// One for each outbox.
-type Marks = ArrayVec<usize, MOST_PORTS>;
 
 pub struct Observer {
     /// Zero while it is off.
@@ -127,39 +115,9 @@ impl Observer {
         Some(self.watch.load(Relaxed)).filter(|&bits| bits != 0).map(Watch::unpack)
     }
 
-    fn keep(&self, record: Record) {
+    pub(crate) fn keep(&self, record: Record) {
         if self.records.push(record).is_err() {
             self.missed.add(1);
-        }
-    }
-
-    /// Does what `Forwarder::burst` does.
-    #[cold]
-    pub(crate) fn burst<P: Packet>(
-        &self,
-        watch: Watch,
-        forwarder: &mut Forwarder<P>,
-        port: PortId,
-        burst: &mut Burst<P>,
-    ) {
-        if !watch.covers(port) {
-            return forwarder.burst(port, burst);
-        }
-        let counters = forwarder.counters;
-        let drops = || DropReason::ALL.iter().map(|&reason| counters.drops(reason).get());
-        for packet in burst.drain(..) {
-            let mut record = Record::new(port, false, packet.bytes());
-            let marks: Marks = forwarder.outboxes.iter().map(Outbox::mark).collect();
-            let before: ArrayVec<u64, { DropReason::ALL.len() }> = drops().collect();
-            forwarder.burst(port, &mut Burst::from_iter([packet]));
-
-            let risen = drops().zip(before).position(|(now, before)| now != before);
-            record.drop = risen.and_then(|index| DropReason::ALL.get(index).copied());
-            let exits = added(forwarder.outboxes, &marks).filter_map(exit);
-            record.exits.extend(exits.take(record.exits.capacity()));
-            if watch.wants(false, record.drop) {
-                self.keep(record);
-            }
         }
     }
 
@@ -184,21 +142,4 @@ impl Observer {
             frames.for_each(|frame| self.aside(port, true, frame, None));
         }
     }
-}
-
-fn added<'a, P: Packet>(
-    outboxes: &'a [Outbox<P>],
-    marks: &Marks,
-) -> impl Iterator<Item = (PortId, &'a [u8], Sent)> {
-    outboxes.iter().zip(marks).zip(0..).flat_map(|((outbox, &mark), port)| {
-        outbox.since(mark).map(move |(packet, sent)| (PortId(port), packet.bytes(), sent))
-    })
-}
-
-fn exit((port, frame, sent): (PortId, &[u8], Sent)) -> Option<Exit> {
-    Some(match sent {
-        Sent::Protected(id, _) | Sent::Rerouted(id) | Sent::Flooded(id) => Exit::Circuit(id),
-        Sent::Tunneled(_) => Exit::Tunnel(port, Outer::parse(frame).ok()?.0.destination()),
-        Sent::Local => Exit::Answer(port),
-    })
 }

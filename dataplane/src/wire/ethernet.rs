@@ -5,7 +5,7 @@ use std::hint::cold_path;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
 
 use super::Mac;
-use crate::{packet::Packet, telemetry::counters::DropReason};
+use crate::packet::{DropReason, Packet};
 
 pub(crate) const HEADER_LEN: usize = 14;
 pub(crate) const TAG_LEN: usize = 4;

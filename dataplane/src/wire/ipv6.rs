@@ -8,7 +8,7 @@ use zerocopy::{
 };
 
 use super::{Mac, ethernet, flow::FlowLabel, icmpv6::Problem};
-use crate::telemetry::counters::DropReason;
+use crate::packet::DropReason;
 
 pub const HEADER_LEN: usize = 40;
 pub const HOP_LIMIT: u8 = 64;

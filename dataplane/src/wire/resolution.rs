@@ -7,7 +7,14 @@ use super::{
     ipv6::{ICMPV6, Outer},
     nd,
 };
-use crate::tables::Binding;
+
+/// What ARP or neighbour discovery says about the owner of an IP address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Binding {
+    pub mac: Mac,
+    /// The R flag of its neighbour advertisements.
+    pub router: bool,
+}
 
 /// The address that the sender uses, or is about to use.
 #[derive(Clone, Copy)]

@@ -2,48 +2,29 @@
 
 use std::time::{Duration, Instant};
 
-use crossbeam_queue::ArrayQueue;
-
 use super::Shared;
 use crate::{
-    channel::mailbox::Outgoing,
+    channel::{lacp::SHARE, mailbox::Outgoing},
     forward::transmit::{self, Outbox, Queues, Sent},
-    links::MOST_PORTS,
-    packet::{Burst, Packet},
-    tables::PortId,
-    telemetry::counters::DropReason,
+    packet::{Burst, DropReason, Packet},
+    tables::{MAX_PORTS, PortId},
     wire::lacp::Pdu,
 };
 
-/// Each port has a share of the queue, so that one customer cannot crowd out another's LACPDUs.
-const SHARE: u8 = 16;
 const SHARE_RENEWED_AFTER: Duration = Duration::from_millis(100);
-
-/// The bounded queues between one worker and the link watcher.
-pub(crate) struct Exchange {
-    pub heard: ArrayQueue<(PortId, Pdu)>,
-    pub outgoing: ArrayQueue<Outgoing>,
-}
-
-impl Default for Exchange {
-    fn default() -> Self {
-        let room = MOST_PORTS * usize::from(SHARE);
-        Self { heard: ArrayQueue::new(room), outgoing: ArrayQueue::new(room) }
-    }
-}
 
 pub(crate) struct Relay<P> {
     /// By `PortId`. These go before the ports' other frames, so that congestion breaks no LAG.
     outboxes: Box<[Outbox<P>]>,
     has_backlog: bool,
     /// For each port, when its share was renewed and how much of it is used.
-    shares: [Option<(Instant, u8)>; MOST_PORTS],
+    shares: [Option<(Instant, u8)>; MAX_PORTS],
 }
 
 impl<P: Packet> Relay<P> {
     pub fn new(ports: usize) -> Self {
         let outboxes = (0..ports).map(|_| Outbox::new()).collect();
-        Self { outboxes, has_backlog: false, shares: [None; MOST_PORTS] }
+        Self { outboxes, has_backlog: false, shares: [None; MAX_PORTS] }
     }
 
     /// Takes the PDUs out of a burst, and all else too unless the port is collecting.

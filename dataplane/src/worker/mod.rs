@@ -1,28 +1,27 @@
 //! The poll loop: one queue of every port, run to completion in bursts.
 
-pub(crate) mod lacp_relay;
+mod lacp_relay;
+mod trace;
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::atomic::{AtomicBool, Ordering},
     thread,
     time::{Duration, Instant},
 };
 
+use lacp_relay::Relay;
+
+pub use crate::forward::Shared;
 use crate::{
-    channel::{mailbox::Mailbox, reporter::Reporter},
+    channel::reporter::Reporter,
     forward::{
         Doubts, Forwarder,
         transmit::{self, Outbox},
     },
-    links::{IDLE_AFTER, Links},
+    links::IDLE_AFTER,
     packet::{BURST, Burst, Queue},
     rate_limit::TokenBucket,
     tables::{PortId, Reader},
-    telemetry::counters::Counters,
-    worker::lacp_relay::Relay,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,14 +30,6 @@ pub enum Poll {
     Busy,
     /// Sleeps when idle, each time twice as long, up to 3 ms.
     Adaptive,
-}
-
-/// What a worker shares with other threads.
-#[derive(Clone)]
-pub struct Shared {
-    pub links: Arc<Links>,
-    pub counters: Arc<Counters>,
-    pub mailbox: Arc<Mailbox>,
 }
 
 pub struct Worker<Q: Queue> {
@@ -154,7 +145,7 @@ impl<Q: Queue> Worker<Q> {
                 forwarder.make_room();
                 match watch {
                     None => forwarder.burst(port, &mut burst),
-                    Some(watch) => mailbox.observer.burst(watch, &mut forwarder, port, &mut burst),
+                    Some(watch) => trace::burst(watch, &mut forwarder, port, &mut burst),
                 }
             }
         }

@@ -22,7 +22,7 @@ use sidestep_lab::Workload;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tester::{Tester, Trial};
 
-use super::run::Logging;
+use super::options::Logging;
 use crate::output;
 
 #[derive(clap::Args)]

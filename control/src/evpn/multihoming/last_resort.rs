@@ -11,7 +11,7 @@ use sidestep_dataplane::{links::LinkSet, tables::PortId};
 use super::segment::{Phase, SegmentState};
 use crate::{
     config::Segment,
-    daemon::mode::Stance,
+    event::Stance,
     evpn::{Engine, timers::Timer},
 };
 

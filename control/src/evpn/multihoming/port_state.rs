@@ -5,7 +5,7 @@ use sidestep_dataplane::tables::PortId;
 use super::segment::Phase;
 use crate::{
     config::{Mode, Role},
-    daemon::mode::Stance,
+    event::Stance,
     evpn::{Engine, timers::Timer},
 };
 

@@ -10,8 +10,8 @@ use super::election::{self, Candidate, PLAIN_MODULO};
 use crate::{
     bgp::route::{Attributes, DfElection, EsiLabel, MAX_ET, Nlri, Rd, RouteTarget},
     config::Segment,
-    daemon::mode::Stance,
     encap::srv6::Argument,
+    event::Stance,
     evpn::{
         Engine,
         rib::import::Topic,

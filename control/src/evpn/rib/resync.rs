@@ -6,9 +6,11 @@ use sidestep_dataplane::tables::PortId;
 
 use super::import::Topic;
 use crate::{
-    bgp::route::{Esi, MAX_ET, Nlri, Update},
+    bgp::{
+        route::{Esi, MAX_ET, Nlri, Update},
+        session::News,
+    },
     evpn::{Engine, Time, timers::Timer},
-    route_client::News,
 };
 
 impl Engine {

@@ -9,9 +9,9 @@ use crate::{
     bgp::{
         route::{Attributes, Layer2, Nlri, Update},
         samples,
+        session::News,
     },
     encap::srv6::Behavior,
-    route_client::News,
 };
 
 /// A route for `HOST` from a single-homed PE that is not in the network.

@@ -1,7 +1,7 @@
 //! Random networks under random events, which must always end in the same state.
 
 use super::{node::Node, *};
-use crate::{daemon::mode::Event, evpn::Time, route_client::News};
+use crate::{bgp::session::News, event::Event, evpn::Time};
 
 const SEGMENTS: [(bool, &str); 11] = [
     (true, "mode = 'all-active'"),

@@ -1,7 +1,7 @@
 //! Silent next hops, a customer that speaks no LACP, and link loss forwarding.
 
 use super::*;
-use crate::daemon::mode::{Event, Stance};
+use crate::event::{Event, Stance};
 
 const MODES: [&str; 3] = ["mode = 'all-active'", "mode = 'single-active'", "mode = 'port-active'"];
 
@@ -63,7 +63,7 @@ fn a_silent_pe_stays_while_it_cannot_tell_that_its_peer_lives_or_is_told_to() {
     let edit = |_, text: String| text.replace("asn = 65000", "asn = 65000, core_isolation = false");
     let mut told = Network::start(Spec { edit, ..Spec::new(3, 2, "") });
     let mut unsure = Network::start(Spec::new(3, 2, ""));
-    unsure.hear(1, crate::route_client::News::Lost(String::new()));
+    unsure.hear(1, crate::bgp::session::News::Lost(String::new()));
     for network in [&mut told, &mut unsure] {
         network.tell(1, Event::NextHops { are_silent: true });
         assert_settled_on(network, &[1, 2]);

@@ -11,9 +11,9 @@ use crate::{
     bgp::{
         route::{ArpNd, Attributes, Nlri, Update},
         samples,
+        session::News,
     },
-    daemon::mode::Event,
-    route_client::News,
+    event::Event,
 };
 
 const OLD: Mac = Mac([2, 0, 0, 0, 0, 0xa]);

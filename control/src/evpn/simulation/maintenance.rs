@@ -1,7 +1,7 @@
 //! Reloads, drains, the start-up hold and core isolation.
 
 use super::{failures::*, node::CORE, *};
-use crate::daemon::mode::{Event, Stance};
+use crate::event::{Event, Stance};
 
 #[test]
 fn a_reload_adds_and_removes_a_service_and_touches_no_other() {

@@ -13,10 +13,12 @@ use super::{
     node::{CORE, Node, Spec},
 };
 use crate::{
-    bgp::route::Nlri,
-    daemon::mode::Event,
+    bgp::{
+        route::Nlri,
+        session::{Batch, News},
+    },
+    event::Event,
     evpn::Time,
-    route_client::{Batch, News},
 };
 
 /// Where a frame came out, as PE and port.

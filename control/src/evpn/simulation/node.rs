@@ -15,12 +15,11 @@ use super::{
     memory::{Pool, Port, Wire},
 };
 use crate::{
-    bgp::route::Update,
+    bgp::{route::Update, session::Batch},
     config::{Config, tests::parse},
-    daemon::mode::Event,
+    event::Event,
     evpn::{Engine, Time},
     fib,
-    route_client::Batch,
 };
 
 pub const CORE: PortId = PortId(0);

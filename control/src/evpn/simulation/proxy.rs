@@ -7,7 +7,7 @@ use sidestep_dataplane::tables::Binding;
 use super::{mobility::sequence, remote::tamper, *};
 use crate::{
     bgp::route::{ArpNd, Attributes, Nlri},
-    daemon::mode::Event,
+    event::Event,
 };
 
 const PROXY: &str = "proxy_mac_ip = true\nproxy_age = '60s'";

@@ -4,10 +4,12 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use super::*;
 use crate::{
-    bgp::route::{Attributes, MAX_ET, Nlri},
+    bgp::{
+        route::{Attributes, MAX_ET, Nlri},
+        session::News,
+    },
     encap::srv6::{Behavior, Structure},
     fib::Change,
-    route_client::News,
 };
 
 /// Gives `to` a changed copy of the routes of `from` that are picked, or withdraws them.

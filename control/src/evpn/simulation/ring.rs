@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     bgp::route::{Nlri, Redundancy},
-    daemon::mode::Event,
+    event::Event,
 };
 
 const FAR: Mac = Mac([2, 0, 0, 0, 0, 3]);

@@ -6,7 +6,10 @@ use super::{
     remote::{is_per_es, tamper},
     *,
 };
-use crate::{bgp::route::Nlri, daemon::mode::Stance, route_client::News};
+use crate::{
+    bgp::{route::Nlri, session::News},
+    event::Stance,
+};
 
 fn lose_server(network: &mut Network) {
     network.is_frozen = true;

@@ -16,7 +16,7 @@ use super::proto::{
     AddPathStreamRequest, DeletePathRequest, Empty, Family, ListPathRequest, ListPathResponse,
     Path, WatchEventRequest, WatchEventResponse, watch_event_request,
 };
-use crate::route_client::{Address, driver::Lost};
+use crate::{config::route_client::Address, route_client::driver::Lost};
 
 pub(super) const EVPN: Family = Family { afi: 25, safi: 70 };
 

@@ -27,11 +27,9 @@ use super::{
     rib::{Rib, Source},
 };
 use crate::{
-    bgp::{Decoder, route::Nlri},
-    route_client::{
-        News, Settings,
-        driver::{Feed, Lost, MOST_ROUTES, Reporter},
-    },
+    bgp::{Decoder, route::Nlri, session::News},
+    config::route_client::Settings,
+    route_client::driver::{Feed, Lost, MOST_ROUTES, Reporter},
 };
 
 const END_OF_INIT: u32 = 2;

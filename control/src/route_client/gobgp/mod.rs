@@ -21,11 +21,11 @@ use self::{
     feed::Watch,
     sequences::Sequences,
 };
-use super::{
-    Settings,
-    driver::{Lost, MOST_ROUTES, Transport},
+use super::driver::{Lost, MOST_ROUTES, Transport};
+use crate::{
+    bgp::{Complaints, Decoder, Encoder, route::Update},
+    config::route_client::Settings,
 };
-use crate::bgp::{Complaints, Decoder, Encoder, route::Update};
 
 /// For each MAC/IP route in a request, 3.10 reads its whole table as it was before that request.
 /// So a small table is best filled at once. This many paths may be read for one request.

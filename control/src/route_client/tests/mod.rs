@@ -9,7 +9,6 @@ use nix::sys::signal::Signal;
 use sidestep_lab::{gobgpd_binary, rejoin_gobgp_mesh, start_gobgpd};
 
 use self::rig::{Rig, server};
-use super::Address;
 use crate::{
     bgp::{
         route::{Esi, Layer2, Nlri, RouteTarget},
@@ -18,6 +17,7 @@ use crate::{
             withdrawn,
         },
     },
+    config::route_client::Address,
     encap::srv6::Behavior,
 };
 

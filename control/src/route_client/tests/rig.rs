@@ -11,8 +11,10 @@ use crate::{
         Codepoints,
         route::{Attributes, Nlri, Update},
         samples,
+        session::{Batch, News},
     },
-    route_client::{Address, Batch, Client, Kind, News, Settings, driver::MOST_ROUTES},
+    config::route_client::{Address, Kind, Settings},
+    route_client::{Client, driver::MOST_ROUTES},
 };
 
 pub struct Rig {

@@ -26,7 +26,7 @@ use super::{
     hub::Hub,
     rib::{Rib, Role},
 };
-use crate::{api::proto, bgp::Complaints, config};
+use crate::{bgp::Complaints, config, proto::management as proto};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(16);

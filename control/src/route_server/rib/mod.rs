@@ -19,11 +19,11 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 
 use super::{
-    OPEN_GROUPS,
     attributes::Attributes,
     nlri::{Key, Nlri},
     selection,
 };
+use crate::proto::OPEN_GROUPS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Role {

@@ -3,15 +3,14 @@
 use super::Arrival;
 use crate::{
     forward::{Forwarder, Outcome},
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::{Circuit, Lookup, MacEntry, ServiceId},
-    telemetry::counters::DropReason,
     wire::{ethernet, flow::FlowLabel, ipv6::ETHERNET},
 };
 
 impl<'a, P: Packet> Forwarder<'a, P> {
     #[inline(always)]
-    pub(in crate::forward) fn end_dt2u_reroute(
+    pub(super) fn end_dt2u_reroute(
         &mut self,
         bridge: ServiceId,
         arg_fr2: u16,

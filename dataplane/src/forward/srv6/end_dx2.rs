@@ -3,15 +3,14 @@
 use super::Arrival;
 use crate::{
     forward::{Forwarder, Outcome},
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::CircuitId,
-    telemetry::counters::DropReason,
     wire::ipv6::ETHERNET,
 };
 
 impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
-    pub(in crate::forward) fn end_dx2_reroute(
+    pub(super) fn end_dx2_reroute(
         &mut self,
         circuit: CircuitId,
         arg_fr2: u16,

@@ -2,9 +2,8 @@
 
 use crate::{
     forward::{Forwarder, Outcome, transmit::Sent},
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::{Choices, DestinationId, NextHop, RouteId, Tunnel},
-    telemetry::counters::DropReason,
     wire::{
         flow::FlowLabel,
         ipv6::{self, Outer},

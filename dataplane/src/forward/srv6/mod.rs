@@ -11,9 +11,8 @@ use zerocopy::FromBytes;
 
 use super::{Forwarder, Outcome};
 use crate::{
-    packet::Packet,
+    packet::{DropReason, Packet},
     tables::{CorePort, Function, Lookup, PortId, Snapshot},
-    telemetry::counters::DropReason,
     wire::{
         ethernet,
         flow::FlowLabel,

@@ -6,24 +6,8 @@ mod tests;
 
 pub(crate) use machine::Machine;
 
-use crate::wire::{Mac, lacp::Participant};
-
-/// All but the port number are the same on the PEs that share a LAG.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Settings {
-    pub system_id: Mac,
-    pub system_priority: u16,
-    pub key: u16,
-    pub port_number: u16,
-    pub rate: Rate,
-}
-
-/// How often the partner is asked to send.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rate {
-    Fast,
-    Slow,
-}
+pub use crate::dpdk::settings::{LacpSettings as Settings, Rate};
+use crate::wire::lacp::Participant;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {

@@ -1,7 +1,10 @@
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::wire::lacp::{Pdu, state::*};
+use crate::wire::{
+    Mac,
+    lacp::{Pdu, state::*},
+};
 
 const ALONE: u8 = ACTIVITY | SHORT_TIMEOUT | AGGREGATION;
 const BUNDLED: u8 = ALONE | SYNCHRONIZATION | COLLECTING | DISTRIBUTING;

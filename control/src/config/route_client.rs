@@ -1,0 +1,44 @@
+//! How a PE reaches its route server: the checked form of `[route_server]`.
+
+use std::{
+    fmt,
+    net::{Ipv6Addr, SocketAddr},
+    path::PathBuf,
+};
+
+use tonic::transport::ClientTlsConfig;
+
+use crate::bgp::Codepoints;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    GoBgp,
+    Sidestep,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Address {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(out),
+            Self::Unix(path) => write!(out, "unix:{}", path.display()),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub kind: Kind,
+    pub address: Address,
+    pub tls: Option<ClientTlsConfig>,
+    /// This PE's, for the server to show.
+    pub name: String,
+    pub codepoints: Codepoints,
+    /// The next hop of this PE's routes, by which those of an earlier run are known.
+    pub own_address: Ipv6Addr,
+}

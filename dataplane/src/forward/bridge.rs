@@ -1,0 +1,110 @@
+//! Bridging: the MAC lookup for a customer's frame, storm control, and flooding.
+
+use super::{Forwarder, Outcome, transmit::Sent};
+use crate::{
+    packet::{DropReason, Packet},
+    tables::{Circuit, Gate, MacEntry, ServiceId, Tunnel},
+    wire::{ethernet, flow::FlowLabel},
+};
+
+impl<P: Packet> Forwarder<'_, P> {
+    #[inline(always)]
+    pub(super) fn switch(&mut self, from: &Circuit, frame: P) -> Outcome {
+        let (bridge, header) = (from.attachment.service, *ethernet::Header::of(frame.bytes())?);
+        if !header.source.is_station() {
+            return Err(DropReason::BadSourceMac);
+        }
+        if header.destination.is_link_local() {
+            return Err(DropReason::LinkLocal);
+        }
+        if self.tables.macs.get(bridge, header.source)
+            != Some(MacEntry::Local { circuit: from.id, watched: false })
+        {
+            self.reporter.source(from.id, header.source, self.now);
+        }
+        // Before the proxy, so that a flood of ARP requests is limited too.
+        if header.destination.is_group() {
+            self.control_storm(from)?;
+        }
+        if from.attachment.proxy_arp
+            && let Some(outcome) = self.proxy(from, &frame)
+        {
+            return outcome;
+        }
+        match self.tables.macs.get(bridge, header.destination) {
+            Some(MacEntry::Remote(destination)) if !self.paths(destination).is_empty() => {
+                self.send_to(destination, frame)
+            }
+            Some(MacEntry::Local { circuit, .. }) if circuit == from.id => {
+                Err(DropReason::SameCircuit)
+            }
+            Some(MacEntry::Local { circuit, .. }) => {
+                self.switch_locally(self.circuit(circuit)?, frame)
+            }
+            Some(MacEntry::Remote(_)) | None => {
+                if !header.destination.is_group() {
+                    self.control_storm(from)?;
+                }
+                self.flood(bridge, frame, self.paths(from.attachment.remote), |to| to.id != from.id)
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn control_storm(&mut self, from: &Circuit) -> Outcome {
+        let (interval, bucket) =
+            (self.tables.storm_intervals.get(from.id), self.storms.get_mut(usize::from(from.id)));
+        let is_allowed =
+            interval.zip(bucket).is_none_or(|(&interval, bucket)| bucket.take(interval, self.now));
+        if is_allowed { Ok(()) } else { Err(DropReason::Storm) }
+    }
+
+    /// Where the circuit would drop the frame, it goes to the segment's other PE, as a remote
+    /// PE's frame would.
+    #[inline(always)]
+    fn switch_locally(&mut self, to: &Circuit, frame: P) -> Outcome {
+        let is_closed =
+            if self.is_down(to) { to.backup.is_none() } else { to.gate == Gate::Blocked };
+        if is_closed && let Some(peer) = self.tables.peers.get(to.id) {
+            let flow = FlowLabel::of(frame.bytes());
+            return self.h_encaps_l2(peer, frame, flow);
+        }
+        self.deliver(to, frame, None)
+    }
+
+    /// Copies the frame to each tunnel, and to each `wanted` circuit that is up and not blocked.
+    /// A flooded frame is never rerouted: the peer has a copy of its own.
+    #[inline(never)]
+    pub(super) fn flood(
+        &mut self,
+        bridge: ServiceId,
+        frame: P,
+        tunnels: &[Tunnel],
+        wanted: impl Fn(&Circuit) -> bool,
+    ) -> Outcome {
+        if ethernet::Header::of(frame.bytes())?.destination.is_link_local() {
+            return Err(DropReason::LinkLocal);
+        }
+        self.make_room();
+        let copy = || frame.sibling(frame.bytes()).ok_or(DropReason::NoBuffer);
+        let mut copies = 0usize;
+
+        let (tables, counters) = (self.tables, self.counters);
+        let members = tables.bridges.get(bridge).into_iter().flat_map(|bridge| &bridge.circuits);
+        for circuit in members.filter_map(|&(_, id)| tables.circuits.get(id)) {
+            if circuit.gate == Gate::Open && !self.is_down(circuit) && wanted(circuit) {
+                copies += 1;
+                counters.settle(
+                    copy().and_then(|copy| self.transmit(circuit, copy, |id, _| Sent::Flooded(id))),
+                );
+            }
+        }
+        let flow = FlowLabel::of_any(frame.bytes());
+        for tunnel in tunnels {
+            copies += 1;
+            counters.settle(copy().and_then(|copy| self.h_encaps_l2(tunnel, copy, flow)));
+        }
+        counters.created.add(copies.checked_sub(1).ok_or(DropReason::NoFloodTarget)?);
+        Ok(())
+    }
+}

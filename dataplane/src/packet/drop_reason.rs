@@ -1,0 +1,56 @@
+//! Every reason for which a worker drops a frame, with the name that `show drops` prints.
+
+macro_rules! drop_reasons {
+    ($($variant:ident $name:literal $meaning:literal)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum DropReason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning,)* }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    Truncated "truncated" "shorter than its headers say"
+    Oversize "oversize" "longer than a packet buffer"
+    NotIpv6 "not_ipv6" "not IPv6, on a core port"
+    NotForUs "not_for_us" "for another MAC or IPv6 address, on a core port"
+    BadExtensionHeader "bad_extension_header" "extension headers malformed, misplaced or more than 8"
+    UnknownOption "unknown_option" "an IPv6 option that may not be skipped"
+    Fragment "fragment" "an IPv6 fragment"
+    SegmentsLeft "segments_left" "a routing header with segments left"
+    UpperLayer "upper_layer" "a payload that this address does not take"
+    BadIcmp "bad_icmp" "malformed ICMPv6, or a type that needs no answer"
+    UntrustedSource "untrusted_source" "for a SID, from outside sid_sources"
+    UnknownSid "unknown_sid" "in the locator, but no such function"
+    UnknownArgument "unknown_argument" "an argument that this function does not have"
+    BadLacp "bad_lacp" "a malformed LACPDU or marker, or one of too many"
+    NotBundled "not_bundled" "from a port on which LACP has not agreed"
+    NoCircuit "no_circuit" "no circuit takes this port and VLAN"
+    Blocked "blocked" "the circuit is blocked or shut down"
+    CircuitDown "circuit_down" "the circuit is down and has no backup"
+    RerouteTargetDown "reroute_target_down" "already rerouted, and this circuit is down too"
+    BadSourceMac "bad_source_mac" "a multicast or zero source MAC"
+    LinkLocal "link_local" "a control frame that stays on its link"
+    Storm "storm" "broadcast, multicast or unknown, beyond the circuit's storm_limit"
+    SameCircuit "same_circuit" "the destination is on the circuit that it came from"
+    NoFloodTarget "no_flood_target" "flooded, with nowhere to go"
+    NoRemote "no_remote" "no remote PE is known for it"
+    NoRoute "no_route" "no route to the SID has a live, resolved next hop"
+    Mtu "mtu" "longer than the outgoing port's MTU, or than its memif peer's buffers"
+    NoBuffer "no_buffer" "no packet buffer or headroom was free"
+    PortDown "port_down" "the port went down with the frame in its queue"
+    TxFull "tx_full" "the port did not take the frame in time"
+    NoNextHeader "no_next_header" "next header 59 at a SID, which older SRv6 code sends for Ethernet: it must be 143"
+}

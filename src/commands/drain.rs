@@ -1,0 +1,18 @@
+//! `sidestep drain`
+
+use sidestep_control::api::Action;
+
+use super::options::Target;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Even if a segment has no other PE
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn main(Arguments { force, target }: Arguments) -> anyhow::Result<()> {
+    target.act(Action::Drain { drained: true, force })
+}

@@ -1,0 +1,9 @@
+//! `sidestep undrain`
+
+use sidestep_control::api::Action;
+
+use super::options::Target;
+
+pub fn main(target: &Target) -> anyhow::Result<()> {
+    target.act(Action::Drain { drained: false, force: false })
+}
