@@ -15,7 +15,7 @@ use sidestep_control::api::{self, Subject};
 use sidestep_lab::{Process, Site, become_root, gobgpd_binary, null_pe, start_gobgp_mesh};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
-const PATIENCE: Duration = Duration::from_secs(300);
+const RUN_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Times MACs and services from PE to PE, through `sidestep route-server` and through GoBGP.
 #[derive(Parser)]
@@ -178,7 +178,7 @@ fn cpu_time(process: u32) -> Result<f64> {
 fn first_moment(mut holds: impl FnMut() -> Result<bool>) -> Result<Instant> {
     let start = Instant::now();
     while !holds()? {
-        ensure!(start.elapsed() < PATIENCE, "a run has taken more than {PATIENCE:?}");
+        ensure!(start.elapsed() < RUN_TIMEOUT, "a run has taken more than {RUN_TIMEOUT:?}");
         thread::sleep(Duration::from_millis(5));
     }
     Ok(Instant::now())

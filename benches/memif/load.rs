@@ -25,8 +25,8 @@ const SLICE: usize = 8 * SLOTS;
 /// The slices that make a turn.
 const SLICES: usize = 31;
 /// A slice counts if neither side waited longer for its CPU. The ring bridges such a wait.
-const LONGEST_WAIT: Duration = Duration::from_micros(20);
-const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_micros(20);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Load {
     input: Memif,
@@ -83,7 +83,7 @@ impl Load {
             if received - before >= SLICE {
                 return Ok((received - before) as f64 / time.as_secs_f64());
             }
-            ensure!(time < PATIENCE, "{} frames went in, and {received} came out", self.sent);
+            ensure!(time < TIMEOUT, "{} frames went in, and {received} came out", self.sent);
             // Each look at the ring takes a cache line away from the forwarder.
             (0..64).for_each(|_| std::hint::spin_loop());
         }
@@ -98,11 +98,11 @@ impl Load {
         let (mut rates, mut before, mut last_quiet) = (Vec::new(), waits()?, Instant::now());
         while rates.len() < SLICES {
             let (rate, after) = (self.slice()?, waits()?);
-            if after.iter().zip(before).all(|(&now, then)| now - then < LONGEST_WAIT) {
+            if after.iter().zip(before).all(|(&now, then)| now - then < MAX_WAIT) {
                 rates.push(rate);
                 last_quiet = Instant::now();
             }
-            ensure!(last_quiet.elapsed() < PATIENCE, "CPUs 0 and 1 are busy: stop other work");
+            ensure!(last_quiet.elapsed() < TIMEOUT, "CPUs 0 and 1 are busy: stop other work");
             before = after;
         }
         Ok(median(rates))
@@ -153,7 +153,7 @@ fn retry<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let start = Instant::now();
     loop {
         match attempt() {
-            Err(_) if start.elapsed() < PATIENCE => thread::sleep(Duration::from_millis(10)),
+            Err(_) if start.elapsed() < TIMEOUT => thread::sleep(Duration::from_millis(10)),
             outcome => return outcome,
         }
     }

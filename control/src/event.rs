@@ -9,7 +9,7 @@ use sidestep_dataplane::{
 };
 
 /// The most work of one kind in a turn, so that no kind starves another.
-pub(crate) const BATCH: usize = 4096;
+pub(crate) const MAX_BATCH: usize = 4096;
 
 /// Something that has happened on this PE.
 #[derive(Clone, Copy, Debug)]
@@ -28,23 +28,23 @@ pub(crate) enum Event {
         are_silent: bool,
     },
     /// A frame from this source.
-    Seen {
+    MacSeen {
         circuit: CircuitId,
         mac: Mac,
     },
     /// A rerouted frame has passed this blocked circuit.
     Bypassed(CircuitId),
-    Snooped {
+    BindingSnooped {
         circuit: CircuitId,
         ip: IpAddr,
         binding: Binding,
     },
-    Sighted(Sighting),
+    AddressSeen(Sighting),
     Ring(PortId, Notice),
     /// The operator's own notice of a topology change.
     Flush(PortId),
     /// The MACs learned on a port, and no more.
-    Forget(PortId),
+    ClearMacs(PortId),
     ReleaseDuplicates,
     Drain(bool),
     Shut {
@@ -57,14 +57,14 @@ impl Event {
     pub fn reported(message: Message) -> Option<Self> {
         let report = match message {
             Message::Report(report) => report,
-            Message::Sighting(sighting) => return Some(Self::Sighted(sighting)),
+            Message::Sighting(sighting) => return Some(Self::AddressSeen(sighting)),
             _ => return None,
         };
         match report {
-            Report::Source { circuit, mac } => Some(Self::Seen { circuit, mac }),
+            Report::Source { circuit, mac } => Some(Self::MacSeen { circuit, mac }),
             Report::Bypassed(circuit) => Some(Self::Bypassed(circuit)),
             Report::Binding { circuit, ip, binding } => {
-                Some(Self::Snooped { circuit, ip, binding })
+                Some(Self::BindingSnooped { circuit, ip, binding })
             }
             Report::Ring(port, notice) => Some(Self::Ring(port, notice)),
             Report::Neighbor { .. } => None,
@@ -74,12 +74,12 @@ impl Event {
 
 /// Whether a port should attract the customer's traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Stance {
+pub(crate) enum PortState {
     Active,
     /// A port-active PE that is not DF, or one that has had no routes yet.
     Standby,
     /// Drained, in the start-up hold, or leaving a customer without LACP to another PE.
-    Resting,
+    OutOfService,
     /// The customer's frames could go nowhere: the core is out of reach, or a VPWS's far end is down.
     Isolated,
 }

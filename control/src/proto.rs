@@ -14,7 +14,7 @@ pub mod routes {
 
 /// The size limit of one message of routes. It has room for a full message in which every route
 /// has attributes of the largest size.
-pub(crate) const LARGEST_MESSAGE: usize = 16 << 20;
+pub(crate) const MAX_MESSAGE: usize = 16 << 20;
 
 /// Routes with equal attributes are sent as one group. A MAC/IP route may join any of this many
 /// latest groups. Other routes always start a new group, because their order matters.

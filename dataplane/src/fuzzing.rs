@@ -20,7 +20,7 @@ pub fn lacp(frame: &[u8]) {
             assert!(Pdu::parse(&ours.frame(system_id)).is_some());
         }
         if let Pdu::Lacp { actor, partner } = pdu {
-            machine.hear(actor, partner, now);
+            machine.receive(actor, partner, now);
         }
     }
 }

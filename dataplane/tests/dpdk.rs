@@ -27,7 +27,7 @@ use sidestep_dataplane::{
 };
 
 /// The largest number of frames that any driver has been asked for in one call.
-static LARGEST_REQUEST: AtomicU16 = AtomicU16::new(0);
+static MAX_REQUEST: AtomicU16 = AtomicU16::new(0);
 
 /// DPDK calls this after each receive call, with what the driver was asked for.
 #[expect(unsafe_code)]
@@ -40,7 +40,7 @@ fn watch_requests(port: u16) {
         asked: u16,
         _: *mut c_void,
     ) -> u16 {
-        LARGEST_REQUEST.fetch_max(asked, Ordering::Relaxed);
+        MAX_REQUEST.fetch_max(asked, Ordering::Relaxed);
         received
     }
     // SAFETY: the port has a queue 0, and the callback touches no mbuf.
@@ -103,7 +103,7 @@ impl Bench {
     fn work(&mut self) {
         while self.worker.round(self.now) > 0 {}
         // The vector paths of i40e, ice and iavf corrupt their rings if they are asked for more.
-        assert_eq!(LARGEST_REQUEST.load(Ordering::Relaxed), 32);
+        assert_eq!(MAX_REQUEST.load(Ordering::Relaxed), 32);
     }
 
     fn take(&mut self, port: PortId) -> Vec<Frame> {

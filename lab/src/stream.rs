@@ -17,7 +17,7 @@ use serde::Serialize;
 use crate::{Capture, Frame, Host, Tap, wait_until};
 
 /// A stream ends by itself after this many frames.
-const MOST_FRAMES: u32 = 5_000_000;
+const MAX_FRAMES: u32 = 5_000_000;
 
 /// What the end of a frame says of it, under any tags and tunnels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -194,13 +194,13 @@ impl Drop for Stream {
 
 fn send(traffic: Traffic, tap: &Tap, progress: &Progress) -> Result<()> {
     /// After a longer pause the schedule slips: catching up would be a burst above the rate.
-    const MOST_BEHIND: Duration = Duration::from_micros(500);
+    const MAX_BEHIND: Duration = Duration::from_micros(500);
     let (interval, mut due) = (Duration::from_secs(1) / traffic.rate, Instant::now());
-    for number in (0..MOST_FRAMES).take_while(|_| !progress.stop.load(Relaxed)) {
+    for number in (0..MAX_FRAMES).take_while(|_| !progress.stop.load(Relaxed)) {
         thread::sleep(due.saturating_duration_since(Instant::now()));
         tap.send(&traffic.frame(number)?)?;
         progress.sent.store(number + 1, Relaxed);
-        due = (due + interval).max(Instant::now() - MOST_BEHIND);
+        due = (due + interval).max(Instant::now() - MAX_BEHIND);
     }
     Ok(())
 }

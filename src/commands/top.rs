@@ -18,7 +18,7 @@ use super::options::Target;
 use crate::output;
 
 /// Of a table, so that thousands of rerouting circuits fit a screen.
-const MOST_ROWS: usize = 12;
+const MAX_ROWS: usize = 12;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -105,7 +105,7 @@ fn sample(socket: &Path) -> Result<(Instant, Vec<Vec<Value>>)> {
 }
 
 fn draw((title, rows): (&str, Vec<Value>)) -> String {
-    let (shown, rest) = rows.split_at(rows.len().min(MOST_ROWS));
+    let (shown, rest) = rows.split_at(rows.len().min(MAX_ROWS));
     let more = if rest.is_empty() { String::new() } else { format!("and {} more\n", rest.len()) };
     format!("{title}:\n{}\n{more}", output::aligned(shown))
 }

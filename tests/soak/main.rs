@@ -17,7 +17,7 @@ use sidestep_lab::{Mode, Plan, RouteServer, Service, Stream, Triangle, wait_unti
 const LOST_AT_A_CUT: u64 = 5;
 /// Those of 1.5 s, in which no PE can count what is sent to a dead one.
 const LOST_ON_A_DEAD_WIRE: u64 = 7500;
-const MOST_GROWTH_KB: u64 = 8000;
+const MAX_GROWTH_KB: u64 = 8000;
 
 /// Runs three PEs under traffic and a seeded mix of faults.
 #[derive(Parser)]
@@ -95,7 +95,7 @@ fn main() -> Result<()> {
     );
     let growth =
         peaks.last().zip(peaks.first()).map_or(0, |(last, &first)| last.saturating_sub(first));
-    ensure!(growth <= MOST_GROWTH_KB, "the memory has grown by {growth} kB");
+    ensure!(growth <= MAX_GROWTH_KB, "the memory has grown by {growth} kB");
     Ok(())
 }
 

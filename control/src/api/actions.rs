@@ -55,7 +55,7 @@ pub(super) fn clear(pe: &mut dyn ManagedPe, request: ClearRequest) -> Outcome {
         pe.clear_counters();
     }
     if request.macs {
-        pe.view().config.clone().ports.iter().for_each(|port| pe.handle(Event::Forget(port.id)));
+        pe.view().config.clone().ports.iter().for_each(|port| pe.handle(Event::ClearMacs(port.id)));
     }
     if request.duplicates {
         pe.handle(Event::ReleaseDuplicates);

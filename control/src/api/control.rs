@@ -10,7 +10,7 @@ use crate::{
     event::Event,
     evpn::{Engine, bridge::learning::Learning},
     route_client::Client,
-    underlay::next_hops::Neighbors,
+    underlay::next_hops::NextHops,
 };
 
 /// What the API may do to a running PE. The daemon implements it.
@@ -36,7 +36,7 @@ pub(crate) struct View<'a> {
     pub config: &'a Arc<Config>,
     pub runtime: &'a Runtime,
     pub writer: &'a Writer,
-    pub neighbors: &'a Neighbors,
+    pub next_hops: &'a NextHops,
     pub learning: &'a Learning,
     /// `None` in static mode.
     pub engine: Option<&'a Engine>,

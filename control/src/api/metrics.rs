@@ -11,8 +11,8 @@ use tokio::{net::TcpListener, sync::Semaphore};
 use super::{Control, View, routes, show};
 use crate::{Error, proto::management as proto};
 
-const MOST_CLIENTS: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_CLIENTS: usize = 16;
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Must be called within the runtime.
 pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
@@ -28,7 +28,7 @@ pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
 }
 
 pub(crate) async fn serve(listener: TcpListener, control: Control) {
-    let clients = Arc::new(Semaphore::new(MOST_CLIENTS));
+    let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
     while let Ok(permit) = clients.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -40,7 +40,7 @@ pub(crate) async fn serve(listener: TcpListener, control: Control) {
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .serve_connection(TokioIo::new(stream), service);
-            let _ = tokio::time::timeout(PATIENCE, connection).await;
+            let _ = tokio::time::timeout(CLIENT_TIMEOUT, connection).await;
             drop(permit);
         });
     }

@@ -42,13 +42,15 @@ impl Service {
 
     /// Waits for what an action has set off. `late` is the error if that does not end.
     async fn until(&self, has_ended: fn(&View) -> bool, late: &str) -> Result<(), Status> {
-        const PATIENCE: Duration = Duration::from_secs(20);
+        const ACTION_TIMEOUT: Duration = Duration::from_secs(20);
         let ended = async {
             while self.0.read(has_ended).await == Some(false) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
-        tokio::time::timeout(PATIENCE, ended).await.map_err(|_| Status::failed_precondition(late))
+        tokio::time::timeout(ACTION_TIMEOUT, ended)
+            .await
+            .map_err(|_| Status::failed_precondition(late))
     }
 
     /// Answers once the change is in the workers' tables.

@@ -204,18 +204,18 @@ pub(super) fn buffers(pe: &View) -> Vec<proto::BufferPool> {
 
 pub(super) fn segments(pe: &View) -> Vec<proto::Segment> {
     let row = |circuit: &Circuit| {
-        let (segment, standing) = (pe.config.segment_of(circuit)?, pe.engine?.standing(circuit)?);
-        let candidates: Vec<String> = standing.ranking.iter().map(ToString::to_string).collect();
+        let (segment, status) = (pe.config.segment_of(circuit)?, pe.engine?.df_status(circuit)?);
+        let candidates: Vec<String> = status.ranking.iter().map(ToString::to_string).collect();
         Some(proto::Segment {
             esi: segment.esi.to_string(),
             mode: segment.mode.name().into(),
             circuit: circuit.name.clone(),
             evi: pe.config.service(circuit.attachment.service)?.evi,
-            role: standing.role.into(),
+            role: status.role.into(),
             df: candidates.first().cloned(),
             bdf: candidates.get(1).cloned(),
             candidates,
-            reason: standing.reason,
+            reason: status.reason,
         })
     };
     pe.config.circuits.iter().filter_map(row).collect()
@@ -277,7 +277,7 @@ pub(super) fn neighbors(pe: &View) -> impl Iterator<Item = proto::Neighbor> + us
 
 pub(super) fn next_hops(pe: &View) -> Vec<proto::NextHop> {
     let row = |route: &Route| {
-        let mac = pe.neighbors.mac((route.port, route.via));
+        let mac = pe.next_hops.mac((route.port, route.via));
         let state = match mac {
             _ if !pe.runtime.links.get().is_up(route.port) => "link-down",
             Some(_) => "up",

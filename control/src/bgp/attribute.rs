@@ -84,7 +84,7 @@ fn without_next_hop(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Why the routes must be treated as withdrawn, if they must.
-pub(crate) fn condemnation(decoded: &RevisedAttributeDecode) -> Option<String> {
+pub(crate) fn withdrawal_reason(decoded: &RevisedAttributeDecode) -> Option<String> {
     let mut faults = decoded.malformed.iter();
     let fault = faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard)?;
     Some(format!("attribute {} is malformed: {}", fault.type_code, fault.error))

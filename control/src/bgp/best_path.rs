@@ -39,7 +39,7 @@ impl Rules {
 
 /// What the steps look at.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Merits {
+pub(crate) struct Criteria {
     pub is_default_gateway: bool,
     pub mobility: Mobility,
     pub has_layer2_attributes: bool,
@@ -47,8 +47,8 @@ pub(crate) struct Merits {
 }
 
 impl Attributes {
-    pub fn merits(&self) -> Merits {
-        Merits {
+    pub fn criteria(&self) -> Criteria {
+        Criteria {
             is_default_gateway: self.is_default_gateway,
             mobility: self.mobility(),
             has_layer2_attributes: self.layer2.is_some(),
@@ -58,10 +58,14 @@ impl Attributes {
 }
 
 /// Leaves the candidates that tie in all steps. The caller breaks that tie.
-pub(crate) fn keep_best<T>(rules: Rules, all: &mut Candidates<T>, merits: impl Fn(&T) -> Merits) {
+pub(crate) fn keep_best<T>(
+    rules: Rules,
+    all: &mut Candidates<T>,
+    criteria: impl Fn(&T) -> Criteria,
+) {
     if all.len() > 1 {
-        keep_best_by_evpn(rules, all, &merits);
-        keep_best_by_bgp(all, |it| merits(it).preference);
+        keep_best_by_evpn(rules, all, &criteria);
+        keep_best_by_bgp(all, |it| criteria(it).preference);
     }
 }
 
@@ -69,22 +73,22 @@ pub(crate) fn keep_best<T>(rules: Rules, all: &mut Candidates<T>, merits: impl F
 pub(crate) fn keep_best_by_evpn<T>(
     rules: Rules,
     all: &mut Candidates<T>,
-    merits: impl Fn(&T) -> Merits,
+    criteria: impl Fn(&T) -> Criteria,
 ) {
     match rules {
         Rules::MacIp => {
             // Step 1. A gateway's MAC Mobility community was ignored when its route was decoded.
             // Step 2 is void, since this PE is no gateway.
-            keep_highest(all, |it| merits(it).is_default_gateway);
+            keep_highest(all, |it| criteria(it).is_default_gateway);
             // Step 3.
-            keep_highest(all, |it| merits(it).mobility.sticky);
+            keep_highest(all, |it| criteria(it).mobility.sticky);
         }
-        Rules::MultihomedPerEvi => keep_highest(all, |it| merits(it).has_layer2_attributes),
+        Rules::MultihomedPerEvi => keep_highest(all, |it| criteria(it).has_layer2_attributes),
         Rules::SingleHomedPerEvi => {}
         Rules::Other => return,
     }
     // Step 4.
-    keep_latest(all, |it| merits(it).mobility.sequence);
+    keep_latest(all, |it| criteria(it).mobility.sequence);
 }
 
 /// Step 5, then RFC 4271 §9.1.2.2 a to c.
@@ -134,13 +138,13 @@ pub(crate) fn read_preference(attributes: &[PathAttribute]) -> Preference {
 mod tests {
     use super::*;
 
-    fn with(edit: impl FnOnce(&mut Merits)) -> Merits {
-        let mut merits = Merits::default();
-        edit(&mut merits);
-        merits
+    fn with(edit: impl FnOnce(&mut Criteria)) -> Criteria {
+        let mut criteria = Criteria::default();
+        edit(&mut criteria);
+        criteria
     }
 
-    fn best(rules: Rules, all: &[Merits]) -> Vec<Merits> {
+    fn best(rules: Rules, all: &[Criteria]) -> Vec<Criteria> {
         let mut candidates = Candidates::from(all);
         keep_best(rules, &mut candidates, |&it| it);
         candidates.into_vec()
@@ -148,7 +152,7 @@ mod tests {
 
     #[test]
     fn each_step_for_a_mac_outweighs_all_that_follow_it() {
-        let steps: [fn(&mut Merits, bool); 7] = [
+        let steps: [fn(&mut Criteria, bool); 7] = [
             |it, wins| it.is_default_gateway = wins,
             |it, wins| it.mobility.sticky = wins,
             |it, wins| it.mobility.sequence = if wins { 5 } else { 4 },
@@ -159,9 +163,9 @@ mod tests {
         ];
         for first in 0..steps.len() {
             let [winner, loser] = [true, false].map(|wins| {
-                with(|merits| {
-                    steps[first](merits, wins);
-                    steps[first + 1..].iter().for_each(|step| step(merits, !wins));
+                with(|criteria| {
+                    steps[first](criteria, wins);
+                    steps[first + 1..].iter().for_each(|step| step(criteria, !wins));
                 })
             });
             assert_eq!(best(Rules::MacIp, &[winner, loser]), [winner], "step {first}");

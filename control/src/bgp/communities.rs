@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::{
-    best_path::Merits,
+    best_path::Criteria,
     nlri::{IMPLICIT_NULL, Kind},
     route::{
         Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Preference,
@@ -92,8 +92,8 @@ pub(super) fn decode(
 }
 
 /// For the route server, which decodes no more of a route than it needs to rank it.
-pub(crate) fn merits(communities: &[[u8; 8]], preference: Preference) -> Merits {
-    Merits {
+pub(crate) fn criteria(communities: &[[u8; 8]], preference: Preference) -> Criteria {
+    Criteria {
         is_default_gateway: is_default_gateway(communities),
         mobility: mobility(communities).unwrap_or_default(),
         has_layer2_attributes: all(communities, LAYER2).next().is_some(),

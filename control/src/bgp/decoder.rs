@@ -5,7 +5,7 @@ use std::{collections::HashMap, net::IpAddr, sync::Arc};
 use rustbgpd_wire::{PathAttribute, PmsiTunnelType};
 
 use super::{
-    Codepoints, Complaints, REMEMBERED,
+    Codepoints, LimitedLog, MAX_CACHED,
     attribute::{self, PREFIX_SID},
     best_path, communities,
     nlri::{self, Kind, Received},
@@ -37,18 +37,18 @@ pub(crate) struct Decoder {
     codepoints: Codepoints,
     outcomes: HashMap<Box<[u8]>, HashMap<Context, Outcome>>,
     remembered: usize,
-    complaints: Complaints,
+    warnings: LimitedLog,
 }
 
 impl Decoder {
     pub fn new(codepoints: Codepoints) -> Self {
-        let complaints = Complaints::default();
-        Self { codepoints, outcomes: HashMap::new(), remembered: 0, complaints }
+        let warnings = LimitedLog::default();
+        Self { codepoints, outcomes: HashMap::new(), remembered: 0, warnings }
     }
 
     /// The NLRIs that can be read. The others have no key to withdraw, and are only logged.
     pub fn nlris(&mut self, bytes: &[u8]) -> Vec<Received> {
-        let mut skip = |error| self.complaints.log(format_args!("a route is ignored: {error}"));
+        let mut skip = |error| self.warnings.warn(format_args!("a route is ignored: {error}"));
         nlri::decode(bytes).filter_map(|nlri| nlri.map_err(&mut skip).ok()).collect()
     }
 
@@ -59,15 +59,15 @@ impl Decoder {
         match self.outcome(received, next_hop, attributes) {
             Ok(Usable { attributes, discarded }) => {
                 if let Some(reason) = discarded {
-                    self.complaints.log(format_args!(
+                    self.warnings.warn(format_args!(
                         "the Reroute SID of {nlri} from {next_hop} is discarded: {reason}"
                     ));
                 }
                 (nlri, Some(attributes))
             }
             Err(reason) => {
-                self.complaints
-                    .log(format_args!("{nlri} from {next_hop} is treated as withdrawn: {reason}"));
+                self.warnings
+                    .warn(format_args!("{nlri} from {next_hop} is treated as withdrawn: {reason}"));
                 (nlri, None)
             }
         }
@@ -93,7 +93,7 @@ impl Decoder {
         if let Some(outcome) = self.outcomes.get(bytes).and_then(|known| known.get(&context)) {
             return outcome.clone();
         }
-        if self.remembered == REMEMBERED {
+        if self.remembered == MAX_CACHED {
             self.outcomes.clear();
             self.remembered = 0;
         }
@@ -148,5 +148,5 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
 /// The attributes that RFC 7606 keeps, unless it condemns the route.
 fn checked(bytes: &[u8]) -> Result<Vec<PathAttribute>, String> {
     let decoded = attribute::decode(bytes).map_err(|error| error.to_string())?;
-    attribute::condemnation(&decoded).map_or(Ok(decoded.attributes), Err)
+    attribute::withdrawal_reason(&decoded).map_or(Ok(decoded.attributes), Err)
 }

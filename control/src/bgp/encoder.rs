@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rustbgpd_wire::{MAX_MESSAGE_LEN, Origin, PmsiTunnel};
 
 use super::{
-    Codepoints, REMEMBERED,
+    Codepoints, MAX_CACHED,
     attribute::{EXTENDED_COMMUNITIES, ORIGIN, PMSI_TUNNEL, PREFIX_SID, frame},
     communities,
     nlri::Kind,
@@ -42,7 +42,7 @@ impl Encoder {
         if let Some((_, encoded)) = self.encoded.get(&key) {
             return Ok(encoded.clone());
         }
-        if self.encoded.len() == REMEMBERED {
+        if self.encoded.len() == MAX_CACHED {
             self.encoded.clear();
         }
         let encoded = encode(attributes, kind, self.codepoints)?;

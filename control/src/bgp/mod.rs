@@ -3,9 +3,9 @@
 pub(crate) mod attribute;
 pub(crate) mod best_path;
 pub(crate) mod communities;
-mod complaints;
 mod decoder;
 mod encoder;
+mod limited_log;
 pub(crate) mod nlri;
 pub(crate) mod route;
 #[cfg(test)]
@@ -15,12 +15,12 @@ pub(crate) mod sid;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use complaints::Complaints;
 pub(crate) use decoder::{Decoder, is_usable};
 pub(crate) use encoder::Encoder;
+pub(crate) use limited_log::LimitedLog;
 
 /// How many sets of attributes a decoder or an encoder remembers before it starts afresh.
-const REMEMBERED: usize = 4096;
+const MAX_CACHED: usize = 4096;
 
 /// The endpoint behaviours of the Reroute SIDs, to which IANA has assigned no numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ pub(crate) struct Batch {
 
 /// What the client tells the engine.
 #[derive(Debug)]
-pub(crate) enum News {
+pub(crate) enum SessionEvent {
     /// A new connection. The server's whole table follows, and then `Synced`.
     Connected,
     /// In order. A route that is unusable comes as a withdrawal.

@@ -85,7 +85,7 @@ pub(super) struct Port {
     pub mtu: Option<Spanned<Number<u16, 576, 9216>>>,
     pub up_delay: Option<Time>,
     pub flow_control: Option<Flag>,
-    pub lacp: Option<Spanned<super::lacp::Written>>,
+    pub lacp: Option<Spanned<super::lacp::FlagOrTable>>,
 }
 
 #[derive(Deserialize)]

@@ -15,7 +15,7 @@ use super::{
 use crate::bgp::route::{Rd, RouteTarget};
 
 /// So that they fit an UPDATE.
-const MOST_ROUTE_TARGETS: usize = 64;
+const MAX_ROUTE_TARGETS: usize = 64;
 
 /// A service as EVPN knows it.
 #[derive(Debug)]
@@ -107,8 +107,8 @@ fn instance(
     };
     let route_targets = match route_targets {
         Some(written) => {
-            let fits = (1..=MOST_ROUTE_TARGETS).contains(&written.as_ref().len());
-            require!(fits, written, "list from 1 to {MOST_ROUTE_TARGETS} route targets");
+            let fits = (1..=MAX_ROUTE_TARGETS).contains(&written.as_ref().len());
+            require!(fits, written, "list from 1 to {MAX_ROUTE_TARGETS} route targets");
             written.as_ref().iter().map(|target| target.0).collect()
         }
         None => [derived(evpn.asn, evi, "route_targets")?].into(),

@@ -29,9 +29,9 @@ struct Keys {
 }
 
 /// A flag or a table.
-pub(super) struct Written(Option<Keys>);
+pub(super) struct FlagOrTable(Option<Keys>);
 
-impl<'de> Deserialize<'de> for Written {
+impl<'de> Deserialize<'de> for FlagOrTable {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         struct Visitor;
 
@@ -60,7 +60,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
     for (written, port) in file.port.iter().zip(&config.ports) {
         let mut policy = Policy { up_delay: time(&written.up_delay, 0), lacp: None };
         if let Some(at) = &written.lacp
-            && let Written(Some(keys)) = at.as_ref()
+            && let FlagOrTable(Some(keys)) = at.as_ref()
         {
             require!(port.role == Role::Access, at, "only an access port runs LACP");
             let ours = settings(keys, port, config);

@@ -30,7 +30,7 @@ use std::{
 pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
 use ipnet::Ipv6Net;
-pub(crate) use route_server::{Neighbor, ServerConfig};
+pub(crate) use route_server::{BgpPeerConfig, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     tables::{Attachment, CircuitId, DestinationId, Gate, Locator, PortId, ServiceId},
@@ -247,7 +247,7 @@ impl Config {
     }
 
     /// Why frames cannot be sent to a SID, if they cannot.
-    pub(crate) fn objection_to(&self, sid: Ipv6Addr) -> Option<String> {
+    pub(crate) fn why_unreachable(&self, sid: Ipv6Addr) -> Option<String> {
         if self.node.locator.contains(&sid.octets()) {
             return Some(format!("{sid} is in this node's own locator: use a SID of another PE"));
         }

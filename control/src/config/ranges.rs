@@ -5,13 +5,13 @@ use toml::Spanned;
 
 use super::{
     file,
-    services::MOST_SERVICES,
+    services::MAX_SERVICES,
     source::{Fault, refuse_keys, require, span},
     values::Number,
 };
 
 /// In list entries. A short file could otherwise fill the memory before any limit is checked.
-const MOST_COPIED: usize = 8_000_000;
+const MAX_COPIED: usize = 8_000_000;
 const NOT_FOR_A_RANGE: &str =
     "would be the same for each service of the range: remove it, or write the services singly";
 
@@ -93,7 +93,7 @@ fn vlan_step(circuit: &mut file::Circuit) -> Option<Step<'_>> {
 
 /// Replaces each service that has ranges by one for each step through them.
 pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
-    let mut room = MOST_COPIED;
+    let mut room = MAX_COPIED;
     file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
     file.vpws.iter().try_for_each(|vpws| check_vpws(vpws, &mut room))?;
     expand_each(&mut file.bridge, |bridge| {
@@ -149,7 +149,7 @@ fn size(circuit: &file::Circuit) -> usize {
 
 fn reserve(room: &mut usize, at: &file::Evi, copies: u32, size: usize) -> Result<(), Fault> {
     // Too many services have a message of their own.
-    let needed = size * MOST_SERVICES.min(copies as usize);
+    let needed = size * MAX_SERVICES.min(copies as usize);
     require!(needed <= *room, at, "the ranges repeat too many circuits, MACs and SIDs");
     *room -= needed;
     Ok(())
@@ -171,10 +171,10 @@ fn expand_each<T: Clone>(
                 return Err(Fault::within(span, message));
             }
             steps = steps.max(more);
-            if services.len() + steps as usize >= MOST_SERVICES {
+            if services.len() + steps as usize >= MAX_SERVICES {
                 return Err(Fault::within(
                     span,
-                    format!("a node has at most {MOST_SERVICES} services"),
+                    format!("a node has at most {MAX_SERVICES} services"),
                 ));
             }
         }

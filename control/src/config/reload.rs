@@ -7,19 +7,19 @@ use sidestep_dataplane::tables::{CircuitId, ServiceId};
 use super::{
     Circuit, Config, Service, Slots, count,
     route_client::Settings,
-    services::{MOST_CIRCUITS, MOST_SERVICES},
+    services::{MAX_CIRCUITS, MAX_SERVICES},
 };
 
 impl Config {
     /// Gives the services and circuits that stay their old IDs, which the MAC table and the
     /// counters hold. New ones get IDs that the running config does not use.
-    pub(crate) fn succeeding(mut self, running: &Self) -> Result<Self, String> {
+    pub(crate) fn inheriting_ids_of(mut self, running: &Self) -> Result<Self, String> {
         if let Some(part) = self.needs_restart(running) {
             return Err(format!("{part} has changed, which needs a restart"));
         }
         let too_many = || "the old and the new services are too many together: restart".to_owned();
-        let mut unused_services = unused(&running.services, MOST_SERVICES).map(ServiceId);
-        let mut unused_circuits = unused(&running.circuits, MOST_CIRCUITS).map(CircuitId);
+        let mut unused_services = unused(&running.services, MAX_SERVICES).map(ServiceId);
+        let mut unused_circuits = unused(&running.circuits, MAX_CIRCUITS).map(CircuitId);
         let services: HashMap<_, _> =
             running.services.iter().map(|it| (running.identity(it), it.id)).collect();
         let circuits: HashMap<_, _> = running

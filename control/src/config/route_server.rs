@@ -75,11 +75,11 @@ pub(crate) struct ServerConfig {
     pub(crate) cluster_id: Ipv4Addr,
     pub(crate) hold_seconds: u16,
     pub(crate) send_hold_time: Option<Duration>,
-    pub(crate) neighbors: Vec<Neighbor>,
+    pub(crate) neighbors: Vec<BgpPeerConfig>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Neighbor {
+pub(crate) struct BgpPeerConfig {
     pub address: IpAddr,
     pub port: u16,
     pub local_address: Option<IpAddr>,
@@ -132,7 +132,7 @@ impl ServerConfig {
         }
         let hold_seconds = hold_seconds(&file.bgp)?;
         let bgp_listen = file.bgp.listen.map(|listen| listen.0);
-        let mut neighbors = Vec::<Neighbor>::new();
+        let mut neighbors = Vec::<BgpPeerConfig>::new();
         for written in &file.bgp.neighbor {
             let neighbor = neighbor(written, bgp_listen)?;
             let is_new = neighbors.iter().all(|other| other.address != neighbor.address);
@@ -215,7 +215,7 @@ fn send_hold_time(bgp: &BgpTable, hold_seconds: u16) -> Result<Option<Duration>,
     Ok(time)
 }
 
-fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<Neighbor, Fault> {
+fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<BgpPeerConfig, Fault> {
     let (at, address) = (&written.address, written.address.as_ref().0);
     let is_alike = |other: &IpAddr| other.is_ipv4() == address.is_ipv4();
     let listen = listen.map(|listen| listen.ip());
@@ -234,7 +234,7 @@ fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<Neigh
         require!(fits, password, "a TCP MD5 password has 1 to 80 bytes");
     }
     let local_address = written.local_address.as_ref().map(|local| local.as_ref().0);
-    Ok(Neighbor {
+    Ok(BgpPeerConfig {
         address,
         port: written.port.as_ref().map_or(179, |port| port.as_ref().0),
         local_address: local_address.or(listen.filter(|it| is_alike(it) && !it.is_unspecified())),

@@ -27,9 +27,9 @@ use super::{
     values::Text,
 };
 
-pub(super) const MOST_SERVICES: usize = 32_000;
-pub(super) const MOST_CIRCUITS: usize = 65_000;
-const MOST_FLOOD_SIDS: usize = 500;
+pub(super) const MAX_SERVICES: usize = 32_000;
+pub(super) const MAX_CIRCUITS: usize = 65_000;
+const MAX_FLOOD_SIDS: usize = 500;
 
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let node = &config.node;
@@ -183,7 +183,7 @@ impl Checker<'_> {
 
     fn owner(&self, kind: ServiceKind, evi: &file::Evi) -> Result<Owner, Fault> {
         let count = self.config.services.end();
-        require!(count < MOST_SERVICES, evi, "a node has at most {MOST_SERVICES} services");
+        require!(count < MAX_SERVICES, evi, "a node has at most {MAX_SERVICES} services");
         let (evi, span) = (evi.as_ref().0, evi.span());
         let name = format!("{} {evi}", if kind == ServiceKind::Bridge { "bridge" } else { "VPWS" });
         Ok(Owner {
@@ -226,11 +226,7 @@ impl Checker<'_> {
         remote_sids: Vec<Ipv6Addr>,
     ) -> Result<CircuitId, Fault> {
         let count = self.config.circuits.end();
-        require!(
-            count < MOST_CIRCUITS,
-            &circuit.port,
-            "a node has at most {MOST_CIRCUITS} circuits"
-        );
+        require!(count < MAX_CIRCUITS, &circuit.port, "a node has at most {MAX_CIRCUITS} circuits");
         let id = CircuitId(count as u16);
         let port = port_named(&self.config.ports, &circuit.port, Role::Access)?;
         let vlan = circuit.vlan.as_ref().and_then(|vlan| vlan.as_ref().id());
@@ -335,7 +331,7 @@ impl Checker<'_> {
         let mut seen = HashSet::new();
         let mut check = |written| {
             let sid = self.remote_sid(written)?;
-            require!(seen.len() < MOST_FLOOD_SIDS, written, "list at most {MOST_FLOOD_SIDS} SIDs");
+            require!(seen.len() < MAX_FLOOD_SIDS, written, "list at most {MAX_FLOOD_SIDS} SIDs");
             require!(
                 seen.insert(sid),
                 written,
@@ -362,7 +358,7 @@ impl Checker<'_> {
     fn remote_sid(&self, written: &file::Address) -> Result<Ipv6Addr, Fault> {
         let sid = written.as_ref().0;
         self.config
-            .objection_to(sid)
+            .why_unreachable(sid)
             .map_or(Ok(sid), |objection| Err(Fault::at(written, objection)))
     }
 }

@@ -10,9 +10,9 @@ use std::{
 use toml::Spanned;
 use toml_parser::{Source, lexer::TokenKind};
 
-use crate::{Error, sys::socket::LONGEST_PATH};
+use crate::{Error, sys::socket::MAX_PATH};
 
-const LARGEST_FILE: u64 = 256 << 20;
+const MAX_FILE: u64 = 256 << 20;
 
 /// What is wrong, at a byte offset of the text.
 #[derive(Debug)]
@@ -89,8 +89,8 @@ pub(super) fn socket_path(folder: &Path, path: &Path, at: Range<usize>) -> Resul
     let bytes = path.as_os_str().as_encoded_bytes();
     let fault = if bytes.is_empty() || bytes.ends_with(b"/") || bytes.contains(&0) {
         format!("{path:?} cannot be a socket: name a file")
-    } else if whole.as_os_str().len() > LONGEST_PATH {
-        format!("{whole:?} is too long for a socket: write a path of up to {LONGEST_PATH} bytes")
+    } else if whole.as_os_str().len() > MAX_PATH {
+        format!("{whole:?} is too long for a socket: write a path of up to {MAX_PATH} bytes")
     } else {
         return Ok(whole);
     };
@@ -108,10 +108,10 @@ pub(super) fn load<T>(
 pub(super) fn read(path: &Path) -> Result<Vec<u8>, Error> {
     let (name, mut bytes) = (path.display(), Vec::new());
     File::open(path)
-        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
         .map_err(|error| Error(format!("{name}: cannot read it: {error}")))?;
-    if bytes.len() as u64 > LARGEST_FILE {
-        return Err(Error(format!("{name}: a config may have at most {} MB", LARGEST_FILE >> 20)));
+    if bytes.len() as u64 > MAX_FILE {
+        return Err(Error(format!("{name}: a config may have at most {} MB", MAX_FILE >> 20)));
     }
     Ok(bytes)
 }

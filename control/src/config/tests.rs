@@ -322,7 +322,7 @@ fn a_next_hop_has_one_mac() {
 fn a_reload_keeps_the_ids_of_what_stays_and_names_what_needs_a_restart() {
     let running = parse(EVPN).unwrap();
     let changed = EVPN.replace("evi = 100", "evi = 7").replace("remote_id = 3", "remote_id = 4");
-    let config = parse(&changed).unwrap().succeeding(&running).unwrap();
+    let config = parse(&changed).unwrap().inheriting_ids_of(&running).unwrap();
     let ids: Vec<_> =
         config.services.iter().map(|it| (it.evi, it.id.0, it.circuits[0].0)).collect();
     assert_eq!(ids, [(200, 1, 1), (7, 2, 2)]);
@@ -335,7 +335,8 @@ fn a_reload_keeps_the_ids_of_what_stays_and_names_what_needs_a_restart() {
         ("iface=ce1", "iface=ce2", "port \"ce\""),
         (":50051", ":50052", "[route_server]"),
     ] {
-        let error = parse(&EVPN.replace(old, new)).unwrap().succeeding(&running).unwrap_err();
+        let error =
+            parse(&EVPN.replace(old, new)).unwrap().inheriting_ids_of(&running).unwrap_err();
         assert!(error.starts_with(part) && error.ends_with("needs a restart"), "{error}");
     }
 }

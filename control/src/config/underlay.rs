@@ -22,11 +22,11 @@ use super::{
 };
 
 const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
-const MOST_WORKERS: usize = 64;
-const MOST_ROUTES: usize = 65_536;
+const MAX_WORKERS: usize = 64;
+const MAX_ROUTES: usize = 65_536;
 const ACCESS_MTU: u16 = 1500;
-const LARGEST_ACCESS_MTU: u16 = 9000;
-const LEAST_IPV6_MTU: u16 = 1280;
+const MAX_ACCESS_MTU: u16 = 9000;
+const MIN_IPV6_MTU: u16 = 1280;
 /// More than the 62 bytes of an IPv6 header and a twice-tagged Ethernet header.
 const TUNNEL_ROOM: u16 = 100;
 
@@ -119,9 +119,9 @@ fn dpdk(dpdk: &file::Dpdk) -> Result<Dpdk, Fault> {
     if let Some(cpus) = &dpdk.workers {
         workers = cpus.as_ref().iter().map(|cpu| cpu.0).collect();
         require!(
-            (1..=MOST_WORKERS).contains(&workers.len()),
+            (1..=MAX_WORKERS).contains(&workers.len()),
             cpus,
-            "list from 1 to {MOST_WORKERS} CPUs"
+            "list from 1 to {MAX_WORKERS} CPUs"
         );
         let distinct: HashSet<_> = workers.iter().collect();
         require!(
@@ -170,16 +170,14 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
         let mtu =
             written_mtu(port).unwrap_or(if role == Role::Core { core_mtu } else { ACCESS_MTU });
         match (&port.mtu, role) {
-            (Some(at), Role::Core) => require!(
-                mtu >= LEAST_IPV6_MTU,
-                at,
-                "IPv6 needs an MTU of at least {LEAST_IPV6_MTU}"
-            ),
+            (Some(at), Role::Core) => {
+                require!(mtu >= MIN_IPV6_MTU, at, "IPv6 needs an MTU of at least {MIN_IPV6_MTU}")
+            }
             (Some(at), Role::Access) => {
                 require!(
-                    mtu <= LARGEST_ACCESS_MTU,
+                    mtu <= MAX_ACCESS_MTU,
                     at,
-                    "an access port's MTU is at most {LARGEST_ACCESS_MTU}"
+                    "an access port's MTU is at most {MAX_ACCESS_MTU}"
                 );
             }
             (None, _) => {}
@@ -240,11 +238,7 @@ fn routes(written: &[file::Route], ports: &[Port]) -> Result<Vec<Route>, Fault> 
             "{via} is this port's own address"
         );
         require!(seen.insert((prefix, port.id, via)), &route.prefix, "this route is written twice");
-        require!(
-            seen.len() <= MOST_ROUTES,
-            &route.prefix,
-            "a node has at most {MOST_ROUTES} routes"
-        );
+        require!(seen.len() <= MAX_ROUTES, &route.prefix, "a node has at most {MAX_ROUTES} routes");
         let mac = route.mac.map(|mac| mac.0);
         require!(
             mac.is_none_or(|mac| *macs.entry((port.id, via)).or_insert(mac) == mac),

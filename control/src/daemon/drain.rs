@@ -12,7 +12,7 @@ pub(crate) fn marker(config: &Config) -> PathBuf {
 pub(super) fn set_drained(pe: &mut Pe, drained: bool, force: bool) -> Result<String, String> {
     if drained
         && !force
-        && let Some(objection) = pe.plane.engine().and_then(Engine::objection_to_drain)
+        && let Some(objection) = pe.mode.engine().and_then(Engine::why_drain_is_unsafe)
     {
         return Err(format!("{objection}, or add --force"));
     }

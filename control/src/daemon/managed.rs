@@ -17,16 +17,16 @@ impl ManagedPe for Pe {
             config: &self.config,
             runtime: &self.runtime,
             writer: &self.writer,
-            neighbors: &self.neighbors,
-            learning: self.plane.learning(),
-            engine: self.plane.engine(),
-            route_client: self.plane.route_client(),
+            next_hops: &self.next_hops,
+            learning: self.mode.learning(),
+            engine: self.mode.engine(),
+            route_client: self.mode.route_client(),
             missed_before: &self.missed_before,
         }
     }
 
     fn handle(&mut self, event: Event) {
-        self.plane.handle(event, Time::now());
+        self.mode.handle(event, Time::now());
     }
 
     fn apply(&mut self) {

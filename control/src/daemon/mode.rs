@@ -9,11 +9,11 @@ use sidestep_dataplane::{
 };
 use tokio::runtime::Handle;
 
-use super::static_mode::Written;
+use super::static_mode::StaticMode;
 use crate::{
-    bgp::session::News,
+    bgp::session::SessionEvent,
     config::Config,
-    event::{BATCH, Event, Stance},
+    event::{Event, MAX_BATCH, PortState},
     evpn::{
         Engine, Time,
         bridge::learning::{Learning, MacKey},
@@ -22,15 +22,15 @@ use crate::{
     route_client::Client,
 };
 
-pub(crate) enum Plane {
-    Written(Box<Written>),
+pub(crate) enum ControlMode {
+    Static(Box<StaticMode>),
     Evpn(Box<Engine>, Client),
 }
 
-impl Plane {
+impl ControlMode {
     pub fn new(config: &Arc<Config>, io: &Handle, doorbell: Arc<Doorbell>, now: Time) -> Self {
         match &config.evpn {
-            None => Self::Written(Written::new(config.clone()).into()),
+            None => Self::Static(StaticMode::new(config.clone()).into()),
             Some(evpn) => Self::Evpn(
                 Engine::new(config.clone(), evpn.clone(), now).into(),
                 Client::start(io, evpn.route_server.clone(), doorbell),
@@ -41,7 +41,7 @@ impl Plane {
     /// `macs` are those in the MAC table.
     pub fn reconfigure(&mut self, config: &Arc<Config>, macs: Vec<MacKey>) {
         match (self, &config.evpn) {
-            (Self::Written(written), _) => written.reconfigure(config.clone(), macs),
+            (Self::Static(mode), _) => mode.reconfigure(config.clone(), macs),
             (Self::Evpn(engine, _), Some(evpn)) => {
                 engine.reconfigure(config.clone(), evpn.clone(), macs)
             }
@@ -49,45 +49,45 @@ impl Plane {
         }
     }
 
-    pub fn stance(&self, port: PortId) -> Stance {
+    pub fn port_state(&self, port: PortId) -> PortState {
         match self {
-            Self::Written(written) => written.stance(port),
-            Self::Evpn(engine, _) => engine.stance(port),
+            Self::Static(mode) => mode.port_state(port),
+            Self::Evpn(engine, _) => engine.port_state(port),
         }
     }
 
     /// Whether a port with `lacp.fallback` may forward while it has no partner.
     pub fn may_fall_back(&self, port: PortId) -> bool {
         match self {
-            Self::Written(written) => written.stance(port) == Stance::Active,
+            Self::Static(mode) => mode.port_state(port) == PortState::Active,
             Self::Evpn(engine, _) => engine.may_fall_back(port),
         }
     }
 
     pub fn handle(&mut self, event: Event, now: Time) {
         match self {
-            Self::Written(written) => written.handle(event, now.monotonic),
+            Self::Static(mode) => mode.handle(event, now.monotonic),
             Self::Evpn(engine, _) => engine.handle(event, now),
         }
     }
 
     /// Tells whether any may be left.
-    pub fn take_news(&mut self, now: Time) -> bool {
+    pub fn take_session_events(&mut self, now: Time) -> bool {
         let Self::Evpn(engine, client) = self else { return false };
         let mut routes = 0;
-        while routes < BATCH
-            && let Some(news) = client.try_news()
+        while routes < MAX_BATCH
+            && let Some(event) = client.try_event()
         {
-            routes += if let News::Routes(updates) = &news { updates.len() } else { 1 };
-            engine.hear(news, now);
+            routes += if let SessionEvent::Routes(updates) = &event { updates.len() } else { 1 };
+            engine.handle_session(event, now);
         }
-        routes >= BATCH
+        routes >= MAX_BATCH
     }
 
     /// The tables change before the routes go out, so that we can take what we ask for.
     pub fn settle(&mut self, writer: &mut Writer, now: Time) {
         match self {
-            Self::Written(written) => fib::apply(writer, &written.settle(now.monotonic)),
+            Self::Static(mode) => fib::apply(writer, &mode.settle(now.monotonic)),
             Self::Evpn(engine, client) => {
                 let (changes, batch) = engine.settle(now);
                 fib::apply(writer, &changes);
@@ -99,14 +99,14 @@ impl Plane {
     /// Tells whether any are left, because `send` refused one.
     pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
         match self {
-            Self::Written(_) => false,
+            Self::Static(_) => false,
             Self::Evpn(engine, _) => engine.send_probes(send, port_macs),
         }
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
         match self {
-            Self::Written(written) => written.learning.next_timer(),
+            Self::Static(mode) => mode.learning.next_timer(),
             Self::Evpn(engine, _) => engine.next_timer(),
         }
     }
@@ -120,21 +120,21 @@ impl Plane {
 
     pub fn engine(&self) -> Option<&Engine> {
         match self {
-            Self::Written(_) => None,
+            Self::Static(_) => None,
             Self::Evpn(engine, _) => Some(engine),
         }
     }
 
     pub fn learning(&self) -> &Learning {
         match self {
-            Self::Written(written) => &written.learning,
+            Self::Static(mode) => &mode.learning,
             Self::Evpn(engine, _) => &engine.learning,
         }
     }
 
     pub fn route_client(&self) -> Option<&Client> {
         match self {
-            Self::Written(_) => None,
+            Self::Static(_) => None,
             Self::Evpn(_, client) => Some(client),
         }
     }

@@ -14,22 +14,22 @@ use sidestep_dataplane::{
     wire::{Mac, nd},
 };
 
-use super::{drain, mode::Plane};
+use super::{drain, mode::ControlMode};
 use crate::{
     Error,
     config::{Config, Port, Role},
-    event::{BATCH, Event, Stance},
+    event::{Event, MAX_BATCH, PortState},
     evpn::Time,
     fib,
-    underlay::next_hops::Neighbors,
+    underlay::next_hops::NextHops,
 };
 
 pub(crate) struct Pe {
     pub config: Arc<Config>,
     pub runtime: Runtime,
     pub writer: Writer,
-    pub plane: Plane,
-    pub neighbors: Neighbors,
+    pub mode: ControlMode,
+    pub next_hops: NextHops,
     pub port_macs: Vec<Mac>,
     /// What each port had missed when the counters were last cleared.
     pub missed_before: Vec<u64>,
@@ -64,8 +64,8 @@ impl Pe {
         fib::fill(&mut writer, &config, &port_macs);
         let now = Time::now();
         let mut pe = Self {
-            plane: Plane::new(&config, io.handle(), doorbell, now),
-            neighbors: Neighbors::new(&config.routes, now.monotonic),
+            mode: ControlMode::new(&config, io.handle(), doorbell, now),
+            next_hops: NextHops::new(&config.routes, now.monotonic),
             missed_before: Vec::new(),
             links: LinkSet::default(),
             without_partner: LinkSet::default(),
@@ -78,7 +78,7 @@ impl Pe {
         };
         if drain::marker(&pe.config).exists() {
             tracing::warn!("this PE is still drained: `sidestep undrain` puts it in service");
-            pe.plane.handle(Event::Drain(true), now);
+            pe.mode.handle(Event::Drain(true), now);
         }
         pe.turn(now);
         Ok(pe)
@@ -89,25 +89,25 @@ impl Pe {
         let now = time.monotonic;
         self.follow_links(time);
         self.follow_lacp_partners(time);
-        let is_behind = self.take_reports(time) | self.plane.take_news(time);
-        self.discover_neighbors(now);
+        let is_behind = self.take_reports(time) | self.mode.take_session_events(time);
+        self.resolve_next_hops(now);
         self.follow_next_hops(time);
-        self.plane.settle(&mut self.writer, time);
-        self.signal_stances();
+        self.mode.settle(&mut self.writer, time);
+        self.signal_port_states();
 
         let probes_left =
-            self.plane.send_probes(|port, frame| send(&self.runtime, port, frame), &self.port_macs);
+            self.mode.send_probes(|port, frame| send(&self.runtime, port, frame), &self.port_macs);
 
         let retry = (self.writer.reclaim() || probes_left).then(|| now + Duration::from_millis(5));
         let timers =
-            [is_behind.then_some(now), retry, self.plane.next_timer(), self.neighbors.next_timer()];
+            [is_behind.then_some(now), retry, self.mode.next_timer(), self.next_hops.next_timer()];
         timers.into_iter().flatten().fold(now + Duration::from_secs(1), Instant::min)
     }
 
     /// The customers are told first, while the workers can still reroute what comes for them.
     pub fn stop(self) {
         self.runtime.take_links_down(ports_where(&self.config, |port| port.role == Role::Access));
-        self.plane.stop();
+        self.mode.stop();
     }
 
     /// Workers have already acted on a change: this is only the tidying after it.
@@ -119,7 +119,7 @@ impl Pe {
             match (before.is_up(port.id), up) {
                 (false, true) => {
                     tracing::info!(event = "link", port = name, "link up");
-                    self.neighbors.link_came_up(port.id, now.monotonic);
+                    self.next_hops.link_came_up(port.id, now.monotonic);
                 }
                 (true, false) => {
                     tracing::warn!(event = "link", port = name, "link down");
@@ -137,7 +137,7 @@ impl Pe {
                 }
                 _ => continue,
             }
-            self.plane.handle(Event::Link { port: port.id, up }, now);
+            self.mode.handle(Event::Link { port: port.id, up }, now);
         }
     }
 
@@ -146,33 +146,34 @@ impl Pe {
         let before = std::mem::replace(&mut self.without_partner, missing);
         for port in self.config.ports.iter().filter(|port| port.lacp_fallback).map(|port| port.id) {
             if missing.is_up(port) != before.is_up(port) {
-                self.plane
-                    .handle(Event::LacpPartner { port, is_missing: missing.is_up(port) }, now);
+                self.mode.handle(Event::LacpPartner { port, is_missing: missing.is_up(port) }, now);
             }
         }
     }
 
     fn follow_next_hops(&mut self, now: Time) {
-        let are_silent = self.neighbors.are_all_silent(self.links);
+        let are_silent = self.next_hops.are_all_silent(self.links);
         if std::mem::replace(&mut self.next_hops_are_silent, are_silent) != are_silent {
-            self.plane.handle(Event::NextHops { are_silent }, now);
+            self.mode.handle(Event::NextHops { are_silent }, now);
         }
     }
 
     /// Tells each customer whether to use its link. One that may speak no LACP can only be told by
     /// taking the link down, which is worth it only if its frames could go nowhere.
-    fn signal_stances(&self) {
-        let (config, plane, links) = (&self.config, &self.plane, &self.runtime.links);
+    fn signal_port_states(&self) {
+        let (config, mode, links) = (&self.config, &self.mode, &self.runtime.links);
         let speaks_lacp = |port: &Port| port.settings.link.lacp.is_some() && !port.lacp_fallback;
         links.signal(
-            ports_where(config, |port| plane.stance(port.id) == Stance::Active),
-            ports_where(config, |it| !speaks_lacp(it) && plane.stance(it.id) == Stance::Isolated),
+            ports_where(config, |port| mode.port_state(port.id) == PortState::Active),
+            ports_where(config, |it| {
+                !speaks_lacp(it) && mode.port_state(it.id) == PortState::Isolated
+            }),
         );
         // Only for a port that the control plane knows to have no partner.
         let is_without_partner =
             |port: &Port| port.lacp_fallback && self.without_partner.is_up(port.id);
         links.allow_fallback(ports_where(config, |it| {
-            is_without_partner(it) && plane.may_fall_back(it.id)
+            is_without_partner(it) && mode.may_fall_back(it.id)
         }));
     }
 
@@ -180,20 +181,20 @@ impl Pe {
     fn take_reports(&mut self, now: Time) -> bool {
         let mut taken = 0;
         for worker in &self.runtime.workers {
-            for report in std::iter::from_fn(|| worker.mailbox.take()).take(BATCH) {
+            for report in std::iter::from_fn(|| worker.mailbox.take()).take(MAX_BATCH) {
                 taken += 1;
                 if let Message::Report(Report::Neighbor { port, address, mac }) = report {
-                    self.neighbors.heard((port, address), mac, now.monotonic);
+                    self.next_hops.confirm((port, address), mac, now.monotonic);
                 } else if let Some(event) = Event::reported(report) {
-                    self.plane.handle(event, now);
+                    self.mode.handle(event, now);
                 }
             }
         }
-        taken >= BATCH
+        taken >= MAX_BATCH
     }
 
-    fn discover_neighbors(&mut self, now: Instant) {
-        for (id, target) in self.neighbors.due(now) {
+    fn resolve_next_hops(&mut self, now: Instant) {
+        for (id, target) in self.next_hops.due(now) {
             let index = usize::from(id);
             if let (Some(port), Some(&mac)) =
                 (self.config.ports.get(index), self.port_macs.get(index))
@@ -204,7 +205,7 @@ impl Pe {
                 send(&self.runtime, id, nd::solicitation((mac, source), target).as_ref());
             }
         }
-        for (prefix, next_hops) in self.neighbors.take_routes() {
+        for (prefix, next_hops) in self.next_hops.take_routes() {
             self.writer.set_next_hops(prefix, next_hops);
         }
     }

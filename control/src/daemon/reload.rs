@@ -8,7 +8,7 @@ use crate::{config::Config, evpn::Time, fib, sys::notify};
 /// Returns what has changed, or why nothing has.
 pub(super) fn reload(pe: &mut Pe) -> Result<String, String> {
     // It takes about a second for each million routes.
-    let outcome = notify::patiently(|| try_reload(pe));
+    let outcome = notify::with_longer_watchdog(|| try_reload(pe));
     let outcome = outcome.map_err(|error| format!("{error}; nothing was changed"));
     match &outcome {
         Ok(difference) => tracing::info!(event = "reload", "reloaded: {difference}"),
@@ -20,7 +20,7 @@ pub(super) fn reload(pe: &mut Pe) -> Result<String, String> {
 fn try_reload(pe: &mut Pe) -> Result<String, String> {
     let running = pe.config.clone();
     let written = Config::load(&running.path).map_err(|error| error.to_string())?;
-    let config = Arc::new(written.succeeding(&running)?);
+    let config = Arc::new(written.inheriting_ids_of(&running)?);
 
     let warned = running.warnings();
     let new_warnings = config.warnings().into_iter().filter(|warning| !warned.contains(warning));
@@ -37,9 +37,9 @@ fn try_reload(pe: &mut Pe) -> Result<String, String> {
     let now = Time::now();
     pe.writer.start_over(fib::writer(&config));
     fib::fill(&mut pe.writer, &config, &pe.port_macs);
-    pe.neighbors.reconfigure(&config.routes, now.monotonic);
+    pe.next_hops.reconfigure(&config.routes, now.monotonic);
     let macs = pe.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
-    pe.plane.reconfigure(&config, macs);
+    pe.mode.reconfigure(&config, macs);
     pe.config = config;
     pe.turn(now);
     Ok(pe.config.difference(&running))

@@ -11,12 +11,12 @@ use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry, PortI
 
 use crate::{
     config::{Circuit, Config},
-    event::{BATCH, Event, Stance},
+    event::{Event, MAX_BATCH, PortState},
     evpn::bridge::learning::{Learned, Learning, MacKey},
     fib::{self, Change, Egress},
 };
 
-pub(crate) struct Written {
+pub(crate) struct StaticMode {
     config: Arc<Config>,
     pub learning: Learning,
     shut: HashSet<CircuitId>,
@@ -26,7 +26,7 @@ pub(crate) struct Written {
     changes: Vec<Change>,
 }
 
-impl Written {
+impl StaticMode {
     pub fn new(config: Arc<Config>) -> Self {
         let learning = Learning::new(config.clone());
         let (shut, destinations, changes) = Default::default();
@@ -53,7 +53,7 @@ impl Written {
             Event::Link { port, up: false } => {
                 config.circuits_on(port).for_each(|it| self.fail(it))
             }
-            Event::Seen { circuit, mac } => {
+            Event::MacSeen { circuit, mac } => {
                 self.changes.extend(self.learning.seen(circuit, mac, now).map(install));
             }
             Event::Shut { circuit, shut } => {
@@ -70,23 +70,23 @@ impl Written {
                 self.is_drained = drained;
                 config.circuits.iter().for_each(|circuit| self.state_egress(circuit));
             }
-            Event::Flush(port) | Event::Forget(port) => {
+            Event::Flush(port) | Event::ClearMacs(port) => {
                 config.circuits_on(port).for_each(|it| self.flush(it))
             }
             Event::Link { .. }
             | Event::ReleaseDuplicates
             | Event::Bypassed(_)
-            | Event::Snooped { .. }
-            | Event::Sighted(_)
+            | Event::BindingSnooped { .. }
+            | Event::AddressSeen(_)
             | Event::LacpPartner { .. }
             | Event::NextHops { .. }
             | Event::Ring(..) => {}
         }
     }
 
-    pub fn stance(&self, port: PortId) -> Stance {
+    pub fn port_state(&self, port: PortId) -> PortState {
         let is_spared = || self.config.circuits_on(port).all(|it| it.backup_sid.is_some());
-        if self.is_drained && is_spared() { Stance::Resting } else { Stance::Active }
+        if self.is_drained && is_spared() { PortState::OutOfService } else { PortState::Active }
     }
 
     /// A protected circuit keeps its MACs, or nothing would be rerouted.
@@ -102,7 +102,7 @@ impl Written {
 
     pub fn settle(&mut self, now: Instant) -> Vec<Change> {
         let aged = std::iter::from_fn(|| self.learning.age(now));
-        self.changes.extend(aged.take(BATCH).map(install));
+        self.changes.extend(aged.take(MAX_BATCH).map(install));
         std::mem::take(&mut self.changes)
     }
 

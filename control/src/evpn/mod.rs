@@ -27,7 +27,7 @@ use hashbrown::HashMap;
 use multihoming::{circuit::CircuitState, last_resort, link_loss, ring, segment::SegmentState};
 use paths::destinations;
 use rib::{
-    import::{Import, Topic},
+    import::{Import, RibKey},
     own_routes as origin,
     table::Rib,
 };
@@ -36,12 +36,12 @@ use sidestep_dataplane::{
     tables::{CircuitId, PortId, ServiceId},
 };
 pub(crate) use timers::Time;
-use timers::{Clock, Timer};
+use timers::{Timer, Timers};
 
 use crate::{
     bgp::{route::Esi, session::Batch},
     config::{Config, Evpn, Instance, Role, Service},
-    event::{BATCH, Event},
+    event::{Event, MAX_BATCH},
     evpn::bridge::learning::{Learning, MacKey},
     fib::Change,
 };
@@ -51,7 +51,7 @@ pub(crate) struct Engine {
     evpn: Arc<Evpn>,
     on_segments: HashMap<(Esi, ServiceId), CircuitId>,
 
-    clock: Clock,
+    clock: Timers,
     /// The links that are up, or that would be if we did not hold them down.
     links: LinkSet,
     link_loss: link_loss::LinkLoss,
@@ -95,7 +95,7 @@ impl Engine {
     pub fn new(config: Arc<Config>, evpn: Arc<Evpn>, now: Time) -> Self {
         let mut engine = Self {
             on_segments: HashMap::new(),
-            clock: Clock::new(now),
+            clock: Timers::new(now),
             links: LinkSet::default(),
             link_loss: Default::default(),
             last_resort: Default::default(),
@@ -140,17 +140,17 @@ impl Engine {
                 self.last_resort.next_hops_are_silent = are_silent;
                 self.dirty.segments.extend(self.segments.keys());
             }
-            Event::Seen { circuit, mac } => {
+            Event::MacSeen { circuit, mac } => {
                 let key = config.circuit(circuit).map(|it| (it.attachment.service, mac));
                 if key.is_some_and(|key| !self.is_frozen(key)) {
                     let learned = self.learning.seen(circuit, mac, now.monotonic);
                     self.dirty.macs.extend(learned.map(|(key, _)| key));
                 }
             }
-            Event::Snooped { circuit, ip, binding } => _ = self.snoop(circuit, ip, binding),
-            Event::Sighted(sighting) => self.handle_sighting(sighting),
+            Event::BindingSnooped { circuit, ip, binding } => _ = self.snoop(circuit, ip, binding),
+            Event::AddressSeen(sighting) => self.handle_sighting(sighting),
             Event::Ring(port, notice) => self.notice(port, notice),
-            Event::Forget(port) => config.circuits_on(port).for_each(|it| self.flush(it.id)),
+            Event::ClearMacs(port) => config.circuits_on(port).for_each(|it| self.flush(it.id)),
             Event::ReleaseDuplicates => self.release_duplicates(),
             Event::Drain(drained) => {
                 self.is_drained = drained;
@@ -176,7 +176,7 @@ impl Engine {
             self.expire(timer);
         }
         let aged = std::iter::from_fn(|| self.learning.age(now.monotonic));
-        self.dirty.macs.extend(aged.take(BATCH).map(|(key, _)| key));
+        self.dirty.macs.extend(aged.take(MAX_BATCH).map(|(key, _)| key));
         take(&mut self.rib.changed).into_iter().for_each(|topic| self.follow(topic));
 
         // Each step may mark work for a later one, and ES routes go out first.
@@ -207,7 +207,7 @@ impl Engine {
     /// A million MACs are spread over many turns, so that no election waits for them.
     fn update_hosts(&mut self) {
         self.proxies.forget_best_sites();
-        let slice = self.dirty.backlog.len().min(BATCH);
+        let slice = self.dirty.backlog.len().min(MAX_BATCH);
         self.dirty.macs.extend(self.dirty.backlog.drain(..slice));
         // A binding leads back to its MAC only when it raises the sequence, or when its proxy
         // advertisement starts or ends.
@@ -216,7 +216,7 @@ impl Engine {
             let mut macs = take(&mut self.dirty.macs);
             macs.sort_unstable();
             macs.dedup();
-            self.dirty.backlog.extend(macs.drain(macs.len().min(4 * BATCH)..));
+            self.dirty.backlog.extend(macs.drain(macs.len().min(4 * MAX_BATCH)..));
             macs.into_iter().for_each(|mac| self.update_mac(mac));
             take(&mut self.dirty.bindings).into_iter().for_each(|ip| _ = self.update_binding(ip));
         }
@@ -266,11 +266,11 @@ impl Engine {
     }
 
     /// Marks what depends on a topic's routes.
-    fn follow(&mut self, topic: Topic) {
+    fn follow(&mut self, topic: RibKey) {
         let config = self.config.clone();
         let circuits = |id| config.service(id).into_iter().flat_map(|service| &service.circuits);
         match topic {
-            Topic::Segment(esi) | Topic::PerEs(esi) => {
+            RibKey::Segment(esi) | RibKey::PerEs(esi) => {
                 let local = self.evpn.segments.values().find(|segment| segment.esi == esi);
                 self.dirty.segments.extend(local.map(|segment| segment.port));
                 let is_vpws = |&id: &_| config.service(id).is_some_and(|it| it.bridge().is_none());
@@ -279,15 +279,15 @@ impl Engine {
                     .extend(self.rib.services_on(esi).filter(is_vpws).flat_map(circuits));
                 self.update_destinations(esi, None);
             }
-            Topic::PerEvi(esi, service) => {
+            RibKey::PerEvi(esi, service) => {
                 self.dirty.circuits.extend(self.on_segments.get(&(esi, service)));
                 self.update_destinations(esi, Some(service));
             }
-            Topic::FarEnd(service) | Topic::Flood(service) => {
+            RibKey::FarEnd(service) | RibKey::Flood(service) => {
                 self.dirty.circuits.extend(circuits(service))
             }
-            Topic::Binding(service, ip) => _ = self.dirty.bindings.insert((service, ip)),
-            Topic::Mac(service, mac) => self.dirty.macs.push((service, mac)),
+            RibKey::Binding(service, ip) => _ = self.dirty.bindings.insert((service, ip)),
+            RibKey::Mac(service, mac) => self.dirty.macs.push((service, mac)),
         }
     }
 

@@ -7,7 +7,7 @@ use sidestep_dataplane::tables::CircuitId;
 use super::{
     Engine,
     multihoming::segment::{Phase, SegmentState},
-    rib::import::Topic,
+    rib::import::RibKey,
 };
 use crate::{
     bgp::route::{Algorithm, Attributes, Nlri},
@@ -15,14 +15,14 @@ use crate::{
 };
 
 /// This PE's place in one circuit's election.
-pub(crate) struct Standing {
+pub(crate) struct DfStatus {
     pub role: &'static str,
     pub ranking: Vec<IpAddr>,
     pub reason: String,
 }
 
 impl Engine {
-    pub fn standing(&self, circuit: &Circuit) -> Option<Standing> {
+    pub fn df_status(&self, circuit: &Circuit) -> Option<DfStatus> {
         let port = circuit.attachment.port;
         let (mode, segment) = (self.config.segment_of(circuit)?.mode, self.segments.get(&port)?);
         let state = self.circuit(circuit.id)?;
@@ -35,7 +35,7 @@ impl Engine {
                 _ if state.is_shut => ("down", "the circuit is shut down".into()),
                 _ if mode == Mode::SingleFlowActive => {
                     let reason = "no election: the access protocol breaks the loop".into();
-                    return Some(Standing { role: "active", ranking: Vec::new(), reason });
+                    return Some(DfStatus { role: "active", ranking: Vec::new(), reason });
                 }
                 (Phase::Down | Phase::Leaving, _) if self.has_synced => {
                     ("waiting", "the peer has taken over, and is not heard".into())
@@ -51,7 +51,7 @@ impl Engine {
                 (_, Some(1)) => ("bdf", explain(circuit, segment, ranking.len())),
                 (_, Some(_)) => ("non-df", explain(circuit, segment, ranking.len())),
             };
-        Some(Standing { role, ranking, reason })
+        Some(DfStatus { role, ranking, reason })
     }
 
     pub fn why_unprotected(&self, circuit: CircuitId) -> Option<String> {
@@ -59,7 +59,7 @@ impl Engine {
     }
 
     pub fn why_no_far_end(&self, circuit: &Circuit) -> String {
-        let mut routes = self.rib.on(Topic::FarEnd(circuit.attachment.service)).peekable();
+        let mut routes = self.rib.on(RibKey::FarEnd(circuit.attachment.service)).peekable();
         if routes.peek().is_none() {
             return "no PE advertises `remote_id` with a matching route target".into();
         }

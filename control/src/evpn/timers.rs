@@ -65,7 +65,7 @@ enum State {
     Until(Instant),
 }
 
-pub(super) struct Clock {
+pub(super) struct Timers {
     pub now: Time,
     /// The number of the batch of routes that is being made.
     pub batch: u64,
@@ -77,7 +77,7 @@ pub(super) struct Clock {
     running: BTreeSet<(Instant, Timer)>,
 }
 
-impl Clock {
+impl Timers {
     pub fn new(now: Time) -> Self {
         let (timers, undelivered, running) = Default::default();
         Self { now, batch: 1, last_delivered: 0, timers, undelivered, running }
@@ -154,21 +154,21 @@ impl Clock {
 
 /// Whether peers have one of our routes, going by what the route server has acknowledged.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Heard {
+pub(super) struct Advertised {
     before: bool,
     latest: bool,
     /// The batch that says the latest.
     batch: u64,
 }
 
-impl Heard {
-    pub fn set(&mut self, is_advertised: bool, clock: &Clock) {
+impl Advertised {
+    pub fn set(&mut self, is_advertised: bool, clock: &Timers) {
         if is_advertised != self.latest {
             *self = Self { before: self.get(clock), latest: is_advertised, batch: clock.batch };
         }
     }
 
-    pub fn get(self, clock: &Clock) -> bool {
+    pub fn get(self, clock: &Timers) -> bool {
         if self.batch <= clock.last_delivered { self.latest } else { self.before }
     }
 }

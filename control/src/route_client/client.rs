@@ -14,18 +14,18 @@ use super::{
     sidestep::Sidestep,
 };
 use crate::{
-    bgp::session::{Batch, News},
+    bgp::session::{Batch, SessionEvent},
     config::route_client::{Kind, Settings},
 };
 
-const WAITING_NEWS: usize = 16;
+const MAX_QUEUED_EVENTS: usize = 16;
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping it without `stop` leaves this PE's routes to the server, as a crash would.
 pub(crate) struct Client {
     /// Stays short, since the driver empties it whatever the server does.
     commands: mpsc::UnboundedSender<Command>,
-    news: mpsc::Receiver<News>,
+    events: mpsc::Receiver<SessionEvent>,
     stopped: sync::mpsc::Receiver<()>,
     driver: JoinHandle<()>,
     /// As the news that has been taken says: the connection's state, and why the last one ended.
@@ -36,7 +36,7 @@ pub(crate) struct Client {
 impl Client {
     pub fn start(runtime: &Handle, settings: Settings, doorbell: Arc<Doorbell>) -> Self {
         let (commands, inbox) = mpsc::unbounded_channel();
-        let (sender, news) = mpsc::channel(WAITING_NEWS);
+        let (sender, events) = mpsc::channel(MAX_QUEUED_EVENTS);
         let (done, stopped) = sync::mpsc::channel();
         let driver = runtime.spawn(async move {
             let reporter = Reporter { sender, doorbell };
@@ -46,7 +46,7 @@ impl Client {
             }
             let _ = done.send(());
         });
-        Self { commands, news, stopped, driver, state: "connecting", last_loss: None }
+        Self { commands, events, stopped, driver, state: "connecting", last_loss: None }
     }
 
     /// Nothing is sent or withdrawn before the first batch, which may be empty.
@@ -54,22 +54,22 @@ impl Client {
         let _ = self.commands.send(Command::Send(batch));
     }
 
-    pub fn try_news(&mut self) -> Option<News> {
-        let news = self.news.try_recv().ok()?;
-        match &news {
-            News::Connected => self.state = "syncing",
-            News::Synced => self.state = "established",
-            News::Lost(reason) => {
+    pub fn try_event(&mut self) -> Option<SessionEvent> {
+        let event = self.events.try_recv().ok()?;
+        match &event {
+            SessionEvent::Connected => self.state = "syncing",
+            SessionEvent::Synced => self.state = "established",
+            SessionEvent::Lost(reason) => {
                 (self.state, self.last_loss) = ("connecting", Some(reason.clone()))
             }
-            News::Routes(_) | News::Delivered(_) => {}
+            SessionEvent::Routes(_) | SessionEvent::Delivered(_) => {}
         }
-        Some(news)
+        Some(event)
     }
 
     /// Withdraws all our routes, and blocks until that is done or for 2 s.
     pub fn stop(mut self) {
-        self.news.close();
+        self.events.close();
         let _ = self.commands.send(Command::Stop);
         if self.stopped.recv_timeout(STOP_TIMEOUT).is_err() {
             tracing::warn!("the route server is slow, and may keep some of this PE's routes");

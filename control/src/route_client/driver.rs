@@ -19,7 +19,7 @@ use super::outbox::Outbox;
 use crate::{
     bgp::{
         route::Update,
-        session::{Batch, News},
+        session::{Batch, SessionEvent},
     },
     config::route_client::Settings,
 };
@@ -27,7 +27,7 @@ use crate::{
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 /// The most routes in one request, or in one piece of news.
-pub(super) const MOST_ROUTES: usize = 2000;
+pub(super) const MAX_ROUTES: usize = 2000;
 /// A request of MAC/IP routes holds up the other routes, so requests grow only while this quick.
 const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
 
@@ -56,7 +56,7 @@ pub(super) trait Transport: Sized {
 
     /// How many MAC/IP routes are best sent in one request, however long that takes, while the
     /// server has `held` routes of ours.
-    fn least_macs(&self, held: usize) -> usize;
+    fn min_macs(&self, held: usize) -> usize;
 
     /// Withdraws what is left of our routes, in any order.
     async fn close(self) -> Result<(), Lost>;
@@ -74,21 +74,21 @@ pub(super) enum Command {
 }
 
 pub(super) struct Reporter {
-    pub sender: mpsc::Sender<News>,
+    pub sender: mpsc::Sender<SessionEvent>,
     pub doorbell: Arc<Doorbell>,
 }
 
 impl Reporter {
     /// Waits while the engine is behind.
-    pub async fn tell(&self, news: News) {
-        let _ = self.sender.send(news).await;
+    pub async fn tell(&self, event: SessionEvent) {
+        let _ = self.sender.send(event).await;
         self.doorbell.ring();
     }
 
     pub async fn routes(&self, updates: Vec<Update>) {
         let mut updates = updates.into_iter();
         while updates.len() > 0 {
-            self.tell(News::Routes(updates.by_ref().take(MOST_ROUTES).collect())).await;
+            self.tell(SessionEvent::Routes(updates.by_ref().take(MAX_ROUTES).collect())).await;
         }
     }
 }
@@ -158,7 +158,7 @@ impl Driver<'_> {
             }
             if reported.as_ref() != Some(&reason) {
                 reported = Some(reason.clone());
-                self.reporter.tell(News::Lost(reason)).await;
+                self.reporter.tell(SessionEvent::Lost(reason)).await;
             }
             if self.outbox().is_closed() {
                 return;
@@ -176,7 +176,7 @@ impl Driver<'_> {
         feed: T::Feed,
         held: Vec<Update>,
     ) -> Result<(), Lost> {
-        self.reporter.tell(News::Connected).await;
+        self.reporter.tell(SessionEvent::Connected).await;
         select! {
             biased;
             sent = self.send_until_closed(transport, held) => sent,
@@ -194,11 +194,11 @@ impl Driver<'_> {
         self.outbox().reconcile(held);
         let (mut delivered, mut macs_at_once) = (None, 0);
         loop {
-            let (urgent, completes) = self.outbox().take_urgent(MOST_ROUTES);
+            let (urgent, completes) = self.outbox().take_urgent(MAX_ROUTES);
             if !urgent.is_empty() || completes != delivered {
                 self.send(&mut transport, urgent).await?;
                 if let Some(number) = completes.filter(|_| completes != delivered) {
-                    self.reporter.tell(News::Delivered(number)).await;
+                    self.reporter.tell(SessionEvent::Delivered(number)).await;
                     delivered = completes;
                 }
                 continue;
@@ -206,7 +206,7 @@ impl Driver<'_> {
             if self.outbox().is_closed() {
                 return transport.close().await;
             }
-            let least = transport.least_macs(self.outbox().held());
+            let least = transport.min_macs(self.outbox().held());
             let macs = self.outbox().take_macs(least.max(macs_at_once));
             if macs.is_empty() {
                 self.changed.notified().await;
@@ -215,7 +215,7 @@ impl Driver<'_> {
             let (start, count) = (Instant::now(), macs.len());
             self.send(&mut transport, macs).await?;
             let is_slow = start.elapsed() > MAC_REQUEST_TIME;
-            macs_at_once = if is_slow { 0 } else { MOST_ROUTES.min(count * 2) };
+            macs_at_once = if is_slow { 0 } else { MAX_ROUTES.min(count * 2) };
         }
     }
 

@@ -16,20 +16,20 @@ use tonic::{Status, Streaming, transport::Endpoint};
 use super::driver::{Feed, Lost, Reporter, Transport};
 use crate::{
     bgp::{
-        Complaints, Decoder, Encoder, attribute, nlri,
+        Decoder, Encoder, LimitedLog, attribute, nlri,
         route::{Attributes, Nlri, Update},
-        session::News,
+        session::SessionEvent,
     },
     config::route_client::{Address, Settings},
     proto::{
-        LARGEST_MESSAGE, OPEN_GROUPS,
+        MAX_MESSAGE, OPEN_GROUPS,
         routes::{FromPe, Hello, Routes, ToPe, route_server_client::RouteServerClient},
     },
 };
 
 const KEEPALIVE: Duration = Duration::from_millis(100);
 /// Long, since to give up a server that is only slow would withdraw all our routes.
-const PATIENCE: Duration = Duration::from_secs(5);
+const SERVER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Small, since an urgent route cannot overtake the MAC/IP routes that are on their way.
 const WINDOW: u32 = 256 << 10;
 
@@ -38,7 +38,7 @@ pub(super) struct Sidestep {
     sent: u64,
     taken: watch::Receiver<u64>,
     encoder: Encoder,
-    complaints: Complaints,
+    warnings: LimitedLog,
     _thread: Thread,
 }
 
@@ -67,16 +67,17 @@ impl Transport for Sidestep {
         let (requests, outgoing) = mpsc::channel(1);
         let opening = runtime.spawn(open(settings.clone(), outgoing));
         let _thread = Thread(Some(runtime));
-        let opened = timeout(PATIENCE, opening).await.map_err(|_| Lost("no answer".into()))?;
+        let opened =
+            timeout(SERVER_TIMEOUT, opening).await.map_err(|_| Lost("no answer".into()))?;
         let messages = opened.map_err(|error| Lost::by(&error))??;
 
         let (tell, taken) = watch::channel(0);
-        let (encoder, complaints) = (Encoder::new(settings.codepoints), Complaints::default());
+        let (encoder, warnings) = (Encoder::new(settings.codepoints), LimitedLog::default());
         let stream = Stream { messages, taken: tell, decoder: Decoder::new(settings.codepoints) };
-        Ok((Self { requests, sent: 0, taken, encoder, complaints, _thread }, stream, Vec::new()))
+        Ok((Self { requests, sent: 0, taken, encoder, warnings, _thread }, stream, Vec::new()))
     }
 
-    fn least_macs(&self, _: usize) -> usize {
+    fn min_macs(&self, _: usize) -> usize {
         256
     }
 
@@ -108,7 +109,8 @@ async fn open(
         (unix, _) => Endpoint::from_shared(unix.to_string()),
     };
     let endpoint = endpoint.map_err(|error| Lost::by(&error))?.initial_stream_window_size(WINDOW);
-    let endpoint = endpoint.http2_keep_alive_interval(10 * KEEPALIVE).keep_alive_timeout(PATIENCE);
+    let endpoint =
+        endpoint.http2_keep_alive_interval(10 * KEEPALIVE).keep_alive_timeout(SERVER_TIMEOUT);
     let channel = endpoint.connect().await.map_err(|error| Lost::by(&error))?;
 
     let hello = Hello { name: settings.name, address: settings.own_address.to_string() };
@@ -117,7 +119,7 @@ async fn open(
     let keepalives = IntervalStream::new(ticks).map(|_| FromPe::default());
     let all = tokio_stream::once(FromPe { hello: Some(hello), ..FromPe::default() })
         .chain(ReceiverStream::new(requests).merge(keepalives));
-    let mut client = RouteServerClient::new(channel).max_decoding_message_size(LARGEST_MESSAGE);
+    let mut client = RouteServerClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
     Ok(client.exchange(all).await.map_err(refusal)?.into_inner())
 }
 
@@ -137,7 +139,7 @@ impl Sidestep {
         let mut groups = Vec::<(&Update, Routes, Vec<u8>)>::new();
         for update @ (key, attributes) in updates {
             let esi = attributes.as_ref().map(|it| it.esi).unwrap_or_default();
-            let Ok(bytes) = nlri::encode(key, esi).inspect_err(|error| self.complain(key, error))
+            let Ok(bytes) = nlri::encode(key, esi).inspect_err(|error| self.warn(key, error))
             else {
                 continue;
             };
@@ -156,7 +158,7 @@ impl Sidestep {
     /// A group without its NLRIs.
     fn head(&mut self, key: &Nlri, attributes: &Arc<Attributes>) -> Option<Routes> {
         let encoded = self.encoder.attributes(key, attributes);
-        let encoded = encoded.inspect_err(|error| self.complain(key, error)).ok()?;
+        let encoded = encoded.inspect_err(|error| self.warn(key, error)).ok()?;
         let next_hop = match attributes.next_hop {
             IpAddr::V4(address) => address.octets().to_vec(),
             IpAddr::V6(address) => address.octets().to_vec(),
@@ -165,8 +167,8 @@ impl Sidestep {
         Some(Routes { next_hop: next_hop.into(), attributes, ..Routes::default() })
     }
 
-    fn complain(&mut self, key: &Nlri, error: &dyn std::fmt::Display) {
-        self.complaints.log(format_args!("cannot send {key}: {error}"));
+    fn warn(&mut self, key: &Nlri, error: &dyn std::fmt::Display) {
+        self.warnings.warn(format_args!("cannot send {key}: {error}"));
     }
 }
 
@@ -186,7 +188,7 @@ impl Feed for Stream {
             }
             reporter.routes(updates).await;
             if message.synced {
-                reporter.tell(News::Synced).await;
+                reporter.tell(SessionEvent::Synced).await;
             }
         }
     }

@@ -20,9 +20,9 @@ use super::{
 };
 use crate::{
     bgp::{
-        attribute::{Raw, condemnation, each, put, read_next_hop},
-        best_path::{Merits, read_preference},
-        communities::merits,
+        attribute::{Raw, each, put, read_next_hop, withdrawal_reason},
+        best_path::{Criteria, read_preference},
+        communities::criteria,
         route::Preference,
         sid,
     },
@@ -30,10 +30,9 @@ use crate::{
 };
 
 /// With its own header and the longest next hop, and without NLRIs.
-const LONGEST_MP_REACH: usize = 41;
+const MAX_MP_REACH: usize = 41;
 /// What a BGP message has left beside one NLRI.
-const MOST_BYTES: usize =
-    MAX_MESSAGE_LEN as usize - UPDATE_HEADER - LONGEST_MP_REACH - nlri::LONGEST;
+const MAX_BYTES: usize = MAX_MESSAGE_LEN as usize - UPDATE_HEADER - MAX_MP_REACH - nlri::MAX_LENGTH;
 /// The header, and the two lengths that follow it.
 pub(super) const UPDATE_HEADER: usize = 23;
 
@@ -51,7 +50,7 @@ pub(super) struct Attributes {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Rank {
-    pub merits: Merits,
+    pub criteria: Criteria,
     /// Of the last ties, the least wins (RFC 4456 §9, RFC 4271 §9.1.2.2 f and g).
     pub originator: Ipv4Addr,
     pub clusters: usize,
@@ -91,12 +90,12 @@ impl Attributes {
             return Ok(None);
         }
         let preference = read_preference(&decoded.attributes);
-        let merits = merits(value(EXTENDED_COMMUNITIES).as_chunks().0, preference);
-        let rank = Rank { merits, originator, clusters: clusters.len() };
+        let criteria = criteria(value(EXTENDED_COMMUNITIES).as_chunks().0, preference);
+        let rank = Rank { criteria, originator, clusters: clusters.len() };
         let cluster_list = [&config.cluster_id.octets(), clusters.as_flattened()].concat();
         let reflected = (!is_pe).then_some((originator.octets(), &cluster_list[..]));
         let for_neighbors = for_neighbors(&kept, decoded, reflected);
-        if for_neighbors.len().max(for_pes.len()) > MOST_BYTES {
+        if for_neighbors.len().max(for_pes.len()) > MAX_BYTES {
             return Err("their attributes are too long to pass on in a BGP message".into());
         }
         let next_hop = Bytes::copy_from_slice(next_hop);
@@ -106,7 +105,7 @@ impl Attributes {
 }
 
 fn check(source: Source, next_hop: &[u8], decoded: &RevisedAttributeDecode) -> Result<(), String> {
-    if let Some(reason) = condemnation(decoded) {
+    if let Some(reason) = withdrawal_reason(decoded) {
         return Err(reason);
     }
     if read_next_hop(next_hop).is_none() {

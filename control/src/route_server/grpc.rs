@@ -21,7 +21,7 @@ use tonic::{
 
 use super::{
     attributes::Attributes,
-    bgp::Neighbors,
+    bgp::BgpPeers,
     cannot_listen,
     hub::{Hub, Member},
     nlri::Nlri,
@@ -29,9 +29,9 @@ use super::{
 };
 use crate::{
     Error,
-    bgp::{Complaints, attribute},
+    bgp::{LimitedLog, attribute},
     proto::{
-        LARGEST_MESSAGE,
+        MAX_MESSAGE,
         management::{
             Peer, ShowRequest,
             peers_server::{Peers, PeersServer},
@@ -46,8 +46,8 @@ use crate::{
 /// A PE's silence is counted in steps, so that a pause of the server itself counts as only one.
 const STEPS: u32 = 8;
 /// For a TLS handshake and a PE's first message, and between two pings.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// So strangers, who last no longer than `PATIENCE`, hold at most 500 descriptors. Nor can a
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// So strangers, who last no longer than `HANDSHAKE_TIMEOUT`, hold at most 500 descriptors. Nor can a
 /// failing accept spin.
 const BETWEEN_ACCEPTS: Duration = Duration::from_millis(20);
 /// After a pause of the server. A PE tries at least once a second.
@@ -55,9 +55,9 @@ const TIME_TO_RETURN: Duration = Duration::from_secs(2);
 /// A PE that is back gets this long to send its routes again, before the old ones go.
 const TIME_TO_RESEND: Duration = Duration::from_millis(500);
 
-type Outlet = mpsc::Sender<Result<ToPe, Status>>;
+type ToPeSender = mpsc::Sender<Result<ToPe, Status>>;
 
-pub(super) fn serve_unix(listener: UnixListener, hub: &Arc<Hub>, neighbors: Arc<Neighbors>) {
+pub(super) fn serve_unix(listener: UnixListener, hub: &Arc<Hub>, neighbors: Arc<BgpPeers>) {
     let peers = PeersServer::new(Show { hub: hub.clone(), neighbors });
     let router = builder().add_service(exchange(hub)).add_service(peers);
     spawn(router.serve_with_incoming(UnixListenerStream::new(listener)));
@@ -67,7 +67,7 @@ pub(super) fn serve_tcp(hub: &Arc<Hub>) -> Result<(), Error> {
     let Some(address) = hub.config.tcp else { return Ok(()) };
     let mut server = builder();
     if let Some(tls) = &hub.config.tls {
-        let tls = tls.for_server().timeout(PATIENCE);
+        let tls = tls.for_server().timeout(HANDSHAKE_TIMEOUT);
         server = server.tls_config(tls).map_err(|error| Error(format!("[tls]: {error}")))?;
     }
     let incoming = TcpIncoming::bind(address).map_err(|error| cannot_listen(address, error))?;
@@ -77,11 +77,11 @@ pub(super) fn serve_tcp(hub: &Arc<Hub>) -> Result<(), Error> {
 }
 
 fn builder() -> Server {
-    Server::builder().http2_keepalive_interval(Some(PATIENCE)).max_concurrent_streams(16)
+    Server::builder().http2_keepalive_interval(Some(HANDSHAKE_TIMEOUT)).max_concurrent_streams(16)
 }
 
 fn exchange(hub: &Arc<Hub>) -> RouteServerServer<Exchange> {
-    RouteServerServer::new(Exchange(hub.clone())).max_decoding_message_size(LARGEST_MESSAGE)
+    RouteServerServer::new(Exchange(hub.clone())).max_decoding_message_size(MAX_MESSAGE)
 }
 
 fn spawn(server: impl Future<Output = Result<(), tonic::transport::Error>> + Send + 'static) {
@@ -102,25 +102,28 @@ impl RouteServer for Exchange {
         &self,
         request: Request<Streaming<FromPe>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
-        let (hub, mut inlet) = (self.0.clone(), request.into_inner());
-        let (member, name) = greet(&hub, &mut inlet).await?;
-        let (outlet, stream) = mpsc::channel(1);
+        let (hub, mut from_pe) = (self.0.clone(), request.into_inner());
+        let (member, name) = accept_hello(&hub, &mut from_pe).await?;
+        let (to_pe, stream) = mpsc::channel(1);
         tokio::spawn(async move {
             let taken = watch::Sender::new(0);
             let Err(end) = select! {
-                end = talk(&member, &outlet, taken.subscribe()) => end,
-                end = listen(&member, &mut inlet, &taken) => end,
+                end = send_routes(&member, &to_pe, taken.subscribe()) => end,
+                end = receive_routes(&member, &mut from_pe, &taken) => end,
             };
             tracing::warn!(event = "peer", "PE {name} has left: {}", end.message());
             leave(member).await;
-            let _ = outlet.send(Err(end)).await;
+            let _ = to_pe.send(Err(end)).await;
         });
         Ok(Response::new(ReceiverStream::new(stream)))
     }
 }
 
-async fn greet(hub: &Arc<Hub>, inlet: &mut Streaming<FromPe>) -> Result<(Member, String), Status> {
-    let first = hear(inlet, PATIENCE).await?;
+async fn accept_hello(
+    hub: &Arc<Hub>,
+    from_pe: &mut Streaming<FromPe>,
+) -> Result<(Member, String), Status> {
+    let first = next_message(from_pe, HANDSHAKE_TIMEOUT).await?;
     let hello = first.hello.filter(|_| first.routes.is_empty());
     let hello = hello.ok_or(Status::invalid_argument("the first message is a `hello` alone"))?;
     let address: IpAddr = hello
@@ -145,9 +148,9 @@ async fn leave(member: Member) {
     }
 }
 
-async fn hear(inlet: &mut Streaming<FromPe>, patience: Duration) -> Result<FromPe, Status> {
+async fn next_message(from_pe: &mut Streaming<FromPe>, limit: Duration) -> Result<FromPe, Status> {
     for _ in 0..STEPS {
-        if let Ok(message) = timeout(patience / STEPS, inlet.message()).await {
+        if let Ok(message) = timeout(limit / STEPS, from_pe.message()).await {
             let is_about_message =
                 |status: &Status| matches!(status.code(), Code::OutOfRange | Code::Internal);
             return message
@@ -155,21 +158,21 @@ async fn hear(inlet: &mut Streaming<FromPe>, patience: Duration) -> Result<FromP
                 .ok_or_else(closed);
         }
     }
-    Err(Status::deadline_exceeded(format!("the PE was silent for {patience:?}")))
+    Err(Status::deadline_exceeded(format!("the PE was silent for {limit:?}")))
 }
 
 fn closed() -> Status {
     Status::cancelled("its stream has ended")
 }
 
-async fn listen(
+async fn receive_routes(
     member: &Member,
-    inlet: &mut Streaming<FromPe>,
+    from_pe: &mut Streaming<FromPe>,
     taken: &watch::Sender<u64>,
 ) -> Result<Infallible, Status> {
-    let (config, mut complaints) = (&member.hub.config, Complaints::default());
+    let (config, mut warnings) = (&member.hub.config, LimitedLog::default());
     loop {
-        let message = hear(inlet, config.pe_timeout).await?;
+        let message = next_message(from_pe, config.pe_timeout).await?;
         for Routes { nlris, next_hop, attributes: bytes } in message.routes {
             let nlris =
                 Nlri::read_all(&nlris).map_err(|why| Status::invalid_argument(why.to_string()))?;
@@ -178,7 +181,7 @@ async fn listen(
                 Ok(all) => Attributes::read(config, member.source, &next_hop, (&bytes, &all)),
                 Err(error) => Err(error.to_string()),
             };
-            member.learn(nlris, attributes, &mut complaints);
+            member.learn(nlris, attributes, &mut warnings);
         }
         if message.number != 0 {
             taken.send_replace(message.number);
@@ -188,13 +191,13 @@ async fn listen(
 }
 
 /// Reads the table only when the stream has room, so that a PE that is behind gets the latest.
-async fn talk(
+async fn send_routes(
     member: &Member,
-    outlet: &Outlet,
+    to_pe: &ToPeSender,
     mut taken: watch::Receiver<u64>,
 ) -> Result<Infallible, Status> {
     loop {
-        let room = outlet.reserve().await.map_err(|_| closed())?;
+        let room = to_pe.reserve().await.map_err(|_| closed())?;
         let Changes { groups, synced } = select! {
             changes = member.changes() => changes,
             _ = taken.changed() => Changes::default(),
@@ -213,7 +216,7 @@ fn routes(Group { attributes, nlris }: Group) -> Routes {
 
 struct Show {
     hub: Arc<Hub>,
-    neighbors: Arc<Neighbors>,
+    neighbors: Arc<BgpPeers>,
 }
 
 #[tonic::async_trait]

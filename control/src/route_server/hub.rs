@@ -13,13 +13,13 @@ use super::{
     pauses::Pauses,
     rib::{Changes, Group, Rib, Role, Source},
 };
-use crate::{bgp::Complaints, config::ServerConfig};
+use crate::{bgp::LimitedLog, config::ServerConfig};
 
 /// How many routes a task reads or sweeps before the others have their turn.
 const AT_ONCE: u16 = 2000;
 
 pub(super) struct Hub {
-    /// As at the start: a reload changes only `bgp::Neighbors`.
+    /// As at the start: a reload changes only `bgp::BgpPeers`.
     pub config: ServerConfig,
     /// The process waits a moment for those who subscribe.
     pub stopping: watch::Sender<bool>,
@@ -62,11 +62,11 @@ impl Member {
         &self,
         nlris: Vec<Nlri>,
         attributes: Result<Option<Attributes>, String>,
-        complaints: &mut Complaints,
+        warnings: &mut LimitedLog,
     ) -> usize {
         let attributes = attributes.unwrap_or_else(|reason| {
             let from = self.source.address;
-            complaints.log(format_args!("routes from {from} are treated as withdrawn: {reason}"));
+            warnings.warn(format_args!("routes from {from} are treated as withdrawn: {reason}"));
             None
         });
         let group = Group { attributes: attributes.map(Arc::new), nlris };

@@ -17,7 +17,7 @@ use signal_hook::{
 };
 use tokio::time::{sleep, timeout};
 
-use self::{bgp::Neighbors, hub::Hub};
+use self::{bgp::BgpPeers, hub::Hub};
 pub use crate::proto::routes as proto;
 use crate::{
     Error,
@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// How long neighbours get to take their NOTIFICATION.
-const FAREWELL: Duration = Duration::from_secs(1);
+const NOTIFICATION_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Runs a route server until SIGTERM or SIGINT. SIGHUP has it read its config again.
 pub fn run(path: &Path) -> Result<(), Error> {
@@ -37,7 +37,7 @@ pub fn run(path: &Path) -> Result<(), Error> {
     let _context = runtime.enter();
 
     let hub = Arc::new(Hub::new(config));
-    let neighbors = Neighbors::start(&hub)?;
+    let neighbors = BgpPeers::start(&hub)?;
     grpc::serve_tcp(&hub)?;
     if let Some(socket) = &mut socket {
         grpc::serve_unix(socket.listen()?, &hub, neighbors.clone());
@@ -56,11 +56,11 @@ pub fn run(path: &Path) -> Result<(), Error> {
     tracing::info!("stopping");
     notify::stopping();
     hub.stopping.send_replace(true);
-    let _ = runtime.block_on(timeout(FAREWELL, hub.stopping.closed()));
+    let _ = runtime.block_on(timeout(NOTIFICATION_TIMEOUT, hub.stopping.closed()));
     Ok(())
 }
 
-fn reload(path: &Path, hub: &Hub, neighbors: &Neighbors) -> Result<String, Error> {
+fn reload(path: &Path, hub: &Hub, neighbors: &BgpPeers) -> Result<String, Error> {
     let config = ServerConfig::load(path)?;
     let fixed = hub.config.fixed_keys_changed_in(&config);
     if !fixed.is_empty() {

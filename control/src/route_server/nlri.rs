@@ -1,10 +1,10 @@
 //! EVPN NLRIs as they came. The server reads only what tells one route from another.
 
-pub(super) const LONGEST: usize = 60;
+pub(super) const MAX_LENGTH: usize = 60;
 
 /// Of type 1 to 5, with its type and length, and then zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Nlri([u8; LONGEST]);
+pub(super) struct Nlri([u8; MAX_LENGTH]);
 
 /// The type, the length of what follows, and the fields that identify a route.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

@@ -7,7 +7,7 @@ use std::{
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
 /// Well short of the time for which a PE waits for its server.
-const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const MIN_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Pauses(Mutex<Times>);
 
@@ -33,7 +33,7 @@ impl Pauses {
         let mut times = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let now = Instant::now();
         let pause = now - std::mem::replace(&mut times.latest_look, now);
-        if pause >= SHORTEST_PAUSE {
+        if pause >= MIN_PAUSE {
             tracing::warn!(event = "stall", "this server has stood still for {pause:.1?}");
             times.latest_end = Some(now);
         }

@@ -43,14 +43,14 @@ pub(super) fn best<'a>(paths: impl Iterator<Item = (&'a Nlri, &'a Attributes)> +
     // is still passed on, since it may be for routers with another encapsulation.
     keep_highest(&mut all, |(_, it)| route.is_none_or(|route| is_usable(route, it)));
     let rules = route.map_or(Rules::Other, |route| Rules::of(&route.nlri));
-    keep_best_by_evpn(rules, &mut all, |(_, it)| it.rank.merits);
+    keep_best_by_evpn(rules, &mut all, |(_, it)| it.rank.criteria);
     // A PE is believed before any neighbour, and its new stream before one not yet found dead.
     keep_highest(&mut all, |(_, it)| it.source.role == Role::Pe);
     let sources: Candidates<_> = all.iter().map(|(_, it)| it.source).collect();
     all.retain(|(_, it)| {
         !sources.iter().any(|other| other.role == Role::Pe && other.succeeds(&it.source))
     });
-    keep_best_by_bgp(&mut all, |(_, it)| it.rank.merits.preference);
+    keep_best_by_bgp(&mut all, |(_, it)| it.rank.criteria.preference);
     keep_highest(&mut all, |(_, it)| (it.source.role == Role::Pe).then_some(it.source.id));
     keep_highest(&mut all, |(_, it)| {
         Reverse((it.rank.originator, it.rank.clusters, it.source.address))

@@ -25,11 +25,11 @@ pub(crate) fn stopping() {
 }
 
 /// Gives the watchdog more time while `work` holds up the thread that pings.
-pub(crate) fn patiently<T>(work: impl FnOnce() -> T) -> T {
-    const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) fn with_longer_watchdog<T>(work: impl FnOnce() -> T) -> T {
+    const LONG_WATCHDOG_TIME: Duration = Duration::from_secs(60);
     let Some(usual) = watchdog_time() else { return work() };
     let allow = |time: Duration| send(&format!("WATCHDOG_USEC={}", time.as_micros()));
-    allow(usual.max(PATIENCE));
+    allow(usual.max(LONG_WATCHDOG_TIME));
     let outcome = work();
     allow(usual);
     outcome

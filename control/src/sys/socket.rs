@@ -12,7 +12,7 @@ use tokio::net::UnixListener;
 use crate::Error;
 
 /// `sun_path` has 108 bytes, less the final zero and the `.new` of a socket that is not ready.
-pub(crate) const LONGEST_PATH: usize = 103;
+pub(crate) const MAX_PATH: usize = 103;
 
 pub(crate) struct SocketFile {
     path: PathBuf,

@@ -13,13 +13,13 @@ pub(crate) const SHARE: u8 = 16;
 
 /// The bounded queues between one worker and the link watcher.
 pub(crate) struct Exchange {
-    pub heard: ArrayQueue<(PortId, Pdu)>,
+    pub received: ArrayQueue<(PortId, Pdu)>,
     pub outgoing: ArrayQueue<Outgoing>,
 }
 
 impl Default for Exchange {
     fn default() -> Self {
         let room = MAX_PORTS * usize::from(SHARE);
-        Self { heard: ArrayQueue::new(room), outgoing: ArrayQueue::new(room) }
+        Self { received: ArrayQueue::new(room), outgoing: ArrayQueue::new(room) }
     }
 }

@@ -18,7 +18,7 @@ pub(crate) struct Reporter {
     mailbox: Arc<Mailbox>,
     recent: Box<[Option<(Message, Instant)>]>,
     /// One for each port, one for all that comes from the core, then one for each circuit.
-    rations: Box<[TokenBucket]>,
+    budgets: Box<[TokenBucket]>,
     unannounced: bool,
 }
 
@@ -27,12 +27,12 @@ impl Reporter {
     const REPEAT_AFTER: Duration = Duration::from_millis(50);
     /// Once the queue is half full, each circuit may add one report in this time. So one customer's
     /// flood leaves room for the others.
-    const RATION: Duration = Duration::from_millis(1);
+    const MIN_INTERVAL: Duration = Duration::from_millis(1);
 
     pub fn new(mailbox: Arc<Mailbox>) -> Self {
         let recent = vec![None; 1 << Self::RECENT_BITS].into();
-        let rations = vec![TokenBucket::default(); MAX_PORTS + 1 + (1 << u16::BITS)].into();
-        Self { mailbox, recent, rations, unannounced: false }
+        let budgets = vec![TokenBucket::default(); MAX_PORTS + 1 + (1 << u16::BITS)].into();
+        Self { mailbox, recent, budgets, unannounced: false }
     }
 
     /// The slot goes by the MAC alone, so that a host that moves and comes back is reported anew.
@@ -54,7 +54,7 @@ impl Reporter {
     }
 
     /// Lets the next report about this address pass, even if it repeats the last.
-    pub fn expect_news_of(&mut self, ip: IpAddr) {
+    pub fn allow_repeat_of(&mut self, ip: IpAddr) {
         if let Some(slot) = self.recent.get_mut(Self::slot(low_bits(ip))) {
             *slot = None;
         }
@@ -101,7 +101,7 @@ impl Reporter {
         };
         let reports = &self.mailbox.reports;
         let is_allowed = reports.len() < reports.capacity() / 2
-            || self.rations.get_mut(origin).is_some_and(|it| it.take(Self::RATION, now));
+            || self.budgets.get_mut(origin).is_some_and(|it| it.take(Self::MIN_INTERVAL, now));
         self.unannounced |= is_allowed;
         is_allowed && reports.push(message).is_ok()
     }

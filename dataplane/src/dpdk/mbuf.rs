@@ -94,10 +94,10 @@ impl Mbuf {
     /// Fills a runt up with zeros to Ethernet's shortest frame.
     #[inline(always)]
     pub(super) fn pad(&mut self) {
-        const SHORTEST: u16 = 60;
+        const MIN_LENGTH: u16 = 60;
         let sys::sidestep_mbuf { data_len, data_off, buf_len, .. } = *self.head();
-        if data_len < SHORTEST {
-            self.set_length(SHORTEST.min(buf_len - data_off));
+        if data_len < MIN_LENGTH {
+            self.set_length(MIN_LENGTH.min(buf_len - data_off));
             self.bytes_mut().iter_mut().skip(data_len.into()).for_each(|byte| *byte = 0);
         }
     }

@@ -32,7 +32,7 @@ impl<P: Packet> Forwarder<'_, P> {
         let is_for_us = header.destination == self.tables.access_port(from.attachment.port)?.mac;
         // The control thread waits for the answer to a probe, however lately it heard of the host.
         if let Some(claim) = claim.filter(|_| is_for_us) {
-            self.reporter.expect_news_of(claim.ip);
+            self.reporter.allow_repeat_of(claim.ip);
         }
         let is_news = claim.is_some_and(|claim| self.weigh(bridge, claim, Some(from.id)));
         // The answer to a probe of ours goes no further, nor does a host's check of the prober.

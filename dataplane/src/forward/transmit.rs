@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// How long frames wait for a port that takes nothing and stays up.
-const PATIENCE: Duration = Duration::from_millis(100);
+const TX_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// What a frame was sent as.
 #[derive(Clone, Copy)]
@@ -168,7 +168,7 @@ impl<P: Packet> Outbox<P> {
                 self.stuck_since = Some(now);
                 links.recheck();
             }
-            Some(since) if now > since + PATIENCE => {
+            Some(since) if now > since + TX_TIMEOUT => {
                 counters.drops(DropReason::TxFull).add(self.drain().count());
             }
             Some(_) => {}

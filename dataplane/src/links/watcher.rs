@@ -99,11 +99,11 @@ impl Watcher {
     }
 
     fn take_pdus(&mut self, now: Instant) {
-        for heard in self.mailboxes.iter().map(|mailbox| &mailbox.lacp.heard) {
-            for (port, pdu) in (0..heard.len()).map_while(|_| heard.pop()) {
+        for received in self.mailboxes.iter().map(|mailbox| &mailbox.lacp.received) {
+            for (port, pdu) in (0..received.len()).map_while(|_| received.pop()) {
                 let Some(watched) = self.ports.get_mut(usize::from(port)) else { continue };
                 match (pdu, &mut watched.lacp) {
-                    (Pdu::Lacp { actor, partner }, Some(lacp)) => lacp.hear(actor, partner, now),
+                    (Pdu::Lacp { actor, partner }, Some(lacp)) => lacp.receive(actor, partner, now),
                     (Pdu::Marker(_), Some(_)) => watched.send(pdu, &self.mailboxes),
                     (_, None) => {}
                 }

@@ -10,8 +10,8 @@ use super::sync::{Arc, AtomicBool, AtomicCell};
 /// On cache lines of its own, which only a new version dirties.
 #[repr(align(128))]
 struct Slot<T> {
-    has_news: AtomicBool,
-    news: AtomicCell<Option<Arc<T>>>,
+    has_update: AtomicBool,
+    update: AtomicCell<Option<Arc<T>>>,
 }
 
 pub struct Reader<T> {
@@ -22,7 +22,7 @@ pub struct Reader<T> {
 impl<T> Reader<T> {
     #[inline(always)]
     pub fn latest(&mut self) -> &T {
-        if self.slot.has_news.load(Relaxed) {
+        if self.slot.has_update.load(Relaxed) {
             self.renew();
         }
         &self.held
@@ -32,9 +32,9 @@ impl<T> Reader<T> {
     #[cold]
     fn renew(&mut self) {
         // The flag first, or it could be cleared for a version that comes in between.
-        self.slot.has_news.swap(false, Acquire);
-        if let Some(news) = self.slot.news.swap(None) {
-            self.held = news;
+        self.slot.has_update.swap(false, Acquire);
+        if let Some(update) = self.slot.update.swap(None) {
+            self.held = update;
         }
     }
 }
@@ -51,7 +51,8 @@ impl<T> Publisher<T> {
     }
 
     pub fn reader(&mut self) -> Reader<T> {
-        let slot = Arc::new(Slot { has_news: AtomicBool::new(false), news: AtomicCell::new(None) });
+        let slot =
+            Arc::new(Slot { has_update: AtomicBool::new(false), update: AtomicCell::new(None) });
         self.slots.push(slot.clone());
         Reader { slot, held: self.current.clone() }
     }
@@ -59,8 +60,8 @@ impl<T> Publisher<T> {
     pub fn publish(&mut self, value: T) {
         self.retired.push(std::mem::replace(&mut self.current, Arc::new(value)));
         for slot in &self.slots {
-            drop(slot.news.swap(Some(self.current.clone())));
-            slot.has_news.store(true, Release);
+            drop(slot.update.swap(Some(self.current.clone())));
+            slot.has_update.store(true, Release);
         }
         self.reclaim();
     }

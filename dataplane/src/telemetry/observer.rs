@@ -15,7 +15,7 @@ use crate::{
     tables::{CircuitId, PortId},
 };
 
-const LONGEST_FRAME: usize = 9400;
+const MAX_FRAME: usize = 9400;
 const RECORDS: usize = 512;
 
 /// Which frames to copy, on one port or on all.
@@ -65,7 +65,7 @@ pub struct Record {
     pub time: SystemTime,
     pub port: PortId,
     pub is_outgoing: bool,
-    pub frame: ArrayVec<u8, LONGEST_FRAME>,
+    pub frame: ArrayVec<u8, MAX_FRAME>,
     /// The first few.
     pub exits: ArrayVec<Exit, 16>,
     pub drop: Option<DropReason>,
@@ -73,7 +73,7 @@ pub struct Record {
 
 impl Record {
     pub(crate) fn new(port: PortId, is_outgoing: bool, bytes: &[u8]) -> Self {
-        let frame = bytes.iter().copied().take(LONGEST_FRAME).collect();
+        let frame = bytes.iter().copied().take(MAX_FRAME).collect();
         Self {
             time: SystemTime::now(),
             port,

@@ -23,7 +23,7 @@ const DESTINATION_OPTIONS: u8 = 60;
 pub const ETHERNET: u8 = 143;
 
 const SEGMENT_ROUTING: u8 = 4;
-const MOST_EXTENSIONS: usize = 8;
+const MAX_EXTENSIONS: usize = 8;
 
 /// The Ethernet and IPv6 headers of a frame on a core port.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -150,7 +150,7 @@ impl UpperLayer {
     }
 
     fn skip_extensions(mut self, mut rest: &[u8]) -> Result<Self, DropReason> {
-        for _ in 0..=MOST_EXTENSIONS {
+        for _ in 0..=MAX_EXTENSIONS {
             if !matches!(self.protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS) {
                 return Ok(self);
             }

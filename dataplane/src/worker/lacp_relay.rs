@@ -57,7 +57,7 @@ impl<P: Packet> Relay<P> {
         let share = self.shares.get_mut(usize::from(port)).ok_or(DropReason::BadLacp)?;
         let current = share.filter(|&(since, _)| now < since + SHARE_RENEWED_AFTER);
         let (since, used) = current.unwrap_or((now, 0));
-        if used == SHARE || shared.mailbox.lacp.heard.push((port, pdu)).is_err() {
+        if used == SHARE || shared.mailbox.lacp.received.push((port, pdu)).is_err() {
             return Err(DropReason::BadLacp);
         }
         *share = Some((since, used + 1));

@@ -66,13 +66,13 @@ impl<Q: Queue> Worker<Q> {
 
     pub fn run(mut self, poll: Poll, stop: &AtomicBool) {
         const SPIN: Duration = Duration::from_micros(20);
-        const LONGEST_SLEEP: Duration = Duration::from_millis(3);
+        const MAX_SLEEP: Duration = Duration::from_millis(3);
 
         let (mut start, mut last_busy) = (Instant::now(), Instant::now());
         while !stop.load(Ordering::Relaxed) {
             let (received, idle) = (self.round(start), start - last_busy);
             if received == 0 && poll == Poll::Adaptive && idle >= SPIN {
-                thread::sleep(idle.min(LONGEST_SLEEP));
+                thread::sleep(idle.min(MAX_SLEEP));
             }
             let end = Instant::now();
             if received > 0 {

@@ -21,7 +21,7 @@ use super::tally::{Outcome, Stamp, Tally};
 /// How long frames may still come back after a trial (RFC 2544 §23).
 const LINGER: Duration = Duration::from_secs(2);
 /// Enough for a NIC to bring its link up.
-const PATIENCE: Duration = Duration::from_secs(10);
+const LINK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub struct Trial {
@@ -59,7 +59,7 @@ impl Tester {
         while tally.received == 0 {
             ensure!(!self.is_stopped(), "interrupted");
             let time = start.elapsed();
-            if time > PATIENCE {
+            if time > LINK_TIMEOUT {
                 if let Some(port) = self.ports.first_down() {
                     bail!("the {port} port has no link: check its cable or its peer");
                 }

@@ -10,7 +10,7 @@ use sidestep_dataplane::wire::Mac;
 use super::{bytes, decode, encode};
 use crate::{
     bgp::{
-        Codepoints, Decoder, Encoder, REMEMBERED,
+        Codepoints, Decoder, Encoder, MAX_CACHED,
         attribute::{self, EXTENDED_COMMUNITIES, frame},
         communities,
         nlri::{self, Kind, Received},
@@ -198,7 +198,7 @@ fn routes_that_say_the_same_are_encoded_once_and_share_their_attributes() {
 #[test]
 fn the_encoder_holds_on_to_a_bounded_number_of_attributes() {
     let mut encoder = Encoder::new(Codepoints::default());
-    let routes: Vec<Update> = (0..=REMEMBERED as u32).map(|n| moved(mac(1, 1), n)).collect();
+    let routes: Vec<Update> = (0..=MAX_CACHED as u32).map(|n| moved(mac(1, 1), n)).collect();
     for (nlri, attributes) in &routes {
         encoder.attributes(nlri, attributes.as_ref().unwrap()).unwrap();
     }

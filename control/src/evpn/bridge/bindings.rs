@@ -25,7 +25,7 @@ use crate::{
     },
     evpn::{
         Engine,
-        rib::{import::Topic, table::Route},
+        rib::{import::RibKey, table::Route},
         timers::Timer,
     },
     fib::Change,
@@ -310,7 +310,7 @@ impl Engine {
         &self,
         (bridge, ip): IpKey,
     ) -> impl Iterator<Item = (Mac, &Route)> {
-        self.rib.entries(Topic::Binding(bridge, ip)).filter_map(|(nlri, route)| match *nlri {
+        self.rib.entries(RibKey::Binding(bridge, ip)).filter_map(|(nlri, route)| match *nlri {
             Nlri::MacIp { mac, .. } => Some((mac, route)),
             _ => None,
         })

@@ -15,11 +15,11 @@ use super::{bindings::IpKey, learning::MacKey};
 use crate::{
     bgp::route::Nlri,
     config::Evpn,
-    evpn::{Engine, rib::import::Topic, timers::Timer},
+    evpn::{Engine, rib::import::RibKey, timers::Timer},
 };
 
 /// A frozen MAC keeps its place in the table, outside `mac_limit`.
-const MOST_FROZEN: usize = 10_000;
+const MAX_FROZEN: usize = 10_000;
 
 struct Moves<K> {
     frozen: HashSet<K>,
@@ -47,7 +47,7 @@ impl<K: Copy + Eq + Hash> Moves<K> {
             0
         });
         *count += 1;
-        if *count < evpn.duplicate_moves || frozen.len() >= MOST_FROZEN {
+        if *count < evpn.duplicate_moves || frozen.len() >= MAX_FROZEN {
             return false;
         }
         *count = 0;
@@ -126,7 +126,7 @@ impl Engine {
     /// The addresses of a duplicate MAC are duplicates too (RFC 9721 §8.1).
     fn mark_addresses_of(&mut self, key @ (bridge, mac): MacKey) {
         let advertised =
-            self.rib.entries(Topic::Mac(bridge, mac)).filter_map(|route| match route {
+            self.rib.entries(RibKey::Mac(bridge, mac)).filter_map(|route| match route {
                 (&Nlri::MacIp { ip, .. }, _) => Some((bridge, ip?)),
                 _ => None,
             });

@@ -18,7 +18,7 @@ use crate::{
 
 /// How long other hosts are taken to have an address's former MAC in their caches.
 const MEMORY: Duration = Duration::from_secs(300);
-const MOST_REMEMBERED: usize = 65_536;
+const MAX_REMEMBERED: usize = 65_536;
 
 /// An address that has lately moved, or lost its binding.
 #[derive(Clone, Copy)]
@@ -172,7 +172,7 @@ impl Engine {
 
     fn remember(&mut self, key: IpKey, history: History) {
         let histories = &mut self.ip_moves.histories;
-        if histories.len() < MOST_REMEMBERED || histories.contains_key(&key) {
+        if histories.len() < MAX_REMEMBERED || histories.contains_key(&key) {
             histories.insert(key, history);
             self.clock.start(Timer::IpHistory(key), MEMORY);
         }

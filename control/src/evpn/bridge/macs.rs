@@ -7,14 +7,14 @@ use sidestep_dataplane::tables::{CircuitId, MacEntry};
 use super::learning::MacKey;
 use crate::{
     bgp::{
-        best_path::{Candidates, Merits, Rules, keep_best},
+        best_path::{Candidates, Criteria, Rules, keep_best},
         route::{Attributes, Esi, Mobility, Nlri, is_later, later},
     },
     config::Circuit,
     evpn::{
         Engine,
         paths::selection::Advertisers,
-        rib::{import::Topic, table::Route},
+        rib::{import::RibKey, table::Route},
     },
     fib::Change,
 };
@@ -27,7 +27,10 @@ pub(in crate::evpn) struct Claim {
 }
 
 /// rfc7432bis §7.13.1, and of the routes that tie there, that of the lowest address (§15).
-fn best<T>(routes: impl IntoIterator<Item = T>, of: impl Fn(&T) -> (Merits, IpAddr)) -> Option<T> {
+fn best<T>(
+    routes: impl IntoIterator<Item = T>,
+    of: impl Fn(&T) -> (Criteria, IpAddr),
+) -> Option<T> {
     let mut routes: Candidates<T> = routes.into_iter().collect();
     keep_best(Rules::MacIp, &mut routes, |route| of(route).0);
     routes.into_iter().min_by_key(|route| of(route).1)
@@ -81,7 +84,7 @@ impl Engine {
     }
 
     pub(in crate::evpn) fn best_route(&self, (bridge, mac): MacKey) -> Option<&Route> {
-        best(self.rib.on(Topic::Mac(bridge, mac)), |route| (route.merits(), route.next_hop))
+        best(self.rib.on(RibKey::Mac(bridge, mac)), |route| (route.criteria(), route.next_hop))
     }
 
     /// Gives a local MAC at least this sequence, which its addresses inherit (RFC 9721 §5.1).
@@ -148,8 +151,8 @@ impl Engine {
         // The PEs of one segment share a sequence.
         let sequence = latest(sequence, peer.map(|peer| peer.sequence)).unwrap_or(0);
         let mobility = Mobility { sticky: false, sequence };
-        let own = (Merits { mobility, ..Merits::default() }, self.address());
-        let rival = rival.map(|rival| (rival.merits(), rival.next_hop));
+        let own = (Criteria { mobility, ..Criteria::default() }, self.address());
+        let rival = rival.map(|rival| (rival.criteria(), rival.next_hop));
         let holds = best(rival.into_iter().chain([own]), |&route| route) == Some(own);
         holds.then_some(Claim { circuit, mobility })
     }
@@ -173,14 +176,14 @@ impl Engine {
             route.esi == best.esi && (!best.esi.is_reserved() || route.next_hop == best.next_hop)
         };
         let mut routes: Candidates<_> =
-            self.rib.on(Topic::Mac(bridge, mac)).filter(is_beside_best).collect();
+            self.rib.on(RibKey::Mac(bridge, mac)).filter(is_beside_best).collect();
         // A PE of the segment that has only learned a MAC reaches it as well as one that has it
         // in its config.
-        let unstuck = |merits: Merits| Merits {
-            mobility: Mobility { sticky: false, ..merits.mobility },
-            ..merits
+        let unstuck = |criteria: Criteria| Criteria {
+            mobility: Mobility { sticky: false, ..criteria.mobility },
+            ..criteria
         };
-        keep_best(Rules::MacIp, &mut routes, |route| unstuck(route.merits()));
+        keep_best(Rules::MacIp, &mut routes, |route| unstuck(route.criteria()));
         let mut advertisers: Advertisers =
             routes.into_iter().filter_map(|it| Some((it.next_hop, it.label?))).collect();
         advertisers.sort();

@@ -10,7 +10,7 @@ use sidestep_dataplane::{
 use crate::evpn::Engine;
 
 /// Of the probes that a customer's own frames can cause.
-const MOST_WAITING: usize = 4096;
+const MAX_WAITING: usize = 4096;
 
 /// The probes that are yet to be sent, each with the one host that it is for, if any.
 #[derive(Default)]
@@ -28,7 +28,7 @@ impl Probes {
     }
 
     pub fn ask_newcomer(&mut self, circuit: CircuitId, ip: IpAddr, host: Mac) {
-        if self.0.len() < MOST_WAITING {
+        if self.0.len() < MAX_WAITING {
             self.ask_host(circuit, ip, host);
         }
     }

@@ -23,7 +23,7 @@ use crate::{
     config::Circuit,
     evpn::{
         Engine,
-        rib::{import::Topic, table::Route},
+        rib::{import::RibKey, table::Route},
         timers::Timer,
     },
 };
@@ -64,7 +64,7 @@ impl Engine {
         let segment = self.config.segment_of(circuit).filter(|it| it.proxy_mac_ip)?;
         let bridge = circuit.attachment.service;
         // §3.2: without P and B flags, remote PEs know the DF only by who advertises MACs.
-        let mut peers = self.rib.on(Topic::PerEvi(segment.esi, bridge));
+        let mut peers = self.rib.on(RibKey::PerEvi(segment.esi, bridge));
         let is_safe = segment.mode.redundancy() == Redundancy::AllActive
             || peers.all(|it| it.layer2.is_some());
         let is_allowed =

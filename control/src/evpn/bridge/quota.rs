@@ -13,10 +13,10 @@ pub(crate) struct Alarm {
 }
 
 impl Alarm {
-    /// `complain` is called for the first refusal of a run.
-    pub fn has_room(&mut self, held: usize, limit: usize, complain: impl FnOnce()) -> bool {
+    /// `warn` is called for the first refusal of a run.
+    pub fn has_room(&mut self, held: usize, limit: usize, warn: impl FnOnce()) -> bool {
         if held >= limit && !self.has_rung {
-            complain();
+            warn();
         }
         self.has_rung = held >= limit || (self.has_rung && held >= limit / 2);
         held < limit
@@ -30,8 +30,8 @@ struct Share {
 }
 
 impl Share {
-    fn has_room(&mut self, limit: usize, complain: impl FnOnce()) -> bool {
-        self.alarm.has_room(self.held, limit, complain)
+    fn has_room(&mut self, limit: usize, warn: impl FnOnce()) -> bool {
+        self.alarm.has_room(self.held, limit, warn)
     }
 }
 
@@ -65,7 +65,7 @@ impl Quota {
             Held::Macs => ("mac_limit", bridge.mac_limit, to.limits.macs),
             Held::Neighbors => ("neighbor_limit", bridge.neighbor_limit, to.limits.neighbors),
         };
-        let complain = |whose| {
+        let warn = |whose| {
             tracing::warn!(
                 event = "limit",
                 circuit = to.name,
@@ -74,8 +74,8 @@ impl Quota {
         };
         let of_bridge = self.bridges.entry(to.attachment.service).or_default();
         let of_circuit = self.circuits.entry(to.id).or_default();
-        let has_room = of_circuit.has_room(circuit_limit, || complain("circuit"))
-            && (from.is_some() || of_bridge.has_room(bridge_limit, || complain("bridge")));
+        let has_room = of_circuit.has_room(circuit_limit, || warn("circuit"))
+            && (from.is_some() || of_bridge.has_room(bridge_limit, || warn("bridge")));
         if has_room {
             of_bridge.held += 1;
             of_circuit.held += 1;

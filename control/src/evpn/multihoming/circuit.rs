@@ -13,8 +13,8 @@ use crate::{
     config::{Circuit, Segment},
     evpn::{
         Engine,
-        rib::import::Topic,
-        timers::{Heard, Timer},
+        rib::import::RibKey,
+        timers::{Advertised, Timer},
     },
     fib::{Change, Egress},
 };
@@ -27,7 +27,7 @@ pub(in crate::evpn) struct CircuitState {
     /// Whether the customer's unicast flows here.
     pub is_active: bool,
     pub advertises_macs: bool,
-    per_evi: Heard,
+    per_evi: Advertised,
     /// Shared by the routes of its MACs that have never moved.
     pub mac_route: Arc<Attributes>,
     /// Rerouted traffic opens the reverse path once for each DF, however long it goes on.
@@ -45,7 +45,7 @@ impl CircuitState {
             backup: Err(Unprotected::NoPeer),
             is_active: false,
             advertises_macs: false,
-            per_evi: Heard::default(),
+            per_evi: Advertised::default(),
             mac_route,
             reverse_path_used: false,
             egress: None,
@@ -189,7 +189,7 @@ impl Engine {
         let is_needed = elects_one || circuit.attachment.kind == ServiceKind::Vpws;
         let election = &self.circuit(circuit.id)?.election;
         let is_relieved = segment.is_some_and(|segment| {
-            let mut peers = self.rib.on(Topic::PerEvi(segment.esi, circuit.attachment.service));
+            let mut peers = self.rib.on(RibKey::PerEvi(segment.esi, circuit.attachment.service));
             self.links.is_up(segment.port) && peers.any(|it| it.layer2.is_some_and(|it| it.primary))
         });
         let hands_over = self.clock.is_running(Timer::Handover(circuit.id)) && !is_relieved;

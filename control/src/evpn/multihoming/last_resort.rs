@@ -11,12 +11,12 @@ use sidestep_dataplane::{links::LinkSet, tables::PortId};
 use super::segment::{Phase, SegmentState};
 use crate::{
     config::Segment,
-    event::Stance,
+    event::PortState,
     evpn::{Engine, timers::Timer},
 };
 
 /// Of the time that a peer with a higher address gets to hear of us and leave.
-const LEAST_GRACE: Duration = Duration::from_secs(1);
+const MIN_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(in crate::evpn) struct LastResort {
@@ -41,7 +41,7 @@ impl Engine {
         let (port, own, now) = (segment.port, self.address(), self.clock.now.monotonic);
         let lacks_partner = self.last_resort.without_partner.is_up(port);
         let mut peers = state.members.values().filter(|it| it.candidate.address != own);
-        let grace = self.evpn.df_wait.max(LEAST_GRACE);
+        let grace = self.evpn.df_wait.max(MIN_GRACE);
         self.clock.stop(Timer::Yield(port));
         let yields = if !self.is_cut_off() && !lacks_partner {
             false
@@ -73,10 +73,13 @@ impl Engine {
     }
 
     /// Why the segment is left to another PE, if it is.
-    pub(in crate::evpn) fn why_yielded(&self, port: PortId) -> Option<(Stance, &'static str)> {
+    pub(in crate::evpn) fn why_yielded(&self, port: PortId) -> Option<(PortState, &'static str)> {
         self.last_resort.yielded.contains(&port).then(|| match self.is_cut_off() {
-            true => (Stance::Isolated, "no next hop answers"),
-            false => (Stance::Resting, "the customer speaks no LACP, and another PE may serve it"),
+            true => (PortState::Isolated, "no next hop answers"),
+            false => (
+                PortState::OutOfService,
+                "the customer speaks no LACP, and another PE may serve it",
+            ),
         })
     }
 

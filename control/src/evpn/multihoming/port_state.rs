@@ -5,35 +5,35 @@ use sidestep_dataplane::tables::PortId;
 use super::segment::Phase;
 use crate::{
     config::{Mode, Role},
-    event::Stance,
+    event::PortState,
     evpn::{Engine, timers::Timer},
 };
 
 impl Engine {
-    pub fn stance(&self, port: PortId) -> Stance {
+    pub fn port_state(&self, port: PortId) -> PortState {
         if self.is_held_down(port) {
-            return Stance::Isolated;
+            return PortState::Isolated;
         }
-        let Some(segment) = self.config.segment(port) else { return Stance::Active };
+        let Some(segment) = self.config.segment(port) else { return PortState::Active };
         let is_df = || {
             let first = self.config.circuits_on(port).next().and_then(|it| self.circuit(it.id));
             first.is_some_and(|circuit| circuit.election.is_df)
         };
         match self.absence(port) {
-            Some((stance, _)) => stance,
-            None if segment.mode == Mode::PortActive && !is_df() => Stance::Standby,
+            Some((port_state, _)) => port_state,
+            None if segment.mode == Mode::PortActive && !is_df() => PortState::Standby,
             // Before the first routes have come, the customer's frames could go nowhere.
-            None if !self.has_synced && !segment.is_ring() => Stance::Standby,
-            None => Stance::Active,
+            None if !self.has_synced && !segment.is_ring() => PortState::Standby,
+            None => PortState::Active,
         }
     }
 
     /// With the reason, for an operator.
-    pub(in crate::evpn) fn absence(&self, port: PortId) -> Option<(Stance, &'static str)> {
+    pub(in crate::evpn) fn absence(&self, port: PortId) -> Option<(PortState, &'static str)> {
         let segment = self.config.segment(port)?;
         let mut core = self.config.ports.iter().filter(|port| port.role == Role::Core);
         if self.evpn.core_isolation && !core.any(|port| self.links.is_up(port.id)) {
-            return Some((Stance::Isolated, "no core link is up"));
+            return Some((PortState::Isolated, "no core link is up"));
         }
         if let Some(yielded) = self.why_yielded(port) {
             return Some(yielded);
@@ -42,15 +42,15 @@ impl Engine {
         if segment.is_ring() {
             None
         } else if self.is_drained {
-            Some((Stance::Resting, "this PE is drained"))
+            Some((PortState::OutOfService, "this PE is drained"))
         } else {
             let is_held = self.clock.is_running(Timer::Startup);
-            is_held.then_some((Stance::Resting, "the start-up hold is running"))
+            is_held.then_some((PortState::OutOfService, "the start-up hold is running"))
         }
     }
 
     /// Why a drain would cut a customer off, and the cure.
-    pub fn objection_to_drain(&self) -> Option<String> {
+    pub fn why_drain_is_unsafe(&self) -> Option<String> {
         let own = self.address();
         let mut segments = self.evpn.segments.values().filter(|segment| !segment.is_ring());
         segments.find_map(|segment| {

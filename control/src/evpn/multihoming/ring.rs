@@ -12,13 +12,13 @@ use sidestep_dataplane::{
 use crate::{
     bgp::route::{Esi, Mobility, Nlri, Update, is_later},
     config::{Circuit, Segment},
-    evpn::{Engine, bridge::learning::MacKey, rib::import::Topic, timers::Timer},
+    evpn::{Engine, bridge::learning::MacKey, rib::import::RibKey, timers::Timer},
 };
 
 /// STP repeats its TC flag in every BPDU for half a minute, and a customer could do so faster.
-const LEAST_BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
+const MIN_BETWEEN_FLUSHES: Duration = Duration::from_secs(1);
 /// Of a circuit's flushed hosts, some of which never come back.
-const MOST_REMEMBERED: usize = 65_536;
+const MAX_REMEMBERED: usize = 65_536;
 
 #[derive(Default)]
 pub(in crate::evpn) struct Rings {
@@ -65,7 +65,7 @@ impl Engine {
                 port = self.config.port_name(port),
                 "the ring has changed"
             );
-            self.clock.start(Timer::Flush(port), LEAST_BETWEEN_FLUSHES);
+            self.clock.start(Timer::Flush(port), MIN_BETWEEN_FLUSHES);
             self.flush_port(port);
         }
     }
@@ -95,7 +95,7 @@ impl Engine {
 
         // Flushes can follow each other before any host is heard, so earlier sequences are kept.
         let flushed = self.rings.flushed.entry(id).or_default();
-        if flushed.len() >= MOST_REMEMBERED {
+        if flushed.len() >= MAX_REMEMBERED {
             flushed.clear();
         }
         for mac in self.learning.learned_on(id) {
@@ -127,7 +127,7 @@ impl Engine {
         }
         let config = self.config.clone();
         for topic in self.rib.import.topics(nlri, new) {
-            let Topic::PerEvi(_, bridge) = topic else { continue };
+            let RibKey::PerEvi(_, bridge) = topic else { continue };
             // STP tells only one of the peers (§3.2.1). Our own sequence stays, or the two
             // would flush each other for ever.
             let local = self.on_segments.get(&(esi, bridge)).and_then(|&id| config.circuit(id));
@@ -156,10 +156,10 @@ impl Engine {
         sids: &[Ipv6Addr],
     ) -> Option<Ipv6Addr> {
         self.on_segments.get(&(esi, bridge))?;
-        let mut peers = self.rib.on(Topic::PerEvi(esi, bridge));
+        let mut peers = self.rib.on(RibKey::PerEvi(esi, bridge));
         let peer =
             peers.find(|route| route.label.is_some_and(|label| sids.contains(&label.sid)))?;
-        self.rib.of(peer.next_hop, Topic::Segment(esi))?;
+        self.rib.of(peer.next_hop, RibKey::Segment(esi))?;
         Some(peer.reroute_label?.sid)
     }
 }

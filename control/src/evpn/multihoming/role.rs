@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     config::{Circuit, Segment},
-    evpn::{Engine, rib::import::Topic, timers::Timer},
+    evpn::{Engine, rib::import::RibKey, timers::Timer},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,7 +82,7 @@ impl Engine {
             return state.phase == Phase::Elected && !(ac_df && is_out);
         }
         let topics =
-            [Topic::PerEs(segment.esi), Topic::PerEvi(segment.esi, circuit.attachment.service)];
+            [RibKey::PerEs(segment.esi), RibKey::PerEvi(segment.esi, circuit.attachment.service)];
         !ac_df
             || topics.iter().all(|&topic| self.rib.of(member.candidate.next_hop, topic).is_some())
     }
@@ -95,7 +95,7 @@ impl Engine {
         peer: Option<Candidate>,
     ) -> (Option<Ipv6Addr>, Result<Ipv6Addr, Unprotected>) {
         let Some(segment) = segment else { return (None, Err(Unprotected::SingleHomed)) };
-        let topic = Topic::PerEvi(segment.esi, circuit.attachment.service);
+        let topic = RibKey::PerEvi(segment.esi, circuit.attachment.service);
         let route = peer.and_then(|peer| self.rib.of(peer.next_hop, topic));
         let backup = match (peer, route) {
             _ if !segment.fast_reroute => Err(Unprotected::TurnedOff),

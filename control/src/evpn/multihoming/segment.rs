@@ -11,11 +11,11 @@ use crate::{
     bgp::route::{Attributes, DfElection, EsiLabel, MAX_ET, Nlri, Rd, RouteTarget},
     config::Segment,
     encap::srv6::Argument,
-    event::Stance,
+    event::PortState,
     evpn::{
         Engine,
-        rib::import::Topic,
-        timers::{Heard, Timer},
+        rib::import::RibKey,
+        timers::{Advertised, Timer},
     },
 };
 
@@ -56,7 +56,7 @@ pub(in crate::evpn) struct SegmentState {
     /// `None` if the members disagree.
     pub agreed: Option<DfElection>,
     pub route_targets: Vec<RouteTarget>,
-    es_route: Heard,
+    es_route: Advertised,
 }
 
 impl SegmentState {
@@ -92,7 +92,7 @@ impl Engine {
     fn follow_peers(&self, segment: &Segment, state: &mut SegmentState) {
         let (now, own) = (self.clock.now, self.address());
         let mut members: BTreeMap<_, _> = state.members.remove_entry(&own).into_iter().collect();
-        for (nlri, route) in self.rib.entries(Topic::Segment(segment.esi)) {
+        for (nlri, route) in self.rib.entries(RibKey::Segment(segment.esi)) {
             let &Nlri::Segment { originator: address, .. } = nlri else { continue };
             if address == own {
                 continue;
@@ -190,7 +190,7 @@ impl Engine {
         self.clock.stop(Timer::DfWait(segment.port));
         let mut circuits =
             self.config.circuits_on(segment.port).filter_map(|it| self.circuit(it.id));
-        let is_isolated = self.stance(segment.port) == Stance::Isolated;
+        let is_isolated = self.port_state(segment.port) == PortState::Isolated;
         if is_isolated || !circuits.any(|circuit| circuit.backup.is_ok()) {
             return Phase::Down;
         }

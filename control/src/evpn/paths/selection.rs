@@ -17,7 +17,7 @@ use crate::{
     encap::srv6::Label,
     evpn::{
         Engine,
-        rib::{import::Topic, table::Route},
+        rib::{import::RibKey, table::Route},
     },
 };
 
@@ -38,9 +38,9 @@ impl Engine {
         let segment = self.config.segment_of(circuit);
         let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
         // A PE may have changed its RD, and must not get each frame twice.
-        let routes = self.rib.best_of_each_pe(Topic::Flood(circuit.attachment.service));
+        let routes = self.rib.best_of_each_pe(RibKey::Flood(circuit.attachment.service));
         let sid = |route: &Route| {
-            let per_es = filtered.and_then(|it| self.rib.of(route.next_hop, Topic::PerEs(it.esi)));
+            let per_es = filtered.and_then(|it| self.rib.of(route.next_hop, RibKey::PerEs(it.esi)));
             let (label, argument) = (route.label?, per_es.and_then(|it| it.esi_label?.argument));
             let (sid, pe) = (label.filtering(argument), route.next_hop);
             if sid.is_none() {
@@ -58,15 +58,15 @@ impl Engine {
         {
             None => route.label.map(|label| label.sid).into_iter().collect(),
             Some(esi) => {
-                let routes = self.rib.best_of_each_pe(Topic::PerEvi(esi, service));
+                let routes = self.rib.best_of_each_pe(RibKey::PerEvi(esi, service));
                 self.select(esi, &[], routes.into_iter().filter(suits))
             }
         };
         // Only by mistake do several sites have one ID. The best that has a path is then used.
-        let routes = self.rib.entries(Topic::FarEnd(service)).filter(|(_, route)| suits(route));
+        let routes = self.rib.entries(RibKey::FarEnd(service)).filter(|(_, route)| suits(route));
         let mut sites: Candidates<_> = routes.map(|route| (route.1, paths(route))).collect();
         sites.retain(|(_, sids): &mut (_, Vec<_>)| !sids.is_empty());
-        keep_best(Rules::SingleHomedPerEvi, &mut sites, |(route, _)| route.merits());
+        keep_best(Rules::SingleHomedPerEvi, &mut sites, |(route, _)| route.criteria());
         let best =
             sites.into_iter().min_by_key(|(route, _)| (route.next_hop, Reverse(route.arrival)));
         best.map(|(_, sids)| sids).unwrap_or_default()
@@ -88,14 +88,14 @@ impl Engine {
         if esi.is_reserved() {
             return advertisers.iter().take(1).map(|(_, label)| label.sid).collect();
         }
-        let routes = self.rib.best_of_each_pe(Topic::PerEvi(esi, service));
+        let routes = self.rib.best_of_each_pe(RibKey::PerEvi(esi, service));
         self.select(esi, advertisers, routes.into_iter())
     }
 
     /// If the PEs of a segment disagree, the most careful mode holds.
     pub(in crate::evpn) fn redundancy(&self, esi: Esi) -> Redundancy {
         let modes =
-            self.rib.on(Topic::PerEs(esi)).filter_map(|route| Some(route.esi_label?.redundancy));
+            self.rib.on(RibKey::PerEs(esi)).filter_map(|route| Some(route.esi_label?.redundancy));
         let mut careful = [Redundancy::SingleFlowActive, Redundancy::SingleActive].into_iter();
         careful.find(|&mode| modes.clone().any(|it| it == mode)).unwrap_or(Redundancy::AllActive)
     }
@@ -107,7 +107,7 @@ impl Engine {
         per_evi: impl Iterator<Item = &'a Route>,
     ) -> Vec<Ipv6Addr> {
         // One withdrawn A-D per ES route takes all of a PE's paths with it.
-        let is_attached = |pe| self.rib.of(pe, Topic::PerEs(esi)).is_some();
+        let is_attached = |pe| self.rib.of(pe, RibKey::PerEs(esi)).is_some();
         let mut advertisers = advertisers.iter().copied().filter(|&(pe, _)| is_attached(pe));
         let mut per_evi: Candidates<_> =
             per_evi.filter(|route| is_attached(route.next_hop)).collect();

@@ -17,7 +17,7 @@ use crate::{
 
 /// A set of routes that is always considered as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(in crate::evpn) enum Topic {
+pub(in crate::evpn) enum RibKey {
     /// The ES routes of a local segment.
     Segment(Esi),
     PerEs(Esi),
@@ -29,7 +29,7 @@ pub(in crate::evpn) enum Topic {
     Binding(ServiceId, IpAddr),
 }
 
-pub(in crate::evpn) type Topics = SmallVec<[Topic; 2]>;
+pub(in crate::evpn) type RibKeys = SmallVec<[RibKey; 2]>;
 
 pub(in crate::evpn) struct Import {
     config: Arc<Config>,
@@ -84,7 +84,7 @@ impl Import {
     }
 
     /// The topics of a new route: none, with a logged reason, if it cannot be used.
-    pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> Topics {
+    pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> RibKeys {
         let topics = self.topics(nlri, route);
         let unsuitable = || {
             let mut importers = self.importers(nlri, route);
@@ -95,7 +95,7 @@ impl Import {
         let objection = match route.label {
             _ if topics.is_empty() => unsuitable(),
             // RFC 9252 §5: the SID must resolve.
-            Some(label) => self.config.objection_to(label.sid),
+            Some(label) => self.config.why_unreachable(label.sid),
             None => None,
         };
         let from = route.next_hop;
@@ -103,7 +103,7 @@ impl Import {
             if self.is_news(from, &objection) {
                 tracing::warn!(route = %nlri, %from, "treated as withdrawn: {objection}");
             }
-            return Topics::new();
+            return RibKeys::new();
         }
         const ODD: &str = "its bridges' SIDs are marked as End.DX2, and are used all the same";
         if route.label.is_some_and(|label| label.behavior == Behavior::Dx2)
@@ -117,23 +117,23 @@ impl Import {
 
     /// Whether this has not yet been logged of this PE.
     fn is_news(&mut self, pe: IpAddr, complaint: &str) -> bool {
-        const MOST_LOGGED: usize = 1024;
-        if self.logged.len() == MOST_LOGGED {
+        const MAX_LOGGED: usize = 1024;
+        if self.logged.len() == MAX_LOGGED {
             self.logged.clear();
         }
         self.logged.insert((pe, complaint.to_owned()))
     }
 
-    pub fn topics(&self, nlri: &Nlri, route: &Attributes) -> Topics {
-        let mut topics = Topics::new();
+    pub fn topics(&self, nlri: &Nlri, route: &Attributes) -> RibKeys {
+        let mut topics = RibKeys::new();
         match *nlri {
             Nlri::Segment { esi, .. } => {
                 let mut segments = self.config.evpn.iter().flat_map(|evpn| evpn.segments.values());
-                topics.extend(segments.any(|it| it.esi == esi).then_some(Topic::Segment(esi)));
+                topics.extend(segments.any(|it| it.esi == esi).then_some(RibKey::Segment(esi)));
             }
             // Its route targets may be spread over several routes, so none is asked for.
             Nlri::AutoDiscovery { esi, tag: MAX_ET, .. } if !esi.is_reserved() => {
-                topics.push(Topic::PerEs(esi));
+                topics.push(RibKey::PerEs(esi));
             }
             _ => {}
         }
@@ -145,16 +145,18 @@ impl Import {
             let is_its_end = |esi| if is_far { own != Some(esi) } else { own == Some(esi) };
             match (*nlri, kind) {
                 (Nlri::AutoDiscovery { esi, .. }, ServiceKind::Bridge) => {
-                    topics.push(Topic::PerEvi(esi, service));
+                    topics.push(RibKey::PerEvi(esi, service));
                 }
                 (Nlri::AutoDiscovery { esi, .. }, _) if is_its_end(esi) => {
-                    topics.push(Topic::PerEvi(esi, service));
-                    topics.extend(is_far.then_some(Topic::FarEnd(service)));
+                    topics.push(RibKey::PerEvi(esi, service));
+                    topics.extend(is_far.then_some(RibKey::FarEnd(service)));
                 }
-                (Nlri::Multicast { .. }, ServiceKind::Bridge) => topics.push(Topic::Flood(service)),
+                (Nlri::Multicast { .. }, ServiceKind::Bridge) => {
+                    topics.push(RibKey::Flood(service))
+                }
                 (Nlri::MacIp { mac, ip, .. }, ServiceKind::Bridge) if mac.is_station() => {
-                    topics.push(Topic::Mac(service, mac));
-                    topics.extend(ip.map(|ip| Topic::Binding(service, ip)));
+                    topics.push(RibKey::Mac(service, mac));
+                    topics.extend(ip.map(|ip| RibKey::Binding(service, ip)));
                 }
                 _ => {}
             }

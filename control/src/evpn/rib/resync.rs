@@ -1,25 +1,27 @@
-//! News from the route server, and the stale routes that bridge the loss of it.
+//! SessionEvent from the route server, and the stale routes that bridge the loss of it.
 
 use std::mem::take;
 
 use sidestep_dataplane::tables::PortId;
 
-use super::import::Topic;
+use super::import::RibKey;
 use crate::{
     bgp::{
         route::{Esi, MAX_ET, Nlri, Update},
-        session::News,
+        session::SessionEvent,
     },
     evpn::{Engine, Time, timers::Timer},
 };
 
 impl Engine {
-    pub fn hear(&mut self, news: News, now: Time) {
+    pub fn handle_session(&mut self, news: SessionEvent, now: Time) {
         self.clock.now = now;
         match news {
-            News::Connected => self.is_connected = true,
-            News::Routes(updates) => updates.into_iter().for_each(|update| self.hear_route(update)),
-            News::Synced => {
+            SessionEvent::Connected => self.is_connected = true,
+            SessionEvent::Routes(updates) => {
+                updates.into_iter().for_each(|update| self.hear_route(update))
+            }
+            SessionEvent::Synced => {
                 // A restarted server has not yet heard from the other PEs: give them time.
                 if self.has_stale_routes {
                     self.clock.start(Timer::Sweep, self.evpn.stale_time);
@@ -30,14 +32,14 @@ impl Engine {
                 self.has_synced = true;
                 self.dirty.segments.extend(self.segments.keys());
             }
-            News::Delivered(batch) => self.clock.delivered(batch),
-            News::Lost(_) if take(&mut self.is_connected) => {
+            SessionEvent::Delivered(batch) => self.clock.delivered(batch),
+            SessionEvent::Lost(_) if take(&mut self.is_connected) => {
                 self.has_stale_routes = true;
                 self.rib.mark_stale();
                 self.clock.stop(Timer::Sweep);
                 self.dirty.segments.extend(self.segments.keys());
             }
-            News::Lost(_) => {}
+            SessionEvent::Lost(_) => {}
         }
     }
 
@@ -56,7 +58,7 @@ impl Engine {
 
     /// Whether a PE of the segment has not been heard since the route server was lost.
     pub(in crate::evpn) fn has_stale_peer(&self, esi: Esi) -> bool {
-        self.rib.entries(Topic::Segment(esi)).any(|(nlri, _)| self.rib.current(nlri).is_none())
+        self.rib.entries(RibKey::Segment(esi)).any(|(nlri, _)| self.rib.current(nlri).is_none())
     }
 
     fn sweep_segment_soon(&mut self, port: PortId) {
@@ -72,11 +74,11 @@ impl Engine {
         }
         let (esi, rib) = (self.config.segment(port)?.esi, &self.rib);
         let is_back = |pe| {
-            let mut per_es = rib.entries(Topic::PerEs(esi));
+            let mut per_es = rib.entries(RibKey::PerEs(esi));
             per_es.any(|(nlri, route)| route.next_hop == pe && rib.current(nlri).is_some())
         };
         let stale =
-            rib.entries(Topic::Segment(esi)).filter(|(nlri, _)| rib.current(nlri).is_none());
+            rib.entries(RibKey::Segment(esi)).filter(|(nlri, _)| rib.current(nlri).is_none());
         let gone: Vec<Nlri> =
             stale.filter(|(_, it)| is_back(it.next_hop)).map(|(&nlri, _)| nlri).collect();
         gone.into_iter().for_each(|nlri| self.rib.update((nlri, None)));

@@ -9,7 +9,7 @@ use std::{
 use hashbrown::{HashMap, hash_map::Entry};
 use sidestep_dataplane::{tables::ServiceId, wire::Mac};
 
-use super::import::{Import, Topic};
+use super::import::{Import, RibKey};
 use crate::{
     bgp::{
         best_path::{Candidates, Rules, keep_best},
@@ -38,12 +38,12 @@ pub(in crate::evpn) struct Rib {
     /// Each with the connection on which it was last heard.
     routes: HashMap<Nlri, (Route, u32)>,
     /// `None` sorts before a topic's routes, which is where a search starts.
-    index: BTreeMap<(Topic, Option<Nlri>), Route>,
+    index: BTreeMap<(RibKey, Option<Nlri>), Route>,
     connection: u32,
     alarm: Alarm,
     pub arrivals: u64,
     /// The topics whose routes have changed.
-    pub changed: BTreeSet<Topic>,
+    pub changed: BTreeSet<RibKey>,
 }
 
 impl Rib {
@@ -87,7 +87,7 @@ impl Rib {
     /// Only hosts are refused: their frames are flooded, and the segments go on working.
     fn has_room_for(&mut self, nlri: &Nlri) -> bool {
         let (held, limit) = (self.routes.len(), self.import.route_limit());
-        let complain = || {
+        let warn = || {
             tracing::warn!(
                 event = "limit",
                 "`route_limit` is reached: further MAC/IP routes are ignored"
@@ -95,7 +95,7 @@ impl Rib {
         };
         !matches!(nlri, Nlri::MacIp { .. })
             || (held >= limit && self.routes.contains_key(nlri))
-            || self.alarm.has_room(held, limit, complain)
+            || self.alarm.has_room(held, limit, warn)
     }
 
     pub fn import_anew(&mut self, import: Import) {
@@ -139,26 +139,26 @@ impl Rib {
         })
     }
 
-    pub fn entries(&self, topic: Topic) -> impl Iterator<Item = (&Nlri, &Route)> + Clone {
+    pub fn entries(&self, topic: RibKey) -> impl Iterator<Item = (&Nlri, &Route)> + Clone {
         let entries =
             self.index.range((topic, None)..).take_while(move |((it, _), _)| *it == topic);
         entries.filter_map(|((_, nlri), route)| Some((nlri.as_ref()?, route)))
     }
 
-    pub fn on(&self, topic: Topic) -> impl Iterator<Item = &Route> + Clone {
+    pub fn on(&self, topic: RibKey) -> impl Iterator<Item = &Route> + Clone {
         self.entries(topic).map(|(_, route)| route)
     }
 
     /// One PE's best route. It has several while it changes its RD, and then the latest counts.
-    pub fn of(&self, pe: IpAddr, topic: Topic) -> Option<&Route> {
+    pub fn of(&self, pe: IpAddr, topic: RibKey) -> Option<&Route> {
         let mut routes: Candidates<_> =
             self.entries(topic).filter(|it| it.1.next_hop == pe).collect();
-        keep_best(Rules::of(routes.first()?.0), &mut routes, |(_, route)| route.merits());
+        keep_best(Rules::of(routes.first()?.0), &mut routes, |(_, route)| route.criteria());
         routes.into_iter().map(|(_, route)| route).max_by_key(|route| route.arrival)
     }
 
     /// The best route of each PE, by ascending address.
-    pub fn best_of_each_pe(&self, topic: Topic) -> Candidates<&Route> {
+    pub fn best_of_each_pe(&self, topic: RibKey) -> Candidates<&Route> {
         let mut pes: Candidates<_> = self.on(topic).map(|route| route.next_hop).collect();
         pes.sort_unstable();
         let count = pes.len();
@@ -181,9 +181,9 @@ impl Rib {
 
     /// All of one bridge's MAC/IP routes.
     pub fn hosts(&self, bridge: ServiceId) -> impl Iterator<Item = (&Nlri, &Route)> {
-        let from_first = self.index.range((Topic::Mac(bridge, Mac::default()), None)..);
+        let from_first = self.index.range((RibKey::Mac(bridge, Mac::default()), None)..);
         from_first.map_while(move |((topic, nlri), route)| match *topic {
-            Topic::Mac(its_bridge, _) if its_bridge == bridge => Some((nlri.as_ref()?, route)),
+            RibKey::Mac(its_bridge, _) if its_bridge == bridge => Some((nlri.as_ref()?, route)),
             _ => None,
         })
     }
@@ -198,9 +198,9 @@ impl Rib {
 
     /// The services that have an A-D per EVI route from a segment.
     pub fn services_on(&self, esi: Esi) -> impl Iterator<Item = ServiceId> {
-        let from_first = self.index.range((Topic::PerEvi(esi, ServiceId(0)), None)..);
+        let from_first = self.index.range((RibKey::PerEvi(esi, ServiceId(0)), None)..);
         from_first.map_while(move |((topic, _), _)| match *topic {
-            Topic::PerEvi(its_esi, service) if its_esi == esi => Some(service),
+            RibKey::PerEvi(its_esi, service) if its_esi == esi => Some(service),
             _ => None,
         })
     }

@@ -9,7 +9,7 @@ use crate::{
     bgp::{
         route::{Attributes, Layer2, Nlri, Update},
         samples,
-        session::News,
+        session::SessionEvent,
     },
     encap::srv6::Behavior,
 };
@@ -23,8 +23,8 @@ fn from(pe: u8, edit: impl FnOnce(&mut Attributes)) -> Update {
     (Nlri::MacIp { rd: samples::rd(pe, 100), tag: 0, mac: HOST, ip: None }, route)
 }
 
-fn hear(network: &mut Network, routes: &[Update]) {
-    network.hear(1, News::Routes(routes.to_vec()));
+fn receive(network: &mut Network, routes: &[Update]) {
+    network.handle_session(1, SessionEvent::Routes(routes.to_vec()));
     network.run(ms(10));
 }
 
@@ -48,11 +48,11 @@ fn a_gateway_keeps_its_mac_from_any_local_host_and_we_advertise_nothing() {
             network.announce((1, OWN), BRIDGE, HOST);
         }
         let gateway = from(8, |route| route.is_default_gateway = true);
-        hear(&mut network, &[gateway.clone(), from(7, |it| it.mobility = Some(sequence(9)))]);
+        receive(&mut network, &[gateway.clone(), from(7, |it| it.mobility = Some(sequence(9)))]);
         network.announce((1, OWN), BRIDGE, HOST);
         assert_eq!((claims(&network), way_to_host(&network)), (vec![], by_way_of(8)));
 
-        hear(&mut network, &[samples::withdrawn(gateway)]);
+        receive(&mut network, &[samples::withdrawn(gateway)]);
         network.announce((1, OWN), BRIDGE, HOST);
         assert_eq!(way_to_host(&network), "own.100");
     }
@@ -71,7 +71,7 @@ fn local_pref_decides_after_the_sequence_and_before_the_address() {
         ([route(8, 0, 100), route(7, 0, 100)], 7),
     ] {
         let mut network = Network::start(Spec::new(1, 1, ""));
-        hear(&mut network, &routes);
+        receive(&mut network, &routes);
         assert_eq!(way_to_host(&network), by_way_of(winner));
     }
 }
@@ -79,7 +79,7 @@ fn local_pref_decides_after_the_sequence_and_before_the_address() {
 #[test]
 fn a_host_can_move_here_when_its_sequence_wraps() {
     let mut network = Network::start(Spec::new(1, 1, ""));
-    hear(&mut network, &[from(7, |route| route.mobility = Some(sequence(u32::MAX)))]);
+    receive(&mut network, &[from(7, |route| route.mobility = Some(sequence(u32::MAX)))]);
     network.announce((1, OWN), BRIDGE, HOST);
     assert_eq!(
         (claims(&network), way_to_host(&network)),
@@ -94,7 +94,7 @@ fn of_one_pes_two_multicast_routes_the_preferred_one_gets_the_floods() {
         route.label.as_mut().unwrap().sid = "2001:db8:7:f001::".parse().unwrap();
         route.preference.local_pref = 200;
     });
-    hear(&mut network, &[preferred, samples::multicast(7, samples::rd(7, 2))]);
+    receive(&mut network, &[preferred, samples::multicast(7, samples::rd(7, 2))]);
     assert!(network.nodes[&1].tables()["own.100"].ends_with("[2001:db8:7:f001::]"));
 }
 

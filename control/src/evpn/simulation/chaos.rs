@@ -1,7 +1,7 @@
 //! Random networks under random events, which must always end in the same state.
 
 use super::{node::Node, *};
-use crate::{bgp::session::News, event::Event, evpn::Time};
+use crate::{bgp::session::SessionEvent, event::Event, evpn::Time};
 
 const SEGMENTS: [(bool, &str); 11] = [
     (true, "mode = 'all-active'"),
@@ -74,17 +74,17 @@ fn from_scratch(network: &Network, pe: u8) -> Node {
         new.engine.handle(Event::Shut { circuit: circuit.id, shut }, now);
     }
     let table = network.nodes.values().flat_map(Node::own_routes).collect();
-    for news in [News::Connected, News::Routes(table), News::Synced] {
-        new.engine.hear(news, now);
+    for event in [SessionEvent::Connected, SessionEvent::Routes(table), SessionEvent::Synced] {
+        new.engine.handle_session(event, now);
     }
     for _ in 0..3 {
         new.settle(now);
-        new.engine.hear(News::Delivered(u64::MAX), now);
+        new.engine.handle_session(SessionEvent::Delivered(u64::MAX), now);
         now = Time { monotonic: now.monotonic + ms(5000), wall: now.wall + ms(5000) };
     }
     for circuit in old.config.circuits.iter() {
         for mac in old.engine.learning.learned_on(circuit.id) {
-            new.engine.handle(Event::Seen { circuit: circuit.id, mac }, now);
+            new.engine.handle(Event::MacSeen { circuit: circuit.id, mac }, now);
         }
     }
     new.settle(now);

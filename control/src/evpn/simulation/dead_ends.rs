@@ -1,7 +1,7 @@
 //! Silent next hops, a customer that speaks no LACP, and link loss forwarding.
 
 use super::*;
-use crate::event::{Event, Stance};
+use crate::event::{Event, PortState};
 
 const MODES: [&str; 3] = ["mode = 'all-active'", "mode = 'single-active'", "mode = 'port-active'"];
 
@@ -31,8 +31,8 @@ fn a_pe_whose_next_hops_are_silent_leaves_the_segment_unless_it_is_the_only_one(
         network.tell(df, Event::NextHops { are_silent: true });
         network.run(ms(10));
         assert_eq!(
-            (network.dfs(BRIDGE), network.nodes[&df].engine.stance(CE)),
-            (vec![other], Stance::Isolated)
+            (network.dfs(BRIDGE), network.nodes[&df].engine.port_state(CE)),
+            (vec![other], PortState::Isolated)
         );
         assert_settled_on(&mut network, &[other]);
 
@@ -63,7 +63,7 @@ fn a_silent_pe_stays_while_it_cannot_tell_that_its_peer_lives_or_is_told_to() {
     let edit = |_, text: String| text.replace("asn = 65000", "asn = 65000, core_isolation = false");
     let mut told = Network::start(Spec { edit, ..Spec::new(3, 2, "") });
     let mut unsure = Network::start(Spec::new(3, 2, ""));
-    unsure.hear(1, crate::bgp::session::News::Lost(String::new()));
+    unsure.handle_session(1, crate::bgp::session::SessionEvent::Lost(String::new()));
     for network in [&mut told, &mut unsure] {
         network.tell(1, Event::NextHops { are_silent: true });
         assert_settled_on(network, &[1, 2]);
@@ -138,7 +138,8 @@ fn held(network: &mut Network, broken: &[u8]) -> Vec<u8> {
     let mut history: Vec<Vec<u8>> = Vec::new();
     for _ in 0..600 {
         let port = |pe| if pe == last { OWN } else { CE };
-        let is_held = |&pe: &u8| network.nodes[&pe].engine.stance(port(pe)) == Stance::Isolated;
+        let is_held =
+            |&pe: &u8| network.nodes[&pe].engine.port_state(port(pe)) == PortState::Isolated;
         history.push((1..=last).filter(is_held).collect());
         for pe in 1..=last {
             let was_held = history.iter().rev().take(30).any(|held| held.contains(&pe));
@@ -193,5 +194,5 @@ fn a_reload_that_removes_link_loss_forwarding_releases_the_port() {
     assert_eq!(held(&mut network, &[2]), [1]);
     network.spec.edit = |_, text| text;
     network.reloaded(1);
-    assert_eq!(network.nodes[&1].engine.stance(CE), Stance::Active);
+    assert_eq!(network.nodes[&1].engine.port_state(CE), PortState::Active);
 }

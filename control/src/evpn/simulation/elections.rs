@@ -57,7 +57,7 @@ fn pes_that_disagree_fall_back_to_plain_modulo_and_say_so() {
     let network = Network::start(Spec { edit, ..Spec::new(3, 2, PREFERENCE) });
     assert_eq!((network.dfs(BRIDGE), network.dfs(ODD_BRIDGE)), (vec![1], vec![2]));
     let node = &network.nodes[&1];
-    assert!(node.engine.standing(node.circuit(CE, BRIDGE)).unwrap().reason.contains("disagree"));
+    assert!(node.engine.df_status(node.circuit(CE, BRIDGE)).unwrap().reason.contains("disagree"));
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn a_carving_time_leaves_ten_milliseconds_without_a_df_however_slow_the_routes()
     let mut network = Network::start(Spec::new(3, 2, "carving_time = true"));
     network.set_link(1, CE, false);
     network.converge();
-    network.most_delay = ms(2000);
+    network.max_delay = ms(2000);
     network.set_link(1, CE, true);
     let mut dfs = Vec::new();
     for _ in 0..4000 {

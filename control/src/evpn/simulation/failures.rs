@@ -73,7 +73,7 @@ fn nothing_is_lost_if_the_route_server_is_frozen_during_the_cut() {
         network.set_link(1, CE, false);
         let mut steps = watch(&mut network, vlan, 60, ms(1000));
         assert!(steps.iter().all(|&(_, rerouted)| rerouted));
-        (network.is_frozen, network.most_delay) = (false, ms(100));
+        (network.is_frozen, network.max_delay) = (false, ms(100));
         steps.extend(watch(&mut network, vlan, 800, ms(1)));
         assert_lossless_and_rerouted_for_a_while(&steps);
     }

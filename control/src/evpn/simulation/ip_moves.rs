@@ -11,7 +11,7 @@ use crate::{
     bgp::{
         route::{ArpNd, Attributes, Nlri, Update},
         samples,
-        session::News,
+        session::SessionEvent,
     },
     event::Event,
 };
@@ -28,9 +28,9 @@ fn advertised(pe: u8, mac: Mac, sequence: u32) -> Update {
     samples::edited(route, |route| route.esi = Default::default())
 }
 
-fn hear(network: &mut Network, route: Update) {
+fn receive(network: &mut Network, route: Update) {
     for pe in 1..=network.spec.pes {
-        network.hear(pe, News::Routes(vec![route.clone()]));
+        network.handle_session(pe, SessionEvent::Routes(vec![route.clone()]));
     }
     network.run(ms(10));
 }
@@ -74,7 +74,7 @@ fn a_host_that_takes_an_address_is_advertised_above_its_old_mac_and_so_are_its_o
     for (old, expected) in [(4, 5), (0, 1), (u32::MAX, 1)] {
         let mut network = start();
         network.inject((1, OWN), gratuitous(NEW, 9));
-        hear(&mut network, advertised(7, OLD, old));
+        receive(&mut network, advertised(7, OLD, old));
         assert_eq!(answer(&mut network, 2), Some(OLD));
         claim(&mut network, (1, OWN), NEW);
         assert_eq!(sequences(&network, 1, NEW), [expected; 3]);
@@ -85,7 +85,7 @@ fn a_host_that_takes_an_address_is_advertised_above_its_old_mac_and_so_are_its_o
 #[test]
 fn the_pes_of_a_segment_give_a_moved_address_one_sequence() {
     let mut network = start();
-    hear(&mut network, advertised(7, OLD, 4));
+    receive(&mut network, advertised(7, OLD, 4));
     [1, 2, 1].into_iter().for_each(|pe| claim(&mut network, (pe, CE), NEW));
     assert_eq!([1, 2].map(|pe| sequences(&network, pe, NEW)), [[5, 5], [5, 5]]);
 }
@@ -105,9 +105,9 @@ fn of_two_remote_bindings_the_better_is_answered_in_either_order() {
     ] {
         for order in [[&better, &worse], [&worse, &better]] {
             let mut network = start();
-            order.into_iter().for_each(|route| hear(&mut network, route.clone()));
+            order.into_iter().for_each(|route| receive(&mut network, route.clone()));
             assert_eq!(answer(&mut network, 1), Some(NEW));
-            hear(&mut network, samples::withdrawn(better.clone()));
+            receive(&mut network, samples::withdrawn(better.clone()));
             assert_eq!(answer(&mut network, 1), Some(OLD));
         }
     }
@@ -121,7 +121,7 @@ fn no_host_takes_the_address_of_a_configured_binding_or_of_a_gateway() {
     ];
     for fix in fixed {
         let mut network = start();
-        hear(&mut network, samples::edited(advertised(7, OLD, 0), fix));
+        receive(&mut network, samples::edited(advertised(7, OLD, 0), fix));
         claim(&mut network, (1, OWN), NEW);
         assert_eq!(sequences(&network, 1, NEW), [0], "only the MAC is advertised");
         assert_eq!([1, 2].map(|pe| answer(&mut network, pe)), [Some(OLD); 2]);
@@ -134,11 +134,11 @@ fn a_flooded_announcement_ends_the_old_answer_for_good_while_the_route_server_is
         let mut network = start();
         match old_is_local {
             true => claim(&mut network, (1, OWN), OLD),
-            false => hear(&mut network, advertised(7, OLD, 4)),
+            false => receive(&mut network, advertised(7, OLD, 4)),
         }
         assert_eq!(answer(&mut network, 1), Some(OLD));
         network.is_frozen = true;
-        (1..=3).for_each(|pe| network.hear(pe, News::Lost(String::new())));
+        (1..=3).for_each(|pe| network.handle_session(pe, SessionEvent::Lost(String::new())));
         claim(&mut network, (3, OWN), NEW);
         for _ in 0..10 {
             assert_eq!([1, 2].map(|pe| answer(&mut network, pe)), [None; 2]);
@@ -150,7 +150,7 @@ fn a_flooded_announcement_ends_the_old_answer_for_good_while_the_route_server_is
         network.is_frozen = false;
         (1..=3).for_each(|pe| network.reconnect(pe));
         if !old_is_local {
-            hear(&mut network, advertised(7, OLD, 4));
+            receive(&mut network, advertised(7, OLD, 4));
         }
         network.run(ms(100));
         assert_eq!(answer(&mut network, 1), Some(NEW));
@@ -160,9 +160,9 @@ fn a_flooded_announcement_ends_the_old_answer_for_good_while_the_route_server_is
 #[test]
 fn an_address_that_moves_back_with_a_higher_sequence_is_answered_again() {
     let mut network = start();
-    hear(&mut network, advertised(7, OLD, 4));
+    receive(&mut network, advertised(7, OLD, 4));
     claim(&mut network, (1, OWN), NEW);
-    hear(&mut network, advertised(7, OLD, 6));
+    receive(&mut network, advertised(7, OLD, 6));
     assert_eq!([1, 2].map(|pe| answer(&mut network, pe)), [Some(OLD); 2]);
     assert_eq!((sequences(&network, 1, NEW), probed(&mut network, 1)), (vec![5], vec![NEW]));
 }
@@ -172,7 +172,7 @@ fn a_route_with_no_higher_sequence_takes_the_address_only_from_a_host_that_is_go
     for (is_there, expected) in [(true, OLD), (false, NEW)] {
         let mut network = start();
         claim(&mut network, (1, OWN), OLD);
-        hear(&mut network, advertised(7, NEW, 0));
+        receive(&mut network, advertised(7, NEW, 0));
         assert_eq!(probed(&mut network, 1), [OLD]);
         if is_there {
             claim(&mut network, (1, OWN), OLD);
@@ -187,9 +187,9 @@ fn the_requests_of_a_host_that_has_taken_an_address_reach_their_targets() {
     for old_host_is_withdrawn in [false, true] {
         let mut network = start();
         network.inject((3, OWN), gratuitous(CUSTOMER, 1));
-        hear(&mut network, advertised(7, OLD, 0));
+        receive(&mut network, advertised(7, OLD, 0));
         if old_host_is_withdrawn {
-            hear(&mut network, samples::withdrawn(advertised(7, OLD, 0)));
+            receive(&mut network, samples::withdrawn(advertised(7, OLD, 0)));
         }
         let mut reaches_target_after = |wait| {
             network.run(ms(wait));

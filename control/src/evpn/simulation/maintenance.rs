@@ -1,7 +1,7 @@
 //! Reloads, drains, the start-up hold and core isolation.
 
 use super::{failures::*, node::CORE, *};
-use crate::event::{Event, Stance};
+use crate::event::{Event, PortState};
 
 #[test]
 fn a_reload_adds_and_removes_a_service_and_touches_no_other() {
@@ -42,15 +42,15 @@ fn a_drain_and_an_undrain_lose_no_known_unicast() {
         assert_lossless_and_rerouted_for_a_while(&watch(&mut network, vlan, 1100, ms(1)));
         assert!(network.nodes[&1].engine.has_handed_over());
         assert_eq!(
-            (network.dfs(vlan), network.nodes[&1].engine.stance(CE)),
-            (vec![2], Stance::Resting)
+            (network.dfs(vlan), network.nodes[&1].engine.port_state(CE)),
+            (vec![2], PortState::OutOfService)
         );
-        assert!(network.nodes[&2].engine.objection_to_drain().unwrap().contains("no other PE"));
+        assert!(network.nodes[&2].engine.why_drain_is_unsafe().unwrap().contains("no other PE"));
 
         network.announce((2, CE), vlan, CUSTOMER);
         network.tell(1, Event::Drain(false));
         network.run(ms(5));
-        assert!(network.nodes[&2].engine.objection_to_drain().is_some(), "pe1 is yet to count");
+        assert!(network.nodes[&2].engine.why_drain_is_unsafe().is_some(), "pe1 is yet to count");
         assert!(watch(&mut network, vlan, 800, ms(5)).iter().all(|&(arrived, _)| arrived));
         assert_eq!(network.dfs(vlan), [1]);
     }
@@ -65,11 +65,11 @@ fn a_pe_stays_off_its_segment_for_the_start_up_hold() {
         Network::new(Spec { edit, ..Spec::new(3, 2, "mode = 'port-active'") }, 0, Duration::ZERO);
     let mut after = |time| {
         network.run(ms(time));
-        [1, 2].map(|pe| network.nodes[&pe].engine.stance(CE))
+        [1, 2].map(|pe| network.nodes[&pe].engine.port_state(CE))
     };
-    assert_eq!(after(59_000), [Stance::Resting, Stance::Active]);
-    assert_eq!(after(2000), [Stance::Standby, Stance::Active]);
-    assert_eq!(after(3000), [Stance::Active, Stance::Standby]);
+    assert_eq!(after(59_000), [PortState::OutOfService, PortState::Active]);
+    assert_eq!(after(2000), [PortState::Standby, PortState::Active]);
+    assert_eq!(after(3000), [PortState::Active, PortState::Standby]);
 }
 
 #[test]
@@ -78,8 +78,8 @@ fn a_pe_without_a_core_link_leaves_its_segment_at_once() {
     network.set_link(1, CORE, false);
     network.run(ms(5));
     assert_eq!(
-        (network.dfs(BRIDGE), network.nodes[&1].engine.stance(CE)),
-        (vec![2], Stance::Isolated)
+        (network.dfs(BRIDGE), network.nodes[&1].engine.port_state(CE)),
+        (vec![2], PortState::Isolated)
     );
     assert_eq!(watch(&mut network, BRIDGE, 1, ms(1)), [(true, false)]);
     network.set_link(1, CORE, true);

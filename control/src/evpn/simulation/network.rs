@@ -15,7 +15,7 @@ use super::{
 use crate::{
     bgp::{
         route::Nlri,
-        session::{Batch, News},
+        session::{Batch, SessionEvent},
     },
     event::Event,
     evpn::Time,
@@ -37,11 +37,11 @@ pub struct Network {
     pub now: Time,
     pub random: fastrand::Rng,
     /// The longest that a route is under way. At zero, routes keep their order.
-    pub most_delay: Duration,
+    pub max_delay: Duration,
     /// Nothing is delivered while it is set.
     pub is_frozen: bool,
     pub pool: Pool,
-    under_way: BTreeMap<(Instant, usize), (u8, News)>,
+    under_way: BTreeMap<(Instant, usize), (u8, SessionEvent)>,
     sent: usize,
     /// Two updates of one route never overtake each other.
     last_arrival: BTreeMap<(u8, Nlri), Instant>,
@@ -55,12 +55,12 @@ impl Network {
         network
     }
 
-    pub fn new(spec: Spec, seed: u64, most_delay: Duration) -> Self {
+    pub fn new(spec: Spec, seed: u64, max_delay: Duration) -> Self {
         let mut network = Self {
             nodes: BTreeMap::new(),
             now: Time::now(),
             random: fastrand::Rng::with_seed(seed),
-            most_delay,
+            max_delay,
             is_frozen: false,
             pool: Pool::new(),
             under_way: BTreeMap::new(),
@@ -79,9 +79,9 @@ impl Network {
         self.nodes.get_mut(&pe).unwrap()
     }
 
-    pub fn hear(&mut self, pe: u8, news: News) {
+    pub fn handle_session(&mut self, pe: u8, event: SessionEvent) {
         let now = self.now;
-        self.pe(pe).engine.hear(news, now);
+        self.pe(pe).engine.handle_session(event, now);
     }
 
     pub fn tell(&mut self, pe: u8, event: Event) {
@@ -93,12 +93,17 @@ impl Network {
     /// What was under way is lost, and the whole table comes again.
     pub fn reconnect(&mut self, pe: u8) {
         self.run(Duration::ZERO);
-        self.under_way.retain(|_, (to, news)| *to != pe || !matches!(news, News::Routes(_)));
+        self.under_way
+            .retain(|_, (to, event)| *to != pe || !matches!(event, SessionEvent::Routes(_)));
         let mut table: Vec<_> = self.nodes.values().flat_map(Node::own_routes).collect();
         self.random.shuffle(&mut table);
-        for news in [News::Lost(String::new()), News::Connected, News::Routes(table), News::Synced]
-        {
-            self.hear(pe, news);
+        for event in [
+            SessionEvent::Lost(String::new()),
+            SessionEvent::Connected,
+            SessionEvent::Routes(table),
+            SessionEvent::Synced,
+        ] {
+            self.handle_session(pe, event);
         }
     }
 
@@ -148,9 +153,9 @@ impl Network {
                 return;
             }
             if next == arrival
-                && let Some((_, (to, news))) = self.under_way.pop_first()
+                && let Some((_, (to, event))) = self.under_way.pop_first()
             {
-                self.hear(to, news);
+                self.handle_session(to, event);
             }
         }
     }
@@ -165,27 +170,27 @@ impl Network {
 
     fn dispatch(&mut self, pe: u8, batch: Batch) {
         batch.updates.into_iter().for_each(|update| self.spread(update));
-        self.post(self.now.monotonic + ms(1), pe, News::Delivered(batch.number));
+        self.post(self.now.monotonic + ms(1), pe, SessionEvent::Delivered(batch.number));
     }
 
     /// Also to the route's own PE, as a reflector may.
     fn spread(&mut self, update: crate::bgp::route::Update) {
         for pe in self.nodes.keys().copied().collect::<Vec<_>>() {
-            let repeats = usize::from(!self.most_delay.is_zero() && self.random.u8(..5) == 0);
+            let repeats = usize::from(!self.max_delay.is_zero() && self.random.u8(..5) == 0);
             for _ in 0..=repeats {
                 let arrival =
-                    self.now.monotonic + ms(2) + self.most_delay.mul_f64(self.random.f64());
+                    self.now.monotonic + ms(2) + self.max_delay.mul_f64(self.random.f64());
                 let last = self.last_arrival.entry((pe, update.0)).or_insert(arrival);
                 *last = arrival.max(*last);
                 let arrival = *last;
-                self.post(arrival, pe, News::Routes(vec![update.clone()]));
+                self.post(arrival, pe, SessionEvent::Routes(vec![update.clone()]));
             }
         }
     }
 
-    fn post(&mut self, arrival: Instant, to: u8, news: News) {
+    fn post(&mut self, arrival: Instant, to: u8, event: SessionEvent) {
         self.sent += 1;
-        self.under_way.insert((arrival, self.sent), (to, news));
+        self.under_way.insert((arrival, self.sent), (to, event));
     }
 
     /// Sends a customer's frame in, and follows every copy of it out.

@@ -137,7 +137,7 @@ impl Node {
     }
 
     pub fn reload(&mut self, spec: &Spec, pe: u8) {
-        self.config = Arc::new(spec.config(pe).succeeding(&self.config).unwrap());
+        self.config = Arc::new(spec.config(pe).inheriting_ids_of(&self.config).unwrap());
         self.writer.start_over(fib::writer(&self.config));
         wire_up(&mut self.writer, &self.config);
         let macs = self.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
@@ -181,7 +181,7 @@ impl Node {
     }
 
     pub fn role(&self, vlan: u16) -> &'static str {
-        self.engine.standing(self.circuit(CE, vlan)).unwrap().role
+        self.engine.df_status(self.circuit(CE, vlan)).unwrap().role
     }
 
     pub fn circuit(&self, port: PortId, vlan: u16) -> &crate::config::Circuit {

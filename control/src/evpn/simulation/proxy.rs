@@ -116,7 +116,7 @@ fn a_proxy_route_copies_the_sequence_and_flags_and_goes_when_the_host_moves() {
     network.announce((1, CE), BRIDGE, CUSTOMER);
     let (circuit, binding) =
         (network.nodes[&1].circuit(CE, BRIDGE).id, Binding { mac: CUSTOMER, router: true });
-    network.tell(1, Event::Snooped { circuit, ip: "fd00::1".parse().unwrap(), binding });
+    network.tell(1, Event::BindingSnooped { circuit, ip: "fd00::1".parse().unwrap(), binding });
     network.run(ms(100));
     let proxy = route(&network, 2).unwrap();
     assert_eq!(proxy.mobility, Some(sequence(1)));

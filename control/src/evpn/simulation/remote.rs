@@ -6,7 +6,7 @@ use super::*;
 use crate::{
     bgp::{
         route::{Attributes, MAX_ET, Nlri},
-        session::News,
+        session::SessionEvent,
     },
     encap::srv6::{Behavior, Structure},
     fib::Change,
@@ -22,7 +22,7 @@ pub fn tamper(
     let routes = network.nodes[&from].own_routes().into_iter().filter(|route| pick(&route.0));
     let changed =
         routes.map(|(nlri, it)| (nlri, change(Attributes::clone(&it.unwrap())).map(Arc::new)));
-    network.hear(to, News::Routes(changed.collect()));
+    network.handle_session(to, SessionEvent::Routes(changed.collect()));
 }
 
 pub fn is_per_es(nlri: &Nlri) -> bool {

@@ -7,22 +7,24 @@ use super::{
     *,
 };
 use crate::{
-    bgp::{route::Nlri, session::News},
-    event::Stance,
+    bgp::{route::Nlri, session::SessionEvent},
+    event::PortState,
 };
 
 fn lose_server(network: &mut Network) {
     network.is_frozen = true;
-    (1..=3).for_each(|pe| network.hear(pe, News::Lost(String::new())));
+    (1..=3).for_each(|pe| network.handle_session(pe, SessionEvent::Lost(String::new())));
 }
 
 #[test]
 fn stale_routes_keep_forwarding_until_they_are_swept_after_a_resync() {
     let mut network = with_customer(Spec::new(3, 2, ""), BRIDGE);
     let before = network.nodes[&3].tables();
-    network.hear(3, News::Lost(String::new()));
+    network.handle_session(3, SessionEvent::Lost(String::new()));
     network.run(ms(60_000));
-    [News::Connected, News::Synced].into_iter().for_each(|news| network.hear(3, news));
+    [SessionEvent::Connected, SessionEvent::Synced]
+        .into_iter()
+        .for_each(|event| network.handle_session(3, event));
     network.run(ms(29_000));
     assert_eq!(network.nodes[&3].tables(), before);
     network.run(ms(2000));
@@ -93,7 +95,9 @@ fn a_pe_that_reconnects_first_waits_for_the_peer_that_replaced_it() {
     network.converge();
     lose_server(&mut network);
     network.set_link(1, CE, true);
-    [News::Connected, News::Synced].into_iter().for_each(|news| network.hear(1, news));
+    [SessionEvent::Connected, SessionEvent::Synced]
+        .into_iter()
+        .for_each(|event| network.handle_session(1, event));
     network.is_frozen = false;
     network.run(ms(10_000));
     assert_eq!(network.dfs(BRIDGE), [2]);
@@ -123,12 +127,14 @@ fn under_ac_df_a_circuit_that_is_brought_up_meanwhile_leaves_one_df() {
 #[test]
 fn a_peer_whose_es_route_comes_late_in_a_resync_stays_on_the_segment() {
     let mut network = Network::start(Spec::new(3, 2, ""));
-    [News::Lost(String::new()), News::Connected].into_iter().for_each(|it| network.hear(2, it));
+    [SessionEvent::Lost(String::new()), SessionEvent::Connected]
+        .into_iter()
+        .for_each(|it| network.handle_session(2, it));
     tamper(&mut network, (1, 2), is_per_es, Some);
     network.run(ms(5000));
     assert_eq!(network.dfs(BRIDGE), [1]);
     tamper(&mut network, (1, 2), |it| matches!(it, Nlri::Segment { .. }), Some);
-    network.hear(2, News::Synced);
+    network.handle_session(2, SessionEvent::Synced);
     network.run(ms(1000));
     assert_eq!(network.dfs(BRIDGE), [1]);
 }
@@ -136,10 +142,11 @@ fn a_peer_whose_es_route_comes_late_in_a_resync_stays_on_the_segment() {
 #[test]
 fn a_drain_that_no_peer_would_hear_of_is_refused() {
     let mut network = Network::start(Spec::new(3, 2, ""));
-    assert_eq!(network.nodes[&1].engine.objection_to_drain(), None);
-    for news in [News::Lost(String::new()), News::Connected, News::Synced] {
-        network.hear(1, news);
-        assert!(network.nodes[&1].engine.objection_to_drain().unwrap().contains("is not heard"));
+    assert_eq!(network.nodes[&1].engine.why_drain_is_unsafe(), None);
+    for event in [SessionEvent::Lost(String::new()), SessionEvent::Connected, SessionEvent::Synced]
+    {
+        network.handle_session(1, event);
+        assert!(network.nodes[&1].engine.why_drain_is_unsafe().unwrap().contains("is not heard"));
     }
 }
 
@@ -148,7 +155,7 @@ fn a_pe_that_has_never_had_routes_keeps_its_customers_lag_away() {
     let network = Network::start(Spec::new(3, 2, ""));
     let mut node = Node::new(&network.spec, 1, &network.pool, network.now);
     node.settle(network.now);
-    assert_eq!(node.engine.stance(CE), Stance::Standby);
-    node.engine.hear(News::Synced, network.now);
-    assert_eq!(node.engine.stance(CE), Stance::Active);
+    assert_eq!(node.engine.port_state(CE), PortState::Standby);
+    node.engine.handle_session(SessionEvent::Synced, network.now);
+    assert_eq!(node.engine.port_state(CE), PortState::Active);
 }

@@ -25,7 +25,7 @@ const NUDGE_INTERVAL: Duration = Duration::from_secs(1);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 /// gobgpd's own limit. It repeats all of an UPDATE's NLRIs in each of that UPDATE's paths.
-const LARGEST_MESSAGE: usize = 256 << 20;
+const MAX_MESSAGE: usize = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Version {
@@ -147,7 +147,7 @@ async fn call<A: Message + Default + 'static>(
 ) -> Result<Streaming<A>, Status> {
     let method =
         PathAndQuery::try_from(method).map_err(|error| Status::from_error(error.into()))?;
-    let mut grpc = Grpc::new(channel).max_decoding_message_size(LARGEST_MESSAGE);
+    let mut grpc = Grpc::new(channel).max_decoding_message_size(MAX_MESSAGE);
     grpc.ready().await.map_err(|error| Status::from_error(error.into()))?;
     let answer = grpc.server_streaming(Request::new(request), method, ProstCodec::default()).await;
     Ok(answer?.into_inner())

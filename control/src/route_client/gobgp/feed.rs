@@ -27,9 +27,9 @@ use super::{
     rib::{Rib, Source},
 };
 use crate::{
-    bgp::{Decoder, route::Nlri, session::News},
+    bgp::{Decoder, route::Nlri, session::SessionEvent},
     config::route_client::Settings,
-    route_client::driver::{Feed, Lost, MOST_ROUTES, Reporter},
+    route_client::driver::{Feed, Lost, MAX_ROUTES, Reporter},
 };
 
 const END_OF_INIT: u32 = 2;
@@ -61,7 +61,7 @@ impl Feed for Watch {
         for peer in self.peers_up.clone() {
             self.list(peer, |_| true, reporter).await?;
         }
-        reporter.tell(News::Synced).await;
+        reporter.tell(SessionEvent::Synced).await;
         loop {
             select! {
                 biased;
@@ -73,7 +73,7 @@ impl Feed for Watch {
                 event = next(&mut events) => self.take(event?),
             }
             // All that has arrived goes as one piece of news.
-            while self.rib.change_count() < MOST_ROUTES {
+            while self.rib.change_count() < MAX_ROUTES {
                 select! {
                     biased;
                     event = next(&mut events) => self.take(event?),
@@ -116,7 +116,7 @@ impl Watch {
                     self.offer(Source { peer, identifier: path.identifier }, &parts);
                 }
             }
-            if self.rib.change_count() >= MOST_ROUTES {
+            if self.rib.change_count() >= MAX_ROUTES {
                 reporter.routes(self.rib.take_changes()).await;
             }
         }

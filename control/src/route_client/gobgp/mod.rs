@@ -21,17 +21,17 @@ use self::{
     feed::Watch,
     sequences::Sequences,
 };
-use super::driver::{Lost, MOST_ROUTES, Transport};
+use super::driver::{Lost, MAX_ROUTES, Transport};
 use crate::{
-    bgp::{Complaints, Decoder, Encoder, route::Update},
+    bgp::{Decoder, Encoder, LimitedLog, route::Update},
     config::route_client::Settings,
 };
 
 /// For each MAC/IP route in a request, 3.10 reads its whole table as it was before that request.
 /// So a small table is best filled at once. This many paths may be read for one request.
 const TABLE_READS: usize = 500_000;
-const FEWEST_MACS: usize = 16;
-const MOST_MACS: usize = 20_000;
+const MIN_MACS: usize = 16;
+const MAX_MACS: usize = 20_000;
 
 pub(super) struct GoBgp {
     api: Api,
@@ -39,7 +39,7 @@ pub(super) struct GoBgp {
     encoder: Encoder,
     decoder: Decoder,
     sequences: Sequences,
-    complaints: Complaints,
+    warnings: LimitedLog,
 }
 
 impl Transport for GoBgp {
@@ -53,7 +53,7 @@ impl Transport for GoBgp {
             encoder: Encoder::new(settings.codepoints),
             decoder: Decoder::new(settings.codepoints),
             sequences: Sequences::new(api.version),
-            complaints: Complaints::default(),
+            warnings: LimitedLog::default(),
             api,
         };
         let (ours, _) = this.local_paths(table).await?;
@@ -70,10 +70,10 @@ impl Transport for GoBgp {
         Ok(())
     }
 
-    fn least_macs(&self, held: usize) -> usize {
+    fn min_macs(&self, held: usize) -> usize {
         match self.api.version {
-            Version::V3 => (TABLE_READS / held.max(1)).clamp(FEWEST_MACS, MOST_MACS),
-            Version::V4 => FEWEST_MACS,
+            Version::V3 => (TABLE_READS / held.max(1)).clamp(MIN_MACS, MAX_MACS),
+            Version::V4 => MIN_MACS,
         }
     }
 
@@ -85,7 +85,7 @@ impl Transport for GoBgp {
             return Ok(self.api.delete_all_local().await?);
         }
         ours.iter_mut().for_each(|(_, attributes)| *attributes = None);
-        for request in ours.chunks(MOST_ROUTES) {
+        for request in ours.chunks(MAX_ROUTES) {
             self.request(request).await?;
         }
         Ok(())
@@ -124,7 +124,7 @@ impl GoBgp {
                 Err(reason) => reason,
             };
             if let [(nlri, attributes)] = part {
-                self.complaints.log(format_args!("cannot send {nlri}: {reason}"));
+                self.warnings.warn(format_args!("cannot send {nlri}: {reason}"));
                 refused.extend(attributes.is_some().then_some((*nlri, None)));
             } else {
                 let (first, second) = part.split_at(part.len() / 2);

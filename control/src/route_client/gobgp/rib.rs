@@ -69,7 +69,7 @@ impl Rib {
 fn edit(nlri: Nlri, paths: &mut Paths, changes: &mut Vec<Update>, work: impl FnOnce(&mut Paths)) {
     let chosen = |paths: &Paths| {
         let mut candidates: Candidates<_> = paths.iter().map(|(_, route)| route).collect();
-        keep_best(Rules::of(&nlri), &mut candidates, |route| route.merits());
+        keep_best(Rules::of(&nlri), &mut candidates, |route| route.criteria());
         candidates.first().copied().cloned()
     };
     let before = chosen(paths);

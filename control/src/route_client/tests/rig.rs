@@ -11,10 +11,10 @@ use crate::{
         Codepoints,
         route::{Attributes, Nlri, Update},
         samples,
-        session::{Batch, News},
+        session::{Batch, SessionEvent},
     },
     config::route_client::{Address, Kind, Settings},
-    route_client::{Client, driver::MOST_ROUTES},
+    route_client::{Client, driver::MAX_ROUTES},
 };
 
 pub struct Rig {
@@ -87,8 +87,8 @@ impl Pe {
     pub fn until(&mut self, what: &str, holds: impl Fn(&Seen) -> bool) -> Result<()> {
         wait_until(what, || {
             while !holds(&self.seen) {
-                let Some(news) = self.client.try_news() else { return Ok(false) };
-                self.seen.take(news);
+                let Some(event) = self.client.try_event() else { return Ok(false) };
+                self.seen.take(event);
             }
             Ok(true)
         })
@@ -110,11 +110,11 @@ impl Seen {
             && routes.iter().all(|(nlri, attributes)| self.table.get(nlri) == attributes.as_ref())
     }
 
-    fn take(&mut self, news: News) {
-        match news {
-            News::Connected => *self = Self { lost: self.lost.take(), ..Self::default() },
-            News::Routes(updates) => {
-                assert!((1..=MOST_ROUTES).contains(&updates.len()));
+    fn take(&mut self, event: SessionEvent) {
+        match event {
+            SessionEvent::Connected => *self = Self { lost: self.lost.take(), ..Self::default() },
+            SessionEvent::Routes(updates) => {
+                assert!((1..=MAX_ROUTES).contains(&updates.len()));
                 for (nlri, attributes) in &updates {
                     match attributes {
                         Some(attributes) => self.table.insert(*nlri, attributes.clone()),
@@ -123,9 +123,9 @@ impl Seen {
                 }
                 self.updates.extend(updates);
             }
-            News::Synced => self.synced = true,
-            News::Delivered(number) => self.delivered = number,
-            News::Lost(reason) => *self = Self { lost: Some(reason), ..Self::default() },
+            SessionEvent::Synced => self.synced = true,
+            SessionEvent::Delivered(number) => self.delivered = number,
+            SessionEvent::Lost(reason) => *self = Self { lost: Some(reason), ..Self::default() },
         }
     }
 }

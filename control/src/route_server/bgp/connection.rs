@@ -23,11 +23,11 @@ use tokio::{
     time::{sleep_until, timeout},
 };
 
-use super::{Direction, Neighbor, Status, update};
+use super::{BgpPeer, Direction, Status, update};
 use crate::{
-    bgp::Complaints,
+    bgp::LimitedLog,
     route_server::{
-        FAREWELL,
+        NOTIFICATION_TIMEOUT,
         hub::{Hub, Member},
     },
 };
@@ -39,7 +39,7 @@ const READ_SIZE: usize = 64 << 10;
 
 struct Connection {
     hub: Arc<Hub>,
-    neighbor: Arc<Neighbor>,
+    neighbor: Arc<BgpPeer>,
     direction: Direction,
     session: Session,
     timers: HashMap<TimerType, Instant>,
@@ -48,14 +48,14 @@ struct Connection {
     /// Since when `output` has waited without a byte of it being taken.
     stalled_since: Option<Instant>,
     member: Option<Member>,
-    complaints: Complaints,
+    warnings: LimitedLog,
     /// Why it has ended.
     end: Option<String>,
 }
 
 pub(super) async fn run(
     hub: Arc<Hub>,
-    neighbor: Arc<Neighbor>,
+    neighbor: Arc<BgpPeer>,
     mut stream: TcpStream,
     direction: Direction,
 ) {
@@ -106,7 +106,7 @@ pub(super) async fn run(
         writer.shutdown().await?;
         copy(&mut reader, &mut sink()).await
     };
-    let _ = timeout(FAREWELL, farewell).await;
+    let _ = timeout(NOTIFICATION_TIMEOUT, farewell).await;
 }
 
 async fn expiry(timers: &mut HashMap<TimerType, Instant>) -> Event {
@@ -123,7 +123,7 @@ async fn expiry(timers: &mut HashMap<TimerType, Instant>) -> Event {
 }
 
 impl Connection {
-    fn new(hub: Arc<Hub>, neighbor: Arc<Neighbor>, direction: Direction) -> Self {
+    fn new(hub: Arc<Hub>, neighbor: Arc<BgpPeer>, direction: Direction) -> Self {
         let mut config = PeerConfig::new(hub.config.asn, hub.config.asn, hub.config.router_id);
         config.hold_time = hub.config.hold_seconds;
         // Or a neighbour could offer none, and its routes would outlive it.
@@ -139,7 +139,7 @@ impl Connection {
             output: BytesMut::new(),
             stalled_since: None,
             member: None,
-            complaints: Complaints::default(),
+            warnings: LimitedLog::default(),
             end: None,
         }
     }
@@ -172,7 +172,7 @@ impl Connection {
             Message::Update(update) => {
                 self.handle(Event::UpdateReceived);
                 let Some(member) = &self.member else { return };
-                match update::read(&update, member, &mut self.complaints) {
+                match update::read(&update, member, &mut self.warnings) {
                     Ok(count) if count > self.route_limit() => self.exceed_limit(),
                     Ok(_) => {}
                     Err(notification) => self.notify(notification),

@@ -21,12 +21,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub(super) use self::neighbors::Neighbors;
+pub(super) use self::neighbors::BgpPeers;
 use super::{
     hub::Hub,
     rib::{Rib, Role},
 };
-use crate::{bgp::Complaints, config, proto::management as proto};
+use crate::{bgp::LimitedLog, config, proto::management as proto};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(16);
@@ -39,9 +39,9 @@ enum Direction {
     Outbound,
 }
 
-pub(super) struct Neighbor {
+pub(super) struct BgpPeer {
     /// As first configured. A reload can change the `route_limit`, which is in the status.
-    config: config::Neighbor,
+    config: config::BgpPeerConfig,
     status: watch::Sender<Status>,
 }
 
@@ -70,7 +70,7 @@ impl Status {
     }
 }
 
-impl Neighbor {
+impl BgpPeer {
     async fn dismissal(&self) -> Option<u8> {
         self.status.subscribe().wait_for(|status| status.dismissal.is_some()).await.ok()?.dismissal
     }
@@ -111,20 +111,20 @@ impl Neighbor {
     }
 }
 
-async fn accept(listener: Arc<TcpListener>, hub: Arc<Hub>, neighbors: Arc<Neighbors>) {
+async fn accept(listener: Arc<TcpListener>, hub: Arc<Hub>, neighbors: Arc<BgpPeers>) {
     let mut tasks = HashMap::<IpAddr, JoinHandle<()>>::new();
-    let mut complaints = Complaints::default();
+    let mut warnings = LimitedLog::default();
     loop {
         let (stream, from) = match listener.accept().await {
             Ok((stream, from)) => (stream, from.ip().to_canonical()),
             Err(error) => {
-                complaints.log(format_args!("cannot accept a BGP connection: {error}"));
+                warnings.warn(format_args!("cannot accept a BGP connection: {error}"));
                 sleep(FIRST_RETRY).await;
                 continue;
             }
         };
         let Some(neighbor) = neighbors.at(from) else {
-            complaints.log(format_args!("{from} is refused: it is no [[bgp.neighbor]]"));
+            warnings.warn(format_args!("{from} is refused: it is no [[bgp.neighbor]]"));
             continue;
         };
         // A session that is up outlives a new connection (RFC 4271 §6.8). One that is not gives way.
@@ -140,7 +140,7 @@ async fn accept(listener: Arc<TcpListener>, hub: Arc<Hub>, neighbors: Arc<Neighb
     }
 }
 
-async fn dial(hub: Arc<Hub>, neighbor: Arc<Neighbor>) {
+async fn dial(hub: Arc<Hub>, neighbor: Arc<BgpPeer>) {
     let (mut status, mut retry) = (neighbor.status.subscribe(), FIRST_RETRY);
     loop {
         let start = Instant::now();

@@ -5,20 +5,20 @@ use std::{net::IpAddr, sync::Arc};
 use rustbgpd_wire::notification::cease_subcode::{OTHER_CONFIGURATION_CHANGE, PEER_DECONFIGURED};
 use tokio::{net::TcpListener, sync::watch};
 
-use super::{Neighbor, Status, accept, dial, tcp};
+use super::{BgpPeer, Status, accept, dial, tcp};
 use crate::{
     Error, config,
     route_server::{cannot_listen, hub::Hub},
 };
 
-pub(in crate::route_server) struct Neighbors {
+pub(in crate::route_server) struct BgpPeers {
     hub: Arc<Hub>,
     listener: Option<Arc<TcpListener>>,
     /// In the config's order.
-    list: watch::Sender<Vec<Arc<Neighbor>>>,
+    list: watch::Sender<Vec<Arc<BgpPeer>>>,
 }
 
-impl Neighbors {
+impl BgpPeers {
     pub fn start(hub: &Arc<Hub>) -> Result<Arc<Self>, Error> {
         let configs = &hub.config.neighbors;
         let listen =
@@ -32,16 +32,16 @@ impl Neighbors {
         Ok(this)
     }
 
-    pub fn all(&self) -> Vec<Arc<Neighbor>> {
+    pub fn all(&self) -> Vec<Arc<BgpPeer>> {
         self.list.borrow().clone()
     }
 
-    pub fn at(&self, address: IpAddr) -> Option<Arc<Neighbor>> {
+    pub fn at(&self, address: IpAddr) -> Option<Arc<BgpPeer>> {
         self.list.borrow().iter().find(|it| it.config.address == address).cloned()
     }
 
     /// Says what it did. After an error, all is as before.
-    pub fn change_to(&self, configs: &[config::Neighbor]) -> Result<String, Error> {
+    pub fn change_to(&self, configs: &[config::BgpPeerConfig]) -> Result<String, Error> {
         let before = self.all();
         if let Some(listener) = &self.listener {
             let old: Vec<_> = before.iter().map(|it| it.config.clone()).collect();
@@ -77,19 +77,18 @@ impl Neighbors {
     }
 }
 
-fn add(hub: &Arc<Hub>, config: &config::Neighbor) -> Arc<Neighbor> {
+fn add(hub: &Arc<Hub>, config: &config::BgpPeerConfig) -> Arc<BgpPeer> {
     let status = Status { route_limit: config.route_limit, ..Status::default() };
-    let neighbor =
-        Arc::new(Neighbor { config: config.clone(), status: watch::Sender::new(status) });
+    let neighbor = Arc::new(BgpPeer { config: config.clone(), status: watch::Sender::new(status) });
     if !config.passive {
         tokio::spawn(dial(hub.clone(), neighbor.clone()));
     }
     neighbor
 }
 
-impl Neighbor {
-    fn keeps_session_under(&self, config: &config::Neighbor) -> bool {
-        *config == config::Neighbor { route_limit: config.route_limit, ..self.config.clone() }
+impl BgpPeer {
+    fn keeps_session_under(&self, config: &config::BgpPeerConfig) -> bool {
+        *config == config::BgpPeerConfig { route_limit: config.route_limit, ..self.config.clone() }
     }
 
     /// Tells whether it is new, in which case a penalty ends.

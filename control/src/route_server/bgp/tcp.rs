@@ -14,13 +14,13 @@ use nix::{
 };
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
-use crate::config::Neighbor;
+use crate::config::BgpPeerConfig;
 
 /// Small, since an urgent route cannot overtake the MAC/IP routes that the kernel has taken.
 const SEND_BUFFER: u32 = 128 << 10;
 
 /// On `[::]`, it takes IPv4 too.
-pub(super) fn listen(address: SocketAddr, neighbors: &[Neighbor]) -> io::Result<TcpListener> {
+pub(super) fn listen(address: SocketAddr, neighbors: &[BgpPeerConfig]) -> io::Result<TcpListener> {
     let socket = open(address.ip())?;
     socket.set_reuseaddr(true)?;
     if address.is_ipv6() {
@@ -36,8 +36,8 @@ pub(super) fn listen(address: SocketAddr, neighbors: &[Neighbor]) -> io::Result<
 /// Connections that are up keep their own keys. After an error, the listener has its old ones.
 pub(super) fn change_keys(
     listener: &TcpListener,
-    old: &[Neighbor],
-    new: &[Neighbor],
+    old: &[BgpPeerConfig],
+    new: &[BgpPeerConfig],
 ) -> io::Result<()> {
     let address = listener.local_addr()?;
     let (old, new) = (keys(address, old), keys(address, new));
@@ -52,8 +52,8 @@ pub(super) fn change_keys(
 type Keys<'a> = HashMap<IpAddr, &'a str>;
 
 /// The passwords of those who can reach a listener, by the address that it sees.
-fn keys(listener: SocketAddr, neighbors: &[Neighbor]) -> Keys<'_> {
-    let from = |neighbor: &Neighbor| match (listener, neighbor.address) {
+fn keys(listener: SocketAddr, neighbors: &[BgpPeerConfig]) -> Keys<'_> {
+    let from = |neighbor: &BgpPeerConfig| match (listener, neighbor.address) {
         (SocketAddr::V6(_), IpAddr::V4(from)) => Some(from.to_ipv6_mapped().into()),
         (SocketAddr::V4(_), IpAddr::V6(_)) => None,
         (_, from) => Some(from),
@@ -61,7 +61,7 @@ fn keys(listener: SocketAddr, neighbors: &[Neighbor]) -> Keys<'_> {
     neighbors.iter().filter_map(|it| from(it).zip(it.password.as_deref())).collect()
 }
 
-pub(super) async fn connect(neighbor: &Neighbor) -> io::Result<TcpStream> {
+pub(super) async fn connect(neighbor: &BgpPeerConfig) -> io::Result<TcpStream> {
     let socket = open(neighbor.address)?;
     if let Some(password) = &neighbor.password {
         sign(&socket, neighbor.address, password)?;

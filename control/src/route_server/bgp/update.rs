@@ -17,7 +17,7 @@ use rustbgpd_wire::{
 
 use crate::{
     bgp::{
-        Complaints,
+        LimitedLog,
         attribute::{self, EVPN, split_reach},
     },
     route_server::{
@@ -32,7 +32,7 @@ use crate::{
 pub(super) fn read(
     update: &UpdateMessage,
     member: &Member,
-    complaints: &mut Complaints,
+    warnings: &mut LimitedLog,
 ) -> Result<usize, NotificationMessage> {
     let shortened = without_link_local(&update.path_attributes);
     let bytes = shortened.as_deref().unwrap_or(&update.path_attributes);
@@ -43,16 +43,17 @@ pub(super) fn read(
     let find = |wanted| attribute::each(bytes).find(|it| it.0 == wanted).map(|(_, raw)| raw.1);
     let reach = find(MP_REACH_NLRI);
     // §5.2: the fault may hide NLRIs, which could then not be withdrawn.
-    if reach.is_none() && update.nlri.is_empty() && attribute::condemnation(&decoded).is_some() {
+    if reach.is_none() && update.nlri.is_empty() && attribute::withdrawal_reason(&decoded).is_some()
+    {
         return Err(refusal(MALFORMED_ATTRIBUTE_LIST));
     }
     let nlris = |bytes| Nlri::read_all(bytes).map_err(|_| refusal(OPTIONAL_ATTRIBUTE_ERROR));
     let withdrawn = find(MP_UNREACH_NLRI).and_then(|value| value.strip_prefix(&EVPN));
-    let mut count = member.learn(nlris(withdrawn.unwrap_or_default())?, Ok(None), complaints);
+    let mut count = member.learn(nlris(withdrawn.unwrap_or_default())?, Ok(None), warnings);
     if let Some(value) = reach.and_then(|value| value.strip_prefix(&EVPN)) {
         let (next_hop, routes) = split_reach(value).ok_or(refusal(OPTIONAL_ATTRIBUTE_ERROR))?;
         let read = Attributes::read(&member.hub.config, member.source, next_hop, (bytes, &decoded));
-        count = member.learn(nlris(routes)?, read, complaints);
+        count = member.learn(nlris(routes)?, read, warnings);
     }
     Ok(count)
 }

@@ -138,7 +138,7 @@ proptest! {
 
         let mut all: Vec<_> = peers.iter().flat_map(|peer| peer.said.clone()).collect();
         all.sort_by_key(|(_, path)| {
-            let local_pref = path.rank.merits.preference.local_pref;
+            let local_pref = path.rank.criteria.preference.local_pref;
             (path.source.role == Role::Pe, local_pref, std::cmp::Reverse(path.source.address))
         });
         let mut best = BTreeMap::new();

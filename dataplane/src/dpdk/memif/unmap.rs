@@ -16,7 +16,7 @@ use std::{
 use crossbeam_utils::CachePadded;
 
 /// For a queue that is no longer polled.
-const PATIENCE: Duration = Duration::from_secs(2);
+const BURST_TIMEOUT: Duration = Duration::from_secs(2);
 
 static QUEUES: Mutex<Vec<Weak<Bursts>>> = Mutex::new(Vec::new());
 
@@ -44,7 +44,7 @@ extern "C" fn wait_for_bursts() {
     let read = |queue: &Weak<Bursts>| Some(queue.upgrade()?.0.load(Ordering::Acquire));
     let before: Vec<_> = queues.iter().map(read).collect();
     let is_busy = |(queue, &before): (_, &Option<u64>)| before > Some(0) && read(queue) == before;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + BURST_TIMEOUT;
     while queues.iter().zip(&before).any(is_busy) && Instant::now() < deadline {
         thread::sleep(Duration::from_micros(100));
     }

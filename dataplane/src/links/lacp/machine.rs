@@ -58,7 +58,7 @@ impl Machine {
         }
     }
 
-    pub fn hear(&mut self, actor: Participant, partner: Participant, now: Instant) {
+    pub fn receive(&mut self, actor: Participant, partner: Participant, now: Instant) {
         // Our own system is at the other end of a looped or miswired cable.
         if self.receive == Receive::Disabled || actor.system == self.settings.system_id {
             return;

@@ -43,7 +43,7 @@ impl Bench {
     }
 
     fn say(&mut self, state: u8) -> State {
-        self.machine.hear(Participant { state, ..self.partner }, self.last(), self.now);
+        self.machine.receive(Participant { state, ..self.partner }, self.last(), self.now);
         self.wait(1)
     }
 
@@ -109,9 +109,9 @@ fn a_restless_partner_gets_three_lacpdus_a_second() {
 fn a_partner_that_talks_of_another_port_or_is_ourselves_bundles_nothing() {
     let mut port = Bench::new(Rate::Fast, true);
     let partner = Participant { state: BUNDLED, ..port.partner };
-    port.machine.hear(Participant { system: OUR_SYSTEM, ..partner }, port.last(), port.now);
+    port.machine.receive(Participant { system: OUR_SYSTEM, ..partner }, port.last(), port.now);
     assert_eq!(port.wait(1), State::NoPartner);
-    port.machine.hear(partner, Participant { port: 4.into(), ..port.last() }, port.now);
+    port.machine.receive(partner, Participant { port: 4.into(), ..port.last() }, port.now);
     assert_eq!(port.wait(1), State::Negotiating);
 }
 

@@ -9,16 +9,16 @@ const LINES: u64 = 10;
 const PERIOD: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(crate) struct Complaints {
+pub(crate) struct LimitedLog {
     since: Option<Instant>,
     count: u64,
 }
 
-impl Complaints {
-    pub fn log(&mut self, complaint: fmt::Arguments) {
+impl LimitedLog {
+    pub fn warn(&mut self, warning: fmt::Arguments) {
         match self.count_at(Instant::now()) {
-            ..LINES => tracing::warn!("{complaint}"),
-            LINES => tracing::warn!("{complaint} (no more of these are logged for {PERIOD:?})"),
+            ..LINES => tracing::warn!("{warning}"),
+            LINES => tracing::warn!("{warning} (no more of these are logged for {PERIOD:?})"),
             _ => {}
         }
     }
@@ -39,8 +39,8 @@ mod tests {
 
     #[test]
     fn the_count_starts_again_each_period() {
-        let (mut complaints, start) = (Complaints::default(), Instant::now());
-        let counts = [0, 1, 9, 10, 11].map(|s| complaints.count_at(start + Duration::from_secs(s)));
+        let (mut warnings, start) = (LimitedLog::default(), Instant::now());
+        let counts = [0, 1, 9, 10, 11].map(|s| warnings.count_at(start + Duration::from_secs(s)));
         assert_eq!(counts, [1, 2, 3, 1, 2]);
     }
 }
