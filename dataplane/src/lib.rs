@@ -5,6 +5,7 @@
 pub mod channel;
 pub mod doorbell;
 pub mod dpdk;
+pub mod encap;
 mod forward;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;

@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::{
     config::Config,
     event::Event,
-    evpn::{Engine, bridge::learning::Learning},
+    evpn::{Engine, Learning},
     route_client::Client,
     underlay::next_hops::NextHops,
 };

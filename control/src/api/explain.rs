@@ -3,7 +3,7 @@
 
 use std::net::Ipv6Addr;
 
-use etherparse::{LaxNetSlice, LaxSlicedPacket};
+use etherparse::{IpNumber, LaxNetSlice, LaxSlicedPacket};
 use sidestep_dataplane::{
     telemetry::observer::{Exit, Record},
     wire::Mac,
@@ -11,9 +11,12 @@ use sidestep_dataplane::{
 
 use super::View;
 use crate::{
-    config::{Circuit, Role},
+    config::{Circuit, Role, Service},
+    encap::Encap,
     proto::management::TracedPacket,
 };
+
+const ETHERNET: IpNumber = IpNumber(143);
 
 pub(super) fn packet(pe: &View, record: &Record) -> TracedPacket {
     let mut packet = TracedPacket {
@@ -55,33 +58,50 @@ fn ethernet(frame: &[u8]) -> Option<(String, Option<u16>)> {
     Some((format!("frame from {} to {}{tag}", Mac(*rest.first_chunk()?), Mac(destination)), vlan))
 }
 
-fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) -> Option<()> {
-    let (step, vlan) = ethernet(&record.frame)?;
+/// Adds the steps of a customer's frame, as far as the frame can be read and has a circuit.
+fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) {
+    let Some((step, vlan)) = ethernet(&record.frame) else { return };
     packet.steps.push(step);
-    let with = |vlan| pe.config.circuits_on(record.port).find(|it| it.attachment.vlan == vlan);
-    let circuit = with(vlan).or_else(|| with(None))?;
-    let service = pe.config.service(circuit.attachment.service)?;
-    packet.steps.push(format!(
-        "enters by circuit {} of {} {}",
-        circuit.name,
-        service.kind_name(),
-        service.evi
-    ));
-    packet.circuit = Some(circuit.name.clone());
-    Some(())
+    let with =
+        |vlan| pe.config.circuits_on(record.port).find(|circuit| circuit.attachment.vlan == vlan);
+    if let Some(circuit) = with(vlan).or_else(|| with(None))
+        && let Some(service) = pe.config.service(circuit.attachment.service)
+    {
+        let (name, kind, evi) = (&circuit.name, service.kind_name(), service.evi);
+        packet.steps.push(format!("enters by circuit {name} of {kind} {evi}"));
+        packet.circuit = Some(name.clone());
+    }
 }
 
-fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
-    let LaxNetSlice::Ipv6(ipv6) = LaxSlicedPacket::from_ethernet(frame).ok()?.net? else {
-        return None;
+/// Adds the steps of a packet from the core, as far as it is IPv6 and for one of our SIDs.
+fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) {
+    let Ok(LaxSlicedPacket { net: Some(LaxNetSlice::Ipv6(ipv6)), .. }) =
+        LaxSlicedPacket::from_ethernet(frame)
+    else {
+        return;
     };
     let (source, destination) = (ipv6.header().source_addr(), ipv6.header().destination_addr());
     packet.steps.push(format!("IPv6 from {source} to {destination}"));
 
-    let (function, argument) = pe.config.node.locator.split(&destination.octets())?;
-    let floods =
-        |it: &crate::config::Service| it.bridge().is_some_and(|it| it.flood_function == function);
-    let service = pe.config.services.iter().find(|it| it.function == function || floods(it))?;
+    let Some((step, argument)) = own_sid(pe, destination) else { return };
+    packet.steps.push(step);
+    (packet.sid, packet.argument) = (Some(destination.to_string()), Some(argument.into()));
+    if ipv6.payload().ip_number == ETHERNET {
+        packet.steps.extend(ethernet(ipv6.payload().payload).map(|(step, _)| step));
+    }
+}
+
+/// If the address is one of our SIDs, returns its description and its argument.
+fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(String, u16)> {
+    let (function, argument) = pe.config.node.locator.split(&address.octets())?;
+    let floods = |service: &Service| {
+        service.bridge().is_some_and(|domain| domain.flood_function == function)
+    };
+    let service = pe
+        .config
+        .services
+        .iter()
+        .find(|service| service.function == function || floods(service))?;
     let base = service.behavior_name();
     let behavior = match (floods(service), argument) {
         (true, 0) => "End.DT2M".into(),
@@ -89,11 +109,7 @@ fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) -> Option<()> {
         (false, 0) => base.into(),
         (false, _) => format!("{base}.Reroute with Arg.FR2 {argument:#06x}"),
     };
-    packet.steps.push(format!("SID of {} {}: {behavior}", service.kind_name(), service.evi));
-    (packet.sid, packet.argument) = (Some(destination.to_string()), Some(argument.into()));
-    let inner = Some(ipv6.payload()).filter(|payload| payload.ip_number.0 == 143)?;
-    packet.steps.push(ethernet(inner.payload)?.0);
-    Some(())
+    Some((format!("SID of {} {}: {behavior}", service.kind_name(), service.evi), argument))
 }
 
 fn leave(pe: &View, exit: Exit, packet: &mut TracedPacket) {
@@ -127,8 +143,6 @@ fn leave(pe: &View, exit: Exit, packet: &mut TracedPacket) {
 }
 
 fn protected_by<'a>(pe: &View<'a>, sid: Ipv6Addr) -> Option<&'a Circuit> {
-    pe.config
-        .circuits
-        .iter()
-        .find(|it| pe.writer.circuit(it.id).is_some_and(|(_, backup)| backup == Some(sid)))
+    let backup = |id| pe.writer.egress(id)?.1;
+    pe.config.circuits.iter().find(|circuit| backup(circuit.id).map(Encap::endpoint) == Some(sid))
 }

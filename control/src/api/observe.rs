@@ -109,17 +109,19 @@ pub(super) async fn trace(
     tokio::spawn(async move {
         let mut left = request.count as usize;
         while left > 0 {
-            let mut records = session.next(&client).await?;
+            let Some(mut records) = session.next(&client).await else { return };
             records.truncate(left);
             left -= records.len();
             let explain = move |pe: &View| {
                 records.iter().map(|it| explain::packet(pe, it)).collect::<Vec<_>>()
             };
-            for packet in control.read(explain).await? {
-                client.send(Ok(packet)).await.ok()?;
+            let Some(packets) = control.read(explain).await else { return };
+            for packet in packets {
+                if client.send(Ok(packet)).await.is_err() {
+                    return;
+                }
             }
         }
-        Some(())
     });
     Ok(Box::pin(ReceiverStream::new(stream)))
 }
@@ -146,10 +148,11 @@ pub(super) async fn capture(
                     bytes: record.frame.to_vec(),
                     missed: session.missed() - missed_before,
                 };
-                client.send(Ok(frame)).await.ok()?;
+                if client.send(Ok(frame)).await.is_err() {
+                    return;
+                }
             }
         }
-        Some(())
     });
     Ok(Box::pin(ReceiverStream::new(stream)))
 }

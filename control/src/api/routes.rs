@@ -52,8 +52,8 @@ fn row(nlri: Nlri, route: &Attributes, origin: &str) -> proto::Route {
         mac: mac.map(|mac| mac.to_string()),
         ip: ip.map(|ip| ip.to_string()),
         next_hop: route.next_hop.to_string(),
-        sid: route.label.map(|label| label.sid.to_string()),
-        reroute_sid: route.reroute_label.map(|label| label.sid.to_string()),
+        sid: route.label.map(|label| label.encap().to_string()),
+        reroute_sid: route.reroute_label.map(|label| label.encap().to_string()),
         route_targets: route.route_targets.iter().map(ToString::to_string).collect(),
         communities: communities(route),
     }

@@ -10,8 +10,8 @@ use sidestep_dataplane::{
 
 use super::View;
 use crate::{
-    config::{Circuit, Role, Route, Service},
-    evpn::{Engine, Neighbor, bridge::learning::MacKey},
+    config::{Circuit, Kind, Role, Route, Service},
+    evpn::{ActiveBinding, Engine, MacKey},
     proto::management as proto,
 };
 
@@ -93,7 +93,7 @@ pub(super) fn circuits(pe: &View) -> Vec<proto::Circuit> {
     let links = pe.runtime.links.get();
     let row = |circuit: &Circuit| {
         let (id, service) = (circuit.id, pe.config.service(circuit.attachment.service)?);
-        let (gate, backup) = pe.writer.circuit(id)?;
+        let (gate, backup) = pe.writer.egress(id)?;
         let reason = match backup {
             Some(_) if pe.writer.reaches_backup(id, links) => None,
             Some(_) => Some("no route to the backup has a live next hop".to_owned()),
@@ -144,7 +144,7 @@ pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
     let (config, mut destinations, mut macs) = (pe.config.clone(), HashMap::new(), Vec::new());
     for (bridge, mac, entry) in pe.writer.macs() {
         if let MacEntry::Remote(id) = entry {
-            destinations.entry(id).or_insert_with(|| pe.writer.destination(id));
+            destinations.entry(id).or_insert_with(|| pe.writer.paths(id));
         }
         macs.push((bridge, mac, entry, mac_origin(pe, (bridge, mac))));
     }
@@ -226,18 +226,20 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
     let row = |service: &Service| {
         let instance = service.instance.as_ref();
         let circuits = || service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
-        let remote_sids = circuits().next().map(|it| pe.writer.destination(it.attachment.remote));
+        let remote_sids = circuits().next().map(|it| pe.writer.paths(it.attachment.remote));
         let remote_sids = remote_sids.unwrap_or_default();
         let is_up = |circuit: &Circuit| {
             links.is_up(circuit.attachment.port)
-                && pe.writer.circuit(circuit.id).is_some_and(|(gate, _)| gate != Gate::Shut)
+                && pe.writer.egress(circuit.id).is_some_and(|(gate, _)| gate != Gate::Shut)
         };
         let reason = match circuits().find(|circuit| is_up(circuit)) {
             None => Some("it has no circuit that is up".to_owned()),
-            Some(circuit) if remote_sids.is_empty() && service.bridge().is_none() => {
-                pe.engine.map(|engine| engine.why_no_far_end(circuit))
-            }
-            Some(_) => None,
+            Some(circuit) => match service.kind {
+                Kind::Vpws(_) if remote_sids.is_empty() => {
+                    pe.engine.map(|engine| engine.why_no_far_end(circuit))
+                }
+                Kind::Vpws(_) | Kind::Bridge(_) => None,
+            },
         };
         proto::Service {
             evi: service.evi,
@@ -260,9 +262,9 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
 }
 
 pub(super) fn neighbors(pe: &View) -> impl Iterator<Item = proto::Neighbor> + use<> {
-    let (config, neighbors) = (pe.config.clone(), pe.engine.map(Engine::neighbors));
+    let (config, neighbors) = (pe.config.clone(), pe.engine.map(Engine::bindings));
     neighbors.into_iter().flatten().filter_map(move |((bridge, ip), neighbor)| {
-        let Neighbor { binding, origin, circuit, pe, .. } = neighbor;
+        let ActiveBinding { binding, origin, circuit, pe, .. } = neighbor;
         Some(proto::Neighbor {
             evi: config.service(bridge)?.evi,
             ip: ip.to_string(),

@@ -5,12 +5,11 @@ use std::net::Ipv6Addr;
 use rustbgpd_wire::{DecodeError, Srv6SidInformation, decode_prefix_sid_services};
 
 use super::{Codepoints, nlri::Kind, route::Attributes};
-use crate::encap::srv6::{Argument, Behavior, Label, Structure};
+use crate::encap::srv6::{Argument, Behavior, Label, Structure, Transposition};
 
 const L2_SERVICE: u8 = 6;
 const SID_INFORMATION: u8 = 1;
 const SID_STRUCTURE: u8 = 1;
-const LABEL_FIELD_BITS: u32 = 24;
 
 // RFC 8986 §10.2.
 const END_DX2: u16 = 21;
@@ -55,9 +54,8 @@ pub(super) fn encode(attributes: &Attributes, kind: Kind, codepoints: Codepoints
     match kind {
         Kind::PerEs => {
             let argument = attributes.esi_label.and_then(|label| label.argument);
-            let Argument { value, structure } =
-                argument.unwrap_or(Argument { value: 0, structure: NO_ARGUMENT });
-            vec![information(Field::argument(structure).place(value).into(), END_DT2M, structure)]
+            let argument = argument.unwrap_or(Argument { value: 0, structure: NO_ARGUMENT });
+            vec![information(argument.to_sid(), END_DT2M, argument.structure)]
         }
         Kind::PerEvi => service.into_iter().chain(reroute).collect(),
         Kind::MacIp | Kind::Multicast => service.into_iter().collect(),
@@ -128,44 +126,24 @@ pub(super) fn decode(
         // With a zero argument it acts as its base behaviour (fast-reroute draft §7.2).
         (_, Some(Ok(lone))) => {
             let structure = Structure { argument: 0, ..lone.structure };
-            (Label { structure, ..without_argument(lone) }, Some(Ok(lone)))
+            (Label { structure, ..lone.without_argument() }, Some(Ok(lone)))
         }
         (Some(Err(fault)), _) | (None, Some(Err(fault))) => return Err(fault),
         (None, None) => return Err("it has no SRv6 L2 service SID"),
     };
     if kind == Kind::PerEs {
-        let Label { sid, behavior, structure } = service;
-        let value = Field::argument(structure).read(sid.to_bits());
-        let filters = behavior == Behavior::Dt2m && structure.argument != 0;
         if let Some(label) = &mut attributes.esi_label {
-            label.argument = filters.then_some(Argument { value, structure });
+            label.argument = service.split_horizon_argument();
         }
         return Ok(None);
     }
-    let service = without_argument(service);
+    let service = service.without_argument();
     attributes.label = Some(service);
-    let reroute = reroute.filter(|_| kind == Kind::PerEvi).map(|reroute| pair(service, reroute?));
+    // A bad Reroute SID is discarded alone: the service SID beside it stays usable.
+    let reroute =
+        reroute.filter(|_| kind == Kind::PerEvi).map(|reroute| reroute?.check_reroute_of(service));
     attributes.reroute_label = reroute.and_then(Result::ok);
     Ok(reroute.and_then(Result::err))
-}
-
-/// The fast-reroute draft's §7.2.3 discards the variant: the service SID beside it stays usable.
-fn pair(service: Label, reroute: Label) -> Result<Label, &'static str> {
-    let base = without_argument(reroute);
-    if reroute.behavior != service.behavior {
-        Err("it is a variant of another behaviour than the service SID's")
-    } else if base.sid != service.sid {
-        Err("it differs from the service SID in more than the argument")
-    } else if base.sid == reroute.sid {
-        Err("its argument is zero")
-    } else {
-        Ok(reroute)
-    }
-}
-
-fn without_argument(label: Label) -> Label {
-    let sid = label.sid.to_bits() & !Field::argument(label.structure).mask();
-    Label { sid: sid.into(), ..label }
 }
 
 fn rerouted(code: u16, codepoints: Codepoints) -> Option<Behavior> {
@@ -203,51 +181,11 @@ fn rebuild(
         return Ok(Label { sid: sid.value, behavior, structure: Structure::default() });
     };
     let structure = Structure { block, node, function, argument };
-    let (offset, length) = (offset.into(), length.into());
-    let transposed = Field { offset, length };
-    let transposable = if kind == Kind::PerEs { argument } else { function };
-    let end = Field::argument(structure).end();
-    if end > u128::BITS {
-        Err("the SID's structure is longer than 128 bits")
-    } else if length > LABEL_FIELD_BITS.min(transposable.into()) {
-        Err("the SID transposes more bits than it or a label field has")
-    } else if transposed.end() > end || length == 0 && offset != 0 {
-        Err("the SID's transposition offset is out of place")
-    } else if argument != 0 && !takes_argument {
-        Err("the SID has an argument that its behaviour is not known to take")
-    } else {
-        // They are the top bits of the label field.
-        let bits = transposed.place((label_field >> (LABEL_FIELD_BITS - length)).into());
-        let sid = sid.value.to_bits() & !transposed.mask() | bits;
-        Ok(Label { sid: sid.into(), behavior, structure })
+    let transposition =
+        Transposition { offset, length, label_field, is_of_argument: kind == Kind::PerEs };
+    let label = Label { sid: sid.value, behavior, structure }.restore(transposition)?;
+    if argument != 0 && !takes_argument {
+        return Err("the SID has an argument that its behaviour is not known to take");
     }
-}
-
-/// A run of bits in a SID, counted from the left.
-#[derive(Clone, Copy)]
-struct Field {
-    offset: u32,
-    length: u32,
-}
-
-impl Field {
-    fn argument(structure: Structure) -> Self {
-        Self { offset: structure.argument_offset(), length: structure.argument.into() }
-    }
-
-    fn end(self) -> u32 {
-        self.offset + self.length
-    }
-
-    fn mask(self) -> u128 {
-        u128::MAX.unbounded_shr(self.offset) & !u128::MAX.unbounded_shr(self.end())
-    }
-
-    fn place(self, value: u128) -> u128 {
-        value.unbounded_shl(u128::BITS.saturating_sub(self.end())) & self.mask()
-    }
-
-    fn read(self, sid: u128) -> u128 {
-        (sid & self.mask()).unbounded_shr(u128::BITS.saturating_sub(self.end()))
-    }
+    Ok(label)
 }

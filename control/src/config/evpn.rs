@@ -40,6 +40,12 @@ pub(crate) struct Evpn {
     pub segments: BTreeMap<PortId, Segment>,
 }
 
+impl Evpn {
+    pub fn segment_with(&self, esi: Esi) -> Option<&Segment> {
+        self.segments.values().find(|segment| segment.esi == esi)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(clippy::enum_variant_names, reason = "they are the protocol's names")]
 pub(crate) enum Mode {
@@ -93,7 +99,10 @@ impl Segment {
 
     /// A VPWS on a ring's port is single-homed: it takes the ring's BPDUs to the peer.
     pub fn covers(&self, service: ServiceKind) -> bool {
-        service == ServiceKind::Bridge || !self.is_ring()
+        match service {
+            ServiceKind::Bridge => true,
+            ServiceKind::Vpws => !self.is_ring(),
+        }
     }
 
     /// A ring's two halves must reach each other through the core.

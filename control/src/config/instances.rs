@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use toml::Spanned;
 
 use super::{
-    Config, Evpn, Segment,
+    Config, Evpn, Kind, Segment, Service,
     evpn::NEEDS_OWN_SERVER,
     file,
     source::{Fault, on, refuse_keys, require, span},
@@ -17,16 +17,12 @@ use crate::bgp::route::{Rd, RouteTarget};
 /// So that they fit an UPDATE.
 const MAX_ROUTE_TARGETS: usize = 64;
 
-/// A service as EVPN knows it.
+/// An EVPN instance (EVI), as BGP names it. The Ethernet Tag is not here but in each service.
 #[derive(Debug)]
 pub(crate) struct Instance {
     pub rd: Rd,
-    /// Both exported and imported.
+    /// Each is both exported and imported.
     pub route_targets: SmallVec<[RouteTarget; 1]>,
-    /// The Ethernet Tag of our routes, and of the far end's. Zero for a bridge.
-    pub local_tag: u32,
-    pub remote_tag: u32,
-    pub mtu_check: bool,
 }
 
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
@@ -34,11 +30,14 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
     refuse_static_keys(file)?;
     let mut taken = HashMap::new();
     let mut instances = Vec::new();
-    let mut add = |evi: &file::Evi, instance: Instance| {
+    let mut add = |evi: &file::Evi, service: &Service, instance: Instance| {
         let (rd, other) =
-            (instance.rd, taken.insert((instance.rd, instance.local_tag), evi.as_ref().0));
+            (instance.rd, taken.insert((instance.rd, service.ethernet_tag()), service.evi));
         if let Some(other) = other {
-            let key = if instance.local_tag == 0 { "rd" } else { "local_id" };
+            let key = match service.kind {
+                Kind::Bridge(_) => "rd",
+                Kind::Vpws(_) => "local_id",
+            };
             return Err(Fault::at(
                 evi,
                 format!("EVI {other} has the same routes under RD {rd}: change `{key}`"),
@@ -47,12 +46,13 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         instances.push(instance);
         Ok(())
     };
-    for bridge in &file.bridge {
-        add(&bridge.evi, instance(evpn, &bridge.evi, &bridge.rd, &bridge.route_targets)?)?;
+    // The services are in the order of the file: the bridges first, and then the VPWS.
+    for (bridge, service) in file.bridge.iter().zip(config.services.iter()) {
+        add(&bridge.evi, service, instance(evpn, &bridge.evi, &bridge.rd, &bridge.route_targets)?)?;
     }
     let mut far_ends = HashMap::new();
     for (vpws, service) in file.vpws.iter().zip(config.services.iter().skip(file.bridge.len())) {
-        let (Some(local), Some(remote)) = (&vpws.local_id, &vpws.remote_id) else {
+        let (Some(_), Some(remote)) = (&vpws.local_id, &vpws.remote_id) else {
             return Err(Fault::at(&vpws.evi, "a VPWS needs a `local_id` and a `remote_id`"));
         };
         if !evpn.carries_all_communities {
@@ -65,21 +65,16 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             );
             refuse_keys([("mtu_check", on(&vpws.mtu_check))], NEEDS_OWN_SERVER)?;
         }
-        let instance = Instance {
-            local_tag: local.as_ref().0,
-            remote_tag: remote.as_ref().0,
-            mtu_check: vpws.mtu_check.as_ref().is_none_or(|check| *check.as_ref()),
-            ..instance(evpn, &vpws.evi, &vpws.rd, &vpws.route_targets)?
-        };
+        let instance = instance(evpn, &vpws.evi, &vpws.rd, &vpws.route_targets)?;
         for &target in &instance.route_targets {
-            let other = far_ends.insert((target, instance.remote_tag), service.id);
+            let other = far_ends.insert((target, remote.as_ref().0), service.id);
             require!(
                 other.is_none_or(|other| other == service.id),
                 remote,
                 "another VPWS with route target {target} has this far end: change `remote_id`"
             );
         }
-        add(&vpws.evi, instance)?;
+        add(&vpws.evi, service, instance)?;
     }
     config.services.iter_mut().zip(instances).for_each(|(service, it)| service.instance = Some(it));
     Ok(())
@@ -113,7 +108,7 @@ fn instance(
         }
         None => [derived(evpn.asn, evi, "route_targets")?].into(),
     };
-    Ok(Instance { rd, route_targets, local_tag: 0, remote_tag: 0, mtu_check: false })
+    Ok(Instance { rd, route_targets })
 }
 
 fn circuits(file: &file::File) -> impl Iterator<Item = &file::Circuit> {

@@ -33,7 +33,7 @@ use ipnet::Ipv6Net;
 pub(crate) use route_server::{BgpPeerConfig, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
-    tables::{Attachment, CircuitId, DestinationId, Gate, Locator, PortId, ServiceId},
+    tables::{Attachment, CircuitId, DestinationId, Gate, Locator, PortId, ServiceId, ServiceKind},
     wire::{Mac, ethernet::Tagging},
     worker::Poll,
 };
@@ -42,7 +42,10 @@ use source::Fault;
 pub use time::parse_time;
 pub(crate) use underlay::Prefixes;
 
-use crate::Error;
+use crate::{
+    Error,
+    encap::{Encap, srv6::OwnLabels},
+};
 
 pub const DEFAULT_SOCKET: &str = "/run/sidestep/sidestep.sock";
 
@@ -108,27 +111,42 @@ pub(crate) struct Route {
     pub mac: Option<Mac>,
 }
 
+/// A bridge domain or a VPWS: what frames are forwarded within, and what a `ServiceId` names.
 #[derive(Debug)]
 pub(crate) struct Service {
     pub id: ServiceId,
+    /// The number of its EVI. One EVI may hold several services, which their Ethernet Tags tell apart.
     pub evi: u32,
+    /// How BGP names that EVI. `None` in static mode.
+    pub instance: Option<Instance>,
+    /// The function bits of its service SID.
     pub function: u16,
     pub circuits: Vec<CircuitId>,
     pub kind: Kind,
-    /// With EVPN.
-    pub instance: Option<Instance>,
 }
 
 #[derive(Debug)]
 pub(crate) enum Kind {
-    Bridge(Bridge),
-    Vpws,
+    Bridge(BridgeDomain),
+    Vpws(Vpws),
 }
 
+/// The IDs are the Ethernet Tags of the two ends' routes. In static mode they are zero.
 #[derive(Debug)]
-pub(crate) struct Bridge {
+pub(crate) struct Vpws {
+    pub local_id: u32,
+    pub remote_id: u32,
+    pub mtu_check: bool,
+}
+
+/// One MAC table, with its flood list.
+#[derive(Debug)]
+pub(crate) struct BridgeDomain {
+    /// The Ethernet Tag of its routes.
+    pub ethernet_tag: u32,
     pub flood_function: u16,
-    pub remote_macs: Vec<(Mac, Ipv6Addr)>,
+    /// The remote MACs that a static config lists.
+    pub remote_macs: Vec<(Mac, Encap)>,
     pub mac_limit: usize,
     pub mac_age: Duration,
     pub proxy_arp: bool,
@@ -148,9 +166,10 @@ pub(crate) struct Circuit {
     pub election_tag: u32,
     pub macs: Vec<Mac>,
     pub gate: Gate,
-    pub backup_sid: Option<Ipv6Addr>,
-    /// A bridge's flood SIDs, or the remote SID of a VPWS.
-    pub remote_sids: Vec<Ipv6Addr>,
+    /// In static mode, the peer's Reroute SID.
+    pub backup_sid: Option<Encap>,
+    /// In static mode, a bridge's flood SIDs or the remote SID of a VPWS.
+    pub remote_sids: Vec<Encap>,
     pub limits: Limits,
 }
 
@@ -225,7 +244,26 @@ impl Config {
         self.services.get(id)
     }
 
-    /// The segment that a port is attached to.
+    /// Returns a service with its EVI. `None` in static mode, or if a reload has removed the service.
+    pub(crate) fn instance(&self, id: ServiceId) -> Option<(&Service, &Instance)> {
+        self.service(id).and_then(|service| Some((service, service.instance.as_ref()?)))
+    }
+
+    pub(crate) fn instances(&self) -> impl Iterator<Item = (&Service, &Instance)> {
+        self.services.iter().filter_map(|service| self.instance(service.id))
+    }
+
+    pub(crate) fn bridge(&self, id: ServiceId) -> Option<&BridgeDomain> {
+        self.service(id)?.bridge()
+    }
+
+    /// Returns a circuit with its bridge domain, or `None` if it belongs to no bridge.
+    pub(crate) fn bridge_circuit(&self, id: CircuitId) -> Option<(&Circuit, &BridgeDomain)> {
+        let circuit = self.circuit(id)?;
+        Some((circuit, self.bridge(circuit.attachment.service)?))
+    }
+
+    /// Returns the segment that a port is attached to.
     pub(crate) fn segment(&self, port: PortId) -> Option<&Segment> {
         self.evpn.as_ref()?.segments.get(&port)
     }
@@ -236,6 +274,11 @@ impl Config {
 
     pub(crate) fn segment_under(&self, circuit: CircuitId) -> Option<&Segment> {
         self.segment_of(self.circuit(circuit)?)
+    }
+
+    /// Returns a circuit's segment if that is single-flow-active.
+    pub(crate) fn ring_under(&self, circuit: CircuitId) -> Option<&Segment> {
+        self.segment_under(circuit).filter(|segment| segment.is_ring())
     }
 
     pub(crate) fn port_name(&self, port: PortId) -> &str {
@@ -267,20 +310,47 @@ impl Circuit {
     }
 }
 
+impl Node {
+    pub fn labels(&self) -> OwnLabels {
+        OwnLabels { locator: self.locator, block_length: self.block_length }
+    }
+}
+
 impl Service {
-    pub fn bridge(&self) -> Option<&Bridge> {
+    pub fn bridge(&self) -> Option<&BridgeDomain> {
         match &self.kind {
-            Kind::Bridge(bridge) => Some(bridge),
-            Kind::Vpws => None,
+            Kind::Bridge(domain) => Some(domain),
+            Kind::Vpws(_) => None,
         }
     }
 
-    /// Of its service SID.
+    /// Returns the Ethernet Tag of the routes that we advertise for this service.
+    pub fn ethernet_tag(&self) -> u32 {
+        match &self.kind {
+            Kind::Bridge(domain) => domain.ethernet_tag,
+            Kind::Vpws(vpws) => vpws.local_id,
+        }
+    }
+
+    pub fn service_kind(&self) -> ServiceKind {
+        match self.kind {
+            Kind::Bridge(_) => ServiceKind::Bridge,
+            Kind::Vpws(_) => ServiceKind::Vpws,
+        }
+    }
+
+    /// Returns the endpoint behaviour of its service SID.
     pub fn behavior_name(&self) -> &'static str {
-        if self.bridge().is_some() { "End.DT2U" } else { "End.DX2" }
+        match self.kind {
+            Kind::Bridge(_) => "End.DT2U",
+            Kind::Vpws(_) => "End.DX2",
+        }
     }
 
     pub fn kind_name(&self) -> &'static str {
-        if self.bridge().is_some() { "bridge" } else { "vpws" }
+        match self.kind {
+            Kind::Bridge(_) => "bridge",
+            Kind::Vpws(_) => "vpws",
+        }
     }
 }

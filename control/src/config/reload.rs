@@ -5,7 +5,7 @@ use std::{collections::HashMap, fmt::Debug};
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
 use super::{
-    Circuit, Config, Service, Slots, count,
+    Circuit, Config, Kind, Service, Slots, count,
     route_client::Settings,
     services::{MAX_CIRCUITS, MAX_SERVICES},
 };
@@ -76,7 +76,10 @@ impl Config {
 
     /// An EVI may have many VPWS, each with a circuit of its own.
     fn identity(&self, service: &Service) -> (u32, Option<String>) {
-        let circuit = service.circuits.first().filter(|_| service.bridge().is_none());
+        let circuit = match service.kind {
+            Kind::Bridge(_) => None,
+            Kind::Vpws(_) => service.circuits.first(),
+        };
         (service.evi, circuit.and_then(|&id| self.circuit(id)).map(|it| it.name.clone()))
     }
 

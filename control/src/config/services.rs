@@ -2,7 +2,6 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    net::Ipv6Addr,
     ops::Range,
     time::Duration,
 };
@@ -17,7 +16,7 @@ use sidestep_dataplane::{
 use toml::Spanned;
 
 use super::{
-    Bridge, Circuit, Config, Kind, Limits, Role, Segment, Service,
+    BridgeDomain, Circuit, Config, Kind, Limits, Role, Segment, Service, Vpws,
     evpn::NEEDS_OWN_SERVER,
     file,
     ranges::Vlan,
@@ -26,10 +25,13 @@ use super::{
     underlay::port_named,
     values::Text,
 };
+use crate::encap::Encap;
 
 pub(super) const MAX_SERVICES: usize = 32_000;
 pub(super) const MAX_CIRCUITS: usize = 65_000;
 const MAX_FLOOD_SIDS: usize = 500;
+/// The Ethernet Tag of a bridge domain that is alone in its EVI (rfc7432bis §6.1).
+const VLAN_BASED_TAG: u32 = 0;
 
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let node = &config.node;
@@ -129,7 +131,8 @@ impl Checker<'_> {
                 self.flood_sids(&circuit.flood_sids)?.unwrap_or_else(|| shared_flood_sids.clone());
             circuits.push(self.circuit(&owner, circuit, flood_sids)?);
         }
-        let kind = Kind::Bridge(Bridge {
+        let kind = Kind::Bridge(BridgeDomain {
+            ethernet_tag: VLAN_BASED_TAG,
             flood_function,
             remote_macs,
             mac_limit,
@@ -175,7 +178,11 @@ impl Checker<'_> {
                 evi: owner.evi,
                 function,
                 circuits,
-                kind: Kind::Vpws,
+                kind: Kind::Vpws(Vpws {
+                    local_id: local_id.unwrap_or(0),
+                    remote_id: vpws.remote_id.as_ref().map_or(0, |id| id.as_ref().0),
+                    mtu_check: vpws.mtu_check.as_ref().is_none_or(|check| *check.as_ref()),
+                }),
             },
         );
         Ok(())
@@ -185,7 +192,10 @@ impl Checker<'_> {
         let count = self.config.services.end();
         require!(count < MAX_SERVICES, evi, "a node has at most {MAX_SERVICES} services");
         let (evi, span) = (evi.as_ref().0, evi.span());
-        let name = format!("{} {evi}", if kind == ServiceKind::Bridge { "bridge" } else { "VPWS" });
+        let name = match kind {
+            ServiceKind::Bridge => format!("bridge {evi}"),
+            ServiceKind::Vpws => format!("VPWS {evi}"),
+        };
         Ok(Owner {
             id: ServiceId(count as u16),
             kind,
@@ -223,7 +233,7 @@ impl Checker<'_> {
         &mut self,
         owner: &Owner,
         circuit: &file::Circuit,
-        remote_sids: Vec<Ipv6Addr>,
+        remote_sids: Vec<Encap>,
     ) -> Result<CircuitId, Fault> {
         let count = self.config.circuits.end();
         require!(count < MAX_CIRCUITS, &circuit.port, "a node has at most {MAX_CIRCUITS} circuits");
@@ -327,7 +337,7 @@ impl Checker<'_> {
     fn flood_sids(
         &self,
         written: &Option<Spanned<Vec<file::Address>>>,
-    ) -> Result<Option<Vec<Ipv6Addr>>, Fault> {
+    ) -> Result<Option<Vec<Encap>>, Fault> {
         let mut seen = HashSet::new();
         let mut check = |written| {
             let sid = self.remote_sid(written)?;
@@ -344,9 +354,10 @@ impl Checker<'_> {
 
     /// Only a Reroute SID is terminal. Two PEs with each other's service SID would bounce a frame
     /// for ever.
-    fn backup_sid(&self, written: &file::Address) -> Result<Ipv6Addr, Fault> {
+    fn backup_sid(&self, written: &file::Address) -> Result<Encap, Fault> {
         let sid = self.remote_sid(written)?;
-        let has_argument = sid.to_bits() << (self.config.node.locator.length() + 16) != 0;
+        let has_argument =
+            sid.endpoint().to_bits() << (self.config.node.locator.length() + 16) != 0;
         require!(
             has_argument,
             written,
@@ -355,11 +366,11 @@ impl Checker<'_> {
         Ok(sid)
     }
 
-    fn remote_sid(&self, written: &file::Address) -> Result<Ipv6Addr, Fault> {
+    fn remote_sid(&self, written: &file::Address) -> Result<Encap, Fault> {
         let sid = written.as_ref().0;
         self.config
             .why_unreachable(sid)
-            .map_or(Ok(sid), |objection| Err(Fault::at(written, objection)))
+            .map_or(Ok(Encap::srv6(sid)), |why| Err(Fault::at(written, why)))
     }
 }
 

@@ -14,10 +14,7 @@ use crate::{
     bgp::session::SessionEvent,
     config::Config,
     event::{Event, MAX_BATCH, PortState},
-    evpn::{
-        Engine, Time,
-        bridge::learning::{Learning, MacKey},
-    },
+    evpn::{Engine, Learning, MacKey, Time},
     fib,
     route_client::Client,
 };
@@ -128,7 +125,7 @@ impl ControlMode {
     pub fn learning(&self) -> &Learning {
         match self {
             Self::Static(mode) => &mode.learning,
-            Self::Evpn(engine, _) => &engine.learning,
+            Self::Evpn(engine, _) => engine.learning(),
         }
     }
 

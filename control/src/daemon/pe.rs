@@ -123,7 +123,7 @@ impl Pe {
                 }
                 (true, false) => {
                     tracing::warn!(event = "link", port = name, "link down");
-                    let backup = |id| self.writer.circuit(id).and_then(|(_, backup)| backup);
+                    let backup = |id| self.writer.egress(id).and_then(|(_, backup)| backup);
                     let circuits =
                         self.config.circuits_on(port.id).filter_map(|it| backup(it.id)).count();
                     if circuits > 0 {

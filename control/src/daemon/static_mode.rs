@@ -2,7 +2,6 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    net::Ipv6Addr,
     sync::Arc,
     time::Instant,
 };
@@ -11,8 +10,9 @@ use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry, PortI
 
 use crate::{
     config::{Circuit, Config},
+    encap::Encap,
     event::{Event, MAX_BATCH, PortState},
-    evpn::bridge::learning::{Learned, Learning, MacKey},
+    evpn::{Learned, Learning, MacKey},
     fib::{self, Change, Egress},
 };
 
@@ -22,7 +22,7 @@ pub(crate) struct StaticMode {
     shut: HashSet<CircuitId>,
     is_drained: bool,
     /// Kept across reloads, since MACs point to them meanwhile.
-    destinations: HashMap<Ipv6Addr, DestinationId>,
+    destinations: HashMap<Encap, DestinationId>,
     changes: Vec<Change>,
 }
 
@@ -31,7 +31,7 @@ impl StaticMode {
         let learning = Learning::new(config.clone());
         let (shut, destinations, changes) = Default::default();
         let mut this = Self { config, learning, shut, is_drained: false, destinations, changes };
-        this.state_config();
+        this.install_config();
         this
     }
 
@@ -43,8 +43,8 @@ impl StaticMode {
         let gone = macs
             .into_iter()
             .filter(|&key| !self.learning.is_fixed(key) && self.learning.entry(key).is_none());
-        self.changes.extend(gone.map(|key| install((key, None))));
-        self.state_config();
+        self.changes.extend(gone.map(|key| mac_change((key, None))));
+        self.install_config();
     }
 
     pub fn handle(&mut self, event: Event, now: Instant) {
@@ -54,7 +54,7 @@ impl StaticMode {
                 config.circuits_on(port).for_each(|it| self.fail(it))
             }
             Event::MacSeen { circuit, mac } => {
-                self.changes.extend(self.learning.seen(circuit, mac, now).map(install));
+                self.changes.extend(self.learning.learn(circuit, mac, now).map(mac_change));
             }
             Event::Shut { circuit, shut } => {
                 let Some(circuit) = config.circuit(circuit) else { return };
@@ -64,11 +64,11 @@ impl StaticMode {
                 } else {
                     self.shut.remove(&circuit.id);
                 }
-                self.state_egress(circuit);
+                self.install_egress(circuit);
             }
             Event::Drain(drained) => {
                 self.is_drained = drained;
-                config.circuits.iter().for_each(|circuit| self.state_egress(circuit));
+                config.circuits.iter().for_each(|circuit| self.install_egress(circuit));
             }
             Event::Flush(port) | Event::ClearMacs(port) => {
                 config.circuits_on(port).for_each(|it| self.flush(it))
@@ -85,8 +85,8 @@ impl StaticMode {
     }
 
     pub fn port_state(&self, port: PortId) -> PortState {
-        let is_spared = || self.config.circuits_on(port).all(|it| it.backup_sid.is_some());
-        if self.is_drained && is_spared() { PortState::OutOfService } else { PortState::Active }
+        let is_protected = || self.config.circuits_on(port).all(|it| it.backup_sid.is_some());
+        if self.is_drained && is_protected() { PortState::OutOfService } else { PortState::Active }
     }
 
     /// A protected circuit keeps its MACs, or nothing would be rerouted.
@@ -97,16 +97,16 @@ impl StaticMode {
     }
 
     fn flush(&mut self, circuit: &Circuit) {
-        self.changes.extend(self.learning.flush(circuit.id).into_iter().map(install));
+        self.changes.extend(self.learning.flush(circuit.id).into_iter().map(mac_change));
     }
 
     pub fn settle(&mut self, now: Instant) -> Vec<Change> {
         let aged = std::iter::from_fn(|| self.learning.age(now));
-        self.changes.extend(aged.take(MAX_BATCH).map(install));
+        self.changes.extend(aged.take(MAX_BATCH).map(mac_change));
         std::mem::take(&mut self.changes)
     }
 
-    fn state_egress(&mut self, circuit: &Circuit) {
+    fn install_egress(&mut self, circuit: &Circuit) {
         let gate = match circuit.gate {
             _ if self.shut.contains(&circuit.id) => Gate::Shut,
             gate if self.is_drained && gate.forwards() && circuit.backup_sid.is_some() => {
@@ -118,29 +118,31 @@ impl StaticMode {
         self.changes.push(Change::Circuit { id: circuit.id, egress });
     }
 
-    fn state_config(&mut self) {
+    fn install_config(&mut self) {
         let config = self.config.clone();
         for circuit in config.circuits.iter() {
-            self.state_egress(circuit);
-            let (id, sids) = (circuit.attachment.remote, circuit.remote_sids.clone());
-            self.changes.push(Change::Destination { id, sids });
+            self.install_egress(circuit);
+            let (id, paths) = (circuit.attachment.remote, circuit.remote_sids.clone());
+            self.changes.push(Change::Destination { id, paths });
             let entry = Some(MacEntry::Local { circuit: circuit.id, watched: false });
             let macs = circuit.macs.iter().map(|&mac| ((circuit.attachment.service, mac), entry));
-            self.changes.extend(macs.map(install));
+            self.changes.extend(macs.map(mac_change));
         }
         for service in config.services.iter() {
-            for &(mac, sid) in service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs) {
+            for &(mac, encap) in service.bridge().into_iter().flat_map(|bridge| &bridge.remote_macs)
+            {
                 let next = fib::mac_destination(self.destinations.len());
-                let id = *self.destinations.entry(sid).or_insert(next);
-                self.changes.push(install(((service.id, mac), Some(MacEntry::Remote(id)))));
+                let id = *self.destinations.entry(encap).or_insert(next);
+                self.changes.push(mac_change(((service.id, mac), Some(MacEntry::Remote(id)))));
             }
         }
         let destinations = self.destinations.iter();
-        self.changes
-            .extend(destinations.map(|(&sid, &id)| Change::Destination { id, sids: vec![sid] }));
+        self.changes.extend(
+            destinations.map(|(&encap, &id)| Change::Destination { id, paths: vec![encap] }),
+        );
     }
 }
 
-fn install(((bridge, mac), entry): Learned) -> Change {
+fn mac_change(((bridge, mac), entry): Learned) -> Change {
     Change::Mac { bridge, mac, entry }
 }

@@ -1,3 +1,9 @@
-//! How frames cross the core.
+//! The transports. Only this folder knows how a label is laid out.
+//!
+//! A route carries a `Label`. The engine turns it into an `Encap`, which it compares and hands to the
+//! workers' tables without looking inside. Another transport, such as MPLS or VXLAN, is a file beside
+//! `srv6.rs` and a variant of `Encap`.
 
 pub(crate) mod srv6;
+
+pub(crate) use sidestep_dataplane::encap::Encap;

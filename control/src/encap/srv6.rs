@@ -1,35 +1,36 @@
-//! What a frame is sent with to reach a service on another PE. Elections and path selection only
-//! pass labels around: this file alone knows how an SRv6 SID is laid out.
+//! SRv6 service SIDs: their structure, their argument, and transposition (RFC 9252, RFC 9819).
 
 use std::net::Ipv6Addr;
 
-use sidestep_dataplane::tables::ServiceKind;
+use sidestep_dataplane::tables::{Locator, ServiceKind};
 
-use crate::config::Node;
+use super::Encap;
 
-/// Of a function, and of an argument, in our own SIDs.
+/// The length of the function, and of the argument, in our own SIDs.
 const OWN_BITS: u8 = 16;
+const LABEL_FIELD_BITS: u32 = 24;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// A SID as a route advertises it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Label {
-    /// Whole, with any transposed bits put back.
+    /// The whole SID, with any transposed bits put back.
     pub sid: Ipv6Addr,
     pub behavior: Behavior,
     pub structure: Structure,
 }
 
-/// A Reroute SID has the behaviour that it is a variant of, as does a uSID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// A Reroute SID or a uSID counts as the behaviour that it is a variant of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Behavior {
     Dx2,
     Dt2u,
     Dt2m,
-    /// Usable, since it takes no argument (RFC 9252 §3.2.1).
+    /// Such a SID may be used as long as it has no argument (RFC 9252 §3.2.1).
     Unknown,
 }
 
 /// The bits in each part of a SID (RFC 9252 §3.2.1). All zero if the route does not say.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Structure {
     pub block: u8,
     pub node: u8,
@@ -46,53 +47,172 @@ impl Structure {
 /// A SID's argument by itself, as an A-D per ES route carries it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Argument {
-    /// In the lowest `structure.argument` bits, of which there is at least one.
+    /// The argument, in the lowest `structure.argument` bits.
     pub value: u128,
     pub structure: Structure,
 }
 
 impl Argument {
-    pub fn own(node: &Node, value: u16) -> Self {
-        let structure = Label::own(node, Behavior::Dt2m, 0).taking_argument().structure;
-        Self { value: value.into(), structure }
+    /// Returns the SID that an A-D per ES route carries: all zeros but for the argument.
+    pub fn to_sid(self) -> Ipv6Addr {
+        Field::argument(self.structure).place(self.value).into()
+    }
+}
+
+/// The part of a SID that a route carries in its label field instead (RFC 9252 §4).
+#[derive(Clone, Copy)]
+pub(crate) struct Transposition {
+    pub offset: u8,
+    pub length: u8,
+    /// The route's 24-bit label field, whose top `length` bits are meant.
+    pub label_field: u32,
+    /// An A-D per ES route transposes bits of the argument, and other routes bits of the function.
+    pub is_of_argument: bool,
+}
+
+/// Makes the labels that this PE advertises.
+#[derive(Clone, Copy)]
+pub(crate) struct OwnLabels {
+    pub locator: Locator,
+    pub block_length: u8,
+}
+
+impl OwnLabels {
+    pub fn service(self, kind: ServiceKind, function: u16) -> Label {
+        match kind {
+            ServiceKind::Bridge => self.label(Behavior::Dt2u, function, 0),
+            ServiceKind::Vpws => self.label(Behavior::Dx2, function, 0),
+        }
+    }
+
+    /// Returns the label for a bridge's flooded frames, which has room for Arg.FE2.
+    pub fn flood(self, function: u16) -> Label {
+        self.label(Behavior::Dt2m, function, OWN_BITS)
+    }
+
+    /// Returns the Arg.FE2 by which peers mark the frames that they flood from a shared segment.
+    pub fn split_horizon(self, value: u16) -> Argument {
+        Argument { value: value.into(), structure: self.flood(0).structure }
+    }
+
+    fn label(self, behavior: Behavior, function: u16, argument: u8) -> Label {
+        let (block, node) = (self.block_length, self.locator.length() - self.block_length);
+        let structure = Structure { block, node, function: OWN_BITS, argument };
+        Label { sid: self.locator.sid(function, 0), behavior, structure }
     }
 }
 
 impl Label {
-    pub fn own(node: &Node, behavior: Behavior, function: u16) -> Self {
-        let (block, length) = (node.block_length, node.locator.length());
-        let structure = Structure { block, node: length - block, function: OWN_BITS, argument: 0 };
-        Self { sid: node.locator.sid(function, 0), behavior, structure }
+    pub fn encap(self) -> Encap {
+        Encap::srv6(self.sid)
     }
 
-    /// One of our own, with room for an argument.
-    pub fn taking_argument(self) -> Self {
-        Self { structure: Structure { argument: OWN_BITS, ..self.structure }, ..self }
+    /// Returns how to flood a frame to this label, with the PE's Arg.FE2 if the frame came from a
+    /// segment that we share with it. Returns `None` if the PE's two routes disagree on the
+    /// argument's length, which forbids sending (RFC 9819 §3.3).
+    pub fn flood_encap(self, argument: Option<Argument>) -> Option<Encap> {
+        let length = self.structure.argument;
+        let Some(argument) = argument.filter(|_| length != 0) else { return Some(self.encap()) };
+        let shift = 128u32.checked_sub(self.structure.argument_offset() + u32::from(length))?;
+        (argument.structure.argument == length)
+            .then(|| Encap::srv6((self.sid.to_bits() | argument.value << shift).into()))
     }
 
-    /// The Reroute SID that goes with one of our own service SIDs.
+    /// Returns the Reroute SID that goes with one of our own service SIDs.
     pub fn reroute(self, arg_fr2: u16) -> Self {
-        let shift = 128 - self.structure.argument_offset() - u32::from(OWN_BITS);
-        let sid = (self.sid.to_bits() | u128::from(arg_fr2) << shift).into();
-        Self { sid, ..self.taking_argument() }
+        let structure = Structure { argument: OWN_BITS, ..self.structure };
+        let sid = self.sid.to_bits() | Field::argument(structure).place(arg_fr2.into());
+        Self { sid: sid.into(), structure, ..self }
     }
 
-    /// Any SID suits a bridge. Some routers give unicast and flooding one SID, and some mark every
-    /// Layer 2 SID as End.DX2. What a SID does is its owner's affair, as a frame is sent the same way.
+    /// Returns whether a service of this kind may send to the label. Any SID suits a bridge: some
+    /// routers use one SID for unicast and flooding, and some mark every Layer 2 SID as End.DX2. The
+    /// frame is sent the same way in each case.
     pub fn suits(self, service: ServiceKind) -> bool {
-        match self.behavior {
-            Behavior::Dt2u | Behavior::Dt2m => service == ServiceKind::Bridge,
-            Behavior::Dx2 | Behavior::Unknown => true,
+        match service {
+            ServiceKind::Bridge => true,
+            ServiceKind::Vpws => matches!(self.behavior, Behavior::Dx2 | Behavior::Unknown),
         }
     }
 
-    /// The flood SID for frames from a segment that this PE shares. `None` if the two routes
-    /// disagree on the argument's length, which forbids sending (RFC 9819 §3.3).
-    pub fn filtering(self, argument: Option<Argument>) -> Option<Ipv6Addr> {
-        let length = self.structure.argument;
-        let Some(argument) = argument.filter(|_| length != 0) else { return Some(self.sid) };
-        let shift = 128u32.checked_sub(self.structure.argument_offset() + u32::from(length))?;
-        (argument.structure.argument == length)
-            .then(|| (self.sid.to_bits() | argument.value << shift).into())
+    pub fn is_marked_for_vpws(self) -> bool {
+        self.behavior == Behavior::Dx2
+    }
+
+    /// Returns the Arg.FE2 in the SID of an A-D per ES route, if it has one.
+    pub fn split_horizon_argument(self) -> Option<Argument> {
+        let Self { sid, behavior, structure } = self;
+        let value = Field::argument(structure).read(sid.to_bits());
+        (behavior == Behavior::Dt2m && structure.argument != 0)
+            .then_some(Argument { value, structure })
+    }
+
+    /// Returns the label with its argument bits set to zero.
+    pub fn without_argument(self) -> Self {
+        let sid = self.sid.to_bits() & !Field::argument(self.structure).mask();
+        Self { sid: sid.into(), ..self }
+    }
+
+    /// Checks that this is a Reroute SID of `service` (fast-reroute draft §7.2.3).
+    pub fn check_reroute_of(self, service: Self) -> Result<Self, &'static str> {
+        let base = self.without_argument();
+        if self.behavior != service.behavior {
+            Err("it is a variant of another behaviour than the service SID's")
+        } else if base.sid != service.sid {
+            Err("it differs from the service SID in more than the argument")
+        } else if base.sid == self.sid {
+            Err("its argument is zero")
+        } else {
+            Ok(self)
+        }
+    }
+
+    /// Checks a received SID's structure (RFC 9252 §3.2.1), and puts its transposed bits back.
+    pub fn restore(self, transposition: Transposition) -> Result<Self, &'static str> {
+        let Transposition { offset, length, label_field, is_of_argument } = transposition;
+        let Structure { function, argument, .. } = self.structure;
+        let transposed = Field { offset: offset.into(), length: length.into() };
+        let transposable = if is_of_argument { argument } else { function };
+        let end = Field::argument(self.structure).end();
+        if end > u128::BITS {
+            Err("the SID's structure is longer than 128 bits")
+        } else if transposed.length > LABEL_FIELD_BITS.min(transposable.into()) {
+            Err("the SID transposes more bits than it or a label field has")
+        } else if transposed.end() > end || length == 0 && offset != 0 {
+            Err("the SID's transposition offset is out of place")
+        } else {
+            let bits = label_field >> (LABEL_FIELD_BITS - transposed.length);
+            let sid = self.sid.to_bits() & !transposed.mask() | transposed.place(bits.into());
+            Ok(Self { sid: sid.into(), ..self })
+        }
+    }
+}
+
+/// A run of bits in a SID, counted from the left.
+#[derive(Clone, Copy)]
+struct Field {
+    offset: u32,
+    length: u32,
+}
+
+impl Field {
+    fn argument(structure: Structure) -> Self {
+        Self { offset: structure.argument_offset(), length: structure.argument.into() }
+    }
+
+    fn end(self) -> u32 {
+        self.offset + self.length
+    }
+
+    fn mask(self) -> u128 {
+        u128::MAX.unbounded_shr(self.offset) & !u128::MAX.unbounded_shr(self.end())
+    }
+
+    fn place(self, value: u128) -> u128 {
+        value.unbounded_shl(u128::BITS.saturating_sub(self.end())) & self.mask()
+    }
+
+    fn read(self, sid: u128) -> u128 {
+        (sid & self.mask()).unbounded_shr(u128::BITS.saturating_sub(self.end()))
     }
 }

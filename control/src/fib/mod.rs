@@ -1,6 +1,6 @@
 //! Fills the workers' tables: first with what the config fixes, then with changes.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
 use sidestep_dataplane::{
     tables::{
@@ -10,7 +10,10 @@ use sidestep_dataplane::{
     wire::Mac,
 };
 
-use crate::config::{Config, Kind, Role, Segment};
+use crate::{
+    config::{Config, Kind, Role, Segment},
+    encap::Encap,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
@@ -20,7 +23,7 @@ pub(crate) enum Change {
     },
     Destination {
         id: DestinationId,
-        sids: Vec<Ipv6Addr>,
+        paths: Vec<Encap>,
     },
     Mac {
         bridge: ServiceId,
@@ -29,7 +32,7 @@ pub(crate) enum Change {
     },
     Redirect {
         id: DestinationId,
-        sid: Option<Ipv6Addr>,
+        to: Option<Encap>,
     },
     Binding {
         key: (ServiceId, IpAddr),
@@ -44,9 +47,9 @@ pub(crate) enum Change {
 pub(crate) struct Egress {
     pub gate: Gate,
     /// The peer's Reroute SID.
-    pub backup: Option<Ipv6Addr>,
+    pub backup: Option<Encap>,
     /// The peer's service SID.
-    pub peer: Option<Ipv6Addr>,
+    pub peer: Option<Encap>,
 }
 
 /// Returns the nth destination ID for remote MACs. These are the odd IDs: see `Circuit::destination`.
@@ -85,10 +88,10 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
                 writer.add_function(service.function, Function::Dt2uReroute(service.id));
                 writer.add_function(bridge.flood_function, Function::Dt2m(service.id));
             }
-            (Kind::Vpws, Some(&circuit)) => {
+            (Kind::Vpws(_), Some(&circuit)) => {
                 writer.add_function(service.function, Function::Dx2Reroute(circuit))
             }
-            (Kind::Vpws, None) => {}
+            (Kind::Vpws(_), None) => {}
         }
     }
 }
@@ -98,11 +101,11 @@ pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
     for change in changes {
         match change {
             &Change::Circuit { id, egress } => {
-                writer.set_circuit(id, egress.gate, egress.backup);
-                writer.set_peer(id, egress.peer);
+                writer.set_egress(id, egress.gate, egress.backup);
+                writer.set_segment_peer(id, egress.peer);
             }
-            Change::Destination { id, sids } => writer.set_destination(*id, sids),
-            &Change::Redirect { id, sid } => writer.set_redirect(id, sid),
+            Change::Destination { id, paths } => writer.set_paths(*id, paths),
+            &Change::Redirect { id, to } => writer.set_ring_redirect(id, to),
             &Change::Binding { key, entry } => writer.set_binding_with(key, entry),
             Change::Mac { .. } | Change::Unused(_) => {}
         }
@@ -111,7 +114,7 @@ pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
     for change in changes {
         match *change {
             Change::Mac { bridge, mac, entry } => writer.set_mac(bridge, mac, entry),
-            Change::Unused(id) => writer.set_destination(id, &[]),
+            Change::Unused(id) => writer.set_paths(id, &[]),
             _ => {}
         }
     }

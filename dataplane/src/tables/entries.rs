@@ -6,11 +6,14 @@ use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
 use super::{Choices, Locator, sid::Prefix, table::Table};
-use crate::wire::{
-    Mac,
-    ethernet::Tagging,
-    ipv6::{ETHERNET, Outer},
-    pattern::Pattern,
+use crate::{
+    encap::Encap,
+    wire::{
+        Mac,
+        ethernet::Tagging,
+        ipv6::{ETHERNET, Outer},
+        pattern::Pattern,
+    },
 };
 
 macro_rules! ids {
@@ -169,6 +172,12 @@ pub(crate) struct Circuit {
 pub(crate) struct Tunnel {
     pub sid: [u8; 16],
     pub route: Option<RouteId>,
+}
+
+impl Tunnel {
+    pub fn encap(self) -> Encap {
+        Encap::srv6(self.sid.into())
+    }
 }
 
 /// Remote SIDs that stand for one thing. MACs point here, so that a mass withdrawal touches no MAC.

@@ -14,6 +14,7 @@ mod sid;
 mod stress;
 mod table;
 mod writer;
+mod writer_by_sid;
 
 pub use bindings::Trust;
 pub(crate) use bindings::{Entry as BindingEntry, Key as BindingKey};

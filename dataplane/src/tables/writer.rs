@@ -9,10 +9,13 @@ use std::{
 use ipnet::Ipv6Net;
 
 use super::{macs::MacWriter, rcu::Publisher, table::Table, *};
-use crate::wire::{
-    Mac,
-    ethernet::Tagging,
-    ipv6::{ETHERNET, Outer},
+use crate::{
+    encap::Encap,
+    wire::{
+        Mac,
+        ethernet::Tagging,
+        ipv6::{ETHERNET, Outer},
+    },
 };
 
 /// Changes are staged, and workers see them together at `publish`. A MAC may be seen sooner.
@@ -152,8 +155,9 @@ impl Writer {
         }
     }
 
-    pub fn set_circuit(&mut self, id: CircuitId, gate: Gate, backup: Option<Ipv6Addr>) {
-        let backup = backup.map(|sid| self.tunnel(sid));
+    /// Sets what a circuit lets through, and where its frames are rerouted to when it is down.
+    pub fn set_egress(&mut self, id: CircuitId, gate: Gate, backup: Option<Encap>) {
+        let backup = backup.map(|encap| self.tunnel(encap));
         if let Some(circuit) = self.draft().circuits.get_mut(id) {
             (circuit.gate, circuit.backup) = (gate, backup);
         }
@@ -164,18 +168,20 @@ impl Writer {
         self.draft().storm_intervals.set(id, Some(Duration::from_secs(1) / frames.max(1)));
     }
 
-    pub fn set_peer(&mut self, id: CircuitId, service_sid: Option<Ipv6Addr>) {
-        let tunnel = service_sid.map(|sid| self.tunnel(sid));
+    /// Sets where frames from our other circuits go while this circuit is blocked.
+    pub fn set_segment_peer(&mut self, id: CircuitId, peer: Option<Encap>) {
+        let tunnel = peer.map(|encap| self.tunnel(encap));
         self.draft().peers.set(id, tunnel);
     }
 
-    pub fn set_destination(&mut self, id: DestinationId, sids: &[Ipv6Addr]) {
-        let paths = sids.iter().map(|&sid| self.tunnel(sid)).collect();
-        self.draft().destinations.set(id, Some(paths));
+    pub fn set_paths(&mut self, id: DestinationId, paths: &[Encap]) {
+        let tunnels = paths.iter().map(|&encap| self.tunnel(encap)).collect();
+        self.draft().destinations.set(id, Some(tunnels));
     }
 
-    pub fn set_redirect(&mut self, id: DestinationId, reroute_sid: Option<Ipv6Addr>) {
-        let tunnel = reroute_sid.map(|sid| self.tunnel(sid));
+    /// Sets where frames from the core go if their destination is on the peer's side of our ring.
+    pub fn set_ring_redirect(&mut self, id: DestinationId, to: Option<Encap>) {
+        let tunnel = to.map(|encap| self.tunnel(encap));
         self.draft().redirects.set(id, tunnel);
     }
 
@@ -220,15 +226,15 @@ impl Writer {
             .any(|hop| links.is_up(hop.port))
     }
 
-    /// A circuit's gate and backup.
-    pub fn circuit(&self, id: CircuitId) -> Option<(Gate, Option<Ipv6Addr>)> {
+    /// Returns a circuit's gate and backup.
+    pub fn egress(&self, id: CircuitId) -> Option<(Gate, Option<Encap>)> {
         let circuit = self.draft.circuits.get(id)?;
-        Some((circuit.gate, circuit.backup.map(|tunnel| tunnel.sid.into())))
+        Some((circuit.gate, circuit.backup.map(Tunnel::encap)))
     }
 
-    pub fn destination(&self, id: DestinationId) -> Vec<Ipv6Addr> {
-        let paths = self.draft.destinations.get(id).into_iter().flat_map(|paths| paths.iter());
-        paths.map(|path| path.sid.into()).collect()
+    pub fn paths(&self, id: DestinationId) -> Vec<Encap> {
+        let tunnels = self.draft.destinations.get(id).into_iter().flat_map(|paths| paths.iter());
+        tunnels.map(|&tunnel| tunnel.encap()).collect()
     }
 
     pub fn macs(&self) -> Vec<(ServiceId, Mac, MacEntry)> {
@@ -243,8 +249,9 @@ impl Writer {
         self.draft.macs.bytes()
     }
 
-    fn tunnel(&self, sid: Ipv6Addr) -> Tunnel {
-        Tunnel { sid: sid.octets(), route: self.longest_match(sid.into()) }
+    fn tunnel(&self, encap: Encap) -> Tunnel {
+        let endpoint = encap.endpoint();
+        Tunnel { sid: endpoint.octets(), route: self.longest_match(endpoint.into()) }
     }
 
     fn longest_match(&self, prefix: Ipv6Net) -> Option<RouteId> {

@@ -1,22 +1,22 @@
-//! IP-to-MAC bindings: snooped here or heard by EVPN, for answering ARP and ND (RFC 9161).
+//! IP-to-MAC bindings, snooped here or received by EVPN, from which the workers answer ARP and ND
+//! (RFC 9161).
 
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
-    ops::RangeInclusive,
     time::{Duration, Instant},
 };
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, hash_map::Entry};
 use sidestep_dataplane::{
     tables::{Binding, CircuitId, ServiceId, Trust},
     wire::Mac,
 };
 
 use super::{
-    learning::MacKey,
-    quota::{Held, Quota},
+    Bridging, host_nlri, proxies_arp,
+    quota::{Limited, Quota},
 };
 use crate::{
     bgp::{
@@ -24,337 +24,357 @@ use crate::{
         route::{ArpNd, Attributes, Nlri, is_later},
     },
     evpn::{
-        Engine,
-        rib::{import::RibKey, table::Route},
+        context::Context,
+        keys::{IpKey, MacKey, ip_keys_of},
+        rib::{RibKey, Route},
         timers::Timer,
     },
     fib::Change,
 };
 
-/// Of a host whose binding is challenged, as a host checks its own neighbours (RFC 4861 §10).
+/// A disputed binding is verified as a host verifies its own neighbours (RFC 4861 §10).
 const PROBES: u8 = 3;
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(in crate::evpn) type IpKey = (ServiceId, IpAddr);
-
-pub(in crate::evpn) fn keys_of(bridge: ServiceId) -> RangeInclusive<IpKey> {
-    (bridge, [0; 4].into())..=(bridge, [0xff_u8; 16].into())
-}
-
-/// The binding in force for an address.
+/// The binding that is in use for an IP address, and where it came from.
 #[derive(Clone, Copy)]
-pub(crate) struct Neighbor {
+pub(crate) struct ActiveBinding {
     pub binding: Binding,
+    /// As `show neighbors` prints it.
     pub origin: &'static str,
     pub circuit: Option<CircuitId>,
     pub pe: Option<IpAddr>,
     pub trust: Trust,
 }
 
+/// A binding from a local host's ARP or ND.
+#[derive(Clone, Copy)]
 struct Snooped {
     binding: Binding,
     circuit: CircuitId,
     refreshed: Instant,
-    /// The last route to arrive before that. A later one with another MAC is newer than this.
+    /// The RIB's `last_arrival` at that refresh. Only a later route can dispute the binding.
     after_arrival: u64,
-    /// What its MAC's sequence must be raised to, because it has taken the address from another.
-    least_sequence: Option<u32>,
-    /// Set while its host must answer a probe to keep it.
+    /// The sequence number that its MAC still needs, having taken the address from another MAC.
+    min_sequence: Option<u32>,
+    /// Set while the host must answer a probe to keep the binding.
     probes_left: Option<u8>,
 }
 
-pub(in crate::evpn) struct Bindings {
+pub(super) struct Bindings {
     snooped: BTreeMap<IpKey, Snooped>,
     quota: Quota,
-    in_force: BTreeMap<IpKey, Neighbor>,
-    /// The MAC that we hold an address for, and the way back: a MAC's fate is its addresses' too.
-    held: HashMap<IpKey, Mac>,
-    by_mac: HashMap<MacKey, BTreeSet<IpAddr>>,
+    active: BTreeMap<IpKey, ActiveBinding>,
+    /// The MAC of each address that we have snooped or proxy.
+    own: HashMap<IpKey, Mac>,
+    /// The reverse of `own`, since a change to a MAC affects all its addresses.
+    own_by_mac: HashMap<MacKey, BTreeSet<IpAddr>>,
 }
 
 impl Bindings {
     pub fn new() -> Self {
-        let (snooped, in_force, held, by_mac) = Default::default();
-        Self { snooped, quota: Quota::new(Held::Neighbors), in_force, held, by_mac }
+        let (snooped, active, own, own_by_mac) = Default::default();
+        Self { snooped, quota: Quota::new(Limited::Bindings), active, own, own_by_mac }
     }
 
+    /// Returns the addresses that we have snooped or proxy for a MAC.
     pub fn of_mac(&self, key: MacKey) -> impl Iterator<Item = IpKey> {
-        self.by_mac.get(&key).into_iter().flatten().map(move |&ip| (key.0, ip))
+        self.own_by_mac.get(&key).into_iter().flatten().map(move |&ip| (key.0, ip))
     }
 
     pub fn snooped_mac(&self, key: IpKey) -> Option<Mac> {
-        self.snooped.get(&key).map(|it| it.binding.mac)
+        self.snooped.get(&key).map(|snooped| snooped.binding.mac)
     }
 
-    /// With the circuit on which each was seen.
-    pub fn snooped_in(&self, bridge: ServiceId) -> impl Iterator<Item = (CircuitId, IpAddr)> {
-        self.snooped.range(keys_of(bridge)).map(|(key, it)| (it.circuit, key.1))
+    pub fn snooped_on(
+        &self,
+        bridge: ServiceId,
+        circuit: CircuitId,
+    ) -> impl Iterator<Item = IpAddr> {
+        let all = self.snooped.range(ip_keys_of(bridge));
+        all.filter(move |(_, snooped)| snooped.circuit == circuit).map(|(&(_, ip), _)| ip)
     }
 
-    /// Returns the MAC that it was held for, if that is another.
-    fn hold(&mut self, key @ (bridge, ip): IpKey, mac: Option<Mac>) -> Option<Mac> {
+    /// Records our MAC for an address. If that replaces another MAC, returns the old one.
+    fn set_own(&mut self, key @ (bridge, ip): IpKey, mac: Option<Mac>) -> Option<Mac> {
         let old = match mac {
-            Some(mac) => self.held.insert(key, mac),
-            None => self.held.remove(&key),
+            Some(mac) => self.own.insert(key, mac),
+            None => self.own.remove(&key),
         };
         if old == mac {
             return None;
         }
         if let Some(mac) = mac {
-            self.by_mac.entry((bridge, mac)).or_default().insert(ip);
+            self.own_by_mac.entry((bridge, mac)).or_default().insert(ip);
         }
-        let addresses = self.by_mac.get_mut(&(bridge, old?))?;
-        addresses.remove(&ip);
-        if addresses.is_empty() {
-            self.by_mac.remove(&(bridge, old?));
+        if let Entry::Occupied(mut addresses) = self.own_by_mac.entry((bridge, old?)) {
+            addresses.get_mut().remove(&ip);
+            if addresses.get().is_empty() {
+                addresses.remove();
+            }
         }
         old
     }
 
-    fn forget(&mut self, key: IpKey) {
+    fn forget_snooped(&mut self, key: IpKey) {
         if let Some(snooped) = self.snooped.remove(&key) {
             self.quota.release((key.0, snooped.circuit));
         }
     }
 }
 
-/// What a route without the community means (RFC 9161 §3.2.1). R and O are void for IPv4.
-pub(in crate::evpn) fn flags(route: &Attributes, ip: IpAddr) -> ArpNd {
-    let flags = route.arp_nd.unwrap_or(ArpNd { router: true, overrides: true, ..ArpNd::default() });
-    if ip.is_ipv4() { ArpNd { router: false, overrides: false, ..flags } } else { flags }
-}
-
-/// A configured binding (RFC 9047 §3.2) or a gateway's, which no host can take over.
-fn is_immutable(route: &Attributes, ip: IpAddr) -> bool {
-    flags(route, ip).immutable || route.is_default_gateway
-}
-
-impl Engine {
-    pub(in crate::evpn) fn proxies_arp(&self, bridge: ServiceId) -> bool {
-        self.config.service(bridge).and_then(|it| it.bridge()).is_some_and(|it| it.proxy_arp)
-    }
-
-    pub(in crate::evpn) fn snoop(
-        &mut self,
-        circuit: CircuitId,
-        ip: IpAddr,
-        binding: Binding,
-    ) -> Option<()> {
-        let config = self.config.clone();
-        let its = config.circuit(circuit)?;
-        let service = config.service(its.attachment.service)?;
-        let (key, bridge) = ((service.id, ip), service.bridge()?);
-        let before = self.bindings.snooped.get(&key);
-        let (old_circuit, same) =
-            (before.map(|it| it.circuit), before.filter(|it| it.binding.mac == binding.mac));
-        let least_sequence = match same {
-            Some(same) => same.least_sequence,
-            // RFC 9161 §3.7 c.
-            None if self.is_duplicate_ip(key) => return None,
-            None => self.sequence_to_take(key, binding.mac),
+impl Bridging {
+    /// Records a binding that a worker has snooped.
+    pub fn learn_binding(&mut self, cx: &mut Context, id: CircuitId, ip: IpAddr, binding: Binding) {
+        let config = cx.config.clone();
+        // A reload may have removed the circuit since the worker reported.
+        let Some((circuit, domain)) = config.bridge_circuit(id) else { return };
+        let key = (circuit.attachment.service, ip);
+        let before = self.bindings.snooped.get(&key).copied();
+        let min_sequence = match before.filter(|before| before.binding.mac == binding.mac) {
+            Some(same) => same.min_sequence,
+            // A duplicate address keeps its MAC (RFC 9161 §3.7 c).
+            None if self.duplicates.has_ip(key) => return,
+            None => self.sequence_to_take(cx, key, binding.mac),
         };
         // Even if there is no room for the new binding, the old one is wrong.
-        self.displace_others(key, binding.mac);
-        if !self.bindings.quota.take(old_circuit, its, bridge) {
-            return None;
+        self.displace_others(cx, key, binding.mac);
+        if !self.bindings.quota.take(before.map(|before| before.circuit), circuit, domain) {
+            return;
         }
-        let (refreshed, after_arrival) = (self.clock.now.monotonic, self.rib.arrivals);
         let snooped = Snooped {
             binding,
-            circuit,
-            refreshed,
-            after_arrival,
-            least_sequence,
+            circuit: id,
+            refreshed: cx.now(),
+            after_arrival: cx.rib.last_arrival(),
+            min_sequence,
             probes_left: None,
         };
         self.bindings.snooped.insert(key, snooped);
-        self.clock.start(Timer::Snooped(key), bridge.neighbor_age / 3);
-        self.dirty.bindings.insert(key);
-        Some(())
+        cx.timers.start(Timer::Snooped(key), domain.neighbor_age / 3);
+        cx.dirty.bindings.insert(key);
     }
 
-    /// Probes a local binding's host, and deletes the binding unless it answers (RFC 9721 §6.3).
-    pub(in crate::evpn) fn challenge(&mut self, key: IpKey) {
+    /// Probes a snooped binding's host, and deletes the binding unless it answers (RFC 9721 §6.3).
+    pub(super) fn verify_snooped(&mut self, cx: &mut Context, key: IpKey) {
         if let Some(snooped) = self.bindings.snooped.get_mut(&key)
             && snooped.probes_left.is_none()
         {
             snooped.probes_left = Some(PROBES);
-            self.age_snooped(key);
+            self.age_snooped(cx, key);
         }
     }
 
-    /// A silent host is probed after one and two thirds of the age time (RFC 9161 §3.5).
-    pub(in crate::evpn) fn age_snooped(&mut self, key @ (bridge, ip): IpKey) {
-        let bridge = self.config.service(bridge).and_then(|service| service.bridge());
-        let Some((snooped, bridge)) = self.bindings.snooped.get_mut(&key).zip(bridge) else {
-            return;
-        };
-        let age = bridge.neighbor_age;
+    /// Sends a binding's next probe, or deletes the binding if none is left. A silent host is probed
+    /// after one third and two thirds of `neighbor_age` (RFC 9161 §3.5).
+    pub fn age_snooped(&mut self, cx: &mut Context, key @ (bridge, ip): IpKey) {
+        let age = cx.config.bridge(bridge).map(|domain| domain.neighbor_age);
+        let Some((snooped, age)) = self.bindings.snooped.get_mut(&key).zip(age) else { return };
         match &mut snooped.probes_left {
             Some(left @ 1..) => {
                 *left -= 1;
-                self.probes.ask_host(snooped.circuit, ip, snooped.binding.mac);
-                self.clock.start(Timer::Snooped(key), PROBE_INTERVAL);
+                self.probes.unicast(snooped.circuit, ip, snooped.binding.mac);
+                cx.timers.start(Timer::Snooped(key), PROBE_INTERVAL);
             }
-            None if self.clock.now.monotonic + age / 6 < snooped.refreshed + age => {
-                self.probes.ask_everyone(snooped.circuit, ip);
-                self.clock.start(Timer::Snooped(key), age / 3);
+            // The margin of a sixth makes the third expiry the last, even if it comes a little early.
+            None if cx.now() + age / 6 < snooped.refreshed + age => {
+                self.probes.broadcast(snooped.circuit, ip);
+                cx.timers.start(Timer::Snooped(key), age / 3);
             }
             _ => {
-                self.bindings.forget(key);
-                self.dirty.bindings.insert(key);
+                self.bindings.forget_snooped(key);
+                cx.dirty.bindings.insert(key);
             }
         }
     }
 
-    /// Weighs a local binding against the routes that give its address another MAC.
-    fn defend_snooped(&mut self, key @ (bridge, ip): IpKey) {
-        let Some(&Snooped {
-            binding: Binding { mac, .. },
-            circuit,
-            after_arrival,
-            least_sequence,
-            ..
-        }) = self.bindings.snooped.get(&key)
-        else {
-            return;
-        };
-        if self.binding_routes(key).any(|(other, route)| other != mac && is_immutable(route, ip)) {
-            self.bindings.forget(key);
-            return self.clock.stop(Timer::Snooped(key));
+    /// Weighs a snooped binding against the routes that give its address another MAC.
+    fn contest_snooped(&mut self, cx: &mut Context, key @ (bridge, ip): IpKey) {
+        let Some(&snooped) = self.bindings.snooped.get(&key) else { return };
+        let mac = snooped.binding.mac;
+        if binding_routes(cx, key).any(|(other, route)| other != mac && is_immutable(route, ip)) {
+            self.bindings.forget_snooped(key);
+            return cx.timers.stop(Timer::Snooped(key));
         }
-        let is_raised = least_sequence.is_some_and(|it| self.raise_sequence((bridge, mac), it));
-        let (own, pe) =
-            (self.claims.get(&(bridge, mac)).map(|it| it.mobility.sequence), self.address());
-        let rivals = || self.binding_routes(key).filter(|it| it.0 != mac).map(|(_, route)| route);
-        // The host was heard after the older routes came, and has answered those already.
-        let is_new = |route: &&Route| route.arrival > after_arrival && !flags(route, ip).proxy;
-        let outranks = |route: &Route| {
-            let theirs = route.mobility().sequence;
-            own.is_none_or(|own| is_later(theirs, own) || theirs == own && route.next_hop < pe)
+        let is_raised = (snooped.min_sequence)
+            .is_some_and(|minimum| self.raise_sequence(cx, (bridge, mac), minimum));
+        let ours = self.local_macs.get(&(bridge, mac)).map(|local| local.mobility.sequence);
+        // Routes that came before the host last spoke are out of date.
+        let rivals = || {
+            let others = binding_routes(cx, key).filter(|&(other, _)| other != mac);
+            let routes = others.map(|(_, route)| route);
+            routes.filter(|route| route.arrival > snooped.after_arrival && !flags(route, ip).proxy)
         };
-        let is_contested = !self.is_duplicate_ip(key) && rivals().any(|route| is_new(&route));
-        let is_outranked = is_contested && rivals().filter(is_new).any(outranks);
+        let outranks_us = |route: &Route| {
+            let (theirs, wins_tie) = (route.mobility().sequence, route.next_hop < cx.address());
+            ours.is_none_or(|ours| is_later(theirs, ours) || theirs == ours && wins_tie)
+        };
+        let is_disputed = !self.duplicates.has_ip(key) && rivals().next().is_some();
 
-        if is_outranked {
-            self.bindings.forget(key);
-            self.clock.stop(Timer::Snooped(key));
+        if is_disputed && rivals().any(outranks_us) {
+            self.bindings.forget_snooped(key);
+            cx.timers.stop(Timer::Snooped(key));
             // If the host is still there, its answer takes the address back and counts as a move.
-            self.probes.ask_host(circuit, ip, mac);
-        } else if let Some(snooped) = self.bindings.snooped.get_mut(&key) {
-            snooped.least_sequence = least_sequence.filter(|_| !is_raised);
-            // A PE that knows no RFC 9721 advertises a moved address with sequence zero.
-            if is_contested {
-                self.challenge(key);
-            }
+            self.probes.unicast(snooped.circuit, ip, mac);
+            return;
+        }
+        if is_raised {
+            self.bindings.snooped.insert(key, Snooped { min_sequence: None, ..snooped });
+        }
+        // The rival may be right all the same: a PE without RFC 9721 advertises a moved address with
+        // sequence number zero.
+        if is_disputed {
+            self.verify_snooped(cx, key);
         }
     }
 
-    pub(in crate::evpn) fn update_binding(&mut self, key @ (bridge, ip): IpKey) -> Option<()> {
-        if !self.proxies_arp(bridge) {
-            return None;
+    /// Decides which binding an IP address has, installs it, and advertises it if it is ours.
+    pub fn update_binding(&mut self, cx: &mut Context, key @ (bridge, ip): IpKey) {
+        if !proxies_arp(cx, bridge) {
+            return;
         }
-        self.defend_snooped(key);
-        self.forget_former_holders(key);
-        let remote = self.best_binding(key);
-        let snooped = self.bindings.snooped.get(&key).map(|it| it.binding);
-        let learned = snooped.and_then(|it| Some((it, *self.claims.get(&(bridge, it.mac))?)));
-        let learned_route = learned.and_then(|(binding, claim)| {
+        self.contest_snooped(cx, key);
+        self.forget_former_holders(cx, key);
+        let best = self.best_binding_route(cx, key);
+        // A snooped binding counts only while its MAC is ours.
+        let snooped = self.bindings.snooped.get(&key).map(|snooped| snooped.binding);
+        let local = snooped
+            .and_then(|binding| Some((binding, *self.local_macs.get(&(bridge, binding.mac))?)));
+        let local_route = local.and_then(|(binding, mac)| {
             let arp_nd = ArpNd { router: binding.router, overrides: true, ..ArpNd::default() };
-            let route = Attributes::clone(&*self.mac_route(claim)?);
+            let route = Attributes::clone(&*self.mac_route(mac)?);
             Some((binding.mac, Attributes { arp_nd: ip.is_ipv6().then_some(arp_nd), ..route }))
         });
-        let proxy_route = self.update_proxy(key, remote.as_ref(), learned_route.is_some());
+        let proxy_route = self.update_proxy(cx, key, best.as_ref(), local_route.is_some());
 
-        let trust = |mac, sequence| match self.ip_moves.is_displaced(key, mac, sequence) {
-            true => Trust::Doubtful,
-            false => Trust::Settled,
-        };
-        let own = learned.map(|(binding, claim)| {
-            let (circuit, trust) = (Some(claim.circuit), trust(binding.mac, None));
-            Neighbor { binding, origin: "snooped", circuit, pe: None, trust }
+        let local = local.map(|(binding, mac)| ActiveBinding {
+            binding,
+            origin: "snooped",
+            circuit: Some(mac.circuit),
+            pe: None,
+            trust: self.ip_moves.trust(key, binding.mac, None),
         });
-        // Without the O flag it is an anycast address, which its hosts must answer for.
-        let remote = remote.filter(|(_, route)| ip.is_ipv4() || flags(route, ip).overrides);
-        let remote = remote.map(|(mac, route)| Neighbor {
-            binding: Binding { mac, router: flags(&route, ip).router },
+        let remote = best.and_then(|(mac, route)| self.remote_binding(key, mac, &route));
+        let in_order = [self.proxies.binding(key), local, remote].into_iter().flatten();
+        self.install_binding(
+            cx,
+            key,
+            in_order.min_by_key(|active| active.trust == Trust::Doubtful),
+        );
+
+        let (mac, route) = local_route.or(proxy_route).unzip();
+        self.advertise_binding(cx, key, mac.or(snooped.map(|binding| binding.mac)), route);
+    }
+
+    fn remote_binding(
+        &self,
+        key @ (_, ip): IpKey,
+        mac: Mac,
+        route: &Route,
+    ) -> Option<ActiveBinding> {
+        let flags = flags(route, ip);
+        // An IPv6 address without the O flag is anycast, and only its hosts may answer for it.
+        (ip.is_ipv4() || flags.overrides).then(|| ActiveBinding {
+            binding: Binding { mac, router: flags.router },
             origin: "evpn",
             circuit: None,
             pe: Some(route.next_hop),
-            trust: match is_immutable(&route, ip) {
+            trust: match is_immutable(route, ip) {
                 true => Trust::Immutable,
-                false => trust(mac, Some(route.mobility().sequence)),
+                false => self.ip_moves.trust(key, mac, Some(route.mobility().sequence)),
             },
-        });
-        let in_order = [self.proxied(key), own, remote].into_iter().flatten();
-        let mut neighbor = in_order.min_by_key(|it| it.trust == Trust::Doubtful);
-        let before = self.bindings.in_force.get(&key).map(|it| it.binding);
-        let entry = self.record_binding(key, before, neighbor.as_mut());
-        self.changes.push(Change::Binding { key, entry });
-        match neighbor {
-            Some(neighbor) => self.bindings.in_force.insert(key, neighbor),
-            None => self.bindings.in_force.remove(&key),
-        };
-
-        let (rd, route) = (self.instance(bridge)?.1.rd, learned_route.or(proxy_route));
-        let nlri = |mac| Nlri::MacIp { rd, tag: 0, mac, ip: Some(ip) };
-        let mac = route.as_ref().map(|route| route.0).or(snooped.map(|it| it.mac));
-        if let Some(old) = self.bindings.hold(key, mac) {
-            self.origin.set(nlri(old), None);
-        }
-        self.origin.set(nlri(mac?), route.map(|route| route.1.into()));
-        Some(())
-    }
-
-    pub(in crate::evpn) fn binding_routes(
-        &self,
-        (bridge, ip): IpKey,
-    ) -> impl Iterator<Item = (Mac, &Route)> {
-        self.rib.entries(RibKey::Binding(bridge, ip)).filter_map(|(nlri, route)| match *nlri {
-            Nlri::MacIp { mac, .. } => Some((mac, route)),
-            _ => None,
         })
     }
 
-    fn best_binding(&self, key @ (_, ip): IpKey) -> Option<(Mac, Route)> {
-        let mut routes: Candidates<_> = self.binding_routes(key).collect();
+    fn install_binding(&mut self, cx: &mut Context, key: IpKey, mut active: Option<ActiveBinding>) {
+        let before = self.bindings.active.get(&key).map(|before| before.binding);
+        let entry = self.record_binding(cx, key, before, active.as_mut());
+        cx.changes.push(Change::Binding { key, entry });
+        match active {
+            Some(active) => self.bindings.active.insert(key, active),
+            None => self.bindings.active.remove(&key),
+        };
+    }
+
+    /// The MAC is part of the NLRI, so the route of the address's former MAC has to be withdrawn.
+    fn advertise_binding(
+        &mut self,
+        cx: &mut Context,
+        key @ (bridge, ip): IpKey,
+        mac: Option<Mac>,
+        route: Option<Attributes>,
+    ) {
+        let former = self.bindings.set_own(key, mac);
+        for (mac, route) in [(former, None), (mac, route)] {
+            if let Some(nlri) = mac.and_then(|mac| host_nlri(cx, (bridge, mac), Some(ip))) {
+                cx.own_routes.set(nlri, route.map(Into::into));
+            }
+        }
+    }
+
+    fn best_binding_route(&self, cx: &Context, key @ (_, ip): IpKey) -> Option<(Mac, Route)> {
+        let mut routes: Candidates<_> = binding_routes(cx, key).collect();
         let sequence = |route: &Route| route.mobility().sequence;
-        // Of configured bindings, the last to arrive wins (RFC 9047 §3.2).
-        keep_highest(&mut routes, |(_, it)| is_immutable(it, ip).then_some(it.arrival));
-        keep_highest(&mut routes, |&(mac, it)| {
-            !self.ip_moves.is_displaced(key, mac, Some(sequence(it)))
+        // Configured bindings win, and of those the last to arrive (RFC 9047 §3.2).
+        keep_highest(&mut routes, |(_, route)| is_immutable(route, ip).then_some(route.arrival));
+        keep_highest(&mut routes, |&(mac, route)| {
+            !self.ip_moves.is_displaced(key, mac, Some(sequence(route)))
         });
-        // A PE that has seen the host is believed before one that repeats a peer's word.
+        // A PE that has seen the host itself wins over one that only proxies a peer's route.
         keep_highest(&mut routes, |(_, route)| !flags(route, ip).proxy);
-        // RFC 9721 §5.2.
+        // The latest move wins (RFC 9721 §5.2).
         keep_latest(&mut routes, |(_, route)| sequence(route));
         keep_best_by_bgp(&mut routes, |(_, route)| route.preference);
-        let best = routes.into_iter().max_by_key(|(_, it)| (Reverse(it.next_hop), it.arrival));
+        let best =
+            routes.into_iter().max_by_key(|(_, route)| (Reverse(route.next_hop), route.arrival));
         best.map(|(mac, route)| (mac, route.clone()))
     }
 
-    /// After a reload, which may have taken a bridge away or turned its proxy off.
-    pub(in crate::evpn) fn reconsider_bindings(&mut self) {
-        let stays =
-            |id| self.config.service(id).and_then(|it| it.bridge()).is_some_and(|it| it.proxy_arp);
-        let is_gone = |(key, it): &(&IpKey, &Snooped)| {
-            !stays(key.0) || self.config.circuit(it.circuit).is_none()
-        };
-        let gone: Vec<IpKey> =
-            self.bindings.snooped.iter().filter(is_gone).map(|(&key, _)| key).collect();
-        gone.into_iter().for_each(|key| self.bindings.forget(key));
-        let Bindings { in_force, held, by_mac, .. } = &mut self.bindings;
-        in_force.retain(|key, _| stays(key.0));
-        held.retain(|key, _| stays(key.0));
-        by_mac.retain(|key, _| stays(key.0));
-        self.dirty.bindings.extend(in_force.keys().chain(held.keys()));
-        self.dirty.bindings.extend(self.ip_moves.retain(stays));
-        self.reconsider_proxies();
+    /// Drops the bindings of bridges and circuits that a reload has removed, or whose `proxy_arp` it
+    /// has turned off, and marks the rest.
+    pub(super) fn reconfigure_bindings(&mut self, cx: &mut Context) {
+        let config = cx.config.clone();
+        let stays = |bridge| config.bridge(bridge).is_some_and(|domain| domain.proxy_arp);
+        let gone: Vec<IpKey> = (self.bindings.snooped.iter())
+            .filter(|(key, snooped)| !stays(key.0) || config.circuit(snooped.circuit).is_none())
+            .map(|(&key, _)| key)
+            .collect();
+        gone.into_iter().for_each(|key| self.bindings.forget_snooped(key));
+        let Bindings { active, own, own_by_mac, .. } = &mut self.bindings;
+        active.retain(|key, _| stays(key.0));
+        own.retain(|key, _| stays(key.0));
+        own_by_mac.retain(|key, _| stays(key.0));
+        cx.dirty.bindings.extend(active.keys().chain(own.keys()));
+        cx.dirty.bindings.extend(self.ip_moves.retain(stays));
     }
 
-    /// The bindings that are answered with, and the duplicates.
-    pub fn neighbors(&self) -> Vec<(IpKey, Neighbor)> {
-        let all = self.bindings.in_force.iter().map(|(&key, &neighbor)| (key, neighbor));
-        all.filter(|(_, it)| it.trust != Trust::Doubtful || it.origin == "duplicate").collect()
+    /// Returns the bindings that the workers answer from, and the duplicates.
+    pub fn bindings(&self) -> Vec<(IpKey, ActiveBinding)> {
+        let all = self.bindings.active.iter().map(|(&key, &active)| (key, active));
+        all.filter(|(_, active)| active.trust != Trust::Doubtful || active.origin == "duplicate")
+            .collect()
     }
+}
+
+/// Returns each route for an IP address, with the MAC that it names.
+pub(super) fn binding_routes(
+    cx: &Context,
+    (bridge, ip): IpKey,
+) -> impl Iterator<Item = (Mac, &Route)> {
+    cx.rib.entries(RibKey::Binding(bridge, ip)).filter_map(|(nlri, route)| match *nlri {
+        Nlri::MacIp { mac, .. } => Some((mac, route)),
+        _ => None,
+    })
+}
+
+/// Returns a route's ARP/ND flags. Without the community, R and O count as set (RFC 9161 §3.2.1).
+/// For IPv4 those two have no meaning.
+pub(super) fn flags(route: &Attributes, ip: IpAddr) -> ArpNd {
+    let flags = route.arp_nd.unwrap_or(ArpNd { router: true, overrides: true, ..ArpNd::default() });
+    if ip.is_ipv4() { ArpNd { router: false, overrides: false, ..flags } } else { flags }
+}
+
+/// No host can take over a configured binding (RFC 9047 §3.2), or a gateway's.
+fn is_immutable(route: &Attributes, ip: IpAddr) -> bool {
+    flags(route, ip).immutable || route.is_default_gateway
 }

@@ -7,14 +7,12 @@ use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
 use hashbrown::{HashMap, HashSet};
 use sidestep_dataplane::{
-    tables::{CircuitId, MacEntry, ServiceId},
+    tables::{CircuitId, MacEntry},
     wire::Mac,
 };
 
-use super::quota::{Held, Quota};
-use crate::config::Config;
-
-pub(crate) type MacKey = (ServiceId, Mac);
+use super::quota::{Limited, Quota};
+use crate::{config::Config, evpn::keys::MacKey};
 
 /// Where a MAC now is on this PE, if anywhere.
 pub(crate) type Learned = (MacKey, Option<MacEntry>);
@@ -56,7 +54,7 @@ impl Learning {
             fixed,
             hosts: HashMap::new(),
             by_circuit: HashMap::new(),
-            quota: Quota::new(Held::Macs),
+            quota: Quota::new(Limited::Macs),
             timers: BTreeSet::new(),
         }
     }
@@ -88,10 +86,9 @@ impl Learning {
         self.fixed.contains_key(&key)
     }
 
-    pub fn seen(&mut self, circuit: CircuitId, mac: Mac, now: Instant) -> Option<Learned> {
-        let its = self.config.circuit(circuit)?;
-        let service = self.config.service(its.attachment.service)?;
-        let (key, bridge) = ((service.id, mac), service.bridge()?);
+    pub fn learn(&mut self, circuit: CircuitId, mac: Mac, now: Instant) -> Option<Learned> {
+        let (configured, bridge) = self.config.bridge_circuit(circuit)?;
+        let key = (configured.attachment.service, mac);
         if self.is_fixed(key) {
             return None;
         }
@@ -99,7 +96,7 @@ impl Learning {
         if known.is_some_and(|host| host.circuit == circuit && !host.watched) {
             return None;
         }
-        if !self.quota.take(known.map(|host| host.circuit), its, bridge) {
+        if !self.quota.take(known.map(|host| host.circuit), configured, bridge) {
             // A host that has moved to a full circuit is reached only by flooding.
             return self.forget(key);
         }
@@ -127,7 +124,7 @@ impl Learning {
             return self.forget(key);
         }
         host.watched = true;
-        host.due = now + self.config.service(key.0)?.bridge()?.mac_age;
+        host.due = now + self.config.bridge(key.0)?.mac_age;
         self.timers.insert((host.due, key));
         Some((key, Some(MacEntry::Local { circuit: host.circuit, watched: true })))
     }
@@ -154,6 +151,8 @@ impl Learning {
 mod tests {
     use std::time::Duration;
 
+    use sidestep_dataplane::tables::ServiceId;
+
     use super::*;
     use crate::config::tests::{STATIC, parse};
 
@@ -175,10 +174,10 @@ mod tests {
     fn a_silent_mac_ages_out_and_a_talking_one_stays() {
         let (mut learning, start) = (learning(10), Instant::now());
         let at = |seconds| start + Duration::from_secs(seconds);
-        assert_eq!(learning.seen(A, HOST, at(0)), local(A, false));
+        assert_eq!(learning.learn(A, HOST, at(0)), local(A, false));
         assert_eq!(learning.age(at(74)), None);
         assert_eq!(learning.age(at(75)), local(A, true));
-        assert_eq!(learning.seen(A, HOST, at(370)), local(A, false));
+        assert_eq!(learning.learn(A, HOST, at(370)), local(A, false));
         assert_eq!(learning.age(at(444)), None);
         assert_eq!(learning.age(at(445)), local(A, true));
         assert_eq!(learning.age(at(744)), None);
@@ -189,31 +188,31 @@ mod tests {
     fn a_full_bridge_learns_nothing_new_but_follows_a_move() {
         let (mut learning, now) = (learning(1), Instant::now());
         let other = Mac([2, 0, 0, 0, 0, 2]);
-        assert_eq!(learning.seen(A, HOST, now), local(A, false));
-        assert_eq!(learning.seen(A, other, now), None);
-        assert_eq!(learning.seen(B, HOST, now), local(B, false));
+        assert_eq!(learning.learn(A, HOST, now), local(A, false));
+        assert_eq!(learning.learn(A, other, now), None);
+        assert_eq!(learning.learn(B, HOST, now), local(B, false));
         assert_eq!(learning.flush(A), []);
         assert_eq!(learning.flush(B), [(KEY, None)]);
-        assert!(learning.seen(A, other, now).is_some());
+        assert!(learning.learn(A, other, now).is_some());
     }
 
     #[test]
     fn a_full_circuit_leaves_the_others_free_to_learn() {
         let text = STATIC.replacen("[[bridge.circuit]]", "[[bridge.circuit]]\nmac_limit = 1", 1);
         let (mut learning, now) = (Learning::new(Arc::new(parse(&text).unwrap())), Instant::now());
-        assert!(learning.seen(A, Mac([2, 0, 0, 0, 0, 2]), now).is_some());
-        assert_eq!(learning.seen(A, HOST, now), None);
-        assert_eq!(learning.seen(B, HOST, now), local(B, false));
-        assert_eq!(learning.seen(A, HOST, now), Some((KEY, None)));
+        assert!(learning.learn(A, Mac([2, 0, 0, 0, 0, 2]), now).is_some());
+        assert_eq!(learning.learn(A, HOST, now), None);
+        assert_eq!(learning.learn(B, HOST, now), local(B, false));
+        assert_eq!(learning.learn(A, HOST, now), Some((KEY, None)));
         learning.flush(A);
-        assert_eq!(learning.seen(A, HOST, now), local(A, false));
+        assert_eq!(learning.learn(A, HOST, now), local(A, false));
     }
 
     #[test]
     fn a_forgotten_mac_leaves_no_timer() {
         let (mut learning, start) = (learning(10), Instant::now());
         for (circuit, seconds) in [(A, 0), (B, 1), (A, 2)] {
-            learning.seen(circuit, HOST, start + Duration::from_secs(seconds));
+            learning.learn(circuit, HOST, start + Duration::from_secs(seconds));
         }
         learning.flush(A);
         assert_eq!(learning.next_timer(), None);
@@ -222,7 +221,7 @@ mod tests {
     #[test]
     fn a_static_mac_never_moves() {
         let mut learning = learning(10);
-        assert_eq!(learning.seen(B, Mac([2, 0xce, 0, 0, 0, 1]), Instant::now()), None);
-        assert_eq!(learning.seen(B, Mac([2, 0xaa, 0, 0, 0, 3]), Instant::now()), None);
+        assert_eq!(learning.learn(B, Mac([2, 0xce, 0, 0, 0, 1]), Instant::now()), None);
+        assert_eq!(learning.learn(B, Mac([2, 0xaa, 0, 0, 0, 3]), Instant::now()), None);
     }
 }

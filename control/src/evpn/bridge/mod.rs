@@ -1,10 +1,201 @@
-//! MACs and IP bindings.
+//! Bridging: where each MAC is, and which MAC each IP address has.
+//!
+//! `learning` holds the MACs seen on our circuits. `macs` weighs each against the other PEs' routes,
+//! and advertises those that are ours. `bindings` does the same for the IP addresses that ARP and ND
+//! have shown, with `ip_moves` for an address that changes its MAC, and `proxy` for the bindings
+//! that we advertise on a peer's behalf. `duplicates` freezes addresses that move too often, `probes`
+//! asks hosts whether they are still there, and `flush` forgets a circuit's MACs.
 
-pub(crate) mod bindings;
-pub(crate) mod duplicates;
-pub(crate) mod ip_moves;
-pub(crate) mod learning;
-pub(crate) mod macs;
-pub(crate) mod probes;
-pub(crate) mod proxy;
-pub(crate) mod quota;
+mod bindings;
+mod duplicates;
+mod flush;
+mod ip_moves;
+mod learning;
+mod macs;
+mod probes;
+mod proxy;
+mod quota;
+
+use std::sync::Arc;
+
+pub(crate) use bindings::ActiveBinding;
+use hashbrown::HashMap;
+pub(crate) use learning::{Learned, Learning};
+use sidestep_dataplane::{
+    tables::{CircuitId, ServiceId},
+    wire::Mac,
+};
+
+use super::{context::Context, keys::MacKey};
+use crate::{
+    bgp::route::{Attributes, Nlri},
+    config::{Circuit, Kind},
+    event::MAX_BATCH,
+};
+
+/// What multihoming has decided about a circuit, as far as its hosts are concerned.
+#[derive(Clone, Copy, Default)]
+pub(super) struct CircuitStatus {
+    /// Its link is up, and it is not shut down.
+    pub is_up: bool,
+    /// The customer's unicast flows through it.
+    pub is_active: bool,
+    /// Its MACs are advertised. This outlasts `is_active` while the peer takes over.
+    pub advertises_macs: bool,
+    /// It has just stopped forwarding and cannot reroute, so its MACs must go at once.
+    pub must_flush: bool,
+}
+
+struct BridgeCircuit {
+    status: CircuitStatus,
+    /// The attributes that the routes of its MACs share, as long as those have never moved.
+    mac_route: Arc<Attributes>,
+}
+
+pub(super) struct Bridging {
+    circuits: HashMap<CircuitId, BridgeCircuit>,
+    learning: Learning,
+    /// The MACs that are ours: learned or configured here, and not outranked by another PE's route.
+    local_macs: HashMap<MacKey, macs::LocalMac>,
+    duplicates: duplicates::Duplicates,
+    flushed: flush::Flushed,
+    bindings: bindings::Bindings,
+    ip_moves: ip_moves::IpMoves,
+    proxies: proxy::Proxies,
+    probes: probes::Probes,
+}
+
+impl Bridging {
+    pub fn new(cx: &mut Context) -> Self {
+        let mut this = Self {
+            circuits: HashMap::new(),
+            learning: Learning::new(cx.config.clone()),
+            local_macs: HashMap::new(),
+            duplicates: Default::default(),
+            flushed: Default::default(),
+            bindings: bindings::Bindings::new(),
+            ip_moves: Default::default(),
+            proxies: Default::default(),
+            probes: Default::default(),
+        };
+        this.adopt_config(cx);
+        this
+    }
+
+    /// Takes the reloaded config in `cx`.
+    pub fn reconfigure(&mut self, cx: &mut Context) {
+        self.learning.reconfigure(cx.config.clone());
+        self.release_duplicates(cx);
+        self.flushed.reconfigure(cx);
+        self.reconfigure_bindings(cx);
+        self.proxies.reconfigure(cx);
+        self.adopt_config(cx);
+    }
+
+    fn adopt_config(&mut self, cx: &mut Context) {
+        let (config, before) = (cx.config.clone(), std::mem::take(&mut self.circuits));
+        for (service, instance) in config.instances() {
+            let domain = match &service.kind {
+                Kind::Bridge(domain) => domain,
+                Kind::Vpws(_) => continue,
+            };
+            let common = cx.service_attributes(service, instance);
+            for circuit in service.circuits.iter().filter_map(|&id| config.circuit(id)) {
+                let esi = config.segment_of(circuit).map(|segment| segment.esi).unwrap_or_default();
+                let status = before.get(&circuit.id).map(|old| old.status).unwrap_or_default();
+                let mac_route = Arc::new(Attributes { esi, ..common.clone() });
+                self.circuits.insert(circuit.id, BridgeCircuit { status, mac_route });
+                cx.dirty.macs.extend(circuit.macs.iter().map(|&mac| (service.id, mac)));
+            }
+            // The inclusive multicast route asks for the domain's flooded frames (rfc7432bis §11).
+            let (rd, tag, originator) = (instance.rd, domain.ethernet_tag, cx.address());
+            let label = Some(config.node.labels().flood(domain.flood_function));
+            let route = Attributes { label, ..common };
+            cx.own_routes.set(Nlri::Multicast { rd, tag, originator }, Some(route.into()));
+        }
+    }
+
+    pub fn learning(&self) -> &Learning {
+        &self.learning
+    }
+
+    /// Records that a frame from this MAC has come in on a circuit.
+    pub fn learn_mac(&mut self, cx: &mut Context, circuit: CircuitId, mac: Mac) {
+        let key = cx.config.circuit(circuit).map(|circuit| (circuit.attachment.service, mac));
+        if key.is_some_and(|key| !self.is_frozen(key)) {
+            let learned = self.learning.learn(circuit, mac, cx.now());
+            cx.dirty.macs.extend(learned.map(|(key, _)| key));
+        }
+    }
+
+    pub fn age_macs(&mut self, cx: &mut Context) {
+        let now = cx.now();
+        let aged = std::iter::from_fn(|| self.learning.age(now));
+        cx.dirty.macs.extend(aged.take(MAX_BATCH).map(|(key, _)| key));
+    }
+
+    /// Takes a circuit's new status, and marks the hosts that it affects.
+    pub fn update_circuit(&mut self, cx: &mut Context, circuit: &Circuit, status: CircuitStatus) {
+        if status.must_flush {
+            self.flush_circuit(cx, circuit.id);
+        }
+        if let Some(known) = self.circuits.get_mut(&circuit.id)
+            && std::mem::replace(&mut known.status, status).advertises_macs
+                != status.advertises_macs
+        {
+            let macs = self.learning.learned_on(circuit.id).chain(circuit.macs.iter().copied());
+            cx.dirty.macs.extend(macs.map(|mac| (circuit.attachment.service, mac)));
+        }
+        self.proxies.update_circuit(cx, circuit, status.is_up);
+    }
+
+    fn status(&self, circuit: CircuitId) -> CircuitStatus {
+        self.circuits.get(&circuit).map(|circuit| circuit.status).unwrap_or_default()
+    }
+}
+
+/// Returns the NLRI of our route for a MAC, or `None` if a reload has removed its bridge.
+fn host_nlri(cx: &Context, (bridge, mac): MacKey, ip: Option<std::net::IpAddr>) -> Option<Nlri> {
+    let (service, instance) = cx.config.instance(bridge)?;
+    Some(Nlri::MacIp { rd: instance.rd, tag: service.ethernet_tag(), mac, ip })
+}
+
+fn proxies_arp(cx: &Context, bridge: ServiceId) -> bool {
+    cx.config.bridge(bridge).is_some_and(|domain| domain.proxy_arp)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        bgp::{
+            route::Esi,
+            samples::{edited, mac, moved},
+        },
+        evpn::paths::Location,
+    };
+
+    #[test]
+    fn a_mac_moves_here_with_the_next_sequence_number_and_away_with_a_higher_one() {
+        let mut cx = Context::sample("");
+        let (mut bridging, config) = (Bridging::new(&mut cx), cx.config.clone());
+        let (circuit, key) = (CircuitId(0), (ServiceId(0), Mac([2, 0, 0, 0, 0, 1])));
+        let active = CircuitStatus { is_active: true, advertises_macs: true, ..Default::default() };
+        bridging.update_circuit(&mut cx, config.circuit(circuit).unwrap(), active);
+        let elsewhere = edited(mac(3, 1), |route| route.esi = Esi::default());
+        let our_sequence = |cx: &Context| {
+            let mut routes = cx.own_routes.iter();
+            let route = routes.find(|(nlri, _)| matches!(nlri, Nlri::MacIp { .. }));
+            route.map(|(_, route)| route.mobility().sequence)
+        };
+
+        cx.rib.update(moved(elsewhere.clone(), 4));
+        bridging.learn_mac(&mut cx, circuit, key.1);
+        assert!(matches!(bridging.update_mac(&mut cx, key), Some(Location::Local(_))));
+        assert_eq!(our_sequence(&cx), Some(5));
+
+        cx.rib.update(moved(elsewhere, 6));
+        assert!(matches!(bridging.update_mac(&mut cx, key), Some(Location::Remote(_))));
+        assert_eq!(our_sequence(&cx), None);
+    }
+}

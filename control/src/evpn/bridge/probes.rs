@@ -7,40 +7,46 @@ use sidestep_dataplane::{
     wire::{Mac, arp, nd},
 };
 
-use crate::evpn::Engine;
+use super::Bridging;
+use crate::evpn::context::Context;
 
-/// Of the probes that a customer's own frames can cause.
-const MAX_WAITING: usize = 4096;
+/// A customer's own frames can cause probes, so they must not make the queue grow without end.
+const MAX_QUEUED: usize = 4096;
 
-/// The probes that are yet to be sent, each with the one host that it is for, if any.
+/// The probes that are yet to be sent. Each has the MAC of its one host, or none for a broadcast.
 #[derive(Default)]
-pub(in crate::evpn) struct Probes(BTreeSet<(CircuitId, IpAddr, Option<Mac>)>);
+pub(super) struct Probes(BTreeSet<(CircuitId, IpAddr, Option<Mac>)>);
 
 impl Probes {
-    pub fn ask_everyone(&mut self, circuit: CircuitId, ip: IpAddr) {
+    pub fn broadcast(&mut self, circuit: CircuitId, ip: IpAddr) {
         self.0.insert((circuit, ip, None));
     }
 
-    /// RFC 9161's Confirm message (§3.7 b). A broadcast could reach a new owner that is still
-    /// checking the address, which would take it for a conflict.
-    pub fn ask_host(&mut self, circuit: CircuitId, ip: IpAddr, host: Mac) {
+    /// Queues RFC 9161's Confirm message (§3.7 b). A broadcast could reach a new owner that is still
+    /// doing duplicate address detection, which would take it for a conflict.
+    pub fn unicast(&mut self, circuit: CircuitId, ip: IpAddr, host: Mac) {
         self.0.insert((circuit, ip, Some(host)));
     }
 
-    pub fn ask_newcomer(&mut self, circuit: CircuitId, ip: IpAddr, host: Mac) {
-        if self.0.len() < MAX_WAITING {
-            self.ask_host(circuit, ip, host);
+    pub fn unicast_if_room(&mut self, circuit: CircuitId, ip: IpAddr, host: Mac) {
+        if self.0.len() < MAX_QUEUED {
+            self.unicast(circuit, ip, host);
         }
     }
 }
 
-impl Engine {
-    /// Tells whether any are left, because `send` refused one.
-    pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
+impl Bridging {
+    /// Returns true if `send` refused a probe, and some are left.
+    pub fn send_probes(
+        &mut self,
+        cx: &Context,
+        send: impl Fn(PortId, &[u8]) -> bool,
+        port_macs: &[Mac],
+    ) -> bool {
         while let Some(&(id, ip, host)) = self.probes.0.first() {
-            if let Some(circuit) = self.config.circuit(id)
+            if let Some(circuit) = cx.config.circuit(id)
                 && let Some(&mac) = port_macs.get(usize::from(circuit.attachment.port))
-                && self.circuit(id).is_some_and(|state| state.is_active)
+                && self.status(id).is_active
             {
                 let mut frame = match ip {
                     IpAddr::V4(ip) => circuit.tagging.add_to(&arp::probe(mac, ip)),
@@ -49,8 +55,8 @@ impl Engine {
                         circuit.tagging.add_to(solicitation.as_ref())
                     }
                 };
-                // Only the Ethernet destination changes. A host leaves its MAC out of the answer
-                // to a solicitation that has its own IPv6 address as the destination.
+                // A unicast probe differs only in its Ethernet destination. If the IPv6 destination
+                // were unicast too, the host would leave its MAC out of the answer.
                 if let Some((host, destination)) = host.zip(frame.first_chunk_mut()) {
                     *destination = host.0;
                 }

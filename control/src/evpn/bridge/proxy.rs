@@ -1,5 +1,5 @@
-//! Advertising a segment peer's bindings, so that they outlive that peer
-//! (draft-rbickhart-evpn-ip-mac-proxy-adv-02 §3).
+//! Proxy MAC-IP advertisement: we advertise the bindings that a segment peer has learned, so that
+//! they survive the loss of that peer (draft-rbickhart-evpn-ip-mac-proxy-adv-02 §3).
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -14,208 +14,227 @@ use sidestep_dataplane::{
 };
 
 use super::{
-    bindings::{IpKey, Neighbor, flags, keys_of},
-    learning::MacKey,
-    macs::Claim,
+    Bridging,
+    bindings::{ActiveBinding, flags},
+    macs::{LocalMac, best_route, reaches_segment},
 };
 use crate::{
     bgp::route::{ArpNd, Attributes, Esi, Mobility, Redundancy},
     config::Circuit,
     evpn::{
-        Engine,
-        rib::{import::RibKey, table::Route},
+        context::Context,
+        keys::{IpKey, MacKey, ip_keys_of},
+        rib::{RibKey, Route},
         timers::Timer,
     },
 };
 
-/// The ageing time passes in this many steps, each but the last ending in a probe.
-const STEPS: u8 = 3;
+/// Once the peer has withdrawn a binding, it ages in this many steps, each of which starts with a
+/// probe.
+const AGEING_STEPS: u8 = 3;
 
 #[derive(Clone, Copy, PartialEq)]
 struct Proxied {
     mac: Mac,
-    /// With the sequence of the peer's route (§3.3).
-    claim: Claim,
+    /// Our circuit on the segment, and the sequence number of the peer's route (§3.3).
+    local: LocalMac,
     flags: ArpNd,
-    /// The peer, while it still advertises the binding as its own.
+    /// The peer, as long as it advertises the binding as its own.
     source: Option<IpAddr>,
     steps_left: u8,
 }
 
 #[derive(Default)]
-pub(in crate::evpn) struct Proxies {
+pub(super) struct Proxies {
     proxied: BTreeMap<IpKey, Proxied>,
-    per_segment: HashMap<PortId, usize>,
+    /// How many bindings each segment has, for `proxy_limit`.
+    counts: HashMap<PortId, usize>,
+    /// The circuits that may proxy at present.
     allowed: BTreeSet<CircuitId>,
-    /// The ESI of each MAC's best route. A MAC has as many routes as addresses, so to search them
-    /// for each address would take quadratic time.
-    best_sites: HashMap<MacKey, Option<Esi>>,
+    /// A cache of the ESI in each MAC's best route. A MAC has a route for each of its addresses, so
+    /// searching them again for each address would take quadratic time.
+    best_esis: HashMap<MacKey, Option<Esi>>,
 }
 
 impl Proxies {
-    /// Whenever routes may have changed.
-    pub fn forget_best_sites(&mut self) {
-        self.best_sites = HashMap::new();
+    /// Decides whether a circuit may proxy, and marks its bindings if that has changed.
+    pub fn update_circuit(&mut self, cx: &mut Context, circuit: &Circuit, is_up: bool) {
+        let segment = cx.config.segment_of(circuit);
+        let Some(segment) = segment.filter(|segment| segment.proxy_mac_ip) else { return };
+        let bridge = circuit.attachment.service;
+        // Without P and B flags, remote PEs take whoever advertises a MAC for the DF (§3.2).
+        let is_safe = segment.mode.redundancy() == Redundancy::AllActive
+            || cx
+                .rib
+                .routes(RibKey::PerEvi(segment.esi, bridge))
+                .all(|route| route.layer2.is_some());
+        let has_changed = match is_safe && is_up {
+            true => self.allowed.insert(circuit.id),
+            false => self.allowed.remove(&circuit.id),
+        };
+        if has_changed {
+            let advertised = cx.rib.addresses_on(segment.esi, bridge).map(|ip| (bridge, ip));
+            let proxied = (self.proxied.range(ip_keys_of(bridge)))
+                .filter(|(_, proxied)| proxied.local.circuit == circuit.id)
+                .map(|(&key, _)| key);
+            cx.dirty.bindings.extend(advertised.chain(proxied));
+        }
+    }
+
+    /// Drops the bindings of circuits that no longer proxy after a reload.
+    pub fn reconfigure(&mut self, cx: &Context) {
+        let proxying_port = |id| {
+            let circuit = cx.config.circuit(id).filter(|circuit| circuit.attachment.proxy_arp)?;
+            let segment = cx.config.segment_of(circuit)?;
+            segment.proxy_mac_ip.then_some(segment.port)
+        };
+        self.allowed.retain(|&circuit| proxying_port(circuit).is_some());
+        self.proxied.retain(|_, proxied| proxying_port(proxied.local.circuit).is_some());
+        self.counts.clear();
+        for port in self.proxied.values().filter_map(|proxied| proxying_port(proxied.local.circuit))
+        {
+            *self.counts.entry(port).or_default() += 1;
+        }
+    }
+
+    pub fn binding(&self, key: IpKey) -> Option<ActiveBinding> {
+        let Proxied { mac, local, flags, source, .. } = *self.proxied.get(&key)?;
+        Some(ActiveBinding {
+            binding: Binding { mac, router: flags.router },
+            origin: if source.is_some() { "proxy" } else { "proxy-ageing" },
+            circuit: Some(local.circuit),
+            pe: source,
+            trust: Trust::Settled,
+        })
+    }
+
+    /// Returns the MAC of a proxied address, with its sequence number.
+    pub fn holder(&self, key: IpKey) -> Option<(Mac, u32)> {
+        self.proxied.get(&key).map(|proxied| (proxied.mac, proxied.local.mobility.sequence))
+    }
+
+    fn best_esi(&mut self, cx: &Context, mac: MacKey) -> Option<Esi> {
+        *self.best_esis.entry(mac).or_insert_with(|| best_route(cx, mac).map(|route| route.esi))
     }
 }
 
-impl Engine {
-    pub(in crate::evpn) fn allow_proxying(&mut self, circuit: &Circuit) -> Option<()> {
-        let segment = self.config.segment_of(circuit).filter(|it| it.proxy_mac_ip)?;
-        let bridge = circuit.attachment.service;
-        // §3.2: without P and B flags, remote PEs know the DF only by who advertises MACs.
-        let mut peers = self.rib.on(RibKey::PerEvi(segment.esi, bridge));
-        let is_safe = segment.mode.redundancy() == Redundancy::AllActive
-            || peers.all(|it| it.layer2.is_some());
-        let is_allowed =
-            is_safe && self.links.is_up(segment.port) && !self.circuit(circuit.id)?.is_shut;
-        let allowed = &mut self.proxies.allowed;
-        let has_changed =
-            if is_allowed { allowed.insert(circuit.id) } else { allowed.remove(&circuit.id) };
-        if has_changed {
-            let heard = self.rib.addresses_on(segment.esi, bridge).map(|ip| (bridge, ip));
-            let held = self
-                .proxies
-                .proxied
-                .range(keys_of(bridge))
-                .filter(|(_, it)| it.claim.circuit == circuit.id);
-            self.dirty.bindings.extend(heard.chain(held.map(|(&key, _)| key)));
-        }
-        Some(())
+impl Bridging {
+    /// Must be called before bindings are updated, whenever routes may have changed.
+    pub fn clear_route_cache(&mut self) {
+        self.proxies.best_esis = HashMap::new();
     }
 
-    pub(in crate::evpn) fn reconsider_proxies(&mut self) {
-        let port = |id| {
-            let circuit = self.config.circuit(id).filter(|it| it.attachment.proxy_arp)?;
-            self.config.segment_of(circuit).filter(|it| it.proxy_mac_ip).map(|it| it.port)
-        };
-        let Proxies { proxied, per_segment, allowed, .. } = &mut self.proxies;
-        allowed.retain(|&circuit| port(circuit).is_some());
-        proxied.retain(|_, it| port(it.claim.circuit).is_some());
-        per_segment.clear();
-        for port in proxied.values().filter_map(|it| port(it.claim.circuit)) {
-            *per_segment.entry(port).or_default() += 1;
-        }
-    }
-
-    /// Returns the proxy route for an address, if it is to have one.
-    pub(in crate::evpn) fn update_proxy(
+    /// Starts, ages or ends the proxying of an address. Returns its MAC and route if it is proxied.
+    pub(super) fn update_proxy(
         &mut self,
+        cx: &mut Context,
         key: IpKey,
         best: Option<&(Mac, Route)>,
         is_learned_here: bool,
     ) -> Option<(Mac, Attributes)> {
         let old = self.proxies.proxied.get(&key).copied();
-        // A proxy route is never proxied, or two PEs would keep a dead host alive.
+        // A proxy route is never proxied in turn, or two PEs would keep a dead host alive.
         let new = match best.filter(|(_, route)| !flags(route, key.1).proxy) {
             _ if is_learned_here => None,
-            Some((mac, route)) => self.copy(key, *mac, route),
+            Some((mac, route)) => copy_of(cx, key, *mac, route),
             None => old.map(|old| Proxied { source: None, ..old }),
         };
-        let new = new.filter(|new| self.may_proxy(key, new, old.is_some()));
-        self.record_proxy(key, old, new);
+        let new = new.filter(|new| self.may_proxy(cx, key, new, old.is_some()));
+        self.record_proxy(cx, key, old, new);
 
-        let Proxied { mac, claim, flags, .. } = new?;
+        let Proxied { mac, local, flags, .. } = new?;
         let route = Attributes {
-            mobility: Some(claim.mobility).filter(|mobility| mobility.sequence != 0),
+            mobility: Some(local.mobility).filter(|mobility| mobility.sequence != 0),
             arp_nd: Some(ArpNd { proxy: true, ..flags }),
-            ..Attributes::clone(&self.circuit(claim.circuit)?.mac_route)
+            ..Attributes::clone(&self.circuits.get(&local.circuit)?.mac_route)
         };
         Some((mac, route))
     }
 
-    fn copy(&self, (bridge, ip): IpKey, mac: Mac, route: &Route) -> Option<Proxied> {
-        let circuit = *self.on_segments.get(&(route.esi, bridge))?;
-        let mobility = Mobility { sticky: false, ..route.mobility() };
-        let flags = ArpNd { immutable: false, ..flags(route, ip) };
-        let (claim, source) = (Claim { circuit, mobility }, Some(route.next_hop));
-        Some(Proxied { mac, claim, flags, source, steps_left: STEPS })
-    }
-
-    fn best_site(&mut self, mac: MacKey) -> Option<Esi> {
-        let known = self.proxies.best_sites.get(&mac).copied();
-        let esi = known.unwrap_or_else(|| self.best_route(mac).map(|route| route.esi));
-        self.proxies.best_sites.insert(mac, esi);
-        esi
-    }
-
-    fn may_proxy(&mut self, key @ (bridge, _): IpKey, proxied: &Proxied, is_counted: bool) -> bool {
-        let (mac, circuit) = ((bridge, proxied.mac), proxied.claim.circuit);
-        let has_moved = match self.claims.get(&mac) {
-            Some(claim) => claim.circuit != circuit,
-            None => self.best_site(mac).is_some_and(|esi| !self.is_site(circuit, esi)),
+    /// `is_counted` says that the binding already has its place under `proxy_limit`.
+    fn may_proxy(&mut self, cx: &Context, key: IpKey, proxied: &Proxied, is_counted: bool) -> bool {
+        let (mac, LocalMac { circuit, mobility }) = ((key.0, proxied.mac), proxied.local);
+        let has_moved = match self.local_macs.get(&mac) {
+            Some(local) => local.circuit != circuit,
+            None => {
+                self.proxies.best_esi(cx, mac).is_some_and(|esi| !reaches_segment(cx, circuit, esi))
+            }
         };
-        let segment = self.config.segment_under(circuit);
-        let count = |port| self.proxies.per_segment.get(&port).copied().unwrap_or(0);
-        let has_room = is_counted || segment.is_some_and(|it| count(it.port) < it.proxy_limit);
-        let is_displaced =
-            self.ip_moves.is_displaced(key, proxied.mac, Some(proxied.claim.mobility.sequence));
-        let is_wanted = !has_moved && !is_displaced && proxied.steps_left > 0;
-        self.proxies.allowed.contains(&circuit) && has_room && is_wanted
+        let count = |port| self.proxies.counts.get(&port).copied().unwrap_or(0);
+        let segment = cx.config.segment_under(circuit);
+        let has_room =
+            is_counted || segment.is_some_and(|segment| count(segment.port) < segment.proxy_limit);
+        let is_displaced = self.ip_moves.is_displaced(key, proxied.mac, Some(mobility.sequence));
+        let is_valid = !has_moved && !is_displaced && proxied.steps_left > 0;
+        self.proxies.allowed.contains(&circuit) && has_room && is_valid
     }
 
-    fn record_proxy(&mut self, key: IpKey, old: Option<Proxied>, new: Option<Proxied>) {
-        match new.filter(|new| new.source.is_none()).and_then(|new| self.ageing_step(new)) {
-            Some(_) if self.clock.is_running(Timer::Proxied(key)) => {}
-            Some(step) => self.clock.start(Timer::Proxied(key), step),
-            None => self.clock.stop(Timer::Proxied(key)),
+    fn record_proxy(
+        &mut self,
+        cx: &mut Context,
+        key: IpKey,
+        old: Option<Proxied>,
+        new: Option<Proxied>,
+    ) {
+        let ageing = new.filter(|new| new.source.is_none());
+        match ageing.and_then(|ageing| ageing_step(cx, ageing.local.circuit)) {
+            Some(_) if cx.timers.is_running(Timer::Proxied(key)) => {}
+            Some(step) => cx.timers.start(Timer::Proxied(key), step),
+            None => cx.timers.stop(Timer::Proxied(key)),
         }
         if old == new {
             return;
         }
         for (proxied, change) in [(old, -1), (new, 1)] {
             if let Some(proxied) = proxied
-                && let Some(circuit) = self.config.circuit(proxied.claim.circuit)
+                && let Some(circuit) = cx.config.circuit(proxied.local.circuit)
             {
-                let count = self.proxies.per_segment.entry(circuit.attachment.port).or_default();
+                let count = self.proxies.counts.entry(circuit.attachment.port).or_default();
                 *count = count.saturating_add_signed(change);
-                self.dirty.macs.push((key.0, proxied.mac));
+                cx.dirty.macs.push((key.0, proxied.mac));
             }
         }
         match new {
             Some(new) => self.proxies.proxied.insert(key, new),
             None => self.proxies.proxied.remove(&key),
         };
-        // The host is asked at once, and its answer makes the binding our own.
-        if let Some(new) = new.filter(|new| new.source.is_none()) {
-            self.probes.ask_everyone(new.claim.circuit, key.1);
+        // The host is probed as soon as the peer's route goes. Its answer makes the binding our own.
+        if let Some(ageing) = ageing {
+            self.probes.broadcast(ageing.local.circuit, key.1);
         }
     }
 
-    fn ageing_step(&self, proxied: Proxied) -> Option<Duration> {
-        let circuit = self.config.circuit(proxied.claim.circuit)?;
-        let usual = self.config.service(circuit.attachment.service)?.bridge()?.neighbor_age;
-        Some(self.config.segment_of(circuit)?.proxy_age.unwrap_or(usual) / STEPS.into())
-    }
-
-    pub(in crate::evpn) fn age_proxied(&mut self, key: IpKey) -> Option<()> {
-        let proxied = self.proxies.proxied.get_mut(&key)?;
+    pub fn age_proxied(&mut self, cx: &mut Context, key: IpKey) {
+        // A reload may have ended the proxying while the timer ran.
+        let Some(proxied) = self.proxies.proxied.get_mut(&key) else { return };
         proxied.steps_left = proxied.steps_left.saturating_sub(1);
         if proxied.steps_left > 0 {
-            self.probes.ask_everyone(proxied.claim.circuit, key.1);
+            self.probes.broadcast(proxied.local.circuit, key.1);
         }
-        self.dirty.bindings.insert(key);
-        Some(())
-    }
-
-    pub(in crate::evpn) fn proxied(&self, key: IpKey) -> Option<Neighbor> {
-        let Proxied { mac, claim, flags, source, .. } = *self.proxies.proxied.get(&key)?;
-        Some(Neighbor {
-            binding: Binding { mac, router: flags.router },
-            origin: if source.is_some() { "proxy" } else { "proxy-ageing" },
-            circuit: Some(claim.circuit),
-            pe: source,
-            trust: Trust::Settled,
-        })
-    }
-
-    pub(in crate::evpn) fn proxied_sequence(&self, key: IpKey) -> Option<(Mac, u32)> {
-        self.proxies.proxied.get(&key).map(|it| (it.mac, it.claim.mobility.sequence))
+        cx.dirty.bindings.insert(key);
     }
 
     /// A MAC stays on its circuit for as long as one of its addresses is proxied.
-    pub(in crate::evpn) fn proxied_mac(&self, key: MacKey) -> Option<Claim> {
+    pub(super) fn proxied_mac(&self, key: MacKey) -> Option<LocalMac> {
         let proxied = self.bindings.of_mac(key).filter_map(|ip| self.proxies.proxied.get(&ip));
-        proxied.map(|it| it.claim).max_by_key(|claim| claim.mobility)
+        proxied.map(|proxied| proxied.local).max_by_key(|local| local.mobility)
     }
+}
+
+/// Returns our copy of a route, or `None` if the route is for no segment of ours.
+fn copy_of(cx: &Context, (bridge, ip): IpKey, mac: Mac, route: &Route) -> Option<Proxied> {
+    let circuit = cx.circuit_on(route.esi, bridge)?;
+    Some(Proxied {
+        mac,
+        local: LocalMac { circuit, mobility: Mobility { sticky: false, ..route.mobility() } },
+        flags: ArpNd { immutable: false, ..flags(route, ip) },
+        source: Some(route.next_hop),
+        steps_left: AGEING_STEPS,
+    })
+}
+
+fn ageing_step(cx: &Context, circuit: CircuitId) -> Option<Duration> {
+    let (circuit, domain) = cx.config.bridge_circuit(circuit)?;
+    let age = cx.config.segment_of(circuit)?.proxy_age.unwrap_or(domain.neighbor_age);
+    Some(age / AGEING_STEPS.into())
 }

@@ -1,229 +1,253 @@
-//! What follows from a circuit's role on its segment: its gate, its handover and its route.
+//! What follows from a circuit's role: its gate and backup, its handover, and its A-D per EVI route.
 
-use std::{net::Ipv6Addr, sync::Arc};
+use std::mem::replace;
 
 use sidestep_dataplane::tables::{CircuitId, Gate, ServiceKind};
 
 use super::{
-    role::{Election, Unprotected},
+    Multihoming,
+    role::{self, Election, Protection},
     segment::{Phase, SKEW},
 };
 use crate::{
     bgp::route::{Attributes, Layer2, Nlri, Redundancy},
-    config::{Circuit, Segment},
+    config::{Circuit, Kind, Segment, Service},
     evpn::{
-        Engine,
-        rib::import::RibKey,
+        bridge::CircuitStatus,
+        context::Context,
+        rib::RibKey,
         timers::{Advertised, Timer},
     },
     fib::{Change, Egress},
 };
 
-pub(in crate::evpn) struct CircuitState {
-    /// By the operator.
+#[derive(Default)]
+pub(super) struct CircuitState {
+    /// The operator has shut the circuit down.
     pub is_shut: bool,
     pub election: Election,
-    pub backup: Result<Ipv6Addr, Unprotected>,
-    /// Whether the customer's unicast flows here.
-    pub is_active: bool,
-    pub advertises_macs: bool,
-    per_evi: Advertised,
-    /// Shared by the routes of its MACs that have never moved.
-    pub mac_route: Arc<Attributes>,
-    /// Rerouted traffic opens the reverse path once for each DF, however long it goes on.
-    pub reverse_path_used: bool,
-    /// These two are what the tables hold, if they have been given it.
-    pub egress: Option<Egress>,
-    pub remote_sids: Option<Vec<Ipv6Addr>>,
+    pub protection: Protection,
+    /// The customer's unicast flows through this circuit.
+    is_active: bool,
+    per_evi_route: Advertised,
+    /// The reverse path opens only once for each DF, however long rerouted frames keep coming.
+    reverse_path_used: bool,
+    /// What the workers' tables hold for this circuit, if anything.
+    pub installed: Option<Egress>,
 }
 
-impl CircuitState {
-    pub fn new(mac_route: Arc<Attributes>) -> Self {
-        Self {
-            is_shut: false,
-            election: Election::default(),
-            backup: Err(Unprotected::NoPeer),
-            is_active: false,
-            advertises_macs: false,
-            per_evi: Advertised::default(),
-            mac_route,
-            reverse_path_used: false,
-            egress: None,
-            remote_sids: None,
-        }
-    }
-}
-
-impl Engine {
-    pub(in crate::evpn) fn update_circuit(&mut self, circuit: &Circuit) -> Option<()> {
-        let config = self.config.clone();
+impl Multihoming {
+    /// Elects the circuit's DF, installs its gate and backup, and advertises its route.
+    pub fn update_circuit(&mut self, cx: &mut Context, circuit: &Circuit) -> CircuitStatus {
+        let config = cx.config.clone();
         let (id, segment) = (circuit.id, config.segment_of(circuit));
-        let election = segment.and_then(|it| self.elect(circuit, it)).unwrap_or_default();
-        // As for a segment: a peer that has taken the circuit over would not hear of its return.
-        let is_replaced = election.peer.is_some() && !self.circuit(id)?.per_evi.get(&self.clock);
-        if !self.is_connected && !is_replaced {
-            self.clock.stop_awaiting(Timer::Rejoin(id));
-        }
-        let (peer_sid, backup) = self.backup(circuit, segment, election.peer);
-        let elects_one = segment.is_some_and(Segment::elects_one);
-        let is_absent = segment.is_some_and(|it| self.absence(it.port).is_some());
-        let is_up = self.links.is_up(circuit.attachment.port) && !is_absent;
-        let remote_sids = self.remote_sids(circuit);
+        let mut state = self.circuits.remove(&id).unwrap_or_default();
 
-        let state = self.circuits.get_mut(&id)?;
-        let is_active = is_up && !state.is_shut && (election.is_df || !elects_one);
-        let was_active = std::mem::replace(&mut state.is_active, is_active);
-        let df = |election: &Election| election.ranking.first().map(|df| df.address);
-        if df(&election) != df(&state.election) {
+        self.update_role(cx, circuit, segment, &mut state);
+        let has_link = self.links.is_up(circuit.attachment.port);
+        let is_in_service =
+            has_link && segment.is_none_or(|segment| self.why_absent(cx, segment.port).is_none());
+        let is_chosen = state.election.is_df || !segment.is_some_and(Segment::elects_one);
+        let is_active = is_in_service && !state.is_shut && is_chosen;
+        let has_changed = replace(&mut state.is_active, is_active) != is_active;
+        let backup = state.protection.backup();
+        if has_changed {
+            time_handover(cx, id, is_active, backup.is_some());
+        }
+        self.advertise_circuit(cx, circuit, segment, &mut state);
+
+        let gate = self.gate(cx, circuit, segment, &state);
+        let egress = Egress { gate, backup, peer: state.protection.peer };
+        if state.installed.replace(egress) != Some(egress) {
+            cx.changes.push(Change::Circuit { id, egress });
+        }
+
+        // Once we have left the segment, remote PEs reach our MACs through the peer, so keeping the
+        // routes for the long hold time spares them a flood. While we stay on the segment, the same
+        // routes would keep their traffic coming here, so they go after the short handover.
+        let keeps_routes = if is_in_service { Timer::Handover(id) } else { Timer::Hold(id) };
+        let status = CircuitStatus {
+            is_up: has_link && !state.is_shut,
+            is_active,
+            advertises_macs: is_active || cx.timers.is_running(keeps_routes),
+            must_flush: has_changed && !is_active && backup.is_none(),
+        };
+        self.circuits.insert(id, state);
+        status
+    }
+
+    fn update_role(
+        &self,
+        cx: &mut Context,
+        circuit: &Circuit,
+        segment: Option<&Segment>,
+        state: &mut CircuitState,
+    ) {
+        let election = match segment.zip(self.segments.get(&circuit.attachment.port)) {
+            Some((segment, members)) => role::elect(cx, circuit, state.is_shut, segment, members),
+            None => Election::default(),
+        };
+        // Without a route server no delivery will come, so the circuit need not wait for one. But
+        // it must if a peer has taken it over, since that peer would not learn of its return.
+        let is_taken_over = election.peer.is_some() && !state.per_evi_route.get(&cx.timers);
+        if !cx.rib.is_connected() && !is_taken_over {
+            cx.timers.stop_awaiting(Timer::Rejoin(circuit.id));
+        }
+        if election.df() != state.election.df() {
             state.reverse_path_used = false;
-            self.clock.stop(Timer::ReversePath(id));
+            cx.timers.stop(Timer::ReversePath(circuit.id));
         }
         if election.is_df != state.election.is_df {
             let role = if election.is_df { "is DF" } else { "is no longer DF" };
             tracing::info!(event = "df", circuit = circuit.name, "this PE {role}");
         }
-        (state.election, state.backup) = (election, backup);
-        if state.remote_sids.as_ref() != Some(&remote_sids) {
-            state.remote_sids = Some(remote_sids.clone());
-            self.changes
-                .push(Change::Destination { id: circuit.attachment.remote, sids: remote_sids });
-        }
-
-        if is_active != was_active {
-            self.hand_over(circuit, is_active, backup.is_ok());
-        }
-        // Once the segment is left, remote PEs reach the MACs through the peer, and are spared a flood.
-        // Otherwise they would go on sending here.
-        let lingers = if is_up { Timer::Handover(id) } else { Timer::Hold(id) };
-        self.set_advertising_macs(circuit, is_active || self.clock.is_running(lingers));
-        self.advertise_circuit(circuit, segment);
-        self.allow_proxying(circuit);
-
-        let egress =
-            Egress { gate: self.gate(circuit, segment)?, backup: backup.ok(), peer: peer_sid };
-        if self.circuits.get_mut(&id)?.egress.replace(egress) != Some(egress) {
-            self.changes.push(Change::Circuit { id, egress });
-        }
-        Some(())
+        state.protection = role::protection(cx, circuit, segment, election.peer);
+        state.election = election;
     }
 
-    /// Make before break (fast-reroute draft §6): what can be rerouted is given up slowly.
-    fn hand_over(&mut self, circuit: &Circuit, is_active: bool, is_protected: bool) {
-        let (handover, hold) = (Timer::Handover(circuit.id), Timer::Hold(circuit.id));
-        if is_active {
-            self.clock.stop(handover);
-            self.clock.stop(hold);
-        } else if is_protected {
-            self.clock.start_after_delivery(handover, self.evpn.handover_time);
-            self.clock.start_after_delivery(hold, self.evpn.hold_time);
-        } else {
-            self.flush(circuit.id);
-        }
-    }
-
-    fn gate(&self, circuit: &Circuit, segment: Option<&Segment>) -> Option<Gate> {
-        let (id, state) = (circuit.id, self.circuit(circuit.id)?);
-        let redundancy = segment.map(|segment| segment.mode.redundancy());
-        let is_absent = self.absence(circuit.attachment.port).is_some();
-        let is_settled = || {
-            let segment = self.segments.get(&circuit.attachment.port);
-            segment.is_some_and(|segment| segment.phase == Phase::Elected)
-                && !self.clock.is_running(Timer::Hold(id))
-                && !self.clock.is_running(Timer::Rejoin(id))
+    fn gate(
+        &self,
+        cx: &Context,
+        circuit: &Circuit,
+        segment: Option<&Segment>,
+        state: &CircuitState,
+    ) -> Gate {
+        let (id, port) = (circuit.id, circuit.attachment.port);
+        let is_protected = state.protection.backup().is_some();
+        let has_role_settled = || {
+            self.segments.get(&port).is_some_and(|segment| segment.phase == Phase::Elected)
+                && !cx.timers.is_running(Timer::Hold(id))
+                && !cx.timers.is_running(Timer::Rejoin(id))
         };
-        Some(match redundancy {
+        match segment.map(|segment| segment.mode.redundancy()) {
             _ if state.is_shut => Gate::Shut,
-            // In a ring, the access protocol does the blocking.
+            // On a ring, the access protocol does the blocking.
             None | Some(Redundancy::SingleFlowActive) => Gate::Open,
             _ if state.election.is_df => Gate::Open,
-            // The customer's LAG may still send here, and may no longer listen here.
-            Some(Redundancy::AllActive) if is_absent && state.backup.is_ok() => Gate::Draining,
-            Some(Redundancy::AllActive) if circuit.attachment.kind == ServiceKind::Vpws => {
-                Gate::Open
+            // The customer's LAG may still send on this link, but may no longer receive on it.
+            Some(Redundancy::AllActive) if is_protected && self.why_absent(cx, port).is_some() => {
+                Gate::Draining
             }
-            Some(Redundancy::AllActive) => Gate::FloodBlocked,
-            _ if self.clock.is_running(Timer::ReversePath(id)) => Gate::FloodBlocked,
-            _ if state.backup.is_ok() && !is_settled() => Gate::Diverted,
+            Some(Redundancy::AllActive) => match circuit.attachment.kind {
+                ServiceKind::Bridge => Gate::FloodBlocked,
+                ServiceKind::Vpws => Gate::Open,
+            },
+            _ if cx.timers.is_running(Timer::ReversePath(id)) => Gate::FloodBlocked,
+            _ if is_protected && !has_role_settled() => Gate::Diverted,
             _ => Gate::Blocked,
-        })
+        }
     }
 
-    /// The A-D per EVI route, which a single-homed circuit needs only for a VPWS.
-    fn advertise_circuit(&mut self, circuit: &Circuit, segment: Option<&Segment>) -> Option<()> {
-        let (attachment, state) = (&circuit.attachment, self.circuit(circuit.id)?);
-        let (service, instance) = self.instance(attachment.service)?;
-        let is_offered = match segment.and_then(|it| self.segments.get(&it.port)) {
-            Some(_) if state.is_shut => false,
-            Some(segment) if segment.phase == Phase::Leaving => state.backup.is_ok(),
-            Some(segment) => segment.phase != Phase::Down,
-            None if attachment.kind == ServiceKind::Vpws => state.is_active,
-            None => return None,
+    /// Advertises or withdraws the A-D per EVI route, which carries our reroute label.
+    fn advertise_circuit(
+        &self,
+        cx: &mut Context,
+        circuit: &Circuit,
+        segment: Option<&Segment>,
+        state: &mut CircuitState,
+    ) {
+        let attachment = &circuit.attachment;
+        let Some((service, instance)) = cx.config.instance(attachment.service) else {
+            return tracing::error!(circuit = circuit.name, "it is in no EVI: this is a bug");
         };
-        let attributes = is_offered.then(|| {
-            let common = self.service_attributes(service, instance);
-            let arg_fr2 = attachment.reroute_argument;
+        let is_advertised = match segment.and_then(|segment| self.segments.get(&segment.port)) {
+            Some(_) if state.is_shut => false,
+            Some(segment) if segment.phase == Phase::Leaving => state.protection.backup().is_some(),
+            Some(segment) => segment.phase != Phase::Down,
+            None => match attachment.kind {
+                ServiceKind::Vpws => state.is_active,
+                // A single-homed bridge circuit has no such route.
+                ServiceKind::Bridge => return,
+            },
+        };
+        let attributes = is_advertised.then(|| {
+            let common = cx.service_attributes(service, instance);
+            let argument = attachment.reroute_argument;
+            let protected = common.label.filter(|_| argument != 0);
             Attributes {
-                reroute_label: common.label.filter(|_| arg_fr2 != 0).map(|it| it.reroute(arg_fr2)),
+                reroute_label: protected.map(|label| label.reroute(argument)),
                 mobility: self.flush_sequence(circuit),
-                layer2: self.layer2(circuit, segment, instance.mtu_check),
+                layer2: self.layer2_attributes(cx, service, circuit, &state.election),
                 ..common
             }
         });
         let esi = segment.map(|segment| segment.esi).unwrap_or_default();
-        let nlri = Nlri::AutoDiscovery { rd: instance.rd, esi, tag: instance.local_tag };
-        self.origin.set(nlri, attributes.map(Into::into));
-        self.circuits.get_mut(&circuit.id)?.per_evi.set(is_offered, &self.clock);
-        Some(())
+        let nlri = Nlri::AutoDiscovery { rd: instance.rd, esi, tag: service.ethernet_tag() };
+        cx.own_routes.set(nlri, attributes.map(Into::into));
+        state.per_evi_route.set(is_advertised, &cx.timers);
     }
 
-    /// RFC 8214 §3.1. A PE that hands over stays primary meanwhile, since remote PEs follow the
-    /// latest P: so they move only once the peer is DF. If its link is up, it then stops, or they
-    /// would see no news when it is DF again.
-    fn layer2(
+    /// Returns the P and B flags and the MTU (RFC 8214 §3.1), if the route is to carry them.
+    ///
+    /// Remote PEs follow the latest route with P set. So a PE keeps P while it hands over, and they
+    /// move only when the new DF sets it. If our link is still up, we then clear P: otherwise our
+    /// route would not change when we become DF again, and remote PEs would not come back.
+    fn layer2_attributes(
         &self,
+        cx: &Context,
+        service: &Service,
         circuit: &Circuit,
-        segment: Option<&Segment>,
-        mtu_check: bool,
+        election: &Election,
     ) -> Option<Layer2> {
+        let segment = cx.config.segment_of(circuit);
         let elects_one = segment.is_some_and(Segment::elects_one);
-        let is_needed = elects_one || circuit.attachment.kind == ServiceKind::Vpws;
-        let election = &self.circuit(circuit.id)?.election;
-        let is_relieved = segment.is_some_and(|segment| {
-            let mut peers = self.rib.on(RibKey::PerEvi(segment.esi, circuit.attachment.service));
-            self.links.is_up(segment.port) && peers.any(|it| it.layer2.is_some_and(|it| it.primary))
+        let (is_needed, mtu) = match &service.kind {
+            Kind::Bridge(_) => (elects_one, 0),
+            Kind::Vpws(vpws) => (true, if vpws.mtu_check { circuit.attachment.mtu } else { 0 }),
+        };
+        let has_successor = segment.is_some_and(|segment| {
+            let mut peers = cx.rib.routes(RibKey::PerEvi(segment.esi, service.id));
+            self.links.is_up(segment.port)
+                && peers.any(|route| route.layer2.is_some_and(|flags| flags.primary))
         });
-        let hands_over = self.clock.is_running(Timer::Handover(circuit.id)) && !is_relieved;
-        let primary = !elects_one || election.is_df || hands_over;
-        let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == self.address());
-        let mtu = if mtu_check { circuit.attachment.mtu } else { 0 };
-        (is_needed && self.evpn.carries_all_communities).then_some(Layer2 {
-            primary,
-            backup: is_bdf && !primary,
-            mtu,
-        })
+        let is_handing_over = cx.timers.is_running(Timer::Handover(circuit.id)) && !has_successor;
+        let primary = !elects_one || election.is_df || is_handing_over;
+        let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == cx.address());
+        let layer2 = Layer2 { primary, backup: is_bdf && !primary, mtu };
+        (is_needed && cx.evpn.carries_all_communities).then_some(layer2)
     }
 
-    pub(in crate::evpn) fn shut(&mut self, circuit: CircuitId, is_shut: bool) -> Option<()> {
-        let state = self.circuits.get_mut(&circuit)?;
-        if std::mem::replace(&mut state.is_shut, is_shut) && !is_shut {
-            self.rejoin(circuit);
+    pub fn set_shut(&mut self, cx: &mut Context, circuit: CircuitId, is_shut: bool) {
+        if let Some(state) = self.circuits.get_mut(&circuit) {
+            if replace(&mut state.is_shut, is_shut) && !is_shut {
+                start_rejoin(cx, circuit);
+            }
+            cx.dirty.circuits.insert(circuit);
         }
-        self.dirty.circuits.insert(circuit);
-        Some(())
     }
 
-    pub(in crate::evpn) fn rejoin(&mut self, circuit: CircuitId) {
-        self.clock.start_after_delivery(Timer::Rejoin(circuit), SKEW);
+    #[cfg(test)]
+    pub fn is_shut(&self, circuit: CircuitId) -> bool {
+        self.circuits[&circuit].is_shut
     }
 
-    /// A rerouted frame shows that the DF has failed (fast-reroute draft §5.1).
-    pub(in crate::evpn) fn open_reverse_path(&mut self, circuit: CircuitId) -> Option<()> {
-        let length = self.config.segment_under(circuit)?.reverse_path?;
-        let state = self.circuits.get_mut(&circuit)?;
-        if !std::mem::replace(&mut state.reverse_path_used, true) {
-            self.clock.start(Timer::ReversePath(circuit), length);
-            self.dirty.circuits.insert(circuit);
+    /// A rerouted frame on a blocked circuit shows that the DF's link has failed. With
+    /// `reverse_path`, the customer may then send here before the election (fast-reroute draft §5.1).
+    pub fn open_reverse_path(&mut self, cx: &mut Context, circuit: CircuitId) {
+        if let Some(length) =
+            cx.config.segment_under(circuit).and_then(|segment| segment.reverse_path)
+            && let Some(state) = self.circuits.get_mut(&circuit)
+            && !replace(&mut state.reverse_path_used, true)
+        {
+            cx.timers.start(Timer::ReversePath(circuit), length);
+            cx.dirty.circuits.insert(circuit);
         }
-        Some(())
+    }
+}
+
+pub(super) fn start_rejoin(cx: &mut Context, circuit: CircuitId) {
+    cx.timers.start_after_delivery(Timer::Rejoin(circuit), SKEW);
+}
+
+/// Make before break (fast-reroute draft §6). A circuit that can reroute keeps its routes and MACs
+/// for a time after it stops forwarding, so that the peer is ready before remote PEs move.
+fn time_handover(cx: &mut Context, circuit: CircuitId, is_active: bool, is_protected: bool) {
+    let (handover, hold) = (Timer::Handover(circuit), Timer::Hold(circuit));
+    if is_active {
+        cx.timers.stop(handover);
+        cx.timers.stop(hold);
+    } else if is_protected {
+        cx.timers.start_after_delivery(handover, cx.evpn.handover_time);
+        cx.timers.start_after_delivery(hold, cx.evpn.hold_time);
     }
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::bgp::route::{Algorithm, DfElection, Esi};
 
 /// What a PE stands for if it says nothing, and what all use if they disagree (RFC 8584 §2.2).
-pub(in crate::evpn) const PLAIN_MODULO: DfElection = DfElection {
+pub(super) const PLAIN_MODULO: DfElection = DfElection {
     algorithm: Algorithm::Modulo,
     dont_preempt: false,
     ac_df: false,
@@ -17,7 +17,7 @@ pub(in crate::evpn) const PLAIN_MODULO: DfElection = DfElection {
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::evpn) struct Candidate {
+pub(super) struct Candidate {
     /// The originator of its ES route, by which it is elected.
     pub address: IpAddr,
     /// By which its other routes are known.
@@ -25,11 +25,11 @@ pub(in crate::evpn) struct Candidate {
     pub offer: DfElection,
 }
 
-pub(in crate::evpn) type Ranking = SmallVec<[Candidate; 2]>;
+pub(super) type Ranking = SmallVec<[Candidate; 2]>;
 
 /// The algorithm and capabilities, if every offer has the same. Don't-preempt may differ
 /// (RFC 9785 §4.3).
-pub(in crate::evpn) fn agree(
+pub(super) fn agree(
     ours: DfElection,
     theirs: impl IntoIterator<Item = DfElection>,
 ) -> Option<DfElection> {
@@ -38,12 +38,7 @@ pub(in crate::evpn) fn agree(
 }
 
 /// `tag` is the V of the specifications. A port-active election ignores it (RFC 9786 §3).
-pub(in crate::evpn) fn rank(
-    terms: DfElection,
-    esi: Esi,
-    tag: u32,
-    mut candidates: Ranking,
-) -> Ranking {
+pub(super) fn rank(terms: DfElection, esi: Esi, tag: u32, mut candidates: Ranking) -> Ranking {
     // IPv4 sorts before IPv6. The later sorts are stable, so their ties go to the lowest address.
     candidates.sort_by_key(|candidate| candidate.address);
     match terms.algorithm {

@@ -1,24 +1,25 @@
 //! Link loss forwarding: the port of a VPWS is held down while the far end is down.
 //!
-//! A port that is held down counts as up for our routes. Otherwise the far end would see us fail,
-//! hold its own port down in turn, and neither would ever return.
+//! Our routes treat a port that we hold down as up. Otherwise the far end would see us fail, hold
+//! its own port down in turn, and neither would ever return.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use sidestep_dataplane::{links::LinkSet, tables::PortId};
 
+use super::Multihoming;
 use crate::{
     config::Circuit,
-    evpn::{Engine, timers::Timer},
+    evpn::{context::Context, timers::Timer},
 };
 
-/// What a link gets to come up in after it is released, beside its `up_delay`. 10GBASE-T is the
-/// slowest to negotiate, at several seconds.
-const TIME_TO_RETURN: Duration = Duration::from_secs(10);
+/// How long a released link may take to come up, on top of its `up_delay`. 10GBASE-T is the slowest
+/// to negotiate, at several seconds.
+const LINK_UP_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
-    /// The far end has gone, but may only be changing PEs.
+    /// The far end has gone, but may only be moving to another PE.
     Waiting,
     Held,
     /// The far end is back, and our link is yet to come up.
@@ -26,57 +27,55 @@ enum State {
 }
 
 #[derive(Default)]
-pub(in crate::evpn) struct LinkLoss {
+pub(super) struct LinkLoss {
     /// The links that really are up.
     carriers: LinkSet,
     states: BTreeMap<PortId, State>,
 }
 
-impl Engine {
+impl Multihoming {
     pub fn is_held_down(&self, port: PortId) -> bool {
         self.link_loss.states.get(&port) == Some(&State::Held)
     }
 
-    pub(in crate::evpn) fn set_carrier(&mut self, port: PortId, up: bool) {
+    pub fn set_carrier(&mut self, cx: &mut Context, port: PortId, up: bool) {
         self.link_loss.carriers = self.link_loss.carriers.with(port, up);
-        self.update_link(port);
+        self.update_link(cx, port);
     }
 
-    fn update_link(&mut self, port: PortId) {
+    fn update_link(&mut self, cx: &mut Context, port: PortId) {
         let LinkLoss { carriers, states } = &self.link_loss;
-        let is_excused = matches!(states.get(&port), Some(State::Held | State::Returning));
-        self.links = self.links.with(port, carriers.is_up(port) || is_excused);
-        self.mark_port(port);
+        let is_down_by_us = matches!(states.get(&port), Some(State::Held | State::Returning));
+        self.links = self.links.with(port, carriers.is_up(port) || is_down_by_us);
+        cx.mark_port(port);
     }
 
-    pub(in crate::evpn) fn forward_link_loss(&mut self, circuit: &Circuit) {
-        let port = circuit.attachment.port;
-        let (timer, before) =
-            (Timer::LinkLoss(circuit.id), self.link_loss.states.get(&port).copied());
-        let has_far_end = !self.remote_sids(circuit).is_empty();
+    pub fn forward_link_loss(&mut self, cx: &mut Context, circuit: &Circuit, has_far_end: bool) {
+        let (port, timer) = (circuit.attachment.port, Timer::LinkLoss(circuit.id));
+        let before = self.link_loss.states.get(&port).copied();
         let has_carrier = self.link_loss.carriers.is_up(port);
         let state = match before {
-            // A link that is down by itself is not held, so that the far end hears of its failure.
+            // A link that has failed by itself is not held, so that the far end learns of it.
             None if has_carrier && !has_far_end => {
-                self.clock.start(timer, self.evpn.handover_time);
+                cx.timers.start(timer, cx.evpn.handover_time);
                 Some(State::Waiting)
             }
             Some(State::Waiting) if has_far_end || !has_carrier => None,
-            Some(State::Waiting) if !self.clock.is_running(timer) => Some(State::Held),
+            Some(State::Waiting) if !cx.timers.is_running(timer) => Some(State::Held),
             Some(State::Held) if has_far_end => {
-                let settings = self.config.ports.get(usize::from(port)).map(|it| it.settings.link);
-                self.clock.start(timer, TIME_TO_RETURN + settings.unwrap_or_default().up_delay);
-                // With LACP the link has never gone down.
+                let policy = cx.config.ports.get(usize::from(port)).map(|port| port.settings.link);
+                cx.timers.start(timer, LINK_UP_TIMEOUT + policy.unwrap_or_default().up_delay);
+                // A port with LACP was held by LACP alone, and still has its carrier.
                 (!has_carrier).then_some(State::Returning)
             }
             Some(State::Returning) if !has_far_end => Some(State::Held),
-            Some(State::Returning) if has_carrier || !self.clock.is_running(timer) => None,
+            Some(State::Returning) if has_carrier || !cx.timers.is_running(timer) => None,
             same => same,
         };
         if state == before {
             return;
         }
-        let name = self.config.port_name(port);
+        let name = cx.config.port_name(port);
         if state == Some(State::Held) {
             tracing::warn!(event = "link-loss", port = name, "held down: the far end is down");
         } else if before == Some(State::Held) {
@@ -86,15 +85,15 @@ impl Engine {
             Some(state) => self.link_loss.states.insert(port, state),
             None => self.link_loss.states.remove(&port),
         };
-        self.update_link(port);
+        self.update_link(cx, port);
     }
 
-    /// After a reload, which may have taken the key or its VPWS away.
-    pub(in crate::evpn) fn release_former_link_loss(&mut self) {
-        let config = self.config.clone();
-        let forwards_loss = |port| config.circuits_on(port).any(|it| it.link_loss_forwarding);
+    /// Releases the ports that no longer have a VPWS with `link_loss_forwarding`.
+    pub(super) fn reconfigure_link_loss(&mut self, cx: &mut Context) {
+        let forwards_loss =
+            |port| cx.config.circuits_on(port).any(|circuit| circuit.link_loss_forwarding);
         let states = &mut self.link_loss.states;
         let released: Vec<_> = states.extract_if(.., |&port, _| !forwards_loss(port)).collect();
-        released.into_iter().for_each(|(port, _)| self.update_link(port));
+        released.into_iter().for_each(|(port, _)| self.update_link(cx, port));
     }
 }

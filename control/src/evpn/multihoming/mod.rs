@@ -1,10 +1,147 @@
-//! Segments and their elections.
+//! Multihoming: this PE's place on each Ethernet segment, and what follows for each circuit.
+//!
+//! `segment` joins and leaves segments, and tracks their members. For each circuit, `role` elects
+//! the DF among those members with an algorithm from `election`, and picks the backup. `circuit`
+//! then sets the circuit's gate, installs the backup and advertises the A-D per EVI route.
+//!
+//! `port_state`, `last_resort` and `link_loss` hold the reasons for which a PE stays out of service
+//! although its link is up. `ring` handles topology changes, and `status` answers `show segments`.
 
-pub(super) mod circuit;
-pub(super) mod election;
-pub(super) mod last_resort;
-pub(super) mod link_loss;
-pub(super) mod port_state;
-pub(super) mod ring;
-pub(super) mod role;
-pub(super) mod segment;
+mod circuit;
+mod election;
+mod last_resort;
+mod link_loss;
+mod port_state;
+mod ring;
+mod role;
+mod segment;
+mod status;
+
+use std::collections::BTreeMap;
+
+use circuit::CircuitState;
+use hashbrown::HashMap;
+use segment::SegmentState;
+use sidestep_dataplane::{
+    links::LinkSet,
+    tables::{CircuitId, PortId},
+};
+pub(crate) use status::DfStatus;
+
+use super::{context::Context, timers::Timer};
+use crate::config::Evpn;
+
+#[derive(Default)]
+pub(super) struct Multihoming {
+    /// The links that are up, or that would be if link loss forwarding did not hold them down.
+    links: LinkSet,
+    is_drained: bool,
+    segments: BTreeMap<PortId, SegmentState>,
+    circuits: HashMap<CircuitId, CircuitState>,
+    last_resort: last_resort::LastResort,
+    link_loss: link_loss::LinkLoss,
+    rings: ring::Rings,
+}
+
+impl Multihoming {
+    pub fn new(cx: &mut Context) -> Self {
+        cx.timers.start(Timer::Startup, cx.evpn.startup_hold);
+        let mut this = Self::default();
+        this.adopt_config(cx);
+        this
+    }
+
+    /// Takes the reloaded config in `cx`. `old` is the one that it replaces.
+    pub fn reconfigure(&mut self, cx: &mut Context, old: &Evpn) {
+        let own_address = cx.address();
+        self.segments.retain(|port, state| {
+            let Some((new, old)) = cx.evpn.segments.get(port).zip(old.segments.get(port)) else {
+                return false;
+            };
+            if new.election != old.election
+                && let Some(own) = state.members.get_mut(&own_address)
+            {
+                own.candidate.offer = new.election;
+            }
+            // With another ESI or mode it is a different segment, which we have to join.
+            (new.esi, new.mode) == (old.esi, old.mode)
+        });
+        self.circuits.retain(|&id, _| cx.config.circuit(id).is_some());
+        self.rings.reconfigure(cx);
+        self.reconfigure_link_loss(cx);
+        self.adopt_config(cx);
+    }
+
+    fn adopt_config(&mut self, cx: &mut Context) {
+        let config = cx.config.clone();
+        for &port in cx.evpn.segments.keys() {
+            let mut targets: Vec<_> = config
+                .circuits_on(port)
+                .filter_map(|circuit| config.instance(circuit.attachment.service))
+                .flat_map(|(_, instance)| instance.route_targets.clone())
+                .collect();
+            targets.sort();
+            targets.dedup();
+            self.segments.entry(port).or_default().route_targets = targets;
+        }
+        cx.mark_all_segments();
+
+        for circuit in config.circuits.iter() {
+            let is_new = !self.circuits.contains_key(&circuit.id);
+            if is_new && cx.rib.has_synced() && config.segment_of(circuit).is_some() {
+                circuit::start_rejoin(cx, circuit.id);
+            }
+            self.circuits.entry(circuit.id).or_default().installed = None;
+            cx.dirty.circuits.insert(circuit.id);
+        }
+    }
+
+    /// Returns whether a timer that has expired must run again. These timers each wait for the peers
+    /// to act on a withdrawal, which they may have missed if the route server has been away.
+    pub fn must_repeat(cx: &Context, timer: Timer) -> bool {
+        matches!(timer, Timer::Leave(_) | Timer::Handover(_) | Timer::Hold(_))
+            && cx.rib.has_stale_routes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sidestep_dataplane::tables::Gate;
+
+    use super::*;
+    use crate::{
+        bgp::samples::{label, per_evi, segment},
+        encap::srv6::Behavior::Dt2u,
+        fib::{Change, Egress},
+    };
+
+    /// Recomputes the one segment and its one circuit, and returns any change of the circuit.
+    fn update(multihoming: &mut Multihoming, cx: &mut Context) -> Option<Egress> {
+        let config = cx.config.clone();
+        multihoming.update_segment(cx, config.segment(PortId(1)).unwrap());
+        multihoming.update_circuit(cx, config.circuit(CircuitId(0)).unwrap());
+        cx.changes.pop().map(|change| match change {
+            Change::Circuit { egress, .. } => egress,
+            other => panic!("{other:?}"),
+        })
+    }
+
+    #[test]
+    fn the_backup_is_installed_at_once_and_the_df_opens_its_circuit_after_the_wait() {
+        let mut cx = Context::sample("mode = 'single-active'");
+        let mut multihoming = Multihoming::new(&mut cx);
+        [0, 1].into_iter().for_each(|port| multihoming.set_carrier(&mut cx, PortId(port), true));
+        [segment(2), per_evi(2, 100, Dt2u)].into_iter().for_each(|route| cx.rib.update(route));
+        assert_eq!(cx.timers.take_expired(), Some(Timer::Startup));
+
+        let waiting = update(&mut multihoming, &mut cx).unwrap();
+        assert_eq!(waiting.gate, Gate::Diverted);
+        assert_eq!(waiting.backup, Some(label(2, Dt2u, 0xaaaa).encap()));
+
+        cx.timers.delivered(1);
+        cx.timers.now.monotonic += cx.evpn.df_wait;
+        while cx.timers.take_expired().is_some() {}
+        // VLAN 100 modulo two PEs elects the lower address, which is ours.
+        assert_eq!(update(&mut multihoming, &mut cx), Some(Egress { gate: Gate::Open, ..waiting }));
+    }
+}

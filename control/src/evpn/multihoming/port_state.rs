@@ -1,69 +1,80 @@
-//! When a PE stays off its segments although their links are up.
+//! Why a PE stays off a segment although the link is up, and what it tells the customer meanwhile.
 
 use sidestep_dataplane::tables::PortId;
 
-use super::segment::Phase;
+use super::{Multihoming, segment::Phase};
 use crate::{
     config::{Mode, Role},
     event::PortState,
-    evpn::{Engine, timers::Timer},
+    evpn::{context::Context, timers::Timer},
 };
 
-impl Engine {
-    pub fn port_state(&self, port: PortId) -> PortState {
+impl Multihoming {
+    pub fn port_state(&self, cx: &Context, port: PortId) -> PortState {
         if self.is_held_down(port) {
             return PortState::Isolated;
         }
-        let Some(segment) = self.config.segment(port) else { return PortState::Active };
+        let Some(segment) = cx.config.segment(port) else { return PortState::Active };
+        // In port-active mode all circuits of the port have the same DF.
         let is_df = || {
-            let first = self.config.circuits_on(port).next().and_then(|it| self.circuit(it.id));
-            first.is_some_and(|circuit| circuit.election.is_df)
+            let first = cx.config.circuits_on(port).next();
+            let state = first.and_then(|circuit| self.circuits.get(&circuit.id));
+            state.is_some_and(|state| state.election.is_df)
         };
-        match self.absence(port) {
-            Some((port_state, _)) => port_state,
+        match self.why_absent(cx, port) {
+            Some((state, _)) => state,
             None if segment.mode == Mode::PortActive && !is_df() => PortState::Standby,
             // Before the first routes have come, the customer's frames could go nowhere.
-            None if !self.has_synced && !segment.is_ring() => PortState::Standby,
+            None if !cx.rib.has_synced() && !segment.is_ring() => PortState::Standby,
             None => PortState::Active,
         }
     }
 
-    /// With the reason, for an operator.
-    pub(in crate::evpn) fn absence(&self, port: PortId) -> Option<(PortState, &'static str)> {
-        let segment = self.config.segment(port)?;
-        let mut core = self.config.ports.iter().filter(|port| port.role == Role::Core);
-        if self.evpn.core_isolation && !core.any(|port| self.links.is_up(port.id)) {
+    /// If this PE must stay off the port's segment, returns the port's state and the reason.
+    pub(super) fn why_absent(
+        &self,
+        cx: &Context,
+        port: PortId,
+    ) -> Option<(PortState, &'static str)> {
+        let segment = cx.config.segment(port)?;
+        let mut core = cx.config.ports.iter().filter(|port| port.role == Role::Core);
+        if cx.evpn.core_isolation && !core.any(|port| self.links.is_up(port.id)) {
             return Some((PortState::Isolated, "no core link is up"));
         }
-        if let Some(yielded) = self.why_yielded(port) {
+        if let Some(yielded) = self.last_resort.why_yielded(cx, port) {
             return Some(yielded);
         }
-        // The peer cannot reach the hosts on our side of a ring for as long as our link is up.
+        // A ring is never drained: while our link is up, the peer cannot reach the hosts on our side.
         if segment.is_ring() {
             None
         } else if self.is_drained {
             Some((PortState::OutOfService, "this PE is drained"))
         } else {
-            let is_held = self.clock.is_running(Timer::Startup);
-            is_held.then_some((PortState::OutOfService, "the start-up hold is running"))
+            let is_starting = cx.timers.is_running(Timer::Startup);
+            is_starting.then_some((PortState::OutOfService, "the start-up hold is running"))
         }
     }
 
-    /// Why a drain would cut a customer off, and the cure.
-    pub fn why_drain_is_unsafe(&self) -> Option<String> {
-        let own = self.address();
-        let mut segments = self.evpn.segments.values().filter(|segment| !segment.is_ring());
+    pub fn set_drained(&mut self, cx: &mut Context, is_drained: bool) {
+        self.is_drained = is_drained;
+        cx.mark_all_segments();
+    }
+
+    /// If a drain would cut a customer off, returns the cause and the cure.
+    pub fn why_drain_is_unsafe(&self, cx: &Context) -> Option<String> {
+        let own = cx.address();
+        let mut segments = cx.evpn.segments.values().filter(|segment| !segment.is_ring());
         segments.find_map(|segment| {
             let members = &self.segments.get(&segment.port)?.members;
-            let mut ready = members.values().filter(|it| it.counts_from.is_none());
-            let port = self.config.port_name(segment.port);
+            let mut ready = members.values().filter(|member| member.counts_from.is_none());
+            let port = cx.config.port_name(segment.port);
             if !members.contains_key(&own) {
                 None
-            } else if self.has_stale_peer(segment.esi) {
+            } else if cx.rib.has_stale_peer(segment.esi) {
                 Some(format!(
                     "the peer on port {port:?} is not heard: bring it and the route server back"
                 ))
-            } else if ready.all(|it| it.candidate.address == own) {
+            } else if ready.all(|member| member.candidate.address == own) {
                 Some(format!("no other PE serves port {port:?}: bring the peer up and let it join"))
             } else {
                 None
@@ -71,10 +82,11 @@ impl Engine {
         })
     }
 
-    /// Whether remote PEs have been told to send nothing here for the segments that it stays off.
-    pub fn has_handed_over(&self) -> bool {
-        let mut absent = self.segments.iter().filter(|&(&port, _)| self.absence(port).is_some());
+    /// Returns whether remote PEs have stopped sending here for every segment that we stay off.
+    pub fn has_handed_over(&self, cx: &Context) -> bool {
+        let mut absent =
+            self.segments.iter().filter(|&(&port, _)| self.why_absent(cx, port).is_some());
         absent.all(|(_, state)| state.phase == Phase::Down)
-            && !self.clock.is_running(Timer::Withdrawn)
+            && !cx.timers.is_running(Timer::Withdrawn)
     }
 }

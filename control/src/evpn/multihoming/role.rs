@@ -1,10 +1,6 @@
-//! A circuit's election: who stands, who is DF, and who is this PE's backup.
+//! One circuit's DF election, and the choice of the peer that backs the circuit up.
 
-use std::{
-    fmt,
-    net::{IpAddr, Ipv6Addr},
-    time::Duration,
-};
+use std::{fmt, net::IpAddr, time::Duration};
 
 use super::{
     election::{self, Candidate, Ranking},
@@ -12,16 +8,90 @@ use super::{
 };
 use crate::{
     config::{Circuit, Segment},
-    evpn::{Engine, rib::import::RibKey, timers::Timer},
+    encap::Encap,
+    evpn::{context::Context, rib::RibKey, timers::Timer},
 };
 
+#[derive(Clone, Default)]
+pub(super) struct Election {
+    /// The DF first, then the backup DF, then the other candidates.
+    pub ranking: Ranking,
+    pub is_df: bool,
+    /// The PE that gets the traffic that this PE cannot deliver.
+    pub peer: Option<Candidate>,
+}
+
+impl Election {
+    pub fn df(&self) -> Option<IpAddr> {
+        self.ranking.first().map(|df| df.address)
+    }
+}
+
+pub(super) fn elect(
+    cx: &Context,
+    circuit: &Circuit,
+    is_shut: bool,
+    segment: &Segment,
+    state: &SegmentState,
+) -> Election {
+    let (own, terms) = (cx.address(), state.terms());
+    // Under AC-DF, a PE is a candidate only while it has this circuit (RFC 8584 §4).
+    let is_candidate = |member: &&Member| {
+        let Candidate { address, next_hop, .. } = member.candidate;
+        if address == own {
+            let lacks_circuit = is_shut || cx.timers.is_running(Timer::Rejoin(circuit.id));
+            return state.phase == Phase::Elected && !(terms.ac_df && lacks_circuit);
+        }
+        let keys =
+            [RibKey::PerEs(segment.esi), RibKey::PerEvi(segment.esi, circuit.attachment.service)];
+        !terms.ac_df || keys.iter().all(|&key| cx.rib.best_of(next_hop, key).is_some())
+    };
+    let members = || state.members.values().filter(is_candidate);
+    let rank_after = |delay: Duration| {
+        let at = cx.now() + delay;
+        let counted = members().filter(|member| member.counts_from.is_none_or(|from| from <= at));
+        let candidates = counted.map(|member| member.candidate).collect();
+        election::rank(terms, segment.esi, circuit.election_tag, candidates)
+    };
+    // We are DF only if we win both now and a moment from now. So we give a role up just before a
+    // newcomer takes it, and take one only when the newcomer counts.
+    let (ranking, present) = (rank_after(state.skew()), rank_after(Duration::ZERO));
+    let wins = |ranking: &Ranking| ranking.first().is_some_and(|df| df.address == own);
+    let is_df = wins(&ranking) && wins(&present);
+    // The DF reroutes to the backup DF, and every other PE to the DF (fast-reroute draft §4.1).
+    let mut in_order = ranking.iter().copied().chain(members().map(|member| member.candidate));
+    let peer = in_order.find(|candidate| candidate.address != own);
+    Election { ranking, is_df, peer }
+}
+
+/// How a circuit's frames reach the peer.
+#[derive(Clone, Copy)]
+pub(super) struct Protection {
+    /// The peer's service label. Frames from our other circuits use it while this one is blocked.
+    pub peer: Option<Encap>,
+    /// The peer's reroute label, or why there is none.
+    pub reroute: Result<Encap, Unprotected>,
+}
+
+impl Protection {
+    pub fn backup(&self) -> Option<Encap> {
+        self.reroute.ok()
+    }
+}
+
+impl Default for Protection {
+    fn default() -> Self {
+        Self { peer: None, reroute: Err(Unprotected::NoPeer) }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::evpn) enum Unprotected {
+pub(super) enum Unprotected {
     SingleHomed,
     TurnedOff,
     NoPeer,
     NoRoute(IpAddr),
-    NoRerouteSid(IpAddr),
+    NoRerouteLabel(IpAddr),
 }
 
 impl fmt::Display for Unprotected {
@@ -31,81 +101,31 @@ impl fmt::Display for Unprotected {
             Self::TurnedOff => out.write_str("fast_reroute is off"),
             Self::NoPeer => out.write_str("no other PE is on the segment"),
             Self::NoRoute(pe) => write!(out, "{pe} has no A-D per EVI route for this service"),
-            Self::NoRerouteSid(pe) => write!(out, "{pe} advertises no usable Reroute SID"),
+            Self::NoRerouteLabel(pe) => write!(out, "{pe} advertises no usable Reroute SID"),
         }
     }
 }
 
-#[derive(Clone, Default)]
-pub(in crate::evpn) struct Election {
-    /// The DF first, then its backup.
-    pub ranking: Ranking,
-    pub is_df: bool,
-    /// Where this PE's traffic goes if it cannot deliver it.
-    pub peer: Option<Candidate>,
-}
-
-impl Engine {
-    pub(in crate::evpn) fn elect(&self, circuit: &Circuit, segment: &Segment) -> Option<Election> {
-        let (state, own) = (self.segments.get(&segment.port)?, self.address());
-        let members =
-            || state.members.values().filter(|it| self.stands(it, circuit, segment, state));
-        let rank = |ahead: Duration| {
-            let at = self.clock.now.monotonic + ahead;
-            let counted =
-                members().filter(|member| member.counts_from.is_none_or(|from| from <= at));
-            let candidates = counted.map(|member| member.candidate).collect();
-            election::rank(state.terms(), segment.esi, circuit.election_tag, candidates)
-        };
-        // A role is given up a little before a newcomer counts, and taken only once it does.
-        let (ranking, present) = (rank(state.skew()), rank(Duration::ZERO));
-        let is_df =
-            [&ranking, &present].iter().all(|it| it.first().is_some_and(|df| df.address == own));
-        // The DF's backup is the BDF, and everyone else's the DF (fast-reroute draft §4.1).
-        let mut in_order = ranking.iter().copied().chain(members().map(|member| member.candidate));
-        let peer = in_order.find(|candidate| candidate.address != own);
-        Some(Election { ranking, is_df, peer })
-    }
-
-    /// Under AC-DF, only a PE that has the circuit is a candidate (RFC 8584 §4).
-    fn stands(
-        &self,
-        member: &Member,
-        circuit: &Circuit,
-        segment: &Segment,
-        state: &SegmentState,
-    ) -> bool {
-        let ac_df = state.terms().ac_df;
-        if member.candidate.address == self.address() {
-            let is_out = self.circuit(circuit.id).is_some_and(|state| state.is_shut)
-                || self.clock.is_running(Timer::Rejoin(circuit.id));
-            return state.phase == Phase::Elected && !(ac_df && is_out);
+/// Reads the peer's two labels from its A-D per EVI route.
+pub(super) fn protection(
+    cx: &Context,
+    circuit: &Circuit,
+    segment: Option<&Segment>,
+    peer: Option<Candidate>,
+) -> Protection {
+    let Some(segment) = segment else {
+        return Protection { peer: None, reroute: Err(Unprotected::SingleHomed) };
+    };
+    let key = RibKey::PerEvi(segment.esi, circuit.attachment.service);
+    let route = peer.and_then(|peer| cx.rib.best_of(peer.next_hop, key));
+    let reroute = match (peer, route) {
+        _ if !segment.fast_reroute => Err(Unprotected::TurnedOff),
+        (None, _) => Err(Unprotected::NoPeer),
+        (Some(peer), None) => Err(Unprotected::NoRoute(peer.address)),
+        (Some(peer), Some(route)) => {
+            let label = route.reroute_label.ok_or(Unprotected::NoRerouteLabel(peer.address));
+            label.map(|label| label.encap())
         }
-        let topics =
-            [RibKey::PerEs(segment.esi), RibKey::PerEvi(segment.esi, circuit.attachment.service)];
-        !ac_df
-            || topics.iter().all(|&topic| self.rib.of(member.candidate.next_hop, topic).is_some())
-    }
-
-    /// The peer's service SID, and its Reroute SID.
-    pub(in crate::evpn) fn backup(
-        &self,
-        circuit: &Circuit,
-        segment: Option<&Segment>,
-        peer: Option<Candidate>,
-    ) -> (Option<Ipv6Addr>, Result<Ipv6Addr, Unprotected>) {
-        let Some(segment) = segment else { return (None, Err(Unprotected::SingleHomed)) };
-        let topic = RibKey::PerEvi(segment.esi, circuit.attachment.service);
-        let route = peer.and_then(|peer| self.rib.of(peer.next_hop, topic));
-        let backup = match (peer, route) {
-            _ if !segment.fast_reroute => Err(Unprotected::TurnedOff),
-            (None, _) => Err(Unprotected::NoPeer),
-            (Some(peer), None) => Err(Unprotected::NoRoute(peer.address)),
-            (Some(peer), Some(route)) => route
-                .reroute_label
-                .map(|label| label.sid)
-                .ok_or(Unprotected::NoRerouteSid(peer.address)),
-        };
-        (route.and_then(|route| Some(route.label?.sid)), backup)
-    }
+    };
+    Protection { peer: route.and_then(|route| Some(route.label?.encap())), reroute }
 }

@@ -1,115 +1,118 @@
-//! The destinations that remote MACs point to, each shared by all the MACs that go the same way.
+//! The destinations that remote MACs point to. All MACs of one site share a destination.
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    net::Ipv6Addr,
     time::{Duration, Instant},
 };
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, hash_map::Entry};
 use sidestep_dataplane::tables::{DestinationId, ServiceId};
 
-use super::selection::Advertisers;
+use super::selection::{Site, paths_to, ring_redirect};
 use crate::{
     bgp::route::Esi,
-    evpn::{Engine, bridge::learning::MacKey},
+    encap::Encap,
+    evpn::{context::Context, keys::MacKey},
     fib::{self, Change},
 };
 
-/// A worker may hold a snapshot for a moment, and must not find another's SIDs under an ID.
+/// How long a freed ID stays unused. A worker may hold an old snapshot for a moment, and must not
+/// find the old site's paths under a new site's ID.
 const REUSE_AFTER: Duration = Duration::from_secs(1);
 
-/// The ESI is first, so that a segment's destinations are next to each other.
-pub(in crate::evpn) type Key = (Esi, ServiceId, Advertisers);
-
 struct Destination {
-    key: Key,
-    sids: Vec<Ipv6Addr>,
-    redirect: Option<Ipv6Addr>,
-    macs: usize,
+    site: Site,
+    paths: Vec<Encap>,
+    redirect: Option<Encap>,
+    mac_count: usize,
 }
 
 #[derive(Default)]
-pub(in crate::evpn) struct Destinations {
+pub(super) struct Destinations {
     by_mac: HashMap<MacKey, DestinationId>,
     by_id: HashMap<DestinationId, Destination>,
-    by_key: BTreeMap<Key, DestinationId>,
+    by_site: BTreeMap<Site, DestinationId>,
+    /// Unused IDs, each with the time at which it was freed, oldest first.
     free: VecDeque<(Instant, DestinationId)>,
 }
 
-impl Engine {
-    /// Records which way a MAC goes, if it is remote.
-    pub(in crate::evpn) fn point(&mut self, mac: MacKey, to: Option<Key>) -> Option<DestinationId> {
-        let new = to.map(|key| self.acquire(key));
+impl Destinations {
+    /// Records the remote site of a MAC, or that it has none. Returns the site's destination.
+    pub fn assign(
+        &mut self,
+        cx: &mut Context,
+        mac: MacKey,
+        site: Option<Site>,
+    ) -> Option<DestinationId> {
+        let new = site.map(|site| self.acquire(cx, site));
         let old = match new {
-            Some(id) => self.destinations.by_mac.insert(mac, id),
-            None => self.destinations.by_mac.remove(&mac),
+            Some(id) => self.by_mac.insert(mac, id),
+            None => self.by_mac.remove(&mac),
         };
-        old.and_then(|id| self.release(id));
+        if let Some(old) = old {
+            self.release(cx, old);
+        }
         new
     }
 
-    fn acquire(&mut self, key: Key) -> DestinationId {
-        let id = self.destinations.by_key.get(&key).copied().unwrap_or_else(|| self.create(key));
-        self.destinations.by_id.entry(id).and_modify(|destination| destination.macs += 1);
+    fn acquire(&mut self, cx: &mut Context, site: Site) -> DestinationId {
+        let id = self.by_site.get(&site).copied().unwrap_or_else(|| self.create(cx, site));
+        self.by_id.entry(id).and_modify(|destination| destination.mac_count += 1);
         id
     }
 
-    fn create(&mut self, key: Key) -> DestinationId {
-        let sids = self.paths(key.1, key.0, &key.2);
-        let redirect = self.redirect(key.0, key.1, &sids);
-        let (all, now) = (&mut self.destinations, self.clock.now.monotonic);
-        let unused = fib::mac_destination(all.by_id.len() + all.free.len());
-        let id = all
-            .free
-            .pop_front_if(|(since, _)| now >= *since + REUSE_AFTER)
-            .map_or(unused, |it| it.1);
-        self.changes.push(Change::Destination { id, sids: sids.clone() });
-        self.changes.push(Change::Redirect { id, sid: redirect });
-        all.by_key.insert(key.clone(), id);
-        all.by_id.insert(id, Destination { key, sids, redirect, macs: 0 });
+    fn create(&mut self, cx: &mut Context, site: Site) -> DestinationId {
+        let never_used = fib::mac_destination(self.by_id.len() + self.free.len());
+        let reusable = self.free.pop_front_if(|(since, _)| cx.now() >= *since + REUSE_AFTER);
+        let id = reusable.map_or(never_used, |(_, id)| id);
+
+        let paths = paths_to(cx, &site);
+        let redirect = ring_redirect(cx, &site, &paths);
+        let destination = Destination { site: site.clone(), paths, redirect, mac_count: 0 };
+        destination.install(cx, id);
+        self.by_site.insert(site, id);
+        self.by_id.insert(id, destination);
         id
     }
 
-    fn release(&mut self, id: DestinationId) -> Option<()> {
-        let all = &mut self.destinations;
-        let destination = all.by_id.get_mut(&id)?;
-        destination.macs -= 1;
-        if destination.macs == 0 {
-            all.by_key.remove(&all.by_id.remove(&id)?.key);
-            all.free.push_back((self.clock.now.monotonic, id));
-            self.changes.push(Change::Unused(id));
-        }
-        Some(())
-    }
-
-    pub(in crate::evpn) fn restate_destinations(&mut self) {
-        for (&id, Destination { sids, redirect, .. }) in &self.destinations.by_id {
-            self.changes.push(Change::Destination { id, sids: sids.clone() });
-            self.changes.push(Change::Redirect { id, sid: *redirect });
-        }
-    }
-
-    /// Chooses the paths to a segment anew, for one service or for all. No MAC is touched.
-    pub(in crate::evpn) fn update_destinations(&mut self, esi: Esi, service: Option<ServiceId>) {
-        let first = (esi, service.unwrap_or(ServiceId(0)), Advertisers::new());
-        let affected =
-            self.destinations.by_key.range(first..).take_while(|(key, _)| {
-                key.0 == esi && service.is_none_or(|service| key.1 == service)
-            });
-        let choose = |(key, &id): (&Key, _)| {
-            let sids = self.paths(key.1, esi, &key.2);
-            (id, self.redirect(esi, key.1, &sids), sids)
+    fn release(&mut self, cx: &mut Context, id: DestinationId) {
+        let Entry::Occupied(mut entry) = self.by_id.entry(id) else {
+            return tracing::error!("a MAC pointed to {id:?}, which does not exist: this is a bug");
         };
-        for (id, redirect, sids) in affected.map(choose).collect::<Vec<_>>() {
-            let Some(known) = self.destinations.by_id.get_mut(&id) else { continue };
-            if std::mem::replace(&mut known.redirect, redirect) != redirect {
-                self.changes.push(Change::Redirect { id, sid: redirect });
-            }
-            if known.sids != sids {
-                known.sids.clone_from(&sids);
-                self.changes.push(Change::Destination { id, sids });
-            }
+        entry.get_mut().mac_count -= 1;
+        if entry.get().mac_count == 0 {
+            self.by_site.remove(&entry.remove().site);
+            self.free.push_back((cx.now(), id));
+            cx.changes.push(Change::Unused(id));
         }
+    }
+
+    pub fn install_all(&self, cx: &mut Context) {
+        self.by_id.iter().for_each(|(&id, destination)| destination.install(cx, id));
+    }
+
+    pub fn update(&mut self, cx: &mut Context, esi: Esi, only: Option<ServiceId>) {
+        let first = Site { esi, bridge: only.unwrap_or(ServiceId(0)), pes: Default::default() };
+        let is_affected = |site: &Site| site.esi == esi && only.is_none_or(|id| site.bridge == id);
+        for (site, &id) in self.by_site.range(first..).take_while(|(site, _)| is_affected(site)) {
+            let paths = paths_to(cx, site);
+            let redirect = ring_redirect(cx, site, &paths);
+            self.by_id.entry(id).and_modify(|known| {
+                if std::mem::replace(&mut known.redirect, redirect) != redirect {
+                    cx.changes.push(Change::Redirect { id, to: redirect });
+                }
+                if known.paths != paths {
+                    known.paths.clone_from(&paths);
+                    cx.changes.push(Change::Destination { id, paths });
+                }
+            });
+        }
+    }
+}
+
+impl Destination {
+    fn install(&self, cx: &mut Context, id: DestinationId) {
+        cx.changes.push(Change::Destination { id, paths: self.paths.clone() });
+        cx.changes.push(Change::Redirect { id, to: self.redirect });
     }
 }

@@ -1,9 +1,6 @@
-//! The way to a remote segment: aliasing, backup paths and mass withdrawal (rfc7432bis §8.2, §8.4).
+//! Choosing paths from routes: aliasing, backup paths and mass withdrawal (rfc7432bis §8.2, §8.4).
 
-use std::{
-    cmp::Reverse,
-    net::{IpAddr, Ipv6Addr},
-};
+use std::{cmp::Reverse, net::IpAddr};
 
 use sidestep_dataplane::tables::{ServiceId, ServiceKind};
 use smallvec::SmallVec;
@@ -11,136 +8,195 @@ use smallvec::SmallVec;
 use crate::{
     bgp::{
         best_path::{Candidates, Rules, keep_best, keep_highest},
-        route::{Esi, Nlri, Redundancy},
+        route::{Esi, Layer2, Nlri, Redundancy},
     },
-    config::Circuit,
-    encap::srv6::Label,
+    config::{Circuit, Kind},
+    encap::Encap,
     evpn::{
-        Engine,
-        rib::{import::RibKey, table::Route},
+        context::Context,
+        keys::MacKey,
+        rib::{Rib, RibKey, Route},
     },
 };
 
-/// The PEs that advertise a MAC, by ascending address.
-pub(in crate::evpn) type Advertisers = SmallVec<[(IpAddr, Label); 2]>;
+/// A PE, and how frames are sent to it.
+type Path = (IpAddr, Encap);
 
-impl Engine {
-    /// Where a circuit's frames enter the core.
-    pub(in crate::evpn) fn remote_sids(&self, circuit: &Circuit) -> Vec<Ipv6Addr> {
-        match circuit.attachment.kind {
-            ServiceKind::Bridge => self.flood_sids(circuit),
-            ServiceKind::Vpws => self.far_end_sids(circuit),
+/// Everything that decides the paths to a remote MAC.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Site {
+    /// The first field, so that all sites of one segment sort together.
+    pub esi: Esi,
+    pub bridge: ServiceId,
+    /// The PEs that advertise the MAC, by ascending address.
+    pub pes: SmallVec<[Path; 2]>,
+}
+
+/// Returns the site that a MAC's best route names, with each PE that has an equally good route.
+pub(super) fn site_of(cx: &Context, (bridge, mac): MacKey, best: &Route) -> Site {
+    let is_same_site = |route: &&Route| {
+        route.esi == best.esi && (!best.esi.is_reserved() || route.next_hop == best.next_hop)
+    };
+    let mut routes: Candidates<_> =
+        cx.rib.routes(RibKey::Mac(bridge, mac)).filter(is_same_site).collect();
+    // Within one segment the sticky bit is ignored. A PE that has learned the MAC reaches it just
+    // as well as one that has it in its config.
+    keep_best(Rules::MacIp, &mut routes, |route| {
+        let mut criteria = route.criteria();
+        criteria.mobility.sticky = false;
+        criteria
+    });
+    let mut pes: SmallVec<_> = routes.into_iter().filter_map(path).collect();
+    pes.sort();
+    pes.dedup_by_key(|&mut (pe, _)| pe);
+    Site { esi: best.esi, bridge, pes }
+}
+
+pub(super) fn paths_to(cx: &Context, site: &Site) -> Vec<Encap> {
+    if site.esi.is_reserved() {
+        return site.pes.iter().take(1).map(|&(_, encap)| encap).collect();
+    }
+    let per_evi = cx.rib.best_of_each_pe(RibKey::PerEvi(site.esi, site.bridge));
+    paths_to_segment(&cx.rib, site.esi, &site.pes, per_evi.into_iter())
+}
+
+/// For a site that is the peer's side of our own ring, returns the peer's reroute label. Frames from
+/// the core that reach the wrong side are sent there (L2GW draft §3.3.2).
+pub(super) fn ring_redirect(cx: &Context, site: &Site, paths: &[Encap]) -> Option<Encap> {
+    cx.circuit_on(site.esi, site.bridge)?;
+    let mut peers = cx.rib.routes(RibKey::PerEvi(site.esi, site.bridge));
+    let peer =
+        peers.find(|route| route.label.is_some_and(|label| paths.contains(&label.encap())))?;
+    // A peer without an ES route has lost its link, and could only drop the frames.
+    cx.rib.best_of(peer.next_hop, RibKey::Segment(site.esi))?;
+    Some(peer.reroute_label?.encap())
+}
+
+/// Returns the flood list of a bridge's circuit, or the paths to the far end of a VPWS.
+pub(in crate::evpn) fn remote_ends(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
+    match circuit.attachment.kind {
+        ServiceKind::Bridge => flood_list(cx, circuit),
+        ServiceKind::Vpws => far_end(cx, circuit),
+    }
+}
+
+/// The copy for a peer on the circuit's own segment carries that peer's split-horizon argument, so
+/// that the peer does not send it back to the customer.
+fn flood_list(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
+    let segment = cx.config.segment_of(circuit);
+    let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
+    // One route for each PE: a PE that is changing its RD must not get each frame twice.
+    let routes = cx.rib.best_of_each_pe(RibKey::Flood(circuit.attachment.service));
+    let encap = |route: &Route| {
+        let pe = route.next_hop;
+        let per_es = filtered.and_then(|segment| cx.rib.best_of(pe, RibKey::PerEs(segment.esi)));
+        let encap = route.label?.flood_encap(per_es.and_then(|per_es| per_es.esi_label?.argument));
+        if encap.is_none() {
+            tracing::warn!(%pe, circuit = circuit.name, "not flooded to: its routes disagree on Arg.FE2's length");
         }
-    }
+        encap
+    };
+    routes.into_iter().filter_map(encap).collect()
+}
 
-    /// A copy for a peer on the circuit's segment carries that peer's Arg.FE2.
-    fn flood_sids(&self, circuit: &Circuit) -> Vec<Ipv6Addr> {
-        let segment = self.config.segment_of(circuit);
-        let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
-        // A PE may have changed its RD, and must not get each frame twice.
-        let routes = self.rib.best_of_each_pe(RibKey::Flood(circuit.attachment.service));
-        let sid = |route: &Route| {
-            let per_es = filtered.and_then(|it| self.rib.of(route.next_hop, RibKey::PerEs(it.esi)));
-            let (label, argument) = (route.label?, per_es.and_then(|it| it.esi_label?.argument));
-            let (sid, pe) = (label.filtering(argument), route.next_hop);
-            if sid.is_none() {
-                tracing::warn!(%pe, circuit = circuit.name, "not flooded to: its routes disagree on Arg.FE2's length");
-            }
-            sid
-        };
-        routes.into_iter().filter_map(sid).collect()
-    }
-
-    fn far_end_sids(&self, circuit: &Circuit) -> Vec<Ipv6Addr> {
-        let service = circuit.attachment.service;
-        let suits = |route: &&Route| self.mtu_suits(circuit, route);
-        let paths = |(nlri, route): (&Nlri, &Route)| match nlri.esi().filter(|it| !it.is_reserved())
-        {
-            None => route.label.map(|label| label.sid).into_iter().collect(),
-            Some(esi) => {
-                let routes = self.rib.best_of_each_pe(RibKey::PerEvi(esi, service));
-                self.select(esi, &[], routes.into_iter().filter(suits))
-            }
-        };
-        // Only by mistake do several sites have one ID. The best that has a path is then used.
-        let routes = self.rib.entries(RibKey::FarEnd(service)).filter(|(_, route)| suits(route));
-        let mut sites: Candidates<_> = routes.map(|route| (route.1, paths(route))).collect();
-        sites.retain(|(_, sids): &mut (_, Vec<_>)| !sids.is_empty());
-        keep_best(Rules::SingleHomedPerEvi, &mut sites, |(route, _)| route.criteria());
-        let best =
-            sites.into_iter().min_by_key(|(route, _)| (route.next_hop, Reverse(route.arrival)));
-        best.map(|(_, sids)| sids).unwrap_or_default()
-    }
-
-    /// RFC 8214 §3.1.
-    pub(in crate::evpn) fn mtu_suits(&self, circuit: &Circuit, route: &Route) -> bool {
-        let checks = self.instance(circuit.attachment.service).is_some_and(|(_, it)| it.mtu_check);
-        !checks || route.layer2.is_none_or(|it| it.mtu == 0 || it.mtu == circuit.attachment.mtu)
-    }
-
-    /// The SIDs that reach a MAC.
-    pub(in crate::evpn) fn paths(
-        &self,
-        service: ServiceId,
-        esi: Esi,
-        advertisers: &[(IpAddr, Label)],
-    ) -> Vec<Ipv6Addr> {
-        if esi.is_reserved() {
-            return advertisers.iter().take(1).map(|(_, label)| label.sid).collect();
+fn far_end(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
+    let service = circuit.attachment.service;
+    let suits = |route: &&Route| mtu_matches(cx, circuit, route);
+    let paths = |nlri: &Nlri, route: &Route| match nlri.esi().filter(|esi| !esi.is_reserved()) {
+        None => route.label.map(|label| label.encap()).into_iter().collect(),
+        Some(esi) => {
+            let per_evi = cx.rib.best_of_each_pe(RibKey::PerEvi(esi, service));
+            paths_to_segment(&cx.rib, esi, &[], per_evi.into_iter().filter(suits))
         }
-        let routes = self.rib.best_of_each_pe(RibKey::PerEvi(esi, service));
-        self.select(esi, advertisers, routes.into_iter())
-    }
+    };
+    // Several sites have one ID only by misconfiguration. We then use the best that has a path.
+    let routes = cx.rib.entries(RibKey::FarEnd(service)).filter(|(_, route)| suits(route));
+    let mut sites: Candidates<_> =
+        routes.map(|(nlri, route)| (route, paths(nlri, route))).collect();
+    sites.retain(|(_, paths): &mut (_, Vec<_>)| !paths.is_empty());
+    keep_best(Rules::SingleHomedPerEvi, &mut sites, |(route, _)| route.criteria());
+    let best = sites.into_iter().min_by_key(|(route, _)| (route.next_hop, Reverse(route.arrival)));
+    best.map(|(_, paths)| paths).unwrap_or_default()
+}
 
-    /// If the PEs of a segment disagree, the most careful mode holds.
-    pub(in crate::evpn) fn redundancy(&self, esi: Esi) -> Redundancy {
-        let modes =
-            self.rib.on(RibKey::PerEs(esi)).filter_map(|route| Some(route.esi_label?.redundancy));
-        let mut careful = [Redundancy::SingleFlowActive, Redundancy::SingleActive].into_iter();
-        careful.find(|&mode| modes.clone().any(|it| it == mode)).unwrap_or(Redundancy::AllActive)
+/// Tells an operator why a VPWS has no path.
+pub(in crate::evpn) fn why_no_far_end(cx: &Context, circuit: &Circuit) -> String {
+    let mut routes = cx.rib.routes(RibKey::FarEnd(circuit.attachment.service)).peekable();
+    if routes.peek().is_none() {
+        return "no PE advertises `remote_id` with a matching route target".into();
     }
-
-    fn select<'a>(
-        &self,
-        esi: Esi,
-        advertisers: &[(IpAddr, Label)],
-        per_evi: impl Iterator<Item = &'a Route>,
-    ) -> Vec<Ipv6Addr> {
-        // One withdrawn A-D per ES route takes all of a PE's paths with it.
-        let is_attached = |pe| self.rib.of(pe, RibKey::PerEs(esi)).is_some();
-        let mut advertisers = advertisers.iter().copied().filter(|&(pe, _)| is_attached(pe));
-        let mut per_evi: Candidates<_> =
-            per_evi.filter(|route| is_attached(route.next_hop)).collect();
-        // rfc7432bis §7.13.2, step 1.
-        keep_highest(&mut per_evi, |route| route.layer2.is_some());
-        let path = |route: &&Route| Some((route.next_hop, route.label?));
-        let flagged = |flag: fn(crate::bgp::route::Layer2) -> bool| {
-            let flagged = per_evi.iter().filter(|route| route.layer2.is_some_and(flag));
-            flagged.max_by_key(|route| route.arrival).and_then(path)
-        };
-
-        let mut paths: Vec<(IpAddr, Label)> = match self.redundancy(esi) {
-            Redundancy::AllActive => {
-                let aliases =
-                    per_evi.iter().filter(|route| route.layer2.is_none_or(|it| it.primary));
-                advertisers.chain(aliases.filter_map(path)).collect()
-            }
-            Redundancy::SingleActive => {
-                // Among several that do not say, there is no telling who took over: so flood.
-                let only_other = || match per_evi.as_slice() {
-                    [only] if only.layer2.is_none() => path(only),
-                    _ => None,
-                };
-                let active = flagged(|it| it.primary).or_else(|| advertisers.next());
-                active.or_else(|| flagged(|it| it.backup)).or_else(only_other).into_iter().collect()
-            }
-            // Each flow stays with its own PE until that PE leaves the segment (L2GW draft §2).
-            Redundancy::SingleFlowActive => {
-                advertisers.next().or_else(|| per_evi.first().and_then(path)).into_iter().collect()
-            }
-        };
-        paths.sort_by_key(|&(pe, _)| pe);
-        paths.dedup_by_key(|&mut (pe, _)| pe);
-        paths.into_iter().map(|(_, label)| label.sid).collect()
+    match routes.find(|route| !mtu_matches(cx, circuit, route)).and_then(|route| route.layer2) {
+        Some(far) => {
+            format!("the far end's MTU is {}, and ours {}", far.mtu, circuit.attachment.mtu)
+        }
+        None => "no PE of the far segment is primary and has an A-D per ES route".into(),
     }
+}
+
+/// The two ends of a VPWS must signal the same MTU, unless one signals zero (RFC 8214 §3.1).
+fn mtu_matches(cx: &Context, circuit: &Circuit, route: &Route) -> bool {
+    let service = cx.config.service(circuit.attachment.service);
+    let is_checked = service.is_some_and(|service| match &service.kind {
+        Kind::Vpws(vpws) => vpws.mtu_check,
+        Kind::Bridge(_) => false,
+    });
+    !is_checked || route.layer2.is_none_or(|far| far.mtu == 0 || far.mtu == circuit.attachment.mtu)
+}
+
+/// If the PEs of a segment disagree on its mode, the mode that uses the fewest paths holds.
+fn redundancy(rib: &Rib, esi: Esi) -> Redundancy {
+    let signalled =
+        rib.routes(RibKey::PerEs(esi)).filter_map(|route| Some(route.esi_label?.redundancy));
+    [Redundancy::SingleFlowActive, Redundancy::SingleActive]
+        .into_iter()
+        .find(|&mode| signalled.clone().any(|theirs| theirs == mode))
+        .unwrap_or(Redundancy::AllActive)
+}
+
+/// `advertisers` are the PEs that have a route for the MAC itself. A VPWS has none.
+fn paths_to_segment<'a>(
+    rib: &Rib,
+    esi: Esi,
+    advertisers: &[Path],
+    per_evi: impl Iterator<Item = &'a Route>,
+) -> Vec<Encap> {
+    // Mass withdrawal: a PE without an A-D per ES route is no path, whatever else it advertises.
+    let is_attached = |pe| rib.best_of(pe, RibKey::PerEs(esi)).is_some();
+    let mut advertisers = advertisers.iter().copied().filter(|&(pe, _)| is_attached(pe));
+    let mut per_evi: Candidates<_> = per_evi.filter(|route| is_attached(route.next_hop)).collect();
+    // Routes with the Layer 2 Attributes community win (rfc7432bis §7.13.2, step 1).
+    keep_highest(&mut per_evi, |route| route.layer2.is_some());
+    let latest_with = |flag: fn(Layer2) -> bool| {
+        let flagged = per_evi.iter().copied().filter(|route| route.layer2.is_some_and(flag));
+        flagged.max_by_key(|route| route.arrival).and_then(path)
+    };
+
+    let mut paths: Vec<Path> = match redundancy(rib, esi) {
+        Redundancy::AllActive => {
+            let aliases = per_evi.iter().filter(|route| route.layer2.is_none_or(|l2| l2.primary));
+            advertisers.chain(aliases.copied().filter_map(path)).collect()
+        }
+        Redundancy::SingleActive => {
+            // Without P and B flags, we know who has taken over only if just one PE is left.
+            // Otherwise there is no path, and the frames are flooded.
+            let only_one_left = || match per_evi.as_slice() {
+                [only] if only.layer2.is_none() => path(only),
+                _ => None,
+            };
+            let active = latest_with(|flags| flags.primary).or_else(|| advertisers.next());
+            let backup = || latest_with(|flags| flags.backup).or_else(only_one_left);
+            active.or_else(backup).into_iter().collect()
+        }
+        // Each host stays with its own PE until that PE leaves the segment (L2GW draft §2).
+        Redundancy::SingleFlowActive => {
+            advertisers.next().or_else(|| path(per_evi.first()?)).into_iter().collect()
+        }
+    };
+    paths.sort_by_key(|&(pe, _)| pe);
+    paths.dedup_by_key(|&mut (pe, _)| pe);
+    paths.into_iter().map(|(_, encap)| encap).collect()
+}
+
+fn path(route: &Route) -> Option<Path> {
+    Some((route.next_hop, route.label?.encap()))
 }

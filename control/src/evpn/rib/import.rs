@@ -1,4 +1,4 @@
-//! Which of this PE's services and segments a route is for.
+//! Which of this PE's services and segments a received route is for.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -11,157 +11,175 @@ use smallvec::SmallVec;
 
 use crate::{
     bgp::route::{Attributes, Esi, MAX_ET, Nlri, RouteTarget},
-    config::Config,
-    encap::srv6::Behavior,
+    config::{Config, Kind},
 };
 
-/// A set of routes that is always considered as a whole.
+/// Names a set of routes that the engine always considers together. A route may be under several.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(in crate::evpn) enum RibKey {
-    /// The ES routes of a local segment.
+    /// The ES routes of a segment that this PE is on.
     Segment(Esi),
+    /// The A-D per ES routes of any segment.
     PerEs(Esi),
+    /// The A-D per EVI routes of one service on one segment.
     PerEvi(Esi, ServiceId),
     /// The A-D per EVI routes of a VPWS's other end.
     FarEnd(ServiceId),
+    /// The inclusive multicast routes of a bridge domain.
     Flood(ServiceId),
+    /// The MAC/IP routes with this MAC.
     Mac(ServiceId, Mac),
+    /// The MAC/IP routes with this IP address.
     Binding(ServiceId, IpAddr),
 }
 
-pub(in crate::evpn) type RibKeys = SmallVec<[RibKey; 2]>;
+type RibKeys = SmallVec<[RibKey; 2]>;
 
-pub(in crate::evpn) struct Import {
+pub(super) struct Import {
     config: Arc<Config>,
-    /// By the Ethernet Tag that they take.
-    services: HashMap<(RouteTarget, u32), SmallVec<[Importer; 1]>>,
-    /// So that a million routes with one fault make one line of log.
+    /// The route target selects the EVI, and the Ethernet Tag selects the service within it.
+    importers: HashMap<(RouteTarget, u32), SmallVec<[Importer; 1]>>,
+    /// The warnings already logged about each PE, so that a million bad routes make one line.
     logged: HashSet<(IpAddr, String)>,
 }
 
 #[derive(Clone, Copy)]
 struct Importer {
     service: ServiceId,
-    kind: ServiceKind,
-    /// Of a VPWS: our own end's segment, and whether the tag is our end's or the far one's.
-    esi: Option<Esi>,
-    is_far: bool,
+    role: Role,
+}
+
+/// What a service uses the routes with one Ethernet Tag for.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Bridge,
+    /// The tag is the VPWS's `local_id`, so the routes are those of our peers on this segment.
+    VpwsPeer {
+        own_segment: Option<Esi>,
+    },
+    /// The tag is the VPWS's `remote_id`.
+    VpwsFarEnd {
+        own_segment: Option<Esi>,
+    },
+}
+
+impl Role {
+    fn kind(self) -> ServiceKind {
+        match self {
+            Self::Bridge => ServiceKind::Bridge,
+            Self::VpwsPeer { .. } | Self::VpwsFarEnd { .. } => ServiceKind::Vpws,
+        }
+    }
 }
 
 impl Import {
     pub fn new(config: Arc<Config>) -> Self {
-        let mut services: HashMap<_, SmallVec<_>> = HashMap::new();
-        for service in config.services.iter() {
-            let Some(instance) = &service.instance else { continue };
-            let mut add = |tag, importer| {
+        let mut importers: HashMap<_, SmallVec<_>> = HashMap::new();
+        for (service, instance) in config.instances() {
+            let mut add = |tag, role| {
                 for &target in &instance.route_targets {
-                    services.entry((target, tag)).or_default().push(importer);
+                    let importer = Importer { service: service.id, role };
+                    importers.entry((target, tag)).or_default().push(importer);
                 }
             };
-            let kind = ServiceKind::Bridge;
-            let bridge = Importer { service: service.id, kind, esi: None, is_far: false };
-            if service.bridge().is_some() {
-                add(0, bridge);
-                continue;
+            match &service.kind {
+                Kind::Bridge(domain) => add(domain.ethernet_tag, Role::Bridge),
+                Kind::Vpws(vpws) => {
+                    let segment = service.circuits.first().and_then(|&id| config.segment_under(id));
+                    let own_segment = segment.map(|segment| segment.esi);
+                    add(vpws.local_id, Role::VpwsPeer { own_segment });
+                    add(vpws.remote_id, Role::VpwsFarEnd { own_segment });
+                }
             }
-            let circuit = service.circuits.first().and_then(|&id| config.circuit(id));
-            let segment = circuit.and_then(|circuit| config.segment_of(circuit));
-            let vpws =
-                Importer { kind: ServiceKind::Vpws, esi: segment.map(|it| it.esi), ..bridge };
-            add(instance.local_tag, vpws);
-            add(instance.remote_tag, Importer { is_far: true, ..vpws });
         }
-        Self { config, services, logged: HashSet::new() }
+        Self { config, importers, logged: HashSet::new() }
     }
 
-    /// A reflector may send our routes back.
+    /// A route reflector may send our own routes back to us.
     pub fn is_own(&self, route: &Attributes) -> bool {
         route.next_hop == self.config.node.address
     }
 
-    pub fn route_limit(&self) -> usize {
-        self.config.evpn.as_ref().map_or(0, |evpn| evpn.route_limit)
-    }
-
-    /// The topics of a new route: none, with a logged reason, if it cannot be used.
+    /// Returns the keys of a new route. If it cannot be used, logs why and returns none.
     pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> RibKeys {
-        let topics = self.topics(nlri, route);
-        let unsuitable = || {
-            let mut importers = self.importers(nlri, route);
-            let unsuitable =
-                importers.any(|it| route.label.is_some_and(|label| !label.suits(it.kind)));
-            unsuitable.then(|| "its SID is for the other kind of service".to_owned())
-        };
-        let objection = match route.label {
-            _ if topics.is_empty() => unsuitable(),
-            // RFC 9252 §5: the SID must resolve.
-            Some(label) => self.config.why_unreachable(label.sid),
+        let keys = self.keys(nlri, route);
+        let fault = match route.label {
+            Some(label) if keys.is_empty() => self
+                .importers(nlri, route)
+                .any(|importer| !label.suits(importer.role.kind()))
+                .then(|| "its SID is for the other kind of service".to_owned()),
+            // RFC 9252 §5: the SID must be reachable.
+            Some(label) => self.config.why_unreachable(label.encap().endpoint()),
             None => None,
         };
         let from = route.next_hop;
-        if let Some(objection) = objection {
-            if self.is_news(from, &objection) {
-                tracing::warn!(route = %nlri, %from, "treated as withdrawn: {objection}");
+        if let Some(fault) = fault {
+            if self.is_first_warning(from, &fault) {
+                tracing::warn!(route = %nlri, %from, "treated as withdrawn: {fault}");
             }
             return RibKeys::new();
         }
-        const ODD: &str = "its bridges' SIDs are marked as End.DX2, and are used all the same";
-        if route.label.is_some_and(|label| label.behavior == Behavior::Dx2)
-            && self.importers(nlri, route).any(|it| it.kind == ServiceKind::Bridge)
-            && self.is_news(from, ODD)
+        const MISMARKED: &str =
+            "its bridges' SIDs are marked as End.DX2, and are used all the same";
+        if route.label.is_some_and(|label| label.is_marked_for_vpws())
+            && self.importers(nlri, route).any(|importer| importer.role == Role::Bridge)
+            && self.is_first_warning(from, MISMARKED)
         {
-            tracing::warn!(route = %nlri, %from, "{ODD}");
+            tracing::warn!(route = %nlri, %from, "{MISMARKED}");
         }
-        topics
+        keys
     }
 
-    /// Whether this has not yet been logged of this PE.
-    fn is_news(&mut self, pe: IpAddr, complaint: &str) -> bool {
+    fn is_first_warning(&mut self, pe: IpAddr, warning: &str) -> bool {
         const MAX_LOGGED: usize = 1024;
         if self.logged.len() == MAX_LOGGED {
             self.logged.clear();
         }
-        self.logged.insert((pe, complaint.to_owned()))
+        self.logged.insert((pe, warning.to_owned()))
     }
 
-    pub fn topics(&self, nlri: &Nlri, route: &Attributes) -> RibKeys {
-        let mut topics = RibKeys::new();
+    /// Returns the keys that a route belongs under, whether or not its label is reachable.
+    pub fn keys(&self, nlri: &Nlri, route: &Attributes) -> RibKeys {
+        let mut keys = RibKeys::new();
         match *nlri {
             Nlri::Segment { esi, .. } => {
-                let mut segments = self.config.evpn.iter().flat_map(|evpn| evpn.segments.values());
-                topics.extend(segments.any(|it| it.esi == esi).then_some(RibKey::Segment(esi)));
+                let local = self.config.evpn.as_ref().and_then(|evpn| evpn.segment_with(esi));
+                keys.extend(local.map(|_| RibKey::Segment(esi)));
             }
-            // Its route targets may be spread over several routes, so none is asked for.
+            // A segment's route targets may be spread over several routes, so none has to match.
             Nlri::AutoDiscovery { esi, tag: MAX_ET, .. } if !esi.is_reserved() => {
-                topics.push(RibKey::PerEs(esi));
+                keys.push(RibKey::PerEs(esi));
             }
             _ => {}
         }
-        let suits = |it: &Importer| route.label.is_some_and(|label| label.suits(it.kind));
-        for Importer { service, kind, esi: own, is_far } in
-            self.importers(nlri, route).filter(suits)
-        {
-            // Both ends may use one ID, and then only the ESI tells a peer from the far end.
-            let is_its_end = |esi| if is_far { own != Some(esi) } else { own == Some(esi) };
-            match (*nlri, kind) {
-                (Nlri::AutoDiscovery { esi, .. }, ServiceKind::Bridge) => {
-                    topics.push(RibKey::PerEvi(esi, service));
+        for Importer { service, role } in self.importers(nlri, route) {
+            if !route.label.is_some_and(|label| label.suits(role.kind())) {
+                continue;
+            }
+            match (role, *nlri) {
+                (Role::Bridge, Nlri::AutoDiscovery { esi, .. }) => {
+                    keys.push(RibKey::PerEvi(esi, service));
                 }
-                (Nlri::AutoDiscovery { esi, .. }, _) if is_its_end(esi) => {
-                    topics.push(RibKey::PerEvi(esi, service));
-                    topics.extend(is_far.then_some(RibKey::FarEnd(service)));
+                (Role::Bridge, Nlri::Multicast { .. }) => keys.push(RibKey::Flood(service)),
+                (Role::Bridge, Nlri::MacIp { mac, ip, .. }) if mac.is_station() => {
+                    keys.push(RibKey::Mac(service, mac));
+                    keys.extend(ip.map(|ip| RibKey::Binding(service, ip)));
                 }
-                (Nlri::Multicast { .. }, ServiceKind::Bridge) => {
-                    topics.push(RibKey::Flood(service))
+                // Both ends may use one ID, and then only the ESI tells a peer from the far end.
+                (Role::VpwsPeer { own_segment }, Nlri::AutoDiscovery { esi, .. })
+                    if own_segment == Some(esi) =>
+                {
+                    keys.push(RibKey::PerEvi(esi, service));
                 }
-                (Nlri::MacIp { mac, ip, .. }, ServiceKind::Bridge) if mac.is_station() => {
-                    topics.push(RibKey::Mac(service, mac));
-                    topics.extend(ip.map(|ip| RibKey::Binding(service, ip)));
+                (Role::VpwsFarEnd { own_segment }, Nlri::AutoDiscovery { esi, .. })
+                    if own_segment != Some(esi) =>
+                {
+                    keys.extend([RibKey::PerEvi(esi, service), RibKey::FarEnd(service)]);
                 }
-                _ => {}
+                (Role::Bridge | Role::VpwsPeer { .. } | Role::VpwsFarEnd { .. }, _) => {}
             }
         }
-        topics
+        keys
     }
 
     fn importers(&self, nlri: &Nlri, route: &Attributes) -> impl Iterator<Item = Importer> {
@@ -171,8 +189,7 @@ impl Import {
             | Nlri::Multicast { tag, .. } => tag,
             Nlri::Segment { .. } => MAX_ET,
         };
-        let by_target =
-            route.route_targets.iter().filter_map(move |&it| self.services.get(&(it, tag)));
-        by_target.flatten().copied()
+        let targets = route.route_targets.iter();
+        targets.filter_map(move |&target| self.importers.get(&(target, tag))).flatten().copied()
     }
 }

@@ -1,6 +1,99 @@
-//! Routes.
+//! The routes of other PEs, and our own.
+//!
+//! `import` decides which of our services and segments a received route is for, and `table` files
+//! the route under those keys. `resync` keeps the routes in use while the route server is away.
 
-pub(super) mod import;
-pub(super) mod own_routes;
-pub(super) mod resync;
-pub(super) mod table;
+mod import;
+mod own_routes;
+mod resync;
+mod ring_flush;
+mod table;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use hashbrown::HashMap;
+use import::Import;
+pub(super) use import::RibKey;
+pub(super) use own_routes::OwnRoutes;
+use resync::Session;
+pub(super) use ring_flush::PeerFlush;
+
+use super::limit_warning::LimitWarning;
+use crate::{
+    bgp::route::{Attributes, Nlri},
+    config::{Config, Evpn},
+};
+
+/// A received route, without its NLRI.
+#[derive(Clone)]
+pub(super) struct Route {
+    pub attributes: Arc<Attributes>,
+    /// Higher for a route that arrived or changed later.
+    pub arrival: u64,
+}
+
+impl std::ops::Deref for Route {
+    type Target = Attributes;
+
+    fn deref(&self) -> &Attributes {
+        &self.attributes
+    }
+}
+
+pub(super) struct Rib {
+    evpn: Arc<Evpn>,
+    import: Import,
+    session: Session,
+    /// Every received route, with the number of the session on which it last came.
+    routes: HashMap<Nlri, (Route, u32)>,
+    /// The imported routes. No entry has `None`, which serves as the lower bound of a key's range.
+    index: BTreeMap<(RibKey, Option<Nlri>), Route>,
+    /// The keys whose routes have changed since the last `take_changed`.
+    changed: BTreeSet<RibKey>,
+    last_arrival: u64,
+    limit_warning: LimitWarning,
+}
+
+impl Rib {
+    pub fn new(config: Arc<Config>, evpn: Arc<Evpn>) -> Self {
+        let (session, routes, index, changed, limit_warning) = Default::default();
+        let import = Import::new(config);
+        Self { evpn, import, session, routes, index, changed, last_arrival: 0, limit_warning }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        bgp::samples::{ESI, mac_ip, segment},
+        evpn::context::Context,
+    };
+
+    #[test]
+    fn a_stale_route_stays_in_use_until_the_sweep_unless_it_comes_again() {
+        let Context { mut rib, mut timers, .. } = Context::sample("");
+        [segment(2), segment(3)].into_iter().for_each(|route| rib.update(route));
+        rib.take_changed();
+
+        rib.session_down(&mut timers);
+        rib.update(segment(2));
+        assert!(rib.has_stale_peer(ESI) && rib.take_changed().is_empty());
+        assert_eq!(rib.routes(RibKey::Segment(ESI)).count(), 2);
+
+        rib.sweep();
+        assert_eq!(rib.take_changed(), [RibKey::Segment(ESI)].into());
+        let left: Vec<_> = rib.entries(RibKey::Segment(ESI)).map(|(&nlri, _)| nlri).collect();
+        assert_eq!(left, [segment(2).0]);
+    }
+
+    #[test]
+    fn a_route_of_another_evi_is_kept_and_not_imported() {
+        let Context { mut rib, .. } = Context::sample("");
+        [100, 101].into_iter().for_each(|evi| rib.update(mac_ip(2, evi, 1, None)));
+        assert_eq!((rib.count(), rib.imported().count()), (2, 1));
+    }
+}

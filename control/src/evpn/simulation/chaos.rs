@@ -70,7 +70,7 @@ fn from_scratch(network: &Network, pe: u8) -> Node {
         new.set_link(port, old.shared.links.get().is_up(port), now);
     }
     for circuit in old.config.circuits.iter() {
-        let shut = old.engine.circuit(circuit.id).unwrap().is_shut;
+        let shut = old.engine.multihoming.is_shut(circuit.id);
         new.engine.handle(Event::Shut { circuit: circuit.id, shut }, now);
     }
     let table = network.nodes.values().flat_map(Node::own_routes).collect();
@@ -83,7 +83,7 @@ fn from_scratch(network: &Network, pe: u8) -> Node {
         now = Time { monotonic: now.monotonic + ms(5000), wall: now.wall + ms(5000) };
     }
     for circuit in old.config.circuits.iter() {
-        for mac in old.engine.learning.learned_on(circuit.id) {
+        for mac in old.engine.learning().learned_on(circuit.id) {
             new.engine.handle(Event::MacSeen { circuit: circuit.id, mac }, now);
         }
     }

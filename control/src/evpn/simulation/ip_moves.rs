@@ -233,7 +233,7 @@ fn an_address_that_two_hosts_use_is_not_answered_for_until_it_is_released() {
         }
         before.dedup();
         assert_eq!(before.len(), 1, "the routes stand still");
-        let neighbors = network.nodes[&1].engine.neighbors();
+        let neighbors = network.nodes[&1].engine.bindings();
         assert_eq!(neighbors[0].1.origin, "duplicate");
         assert_eq!(network.send((2, OWN), BRIDGE, (HOST, OLD)).exits, [(1, OWN)]);
 

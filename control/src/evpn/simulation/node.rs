@@ -175,7 +175,7 @@ impl Node {
 
     pub fn own_routes(&self) -> Vec<Update> {
         let mut routes: Vec<_> =
-            self.engine.origin.routes.iter().map(|(&nlri, it)| (nlri, Some(it.clone()))).collect();
+            self.engine.cx.own_routes.iter().map(|(&nlri, it)| (nlri, Some(it.clone()))).collect();
         routes.sort_by_key(|route| route.0);
         routes
     }

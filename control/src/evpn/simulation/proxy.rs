@@ -150,7 +150,7 @@ fn the_switch_and_the_limit_hold_for_a_segment() {
             drop(network.inject((1, CE), gratuitous(Mac([2, 0, 0, 0, 0, host]), host)))
         });
         network.run(ms(100));
-        let neighbors = network.nodes[&2].engine.neighbors();
+        let neighbors = network.nodes[&2].engine.bindings();
         assert_eq!(
             (neighbors.len(), neighbors.iter().filter(|it| it.1.origin == "proxy").count()),
             (5, expected)
@@ -181,9 +181,7 @@ fn an_address_that_gets_a_new_mac_is_answered_with_that_one() {
         network.run(ms(100));
     }
     assert!(is_answered(&mut network));
-    assert!(
-        network.nodes.values().all(|node| node.engine.neighbors()[0].1.binding.mac == CUSTOMER)
-    );
+    assert!(network.nodes.values().all(|node| node.engine.bindings()[0].1.binding.mac == CUSTOMER));
 }
 
 #[test]

@@ -135,7 +135,11 @@ fn r_aps_flushes_once_for_each_block_and_flushes_are_a_second_apart() {
         network.tell(1, Event::Ring(CE, notice));
         network.run(ms(time));
         let node = &network.nodes[&1];
-        node.engine.flush_sequence(node.circuit(CE, BRIDGE)).unwrap_or_default().sequence
+        node.engine
+            .multihoming
+            .flush_sequence(node.circuit(CE, BRIDGE))
+            .unwrap_or_default()
+            .sequence
     };
     let block = |node, flush| Notice::Blocked { node, port: false, flush };
     assert_eq!([5000; 2].map(|time| flushes_after(block(HOST, true), time)), [1, 1]);

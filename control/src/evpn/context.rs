@@ -1,0 +1,196 @@
+//! What every part of the engine borrows: the config, the routes, the timers and the output.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    mem::take,
+    net::IpAddr,
+    sync::Arc,
+    time::Instant,
+};
+
+use hashbrown::HashMap;
+use sidestep_dataplane::tables::{CircuitId, PortId, ServiceId};
+
+use super::{
+    keys::{IpKey, MacKey},
+    rib::{OwnRoutes, Rib, RibKey},
+    timers::{Time, Timers},
+};
+use crate::{
+    bgp::route::{Attributes, Esi},
+    config::{Config, Evpn, Instance, Kind, Role, Service},
+    event::MAX_BATCH,
+    fib::Change,
+};
+
+pub(super) struct Context {
+    pub config: Arc<Config>,
+    pub evpn: Arc<Evpn>,
+    pub rib: Rib,
+    pub timers: Timers,
+    pub dirty: Dirty,
+    pub own_routes: OwnRoutes,
+    /// The changes to the workers' tables that the next `settle` returns.
+    pub changes: Vec<Change>,
+    multihomed_circuits: HashMap<(Esi, ServiceId), CircuitId>,
+}
+
+impl Context {
+    pub fn new(config: Arc<Config>, evpn: Arc<Evpn>, now: Time) -> Self {
+        Self {
+            rib: Rib::new(config.clone(), evpn.clone()),
+            timers: Timers::new(now),
+            dirty: Dirty::default(),
+            own_routes: OwnRoutes::default(),
+            changes: Vec::new(),
+            multihomed_circuits: multihomed_circuits(&config),
+            config,
+            evpn,
+        }
+    }
+
+    /// Takes a reloaded config. Our routes stay advertised until `settle` has recomputed them all.
+    pub fn reconfigure(&mut self, config: Arc<Config>, evpn: Arc<Evpn>) {
+        self.rib.reconfigure(config.clone(), evpn.clone());
+        self.own_routes.mark_stale();
+        self.multihomed_circuits = multihomed_circuits(&config);
+        (self.config, self.evpn) = (config, evpn);
+    }
+
+    pub fn now(&self) -> Instant {
+        self.timers.now.monotonic
+    }
+
+    /// Returns this PE's address, which is the next hop and the originator of its routes.
+    pub fn address(&self) -> IpAddr {
+        self.config.node.address.into()
+    }
+
+    /// Returns our circuit for a service on a segment, if this PE is attached to that segment.
+    pub fn circuit_on(&self, esi: Esi, service: ServiceId) -> Option<CircuitId> {
+        self.multihomed_circuits.get(&(esi, service)).copied()
+    }
+
+    /// Returns the attributes that all unicast routes of a service share.
+    pub fn service_attributes(&self, service: &Service, instance: &Instance) -> Attributes {
+        let label = self.config.node.labels().service(service.service_kind(), service.function);
+        Attributes {
+            route_targets: instance.route_targets.clone(),
+            label: Some(label),
+            ..Attributes::new(self.address())
+        }
+    }
+
+    pub fn mark_all_segments(&mut self) {
+        self.dirty.segments.extend(self.evpn.segments.keys());
+    }
+
+    pub fn mark_circuits_on(&mut self, port: PortId) {
+        self.dirty.circuits.extend(self.config.circuits_on(port).map(|circuit| circuit.id));
+    }
+
+    /// Marks what depends on a port's link. Every segment depends on the core links, since a PE
+    /// that has lost them all leaves its segments.
+    pub fn mark_port(&mut self, port: PortId) {
+        let is_core = self.config.ports.iter().any(|any| any.id == port && any.role == Role::Core);
+        self.dirty.segments.extend(self.evpn.segments.keys().filter(|&&id| is_core || id == port));
+        self.mark_circuits_on(port);
+    }
+
+    /// Marks what depends on the routes under a key.
+    pub fn mark_dependents(&mut self, key: RibKey) {
+        let (config, dirty) = (&self.config, &mut self.dirty);
+        match key {
+            RibKey::Segment(esi) | RibKey::PerEs(esi) => {
+                dirty.segments.extend(self.evpn.segment_with(esi).map(|segment| segment.port));
+                for service in self.rib.services_on(esi).filter_map(|id| config.service(id)) {
+                    match service.kind {
+                        // Its far end may be on that segment.
+                        Kind::Vpws(_) => dirty.circuits.extend(&service.circuits),
+                        // Its MACs follow their destinations, which `Paths` updates.
+                        Kind::Bridge(_) => {}
+                    }
+                }
+            }
+            RibKey::PerEvi(esi, service) => {
+                dirty.circuits.extend(self.multihomed_circuits.get(&(esi, service)));
+            }
+            RibKey::FarEnd(id) | RibKey::Flood(id) => {
+                dirty
+                    .circuits
+                    .extend(config.service(id).iter().flat_map(|service| &service.circuits));
+            }
+            RibKey::Binding(bridge, ip) => _ = dirty.bindings.insert((bridge, ip)),
+            RibKey::Mac(bridge, mac) => dirty.macs.push((bridge, mac)),
+        }
+    }
+}
+
+fn multihomed_circuits(config: &Config) -> HashMap<(Esi, ServiceId), CircuitId> {
+    let entries = config.circuits.iter().filter_map(|circuit| {
+        Some(((config.segment_of(circuit)?.esi, circuit.attachment.service), circuit.id))
+    });
+    entries.collect()
+}
+
+/// What the next `settle` has to recompute.
+#[derive(Default)]
+pub(super) struct Dirty {
+    pub segments: BTreeSet<PortId>,
+    pub circuits: BTreeSet<CircuitId>,
+    pub macs: Vec<MacKey>,
+    pub bindings: BTreeSet<IpKey>,
+    /// MACs that wait for a later `settle`. A million MACs are spread over many calls, so that no
+    /// election has to wait for them.
+    mac_backlog: VecDeque<MacKey>,
+}
+
+impl Dirty {
+    pub fn has_backlog(&self) -> bool {
+        !self.mac_backlog.is_empty()
+    }
+
+    /// Makes the next batch of the backlog due.
+    pub fn resume_backlog(&mut self) {
+        let count = self.mac_backlog.len().min(MAX_BATCH);
+        self.macs.extend(self.mac_backlog.drain(..count));
+    }
+
+    /// Returns the MACs to recompute now, each once, and moves any excess to the backlog. They are
+    /// sorted, so that other PEs receive their routes in the order of their own index.
+    pub fn take_macs(&mut self) -> Vec<MacKey> {
+        let mut macs = take(&mut self.macs);
+        macs.sort_unstable();
+        macs.dedup();
+        self.mac_backlog.extend(macs.drain(macs.len().min(4 * MAX_BATCH)..));
+        macs
+    }
+}
+
+#[cfg(test)]
+impl Context {
+    /// Returns the context of PE 1, for testing one part alone. The PE has bridge 100 on port 1,
+    /// with these keys on its segment, and it has received the route server's table.
+    pub fn sample(segment_keys: &str) -> Self {
+        use crate::{bgp::samples, config::tests::parse};
+
+        let (address, esi) = (samples::address(1), samples::ESI);
+        let text = format!(
+            "node = {{ name = 'pe1', address = '{address}', locator = '2001:db8:1::/48' }}
+            evpn = {{ router_id = '192.0.2.1', asn = 65000 }}
+            route_server = {{ kind = 'sidestep', address = 'unix:none' }}
+            route = [{{ prefix = '2001:db8::/32', via = 'fe80::1', port = 'core' }}]
+            port = [
+                {{ name = 'core', role = 'core', device = 'net_null0' }},
+                {{ name = 'ce', role = 'access', device = 'net_null1' }},
+            ]
+            bridge = [{{ evi = 100, circuit = [{{ port = 'ce', vlan = 100 }}] }}]
+            [[segment]]\nport = 'ce'\nesi = '{esi}'\n{segment_keys}"
+        );
+        let config = Arc::new(parse(&text).unwrap());
+        let mut context = Self::new(config.clone(), config.evpn.clone().unwrap(), Time::now());
+        context.rib.session_up();
+        context.rib.end_of_table(&mut context.timers);
+        context
+    }
+}

@@ -1,0 +1,245 @@
+//! Hands each event to the part that it concerns, and sets the order in which the parts settle.
+
+use std::{mem::take, sync::Arc, time::Instant};
+
+use sidestep_dataplane::{
+    tables::{PortId, ServiceKind},
+    wire::Mac,
+};
+
+use super::{
+    bridge::Bridging,
+    context::Context,
+    keys::MacKey,
+    multihoming::Multihoming,
+    paths::{self, Paths},
+    timers::{Time, Timer},
+};
+use crate::{
+    bgp::{
+        route::Update,
+        session::{Batch, SessionEvent},
+    },
+    config::{Config, Evpn},
+    event::Event,
+    fib::Change,
+};
+
+pub(crate) struct Engine {
+    pub(super) cx: Context,
+    pub(super) multihoming: Multihoming,
+    pub(super) bridging: Bridging,
+    paths: Paths,
+}
+
+impl Engine {
+    pub fn new(config: Arc<Config>, evpn: Arc<Evpn>, now: Time) -> Self {
+        let mut cx = Context::new(config, evpn, now);
+        let (multihoming, bridging) = (Multihoming::new(&mut cx), Bridging::new(&mut cx));
+        Self { cx, multihoming, bridging, paths: Paths::default() }
+    }
+
+    /// Takes a reloaded config. The workers' tables start empty after a reload, so the next
+    /// `settle` returns every entry again, but only those routes that have changed. The MAC table
+    /// is the exception: it stays, and `macs` lists what it holds.
+    pub fn reconfigure(&mut self, config: Arc<Config>, evpn: Arc<Evpn>, macs: Vec<MacKey>) {
+        let (old, cx) = (self.cx.evpn.clone(), &mut self.cx);
+        cx.reconfigure(config, evpn);
+        self.multihoming.reconfigure(cx, &old);
+        self.bridging.reconfigure(cx);
+        self.paths.reconfigure(cx);
+        cx.dirty.macs.extend(macs);
+    }
+
+    /// Records something that has happened on this PE.
+    pub fn handle(&mut self, event: Event, now: Time) {
+        let Self { cx, multihoming, bridging, .. } = self;
+        cx.timers.now = now;
+        match event {
+            Event::Link { port, up } => multihoming.set_carrier(cx, port, up),
+            Event::LacpPartner { port, is_missing } => {
+                multihoming.set_lacp_partner_missing(cx, port, is_missing);
+            }
+            Event::NextHops { are_silent } => multihoming.set_next_hops_silent(cx, are_silent),
+            Event::Drain(drained) => multihoming.set_drained(cx, drained),
+            Event::Shut { circuit, shut } => multihoming.set_shut(cx, circuit, shut),
+            Event::Bypassed(circuit) => multihoming.open_reverse_path(cx, circuit),
+            Event::Ring(port, notice) => {
+                if multihoming.handle_ring_notice(cx, port, notice) {
+                    self.flush_port(port);
+                }
+            }
+            Event::Flush(port) => self.flush_port(port),
+            Event::MacSeen { circuit, mac } => bridging.learn_mac(cx, circuit, mac),
+            Event::BindingSnooped { circuit, ip, binding } => {
+                bridging.learn_binding(cx, circuit, ip, binding);
+            }
+            Event::AddressSeen(sighting) => bridging.handle_sighting(cx, sighting),
+            Event::ClearMacs(port) => bridging.clear_macs(cx, port),
+            Event::ReleaseDuplicates => bridging.release_duplicates(cx),
+        }
+    }
+
+    /// Records something that has happened on the session with the route server.
+    pub fn handle_session(&mut self, event: SessionEvent, now: Time) {
+        let cx = &mut self.cx;
+        cx.timers.now = now;
+        match event {
+            SessionEvent::Connected => cx.rib.session_up(),
+            SessionEvent::Routes(updates) => updates.into_iter().for_each(|one| self.receive(one)),
+            SessionEvent::Synced => {
+                cx.rib.end_of_table(&mut cx.timers);
+                cx.mark_all_segments();
+            }
+            SessionEvent::Delivered(batch) => cx.timers.delivered(batch),
+            SessionEvent::Lost(_) if cx.rib.is_connected() => {
+                cx.rib.session_down(&mut cx.timers);
+                cx.mark_all_segments();
+            }
+            // Another attempt to connect has failed.
+            SessionEvent::Lost(_) => {}
+        }
+    }
+
+    fn receive(&mut self, update: Update) {
+        let cx = &mut self.cx;
+        cx.dirty.segments.extend(cx.rib.note_returning_peer(&update, &mut cx.timers));
+        for flush in cx.rib.flushes_signalled_by(&update) {
+            // First, since it probes the hosts that the flushed routes name.
+            self.bridging.follow_peer_flush(cx, flush);
+            cx.rib.remove_flushed(flush);
+        }
+        cx.rib.update(update);
+    }
+
+    fn flush_port(&mut self, port: PortId) {
+        self.bridging.flush_port(&mut self.cx, port);
+        self.multihoming.signal_flush(&mut self.cx, port);
+    }
+
+    fn expire(&mut self, timer: Timer) {
+        let Self { cx, multihoming, bridging, .. } = self;
+        if Multihoming::must_repeat(cx, timer) {
+            return cx.timers.start_after_delivery(timer, cx.evpn.handover_time);
+        }
+        match timer {
+            Timer::Startup => cx.mark_all_segments(),
+            Timer::Withdrawn => {}
+            Timer::DfWait(port)
+            | Timer::Newcomer(port)
+            | Timer::Leave(port)
+            | Timer::Yield(port) => {
+                cx.dirty.segments.insert(port);
+            }
+            Timer::Handover(id)
+            | Timer::Rejoin(id)
+            | Timer::ReversePath(id)
+            | Timer::LinkLoss(id) => {
+                cx.dirty.circuits.insert(id);
+            }
+            Timer::Hold(id) => {
+                bridging.flush_circuit(cx, id);
+                cx.dirty.circuits.insert(id);
+            }
+            Timer::RingFlush(port) => {
+                if multihoming.take_due_ring_flush(cx, port) {
+                    self.flush_port(port);
+                }
+            }
+            Timer::DuplicateMac(mac) => bridging.unfreeze_mac(cx, mac),
+            Timer::DuplicateIp(ip) => bridging.unfreeze_ip(cx, ip),
+            Timer::Snooped(ip) => bridging.age_snooped(cx, ip),
+            Timer::Proxied(ip) => bridging.age_proxied(cx, ip),
+            Timer::IpHistory(ip) => bridging.forget_ip_history(cx, ip),
+            Timer::SweepSegment(port) => cx.rib.sweep_segment(port, &cx.timers),
+            Timer::Sweep => cx.rib.sweep(),
+        }
+    }
+
+    /// Recomputes all that is dirty. Returns the changes to the workers' tables, and to our routes.
+    ///
+    /// Each step may mark work for a later one. Segments come before circuits and hosts also so
+    /// that ES routes go out first.
+    pub fn settle(&mut self, now: Time) -> (Vec<Change>, Option<Batch>) {
+        self.cx.timers.now = now;
+        while let Some(timer) = self.cx.timers.take_expired() {
+            self.expire(timer);
+        }
+        self.bridging.age_macs(&mut self.cx);
+        for key in self.cx.rib.take_changed() {
+            self.cx.mark_dependents(key);
+            self.paths.follow_routes(&mut self.cx, key);
+        }
+        self.settle_link_loss();
+        self.settle_segments();
+        self.settle_circuits();
+        self.settle_hosts();
+
+        let cx = &mut self.cx;
+        if !cx.dirty.has_backlog() {
+            cx.own_routes.withdraw_stale();
+        }
+        (take(&mut cx.changes), cx.own_routes.take_batch(&mut cx.timers))
+    }
+
+    fn settle_link_loss(&mut self) {
+        let (config, cx) = (self.cx.config.clone(), &mut self.cx);
+        let dirty = cx.dirty.circuits.iter().filter_map(|&id| config.circuit(id));
+        for circuit in dirty.filter(|circuit| circuit.link_loss_forwarding).collect::<Vec<_>>() {
+            let has_far_end = !paths::remote_ends(cx, circuit).is_empty();
+            self.multihoming.forward_link_loss(cx, circuit, has_far_end);
+        }
+    }
+
+    fn settle_segments(&mut self) {
+        let (evpn, cx) = (self.cx.evpn.clone(), &mut self.cx);
+        for segment in take(&mut cx.dirty.segments).iter().filter_map(|id| evpn.segments.get(id)) {
+            self.multihoming.update_segment(cx, segment);
+            if segment.is_ring() {
+                self.paths.update_destinations(cx, segment.esi, None);
+            }
+        }
+    }
+
+    fn settle_circuits(&mut self) {
+        let (config, cx) = (self.cx.config.clone(), &mut self.cx);
+        for circuit in take(&mut cx.dirty.circuits).iter().filter_map(|&id| config.circuit(id)) {
+            self.paths.update_circuit(cx, circuit);
+            let status = self.multihoming.update_circuit(cx, circuit);
+            match circuit.attachment.kind {
+                ServiceKind::Bridge => self.bridging.update_circuit(cx, circuit, status),
+                ServiceKind::Vpws => {}
+            }
+        }
+    }
+
+    fn settle_hosts(&mut self) {
+        let Self { cx, bridging, paths, .. } = self;
+        bridging.clear_route_cache();
+        cx.dirty.resume_backlog();
+        // A MAC marks its bindings. A binding marks its MAC only when it raises the sequence
+        // number, or starts or stops being proxied, so this loop ends after a few passes.
+        while !cx.dirty.macs.is_empty() || !cx.dirty.bindings.is_empty() {
+            for mac in cx.dirty.take_macs() {
+                if let Some(location) = bridging.update_mac(cx, mac) {
+                    paths.install_mac(cx, mac, location);
+                }
+            }
+            for ip in take(&mut cx.dirty.bindings) {
+                bridging.update_binding(cx, ip);
+            }
+        }
+    }
+
+    /// Returns the time by which `settle` must be called again, even if nothing happens.
+    pub fn next_timer(&self) -> Option<Instant> {
+        let at_once = self.cx.dirty.has_backlog().then(|| self.cx.now());
+        let ageing = self.bridging.learning().next_timer();
+        [at_once, self.cx.timers.next_expiry(), ageing].into_iter().flatten().min()
+    }
+
+    /// Sends the waiting ARP and ND probes. Returns true if `send` refused one, and some are left.
+    pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
+        self.bridging.send_probes(&self.cx, send, port_macs)
+    }
+}
