@@ -147,7 +147,7 @@ fn measure(
     command.args(["run", "pe1.toml", "--log", "info"]);
     let mut sender = site.spawn("pe1", command)?;
     let ids: Vec<_> =
-        servers.iter().map(|it| it.id()).chain([sender.id(), receiver.id()]).collect();
+        servers.iter().map(|server| server.id()).chain([sender.id(), receiver.id()]).collect();
     let cpu = || ids.iter().copied().map(cpu_time).sum::<Result<f64>>();
 
     let start = first_moment(|| {

@@ -8,10 +8,10 @@ use std::{
 use serde::Serialize;
 use serde_json::Value;
 
-/// A longer cell juts out, so that one list of thousands does not pad every row.
+/// A column is padded to at most this width, so that one long list does not widen every row.
 const WIDEST: usize = 200;
 
-/// As under `| head`, which is no failure.
+/// Returns whether the pipe was closed, as by `| head`. That is no failure.
 pub fn reader_has_left(error: &anyhow::Error) -> bool {
     error.is::<Unread>()
 }
@@ -40,7 +40,7 @@ pub fn table(rows: &[Value]) -> anyhow::Result<()> {
     line(aligned(rows))
 }
 
-/// One column for each key of the rows, with numbers to the right.
+/// Returns a table with one column for each key of the rows. Numbers are aligned to the right.
 pub fn aligned(rows: &[Value]) -> String {
     let Some(first) = rows.first().and_then(Value::as_object) else { return "none".into() };
     let mut lines = vec![String::new(); rows.len() + 1];
@@ -58,7 +58,7 @@ pub fn aligned(rows: &[Value]) -> String {
     lines.iter().map(|line| line.trim_end()).collect::<Vec<_>>().join("\n")
 }
 
-/// On standard error, where a script can wait for it.
+/// Says that a stream has started. It goes to standard error, where a script can wait for it.
 pub fn say_listening() {
     let _ = writeln!(io::stderr(), "listening; Ctrl-C stops");
 }

@@ -69,10 +69,13 @@ fn compare(options: &Options, name: &str, work: &Work, size: Size) -> Result<Rat
 
     let runs = options.repeat(name, || race(&field))?;
     let column = |place| runs.iter().filter_map(move |run| run.get(place));
-    let mpps = |place| Figure::new(column(place).map(|it: &Pace| it.mpps), None);
+    let mpps = |place| Figure::new(column(place).map(|pace: &Pace| pace.mpps), None);
     let rival = |place, least: Option<f64>| {
         let target = least.filter(|_| size == SHORT).map(Target::AtLeast);
-        Rival { mpps: mpps(place), ratio: Figure::new(column(place).map(|it| it.ratio), target) }
+        Rival {
+            mpps: mpps(place),
+            ratio: Figure::new(column(place).map(|pace| pace.ratio), target),
+        }
     };
     Ok(Rate {
         work,

@@ -1,4 +1,5 @@
-//! What the control thread tells the EVPN engine or the static mode, and what it asks of them.
+//! The events that the control thread hands to the EVPN engine or to static mode, and the port
+//! states that it gets back.
 
 use std::net::IpAddr;
 
@@ -8,7 +9,8 @@ use sidestep_dataplane::{
     wire::{Mac, ring::Notice},
 };
 
-/// The most work of one kind in a turn, so that no kind starves another.
+/// The control thread handles at most this many items of one kind in a turn, so that no kind
+/// starves another.
 pub(crate) const MAX_BATCH: usize = 4096;
 
 /// Something that has happened on this PE.
@@ -18,16 +20,16 @@ pub(crate) enum Event {
         port: PortId,
         up: bool,
     },
-    /// On a port with `lacp.fallback`: its link is up and no LACPDU comes, or no longer so.
+    /// A port with `lacp.fallback` has a link but gets no LACPDUs, or has begun to get them again.
     LacpPartner {
         port: PortId,
         is_missing: bool,
     },
-    /// Whether every next hop that has a link has stopped answering.
+    /// Every core next hop that has a link has stopped answering, or one has answered again.
     NextHops {
         are_silent: bool,
     },
-    /// A frame from this source.
+    /// A frame with this source MAC has come in on this circuit.
     MacSeen {
         circuit: CircuitId,
         mac: Mac,
@@ -41,9 +43,9 @@ pub(crate) enum Event {
     },
     AddressSeen(Sighting),
     Ring(PortId, Notice),
-    /// The operator's own notice of a topology change.
+    /// The operator has announced a topology change behind this port, with `sidestep flush`.
     Flush(PortId),
-    /// The MACs learned on a port, and no more.
+    /// The operator wants this port's learned MACs forgotten, without a topology change.
     ClearMacs(PortId),
     ReleaseDuplicates,
     Drain(bool),
@@ -76,9 +78,10 @@ impl Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PortState {
     Active,
-    /// A port-active PE that is not DF, or one that has had no routes yet.
+    /// This PE is port-active and not the DF, or has had no routes yet.
     Standby,
-    /// Drained, in the start-up hold, or leaving a customer without LACP to another PE.
+    /// This PE is drained, is in its start-up hold, or leaves a customer without LACP to another
+    /// PE.
     OutOfService,
     /// The customer's frames could go nowhere: the core is out of reach, or a VPWS's far end is down.
     Isolated,

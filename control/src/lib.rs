@@ -1,4 +1,13 @@
-//! Sidestep's configuration, control thread and management API.
+//! Sidestep's control plane: the config, EVPN, the route server and the management API.
+//!
+//! A route passes through the modules in this order. [`route_server`] receives it by BGP, and passes
+//! it on by gRPC (`proto`). In the PE, `route_client` decodes it into the types of `bgp`, with its
+//! label from `encap`. The control thread in `daemon` hands it to the engine in `evpn`, together
+//! with each local `event`. The engine returns changes, which `fib` writes to the workers' tables,
+//! beside the next hops that `underlay` has resolved. [`api`] shows the result to the operator.
+//!
+//! [`config`] reads and checks what all of them are set up with, [`doctor`] checks the machine, and
+//! `sys` talks to systemd. Each module uses only those below it in the list in docs/architecture.md.
 //!
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 

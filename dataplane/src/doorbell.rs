@@ -1,3 +1,5 @@
+//! Waking another thread without a lock.
+
 use std::{
     sync::OnceLock,
     thread::{self, Thread},

@@ -9,7 +9,8 @@ pub(crate) struct TokenBucket {
 }
 
 impl TokenBucket {
-    /// A token comes each `interval`. The bucket holds those of 100 ms, and at least ten.
+    /// Takes a token, if there is one. One comes each `interval`, and the bucket holds 100 ms of
+    /// them, or at least ten.
     pub fn take(&mut self, interval: Duration, now: Instant) -> bool {
         let full_at = self.full_at.map_or(now, |at| at.max(now)) + interval;
         let allowed = full_at <= now + (interval * 10).max(Duration::from_millis(100));

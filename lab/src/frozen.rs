@@ -22,7 +22,7 @@ impl Process {
     pub fn freeze(&self, name: &str) -> Result<Frozen> {
         let mut tasks = fs::read_dir(format!("/proc/{}/task", self.id()))?.flatten();
         let task = tasks.find(|task| {
-            fs::read_to_string(task.path().join("comm")).is_ok_and(|it| it.starts_with(name))
+            fs::read_to_string(task.path().join("comm")).is_ok_and(|comm| comm.starts_with(name))
         });
         let id = task.context("no such thread")?.file_name().to_string_lossy().parse()?;
         let thread = Pid::from_raw(id);

@@ -47,7 +47,8 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
-    // Only once the PE has agreed, so that a mistake empties no file and opens no window.
+    // The output is opened only once the PE has agreed, so that a mistake empties no file and opens
+    // no window.
     let open = || {
         let (writer, out) = (PcapNgWriter::new(Vec::new())?, sink(&arguments)?);
         let mut file = Pcapng { writer, ports: Vec::new(), out };
@@ -86,7 +87,7 @@ fn sink(arguments: &Arguments) -> Result<Box<dyn Write>> {
     Ok(Box::new(io::stdout()))
 }
 
-/// Passes each block on whole and at once, so that Ctrl-C leaves a valid file.
+/// Writes each pcapng block whole and at once, so that Ctrl-C leaves a valid file.
 struct Pcapng {
     writer: PcapNgWriter<Vec<u8>>,
     ports: Vec<String>,

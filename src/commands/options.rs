@@ -15,7 +15,7 @@ use tracing_subscriber::{fmt, prelude::*};
 
 use crate::output;
 
-// The running process that a command talks to. A doc comment here would replace commands' help.
+// The running process that a command talks to. As a doc comment, clap would print this as help.
 #[derive(clap::Args)]
 pub struct Target {
     /// Print JSON

@@ -17,7 +17,7 @@ use sidestep_control::{
 use super::options::Target;
 use crate::output;
 
-/// Of a table, so that thousands of rerouting circuits fit a screen.
+/// The most rows in one table, so that the output fits a screen even with thousands of circuits.
 const MAX_ROWS: usize = 12;
 
 #[derive(clap::Args)]
@@ -35,7 +35,7 @@ pub struct Arguments {
 struct Table {
     title: &'static str,
     subject: Subject,
-    /// The first tells the rows apart.
+    /// The columns that are copied as they are. The first identifies the row.
     labels: &'static [&'static str],
     /// A counter, the name of its rate, and a factor for that.
     rates: &'static [(&'static str, &'static str, f64)],

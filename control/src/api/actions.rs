@@ -37,8 +37,9 @@ pub(super) fn set_circuits(pe: &mut dyn ManagedPe, request: SetCircuitsRequest) 
 pub(super) fn flush(pe: &mut dyn ManagedPe, FlushRequest { port: name }: FlushRequest) -> Outcome {
     let config = pe.view().config.clone();
     let access = config.ports.iter().filter(|port| port.role == Role::Access);
-    let ports: Vec<_> =
-        access.filter(|it| name.as_ref().is_none_or(|name| *name == it.settings.name)).collect();
+    let ports: Vec<_> = access
+        .filter(|port| name.as_ref().is_none_or(|name| *name == port.settings.name))
+        .collect();
     if ports.is_empty() {
         return Err("there is no such access port: `sidestep show ports` lists them".into());
     }

@@ -1,3 +1,5 @@
+//! The client of the management API, which the `sidestep` subcommands use.
+
 use std::{ops::ControlFlow, os::unix::net::UnixStream, path::Path};
 
 use serde::Serialize;
@@ -103,7 +105,8 @@ pub enum Feed {
     Trace { count: u32, port: Option<String>, drops: bool },
 }
 
-/// Calls `started` once nothing can be missed, and then `each` with one JSON object at a time.
+/// Streams a feed. Calls `started` once the subscription is in place, and then `each` with one JSON
+/// object at a time.
 pub fn follow<E: From<Error>>(
     socket: &Path,
     feed: Feed,
@@ -121,17 +124,18 @@ pub fn follow<E: From<Error>>(
         match feed {
             Feed::Events => {
                 let response = client.events(ShowRequest {}).await?;
-                pass_on(response, started, |(), it| each(to_value(it))).await
+                pass_on(response, started, |(), item| each(to_value(item))).await
             }
             Feed::Trace { count, port, drops } => {
                 let response = client.trace(proto::TraceRequest { count, port, drops }).await?;
-                pass_on(response, started, |(), it| each(to_value(it))).await
+                pass_on(response, started, |(), item| each(to_value(item))).await
             }
         }
     })?
 }
 
-/// As `follow`, until `each` breaks off. It is given what `started` has made.
+/// Streams captured frames until `each` returns `Break`. `started` runs once the capture is on, and
+/// its result is passed to every call of `each`.
 pub fn capture<S, E: From<Error>>(
     socket: &Path,
     port: Option<String>,
@@ -170,7 +174,7 @@ fn ask<T>(
     request: impl AsyncFnOnce(Channel) -> Result<T, Status>,
 ) -> Result<T, Error> {
     let path = socket.display();
-    // tonic would only say "transport error".
+    // Connect once by hand for a precise error: tonic would only say "transport error".
     UnixStream::connect(socket).map_err(|error| {
         Error(format!("cannot reach {path}: {error}; give --socket the `socket` of a running PE or route server, as its owner or group"))
     })?;

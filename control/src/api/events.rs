@@ -13,7 +13,8 @@ use tracing_subscriber::{Layer, filter::filter_fn, layer::Context, registry::Loo
 
 use crate::proto::management::Event;
 
-/// A client that falls further behind is told how many it has missed.
+/// The queue behind every `events` client. A client that falls further behind than this is told how
+/// many events it has missed.
 static EVENTS: LazyLock<broadcast::Sender<Event>> = LazyLock::new(|| broadcast::Sender::new(8192));
 
 pub fn event_layer<S: Subscriber + for<'a> LookupSpan<'a>>() -> impl Layer<S> {

@@ -1,5 +1,5 @@
-//! Tells a traced packet's way through the PE. Where it went is the worker's own record; the names
-//! come from the config.
+//! Describes a traced packet's way through the PE. The worker has recorded where the packet went,
+//! and this file adds the names from the config.
 
 use std::net::Ipv6Addr;
 
@@ -42,7 +42,8 @@ pub(super) fn packet(pe: &View, record: &Record) -> TracedPacket {
         (None, 0) => ("consumed", "taken by this node".into()),
         (None, _) => return packet,
     };
-    // A flood may lose one copy and send the rest, and a refused packet may be answered.
+    // A drop decides the outcome only if the frame itself went nowhere. A flood may lose one copy
+    // and send the rest, while a dropped packet may still cause an ICMPv6 error.
     if record.exits.is_empty() || packet.decision == "answered" {
         packet.decision = decision.into();
     }
@@ -50,7 +51,7 @@ pub(super) fn packet(pe: &View, record: &Record) -> TracedPacket {
     packet
 }
 
-/// The frame's addresses, and its outer VLAN.
+/// Returns a description of the frame's addresses, and its outer VLAN.
 fn ethernet(frame: &[u8]) -> Option<(String, Option<u16>)> {
     let (&destination, rest) = frame.split_first_chunk()?;
     let vlan = LaxSlicedPacket::from_ethernet(frame).ok()?.vlan_ids().first().map(|id| id.value());
@@ -119,7 +120,7 @@ fn leave(pe: &View, exit: Exit, packet: &mut TracedPacket) {
             (
                 "delivered",
                 circuit,
-                format!("delivered on circuit {}", circuit.map_or("", |it| &it.name)),
+                format!("delivered on circuit {}", circuit.map_or("", |circuit| &circuit.name)),
             )
         }
         Exit::Tunnel(port, sid) => {

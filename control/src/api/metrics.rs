@@ -14,7 +14,7 @@ use crate::{Error, proto::management as proto};
 const MAX_CLIENTS: usize = 16;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Must be called within the runtime.
+/// Binds the metrics port. It must be called inside the tokio runtime.
 pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
     let listener = std::net::TcpListener::bind(address).and_then(|listener| {
         listener.set_nonblocking(true)?;
@@ -66,15 +66,18 @@ struct Rows {
     drops: Vec<proto::DropCount>,
     workers: Vec<proto::Worker>,
     peers: Vec<proto::Peer>,
-    /// Of the circuits that are meant to have a backup.
+    /// How many circuits are configured to have a backup, and have none.
     unprotected: usize,
 }
 
 impl Rows {
     fn of(pe: &View) -> Self {
         let circuits = show::circuits(pe);
-        let is_meant =
-            |it| pe.config.segment_of(it).map_or(it.backup_sid.is_some(), |it| it.fast_reroute);
+        let is_meant = |circuit| {
+            pe.config
+                .segment_of(circuit)
+                .map_or(circuit.backup_sid.is_some(), |segment| segment.fast_reroute)
+        };
         let pairs = pe.config.circuits.iter().zip(&circuits);
         Self {
             unprotected: pairs
@@ -100,74 +103,78 @@ impl Rows {
             &[(
                 "unprotected_circuits",
                 "Circuits that should have a backup and have none",
-                |&it| it as f64,
+                |&count| count as f64,
             )],
         );
         family(
             out,
             &self.ports,
-            |it| vec![("port", it.name.clone())],
+            |row| vec![("port", row.name.clone())],
             &[
-                ("port_up", "1 if the link is up", |it| f64::from(it.link == "up")),
-                ("port_rx_packets_total", "Packets received", |it| it.rx_packets as f64),
-                ("port_rx_bytes_total", "Bytes received", |it| it.rx_bytes as f64),
-                ("port_tx_packets_total", "Packets sent", |it| it.tx_packets as f64),
-                ("port_tx_bytes_total", "Bytes sent", |it| it.tx_bytes as f64),
-                ("port_missed_packets_total", "Packets lost in the device", |it| it.missed as f64),
+                ("port_up", "1 if the link is up", |row| f64::from(row.link == "up")),
+                ("port_rx_packets_total", "Packets received", |row| row.rx_packets as f64),
+                ("port_rx_bytes_total", "Bytes received", |row| row.rx_bytes as f64),
+                ("port_tx_packets_total", "Packets sent", |row| row.tx_packets as f64),
+                ("port_tx_bytes_total", "Bytes sent", |row| row.tx_bytes as f64),
+                ("port_missed_packets_total", "Packets lost in the device", |row| {
+                    row.missed as f64
+                }),
             ],
         );
         family(
             out,
             &self.circuits,
-            |it| vec![("circuit", it.name.clone()), ("evi", it.evi.to_string())],
+            |row| vec![("circuit", row.name.clone()), ("evi", row.evi.to_string())],
             &[
-                ("circuit_protected", "1 if it has a reachable backup", |it| {
-                    f64::from(it.protected)
+                ("circuit_protected", "1 if it has a reachable backup", |row| {
+                    f64::from(row.protected)
                 }),
-                ("circuit_rx_packets_total", "Packets from the customer", |it| {
-                    it.rx_packets as f64
+                ("circuit_rx_packets_total", "Packets from the customer", |row| {
+                    row.rx_packets as f64
                 }),
-                ("circuit_tx_packets_total", "Packets to the customer", |it| it.tx_packets as f64),
-                ("circuit_rerouted_packets_total", "Packets sent to its backup", |it| {
-                    it.rerouted_packets as f64
+                ("circuit_tx_packets_total", "Packets to the customer", |row| {
+                    row.tx_packets as f64
+                }),
+                ("circuit_rerouted_packets_total", "Packets sent to its backup", |row| {
+                    row.rerouted_packets as f64
                 }),
             ],
         );
         family(
             out,
             &self.segments,
-            |it| vec![("circuit", it.circuit.clone()), ("esi", it.esi.clone())],
-            &[("segment_df", "1 if this PE is the DF", |it| f64::from(it.role == "df"))],
+            |row| vec![("circuit", row.circuit.clone()), ("esi", row.esi.clone())],
+            &[("segment_df", "1 if this PE is the DF", |row| f64::from(row.role == "df"))],
         );
         family(
             out,
             &self.services,
-            |it| vec![("evi", it.evi.to_string()), ("sid", it.sid.clone())],
+            |row| vec![("evi", row.evi.to_string()), ("sid", row.sid.clone())],
             &[
-                ("service_up", "1 if it can carry traffic", |it| f64::from(it.state == "up")),
-                ("service_macs", "MACs in a bridge's table", |it| it.macs.unwrap_or(0) as f64),
+                ("service_up", "1 if it can carry traffic", |row| f64::from(row.state == "up")),
+                ("service_macs", "MACs in a bridge's table", |row| row.macs.unwrap_or(0) as f64),
             ],
         );
         family(
             out,
             &self.drops,
-            |it| vec![("reason", it.reason.clone())],
-            &[("dropped_packets_total", "Packets dropped", |it| it.packets as f64)],
+            |row| vec![("reason", row.reason.clone())],
+            &[("dropped_packets_total", "Packets dropped", |row| row.packets as f64)],
         );
         family(
             out,
             &self.workers,
-            |it| vec![("cpu", it.cpu.to_string())],
-            &[("worker_busy_seconds_total", "Time in rounds that had packets", |it| {
-                it.busy_ns as f64 / 1e9
+            |row| vec![("cpu", row.cpu.to_string())],
+            &[("worker_busy_seconds_total", "Time in rounds that had packets", |row| {
+                row.busy_ns as f64 / 1e9
             })],
         );
         family(
             out,
             &self.peers,
             |_| Vec::new(),
-            &[("route_server_up", "1 while it is connected", |it| {
-                f64::from(it.state == "established")
+            &[("route_server_up", "1 while it is connected", |row| {
+                f64::from(row.state == "established")
             })],
         );
         text
@@ -182,7 +189,7 @@ fn family<T>(
     labels: fn(&T) -> Vec<(&'static str, String)>,
     metrics: &[Metric<T>],
 ) {
-    // A name may hold anything but control characters.
+    // Port names may contain quotes and backslashes, which Prometheus needs escaped.
     let label = |(key, value): (_, String)| {
         format!("{key}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
     };

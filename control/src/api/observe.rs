@@ -1,4 +1,4 @@
-//! Streams what the workers' observers copy: explained for `trace`, and whole for `capture`.
+//! Streams the frames that the workers copy, for `sidestep trace` and `sidestep capture`.
 
 use std::{sync::Arc, time::Duration};
 
@@ -17,10 +17,10 @@ use crate::{
     proto::management::{CaptureRequest, CapturedFrame, TraceRequest, TracedPacket},
 };
 
-/// Workers wake nobody for this, so their queues are polled.
+/// Workers do not signal a new record, so their queues are polled at this interval.
 const POLL: Duration = Duration::from_millis(2);
 
-/// The observers' one user. They are off again when it is dropped.
+/// One running trace or capture. Dropping it makes the workers stop copying frames.
 struct Session {
     mailboxes: Vec<Arc<Mailbox>>,
     config: Arc<Config>,
@@ -34,7 +34,7 @@ impl Session {
         port: Option<String>,
         watch: Watch,
     ) -> Result<Self, Status> {
-        // One that has just ended may take a moment to notice.
+        // A trace whose client has just gone may hold the lock for a moment longer.
         let turn = tokio::time::timeout(Duration::from_secs(1), turn.clone().lock_owned()).await;
         let _turn = turn.map_err(|_| {
             Status::failed_precondition("another trace or capture is running: end it first")
@@ -61,8 +61,10 @@ impl Session {
     }
 
     fn take(&self) -> Vec<Record> {
-        let each =
-            self.mailboxes.iter().flat_map(|it| std::iter::from_fn(|| it.observer.take()).take(64));
+        let each = self
+            .mailboxes
+            .iter()
+            .flat_map(|mailbox| std::iter::from_fn(|| mailbox.observer.take()).take(64));
         each.collect()
     }
 
@@ -70,7 +72,7 @@ impl Session {
         self.mailboxes.iter().map(|mailbox| mailbox.observer.missed.get()).sum()
     }
 
-    /// `None` once the client has gone.
+    /// Waits for the next records. Returns `None` once the client has gone.
     async fn next<T>(&self, client: &mpsc::Sender<T>) -> Option<Vec<Record>> {
         while !client.is_closed() {
             match self.take() {
@@ -82,7 +84,7 @@ impl Session {
     }
 }
 
-/// A round that had begun before a change does not see it.
+/// Waits until each worker has begun a new round, and so has seen any earlier change.
 async fn next_rounds(workers: &[Shared]) {
     for rounds in workers.iter().map(|worker| &worker.counters.rounds) {
         let current = rounds.get();
@@ -113,7 +115,7 @@ pub(super) async fn trace(
             records.truncate(left);
             left -= records.len();
             let explain = move |pe: &View| {
-                records.iter().map(|it| explain::packet(pe, it)).collect::<Vec<_>>()
+                records.iter().map(|record| explain::packet(pe, record)).collect::<Vec<_>>()
             };
             let Some(packets) = control.read(explain).await else { return };
             for packet in packets {

@@ -7,7 +7,7 @@ use crate::{
     proto::management as proto,
 };
 
-/// The one route server.
+/// Returns the row for the PE's route server, or `None` in static mode.
 pub(super) fn peers(pe: &View) -> Option<proto::Peer> {
     let (engine, client) = pe.engine.zip(pe.route_client)?;
     let (server, (own, kept)) = (&pe.config.evpn.as_ref()?.route_server, engine.route_counts());
@@ -22,7 +22,7 @@ pub(super) fn peers(pe: &View) -> Option<proto::Peer> {
     })
 }
 
-/// Copies only pointers, and leaves sorting and formatting to the reader's thread.
+/// The control thread copies only pointers here. The API's thread then sorts and formats the rows.
 pub(super) fn routes(pe: &View) -> impl Iterator<Item = proto::Route> + use<> {
     let routes: Vec<_> = pe.engine.into_iter().flat_map(|engine| engine.routes()).collect();
     let sorted = std::iter::once(routes).flat_map(|mut routes| {
@@ -66,9 +66,11 @@ fn communities(route: &Attributes) -> Vec<String> {
         words.extend(label.argument.map(|argument| format!("argument={:#x}", argument.value)));
     }
     words.extend(route.mobility.map(|mobility| format!("sequence={}", mobility.sequence)));
-    words.extend(route.layer2.filter(|it| it.mtu != 0).map(|it| format!("mtu={}", it.mtu)));
-    let local_pref =
-        Some(route.preference.local_pref).filter(|&it| it != Preference::default().local_pref);
+    words.extend(
+        route.layer2.filter(|layer2| layer2.mtu != 0).map(|layer2| format!("mtu={}", layer2.mtu)),
+    );
+    let local_pref = Some(route.preference.local_pref)
+        .filter(|&value| value != Preference::default().local_pref);
     words.extend(local_pref.map(|local_pref| format!("local-pref={local_pref}")));
     if let Some(election) = route.df_election {
         words.push(election.algorithm.name().into());
@@ -82,13 +84,13 @@ fn communities(route: &Attributes) -> Vec<String> {
     let (layer2, arp_nd) = (route.layer2.unwrap_or_default(), route.arp_nd.unwrap_or_default());
     let flags = [
         ("default-gateway", route.is_default_gateway),
-        ("sticky", route.mobility.is_some_and(|it| it.sticky)),
+        ("sticky", route.mobility.is_some_and(|mobility| mobility.sticky)),
         ("primary", layer2.primary),
         ("backup", layer2.backup),
-        ("dont-preempt", route.df_election.is_some_and(|it| it.dont_preempt)),
-        ("ac-df", route.df_election.is_some_and(|it| it.ac_df)),
-        ("time-sync", route.df_election.is_some_and(|it| it.time_sync)),
-        ("port-mode", route.df_election.is_some_and(|it| it.port_mode)),
+        ("dont-preempt", route.df_election.is_some_and(|election| election.dont_preempt)),
+        ("ac-df", route.df_election.is_some_and(|election| election.ac_df)),
+        ("time-sync", route.df_election.is_some_and(|election| election.time_sync)),
+        ("port-mode", route.df_election.is_some_and(|election| election.port_mode)),
         ("router", arp_nd.router),
         ("override", arp_nd.overrides),
         ("proxy", arp_nd.proxy),

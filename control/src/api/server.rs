@@ -1,3 +1,5 @@
+//! The PE's side of the management API. It maps each gRPC method to the function that serves it.
+
 use std::{sync::Arc, time::Duration};
 
 use tokio::{net::UnixListener, sync::Mutex};
@@ -20,7 +22,7 @@ pub(crate) async fn serve(listener: UnixListener, control: Control) {
     }
 }
 
-/// With the lock that a trace or a capture holds.
+/// The mutex is held by a trace or a capture, since only one can run at a time.
 struct Service(Control, Arc<Mutex<()>>);
 
 pub(super) fn stopping() -> Status {
@@ -31,7 +33,7 @@ type Rows<T> = Result<Response<BoxStream<T>>, Status>;
 type Answer = Result<Response<proto::Done>, Status>;
 
 impl Service {
-    /// The control thread takes the snapshot; the rows are made here, as the client reads them.
+    /// Takes a snapshot on the control thread, and turns it into rows as the client reads them.
     async fn rows<I>(&self, snapshot: fn(&View) -> I) -> Rows<I::Item>
     where
         I: IntoIterator<IntoIter: Send> + Send + 'static,
@@ -40,7 +42,8 @@ impl Service {
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
     }
 
-    /// Waits for what an action has set off. `late` is the error if that does not end.
+    /// Waits for the effect of an action. If it does not come in time, fails with the message
+    /// `late`.
     async fn until(&self, has_ended: fn(&View) -> bool, late: &str) -> Result<(), Status> {
         const ACTION_TIMEOUT: Duration = Duration::from_secs(20);
         let ended = async {
@@ -53,7 +56,7 @@ impl Service {
             .map_err(|_| Status::failed_precondition(late))
     }
 
-    /// Answers once the change is in the workers' tables.
+    /// Runs an action, and answers once its change is in the workers' tables.
     async fn act<T: Send + 'static>(
         &self,
         request: T,
@@ -95,12 +98,12 @@ macro_rules! management {
                 Ok(Response::new(events::stream()))
             }
 
-            async fn trace(&self, it: Request<proto::TraceRequest>) -> Rows<proto::TracedPacket> {
-                observe::trace(&self.0, &self.1, it.into_inner()).await.map(Response::new)
+            async fn trace(&self, request: Request<proto::TraceRequest>) -> Rows<proto::TracedPacket> {
+                observe::trace(&self.0, &self.1, request.into_inner()).await.map(Response::new)
             }
 
-            async fn capture(&self, it: Request<proto::CaptureRequest>) -> Rows<proto::CapturedFrame> {
-                observe::capture(&self.0, &self.1, it.into_inner()).await.map(Response::new)
+            async fn capture(&self, request: Request<proto::CaptureRequest>) -> Rows<proto::CapturedFrame> {
+                observe::capture(&self.0, &self.1, request.into_inner()).await.map(Response::new)
             }
 
             async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer {

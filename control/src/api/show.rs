@@ -1,4 +1,4 @@
-//! The rows that describe the data plane.
+//! The rows of every `show` subject but `routes` and `peers`.
 
 use std::collections::HashMap;
 
@@ -15,7 +15,7 @@ use crate::{
     proto::management as proto,
 };
 
-/// The sum over all workers.
+/// Returns one counter's sum over all workers.
 fn total(pe: &View, count: impl Fn(&Counters) -> &Count) -> u64 {
     pe.runtime.workers.iter().map(|worker| count(&worker.counters).get()).sum()
 }
@@ -139,7 +139,7 @@ fn mac_origin(pe: &View, key: MacKey) -> &'static str {
     }
 }
 
-/// Copies only numbers, and leaves sorting and formatting to the reader's thread.
+/// The control thread copies only numbers here. The API's thread then sorts and formats the rows.
 pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
     let (config, mut destinations, mut macs) = (pe.config.clone(), HashMap::new(), Vec::new());
     for (bridge, mac, entry) in pe.writer.macs() {
@@ -226,7 +226,8 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
     let row = |service: &Service| {
         let instance = service.instance.as_ref();
         let circuits = || service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
-        let remote_sids = circuits().next().map(|it| pe.writer.paths(it.attachment.remote));
+        let remote_sids =
+            circuits().next().map(|circuit| pe.writer.paths(circuit.attachment.remote));
         let remote_sids = remote_sids.unwrap_or_default();
         let is_up = |circuit: &Circuit| {
             links.is_up(circuit.attachment.port)
@@ -248,7 +249,7 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
             rd: instance.map(|instance| instance.rd.to_string()),
             route_targets: instance
                 .iter()
-                .flat_map(|it| &it.route_targets)
+                .flat_map(|instance| &instance.route_targets)
                 .map(ToString::to_string)
                 .collect(),
             sid: pe.config.node.locator.sid(service.function, 0).to_string(),
@@ -270,7 +271,7 @@ pub(super) fn neighbors(pe: &View) -> impl Iterator<Item = proto::Neighbor> + us
             ip: ip.to_string(),
             mac: binding.mac.to_string(),
             origin: origin.into(),
-            circuit: circuit.and_then(|id| config.circuit(id)).map(|it| it.name.clone()),
+            circuit: circuit.and_then(|id| config.circuit(id)).map(|circuit| circuit.name.clone()),
             pe: pe.map(|pe| pe.to_string()),
             router: binding.router,
         })

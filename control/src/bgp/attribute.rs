@@ -19,7 +19,7 @@ pub(crate) const EVPN: [u8; 3] = [0, 25, 70];
 /// One attribute: its flags and its value.
 pub(crate) type Raw<'a> = (u8, &'a [u8]);
 
-/// A whole attribute. The caller keeps `value` within the size of a message.
+/// Returns an attribute with its header. The caller makes sure that `value` fits a message.
 pub(crate) fn frame(code: u8, value: &[u8]) -> Vec<u8> {
     let flags = match code {
         ORIGIN | AS_PATH | LOCAL_PREF => TRANSITIVE,
@@ -53,7 +53,7 @@ pub(crate) fn take<'a>(bytes: &mut &'a [u8]) -> Option<(u8, &'a [u8])> {
     Some((code, value))
 }
 
-/// The flags, code and value of each, as far as the lengths can be followed.
+/// Returns each attribute's type code, flags and value. It stops at the first bad length.
 pub(crate) fn each(mut bytes: &[u8]) -> impl Iterator<Item = (u8, Raw<'_>)> {
     iter::from_fn(move || {
         let flags = *bytes.first()?;
@@ -61,7 +61,7 @@ pub(crate) fn each(mut bytes: &[u8]) -> impl Iterator<Item = (u8, Raw<'_>)> {
     })
 }
 
-/// An error ends a BGP session.
+/// Decodes attributes by RFC 7606. An error means that the BGP session must be reset.
 pub(crate) fn decode(bytes: &[u8]) -> Result<RevisedAttributeDecode, DecodeError> {
     let (four_octet_as, is_ibgp) = (true, true);
     decode_path_attributes_revised(&without_next_hop(bytes), four_octet_as, is_ibgp, &[])
@@ -78,19 +78,19 @@ fn without_next_hop(bytes: &[u8]) -> Vec<u8> {
         }
         before = rest;
     }
-    // What cannot be framed is left for the decoder to judge.
+    // Bytes that form no whole attribute are passed on, so that the decoder reports them.
     kept.extend(rest);
     kept
 }
 
-/// Why the routes must be treated as withdrawn, if they must.
+/// If a malformed attribute calls for treat-as-withdraw, returns a description of it.
 pub(crate) fn withdrawal_reason(decoded: &RevisedAttributeDecode) -> Option<String> {
     let mut faults = decoded.malformed.iter();
     let fault = faults.find(|fault| fault.disposition != ErrorDisposition::AttributeDiscard)?;
     Some(format!("attribute {} is malformed: {}", fault.type_code, fault.error))
 }
 
-/// The whole attribute.
+/// Returns an MP_REACH_NLRI attribute for EVPN, with its header.
 pub(crate) fn mp_reach(next_hop: IpAddr, nlris: &[u8]) -> Vec<u8> {
     let with = |hop: &[u8]| [&EVPN[..], &[hop.len() as u8], hop, &[0], nlris].concat();
     let value = match next_hop {
@@ -100,13 +100,13 @@ pub(crate) fn mp_reach(next_hop: IpAddr, nlris: &[u8]) -> Vec<u8> {
     frame(MP_REACH_NLRI, &value)
 }
 
-/// The next hop and the NLRIs in the attribute's value, if it is for EVPN.
+/// Returns the next hop and the NLRIs of an MP_REACH_NLRI value, if its family is EVPN.
 pub(crate) fn read_mp_reach(value: &[u8]) -> Option<(IpAddr, &[u8])> {
     let (next_hop, nlris) = split_reach(value.strip_prefix(&EVPN)?)?;
     Some((read_next_hop(next_hop)?, nlris))
 }
 
-/// The next hop and the NLRIs, which a reserved byte parts (RFC 4760 §3).
+/// Splits the next hop from the NLRIs, and skips the reserved byte between them (RFC 4760 §3).
 pub(crate) fn split_reach(value: &[u8]) -> Option<(&[u8], &[u8])> {
     let (&length, rest) = value.split_first()?;
     let (next_hop, rest) = rest.split_at_checked(length.into())?;

@@ -12,7 +12,7 @@ use super::route::{Attributes, MAX_ET, Mobility, Nlri, Preference, is_later};
 
 pub(crate) type Candidates<T> = SmallVec<[T; 2]>;
 
-/// The kinds of route that have different steps.
+/// Which steps of rfc7432bis §7.13 apply. That depends on the kind of route.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Rules {
     /// §7.13.1.
@@ -37,7 +37,7 @@ impl Rules {
     }
 }
 
-/// What the steps look at.
+/// The attributes of a route that best path selection compares.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Criteria {
     pub is_default_gateway: bool,
@@ -57,7 +57,8 @@ impl Attributes {
     }
 }
 
-/// Leaves the candidates that tie in all steps. The caller breaks that tie.
+/// Removes all candidates but the best. If several tie in every step, the caller chooses among
+/// them.
 pub(crate) fn keep_best<T>(
     rules: Rules,
     all: &mut Candidates<T>,
@@ -65,11 +66,11 @@ pub(crate) fn keep_best<T>(
 ) {
     if all.len() > 1 {
         keep_best_by_evpn(rules, all, &criteria);
-        keep_best_by_bgp(all, |it| criteria(it).preference);
+        keep_best_by_bgp(all, |route| criteria(route).preference);
     }
 }
 
-/// The steps that come before the degree of preference.
+/// Applies EVPN's own steps, which come before those of ordinary BGP.
 pub(crate) fn keep_best_by_evpn<T>(
     rules: Rules,
     all: &mut Candidates<T>,
@@ -77,44 +78,47 @@ pub(crate) fn keep_best_by_evpn<T>(
 ) {
     match rules {
         Rules::MacIp => {
-            // Step 1. A gateway's MAC Mobility community was ignored when its route was decoded.
-            // Step 2 is void, since this PE is no gateway.
-            keep_highest(all, |it| criteria(it).is_default_gateway);
-            // Step 3.
-            keep_highest(all, |it| criteria(it).mobility.sticky);
+            // Step 1: a default gateway wins. The decoder has already ignored its MAC Mobility
+            // community. Step 2 applies only to a PE that is a gateway itself.
+            keep_highest(all, |route| criteria(route).is_default_gateway);
+            // Step 3: a static MAC wins.
+            keep_highest(all, |route| criteria(route).mobility.sticky);
         }
-        Rules::MultihomedPerEvi => keep_highest(all, |it| criteria(it).has_layer2_attributes),
+        Rules::MultihomedPerEvi => keep_highest(all, |route| criteria(route).has_layer2_attributes),
         Rules::SingleHomedPerEvi => {}
         Rules::Other => return,
     }
-    // Step 4.
-    keep_latest(all, |it| criteria(it).mobility.sequence);
+    // Step 4: the latest move wins.
+    keep_latest(all, |route| criteria(route).mobility.sequence);
 }
 
-/// Step 5, then RFC 4271 §9.1.2.2 a to c.
+/// Applies the steps of ordinary BGP: LOCAL_PREF, AS path, origin and MED (RFC 4271 §9.1.2.2 a to
+/// c).
 pub(crate) fn keep_best_by_bgp<T>(all: &mut Candidates<T>, preference: impl Fn(&T) -> Preference) {
-    keep_highest(all, |it| preference(it).local_pref);
-    keep_highest(all, |it| Reverse(preference(it).as_path_length));
-    keep_highest(all, |it| Reverse(preference(it).origin));
+    keep_highest(all, |route| preference(route).local_pref);
+    keep_highest(all, |route| Reverse(preference(route).as_path_length));
+    keep_highest(all, |route| Reverse(preference(route).origin));
     let mut lowest_meds: Candidates<_> =
-        all.iter().map(&preference).map(|it| (it.neighbor_as, it.med)).collect();
+        all.iter().map(&preference).map(|route| (route.neighbor_as, route.med)).collect();
     lowest_meds.sort_unstable();
     lowest_meds.dedup_by_key(|&mut (neighbor_as, _)| neighbor_as);
-    all.retain(|it| lowest_meds.contains(&(preference(it).neighbor_as, preference(it).med)));
+    all.retain(|route| {
+        lowest_meds.contains(&(preference(route).neighbor_as, preference(route).med))
+    });
 }
 
 pub(crate) fn keep_highest<T, K: Ord>(all: &mut Candidates<T>, key: impl Fn(&T) -> K) {
     let highest = all.iter().map(&key).max();
-    all.retain(|it| Some(key(it)) == highest);
+    all.retain(|route| Some(key(route)) == highest);
 }
 
 /// Leaves the candidates with the latest sequence number, which is the highest until it wraps.
 pub(crate) fn keep_latest<T>(all: &mut Candidates<T>, sequence: impl Fn(&T) -> u32) {
     let highest = all.iter().map(&sequence).max().unwrap_or(0);
-    keep_highest(all, |it| (is_later(sequence(it), highest), sequence(it)));
+    keep_highest(all, |route| (is_later(sequence(route), highest), sequence(route)));
 }
 
-/// An attribute that is missing has its default.
+/// Reads the attributes that ordinary BGP ranks by. A missing attribute has its default value.
 pub(crate) fn read_preference(attributes: &[PathAttribute]) -> Preference {
     let mut preference = Preference::default();
     for attribute in attributes {
@@ -146,20 +150,20 @@ mod tests {
 
     fn best(rules: Rules, all: &[Criteria]) -> Vec<Criteria> {
         let mut candidates = Candidates::from(all);
-        keep_best(rules, &mut candidates, |&it| it);
+        keep_best(rules, &mut candidates, |&route| route);
         candidates.into_vec()
     }
 
     #[test]
     fn each_step_for_a_mac_outweighs_all_that_follow_it() {
         let steps: [fn(&mut Criteria, bool); 7] = [
-            |it, wins| it.is_default_gateway = wins,
-            |it, wins| it.mobility.sticky = wins,
-            |it, wins| it.mobility.sequence = if wins { 5 } else { 4 },
-            |it, wins| it.preference.local_pref = if wins { 200 } else { 50 },
-            |it, wins| it.preference.as_path_length = if wins { 1 } else { 2 },
-            |it, wins| it.preference.origin = if wins { 0 } else { 2 },
-            |it, wins| it.preference.med = if wins { 10 } else { 20 },
+            |route, wins| route.is_default_gateway = wins,
+            |route, wins| route.mobility.sticky = wins,
+            |route, wins| route.mobility.sequence = if wins { 5 } else { 4 },
+            |route, wins| route.preference.local_pref = if wins { 200 } else { 50 },
+            |route, wins| route.preference.as_path_length = if wins { 1 } else { 2 },
+            |route, wins| route.preference.origin = if wins { 0 } else { 2 },
+            |route, wins| route.preference.med = if wins { 10 } else { 20 },
         ];
         for first in 0..steps.len() {
             let [winner, loser] = [true, false].map(|wins| {
@@ -175,10 +179,10 @@ mod tests {
 
     #[test]
     fn other_route_types_have_their_own_steps() {
-        let flagged = with(|it| it.has_layer2_attributes = true);
-        let later = with(|it| it.mobility.sequence = 1);
-        let preferred = with(|it| it.preference.local_pref = 200);
-        let gateway = with(|it| it.is_default_gateway = true);
+        let flagged = with(|route| route.has_layer2_attributes = true);
+        let later = with(|route| route.mobility.sequence = 1);
+        let preferred = with(|route| route.preference.local_pref = 200);
+        let gateway = with(|route| route.is_default_gateway = true);
         let all = [flagged, later, preferred, gateway];
         assert_eq!(best(Rules::MultihomedPerEvi, &all), [flagged]);
         assert_eq!(best(Rules::SingleHomedPerEvi, &all), [later]);
@@ -188,7 +192,7 @@ mod tests {
     #[test]
     fn meds_compare_only_within_a_neighbouring_as() {
         let all = [(1, 30), (2, 20), (1, 10)].map(|(neighbor_as, med)| {
-            with(|it| it.preference = Preference { neighbor_as, med, ..it.preference })
+            with(|route| route.preference = Preference { neighbor_as, med, ..route.preference })
         });
         assert_eq!(best(Rules::MacIp, &all), all[1..]);
     }
@@ -200,7 +204,7 @@ mod tests {
             ([u32::MAX - 1, u32::MAX, 1 << 31], u32::MAX),
             ([0, 3 << 30, 7], 3 << 30),
         ] {
-            let all = sequences.map(|sequence| with(|it| it.mobility.sequence = sequence));
+            let all = sequences.map(|sequence| with(|route| route.mobility.sequence = sequence));
             assert_eq!(best(Rules::MacIp, &all)[0].mobility.sequence, latest);
         }
     }

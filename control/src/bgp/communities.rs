@@ -43,11 +43,11 @@ const PROXY: u8 = 0x04;
 const IMMUTABLE: u8 = 0x08;
 
 const CARVING_TIME: u8 = 0x0f;
-/// 1970 in NTP's seconds, which wrap in 2036.
+/// The start of 1970 in NTP's seconds, which wrap in 2036.
 const NTP_AT_UNIX_EPOCH: u32 = 2_208_988_800;
 const NANOSECONDS: u64 = 1_000_000_000;
 
-/// The value of the attribute.
+/// Returns the value of a route's EXTENDED_COMMUNITIES attribute.
 pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
     let evpn = [
         (MAC_MOBILITY, attributes.mobility.map(write_mobility)),
@@ -64,7 +64,8 @@ pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
     attributes.route_targets.iter().map(|target| target.0).chain(evpn).flatten().collect()
 }
 
-/// Fills in all but the ESI Label's argument, and returns that community's label field.
+/// Reads the communities into `attributes`. Returns the ESI Label's label field, which may hold
+/// transposed bits of Arg.FE2. That argument itself is filled in later, from the SID.
 pub(super) fn decode(
     communities: &[[u8; 8]],
     kind: Kind,
@@ -83,7 +84,8 @@ pub(super) fn decode(
     attributes.arp_nd = first(ARP_ND).map(read_arp_nd);
     attributes.carving_time = first(CARVING_TIME).map(read_time);
 
-    // On an A-D per EVI route it holds an MPLS redirect label (fast-reroute draft §8).
+    // Only an A-D per ES route's ESI Label counts. On an A-D per EVI route, the same community
+    // holds an MPLS redirect label (fast-reroute draft §8).
     let Some([flags, _, _, a, b, c]) = first(ESI_LABEL).filter(|_| kind == Kind::PerEs) else {
         return Ok(0);
     };
@@ -91,7 +93,8 @@ pub(super) fn decode(
     Ok(u32::from_be_bytes([0, a, b, c]))
 }
 
-/// For the route server, which decodes no more of a route than it needs to rank it.
+/// Reads only what best path selection needs. The route server decodes no more of a route than
+/// that.
 pub(crate) fn criteria(communities: &[[u8; 8]], preference: Preference) -> Criteria {
     Criteria {
         is_default_gateway: is_default_gateway(communities),
@@ -111,7 +114,8 @@ fn mobility(communities: &[[u8; 8]]) -> Option<Mobility> {
     first.filter(|_| !is_default_gateway(communities)).map(read_mobility)
 }
 
-/// The values of one sub-type. Most often all but the first are ignored (rfc7432bis §7.14.2).
+/// Returns the values of all communities of one sub-type. For most sub-types only the first counts
+/// (rfc7432bis §7.14.2).
 fn all(communities: &[[u8; 8]], wanted: u8) -> impl Iterator<Item = [u8; 6]> {
     communities.iter().filter_map(move |&[kind, sub_type, value @ ..]| {
         (kind == EVPN && sub_type == wanted).then_some(value)
@@ -144,7 +148,7 @@ fn write_esi_label(label: EsiLabel) -> [u8; 6] {
 fn read_redundancy(flags: u8) -> Result<Redundancy, &'static str> {
     match flags & REDUNDANCY {
         0 => Ok(Redundancy::AllActive),
-        // RFC 9746 §2.2.
+        // A split-horizon type is allowed only with all-active (RFC 9746 §2.2).
         1 if flags & SPLIT_HORIZON_TYPE != 0 => {
             Err("it is single-active with a split-horizon type")
         }
@@ -213,7 +217,7 @@ fn read_arp_nd([flags, ..]: [u8; 6]) -> ArpNd {
     }
 }
 
-/// NTP's seconds, and the top 16 bits of its fraction (RFC 9722 §2.1).
+/// Writes NTP's seconds, and the top 16 bits of its fraction (RFC 9722 §2.1).
 fn write_time(time: SystemTime) -> [u8; 6] {
     let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     let [a, b, c, d] = (since.as_secs() as u32).wrapping_add(NTP_AT_UNIX_EPOCH).to_be_bytes();
@@ -223,7 +227,7 @@ fn write_time(time: SystemTime) -> [u8; 6] {
 
 fn read_time([seconds @ .., e, f]: [u8; 6]) -> SystemTime {
     let seconds = u32::from_be_bytes(seconds).wrapping_sub(NTP_AT_UNIX_EPOCH);
-    // Rounded up, so that writing it gives the same fraction.
+    // Round up, so that encoding the time again gives the same fraction.
     let nanoseconds = (u64::from(u16::from_be_bytes([e, f])) * NANOSECONDS).div_ceil(1 << 16);
     UNIX_EPOCH + Duration::from_secs(seconds.into()) + Duration::from_nanos(nanoseconds)
 }

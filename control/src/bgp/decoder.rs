@@ -13,7 +13,7 @@ use super::{
     sid,
 };
 
-/// All but the path attributes that decides a route's `Attributes`.
+/// Everything besides the path attributes that a route's decoded `Attributes` depend on.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Context {
     kind: Kind,
@@ -22,17 +22,18 @@ struct Context {
     label_field: u32,
 }
 
-/// An error says why the route is unusable.
+/// A decoded route, or the reason why it is unusable.
 type Outcome = Result<Usable, Arc<str>>;
 
 #[derive(Clone)]
 pub(super) struct Usable {
     pub attributes: Arc<Attributes>,
-    /// Why the Reroute SID was discarded.
+    /// Set if the route is usable but its Reroute SID is not, to the reason.
     pub discarded: Option<&'static str>,
 }
 
-/// Routes that say the same are decoded once, and share their `Attributes`.
+/// Decodes routes. Routes with the same path attributes are decoded once, and share one
+/// `Attributes`.
 pub(crate) struct Decoder {
     codepoints: Codepoints,
     outcomes: HashMap<Box<[u8]>, HashMap<Context, Outcome>>,
@@ -46,14 +47,15 @@ impl Decoder {
         Self { codepoints, outcomes: HashMap::new(), remembered: 0, warnings }
     }
 
-    /// The NLRIs that can be read. The others have no key to withdraw, and are only logged.
+    /// Returns the NLRIs that can be read. A malformed one names no route that could be withdrawn,
+    /// so it is only logged.
     pub fn nlris(&mut self, bytes: &[u8]) -> Vec<Received> {
         let mut skip = |error| self.warnings.warn(format_args!("a route is ignored: {error}"));
         nlri::decode(bytes).filter_map(|nlri| nlri.map_err(&mut skip).ok()).collect()
     }
 
-    /// `attributes` are whole path attributes, other than MP_REACH_NLRI. A bad route comes out as
-    /// a withdrawal (RFC 7606 §2).
+    /// Decodes one route. `attributes` holds its encoded path attributes, without MP_REACH_NLRI. A
+    /// bad route is returned as a withdrawal (RFC 7606 §2).
     pub fn route(&mut self, received: Received, next_hop: IpAddr, attributes: &[u8]) -> Update {
         let nlri = received.nlri;
         match self.outcome(received, next_hop, attributes) {
@@ -104,8 +106,8 @@ impl Decoder {
     }
 }
 
-/// Whether a PE could use the route. It needs no PE's config: a service SID is judged the same
-/// under any Reroute codepoints.
+/// Returns whether a PE could use the route. The route server can tell without the PE's config,
+/// since the Reroute codepoints do not affect whether a service SID is valid.
 pub(crate) fn is_usable(received: Received, next_hop: IpAddr, attributes: &[u8]) -> bool {
     let Received { nlri, esi, label_field } = received;
     let context = Context { kind: Kind::of(&nlri), next_hop, esi, label_field };
@@ -124,7 +126,7 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     let mut attributes = Attributes { esi, preference, ..Attributes::new(next_hop) };
     let esi_label_field = communities::decode(&communities, kind, &mut attributes)?;
 
-    // Where a SID's transposed bits are (RFC 9252 §6).
+    // Each route type carries a SID's transposed bits in a different field (RFC 9252 §6).
     let label_field = match kind {
         Kind::PerEs => esi_label_field,
         Kind::Multicast => {
@@ -145,7 +147,7 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     Ok(Usable { attributes: Arc::new(attributes), discarded })
 }
 
-/// The attributes that RFC 7606 keeps, unless it condemns the route.
+/// Returns the attributes that RFC 7606 keeps, or an error if it calls for treat-as-withdraw.
 fn checked(bytes: &[u8]) -> Result<Vec<PathAttribute>, String> {
     let decoded = attribute::decode(bytes).map_err(|error| error.to_string())?;
     attribute::withdrawal_reason(&decoded).map_or(Ok(decoded.attributes), Err)

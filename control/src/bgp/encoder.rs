@@ -14,15 +14,17 @@ use super::{
     sid,
 };
 
-/// Leaves 384 bytes of a message for all else, with what reflectors add.
+/// 384 bytes of an UPDATE are left for the NLRI and the other attributes, including those that
+/// reflectors add.
 const MAX_COMMUNITY_BYTES: usize = MAX_MESSAGE_LEN as usize - 384;
 
 type Encoded = Arc<[Bytes]>;
 
-/// Routes that share their `Attributes` are encoded once.
+/// Encodes path attributes. Routes that share one `Attributes` are encoded once.
 pub(crate) struct Encoder {
     codepoints: Codepoints,
-    /// By the address of the `Attributes`, which no others can take while the `Arc` is held.
+    /// Keyed by the memory address of the `Attributes`. The entry holds the `Arc`, so that address
+    /// cannot be reused.
     encoded: HashMap<(usize, Kind), (Arc<Attributes>, Encoded)>,
 }
 
@@ -31,7 +33,8 @@ impl Encoder {
         Self { codepoints, encoded: HashMap::new() }
     }
 
-    /// Whole attributes, in order. MP_REACH_NLRI, AS_PATH and LOCAL_PREF are not among them.
+    /// Returns a route's encoded attributes, by ascending type. The caller or the route server adds
+    /// MP_REACH_NLRI, AS_PATH and LOCAL_PREF.
     pub fn attributes(
         &mut self,
         nlri: &Nlri,

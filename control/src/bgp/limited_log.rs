@@ -1,4 +1,4 @@
-//! A log that a flood of bad routes cannot fill.
+//! Warnings with a rate limit, so that a flood of bad routes cannot fill the log.
 
 use std::{
     fmt,
@@ -23,7 +23,7 @@ impl LimitedLog {
         }
     }
 
-    /// How many there have been in this period, with this one.
+    /// Counts a warning, and returns how many there have been in this period.
     fn count_at(&mut self, now: Instant) -> u64 {
         if self.since.is_none_or(|since| now >= since + PERIOD) {
             *self = Self { since: Some(now), count: 0 };

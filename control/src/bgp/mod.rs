@@ -1,4 +1,8 @@
-//! EVPN routes to and from BGP's encodings.
+//! EVPN routes, and their BGP encodings.
+//!
+//! `route` has the types that the rest of the crate uses. `decoder` and `encoder` convert them,
+//! with `nlri`, `attribute`, `communities` and `sid` for the parts of an UPDATE. `best_path` ranks
+//! routes, for the PE and the route server alike.
 
 pub(crate) mod attribute;
 pub(crate) mod best_path;
@@ -19,7 +23,7 @@ pub(crate) use decoder::{Decoder, is_usable};
 pub(crate) use encoder::Encoder;
 pub(crate) use limited_log::LimitedLog;
 
-/// How many sets of attributes a decoder or an encoder remembers before it starts afresh.
+/// How many sets of attributes a decoder or an encoder caches before it clears its cache.
 const MAX_CACHED: usize = 4096;
 
 /// The endpoint behaviours of the Reroute SIDs, to which IANA has assigned no numbers.
@@ -30,7 +34,7 @@ pub(crate) struct Codepoints {
 }
 
 impl Default for Codepoints {
-    /// The first two for private use (RFC 8986 §10.2).
+    /// The first two codepoints that are reserved for private use (RFC 8986 §10.2).
     fn default() -> Self {
         Self { dt2u_reroute: 0x8000, dx2_reroute: 0x8001 }
     }

@@ -14,7 +14,7 @@ use super::route::{Esi, MAX_ET, Nlri, Rd};
 /// What a label field holds when nothing is transposed into it (RFC 9252 §6).
 pub(super) const IMPLICIT_NULL: u32 = 0x30;
 
-/// The kinds of route that read their attributes differently.
+/// The route types, with type 1 split into its two uses. Each reads its attributes differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     PerEs,
@@ -38,17 +38,18 @@ impl Kind {
     }
 }
 
-/// An NLRI as it is on the wire: the key, and the fields that are no part of it.
+/// An NLRI as it is on the wire. Beside the route's key, it has fields that do not identify the
+/// route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Received {
     pub nlri: Nlri,
-    /// Of a MAC/IP route.
+    /// The ESI of a MAC/IP route. Zero for the other types.
     pub esi: Esi,
     /// The 24 bits of an A-D or a MAC/IP route's first label.
     pub label_field: u32,
 }
 
-/// Reads each NLRI by itself, so that a bad one spoils no other. Other route types are skipped.
+/// Decodes each NLRI separately, so that a bad one affects no other. Skips the other route types.
 pub(crate) fn decode(mut bytes: &[u8]) -> impl Iterator<Item = Result<Received, DecodeError>> {
     let each = iter::from_fn(move || {
         let length = bytes.get(1).map_or(0, |&length| usize::from(length));

@@ -15,7 +15,7 @@ use crate::encap::srv6::{Argument, Label};
 /// The Ethernet Tag of an A-D per ES route.
 pub(crate) const MAX_ET: u32 = u32::MAX;
 
-/// Zero for a single-homed site.
+/// An Ethernet segment identifier. It is zero for a single-homed site.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Esi(pub [u8; 10]);
 
@@ -25,7 +25,7 @@ impl Esi {
         self.0 == [0; 10] || self.0 == [0xff; 10]
     }
 
-    /// rfc7432bis §7.6.
+    /// Returns the ES-Import route target that is derived from this ESI (rfc7432bis §7.6).
     pub fn es_import(self) -> [u8; 6] {
         let [_, value @ .., _, _, _] = self.0;
         value
@@ -62,24 +62,24 @@ impl Nlri {
     }
 }
 
-/// All else that a route says. Routes that say the same may share one.
+/// Everything in a route but its key. Routes with equal attributes may share one value.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Attributes {
     pub next_hop: IpAddr,
     pub route_targets: SmallVec<[RouteTarget; 1]>,
-    /// Of a MAC/IP route, where it is no part of the key. Zero on the other types.
+    /// The ESI of a MAC/IP route, which is no part of that route's key. Zero for the other types.
     pub esi: Esi,
-    /// Of an A-D per EVI, a MAC/IP or a multicast route, each of which must have one.
+    /// The service label. A-D per EVI, MAC/IP and multicast routes must have one.
     pub label: Option<Label>,
-    /// Of an A-D per EVI route: the Reroute SID.
+    /// The Reroute SID, which only an A-D per EVI route has.
     pub reroute_label: Option<Label>,
     pub esi_label: Option<EsiLabel>,
     pub es_import: Option<[u8; 6]>,
-    /// Of a MAC/IP route: it has the Default Gateway community (rfc7432bis §7.8).
+    /// The route has the Default Gateway community (rfc7432bis §7.8).
     pub is_default_gateway: bool,
     pub mobility: Option<Mobility>,
     pub layer2: Option<Layer2>,
-    /// `None` also if the community is repeated (RFC 8584 §2.2).
+    /// A route that repeats this community counts as having none (RFC 8584 §2.2).
     pub df_election: Option<DfElection>,
     pub arp_nd: Option<ArpNd>,
     /// The Service Carving Time of RFC 9722.
@@ -107,16 +107,16 @@ impl Attributes {
         }
     }
 
-    /// A route without the community has never moved.
+    /// Without the MAC Mobility community, a route has sequence number zero.
     pub fn mobility(&self) -> Mobility {
         self.mobility.unwrap_or_default()
     }
 }
 
-/// An advertisement, or without attributes a withdrawal.
+/// An advertisement of a route, or with `None` its withdrawal.
 pub(crate) type Update = (Nlri, Option<Arc<Attributes>>);
 
-/// rfc7432bis §7.5, on an A-D per ES route.
+/// The ESI Label community of an A-D per ES route (rfc7432bis §7.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct EsiLabel {
     pub redundancy: Redundancy,
@@ -142,7 +142,7 @@ impl Redundancy {
     }
 }
 
-/// rfc7432bis §7.7.
+/// The MAC Mobility community (rfc7432bis §7.7).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Mobility {
     pub sticky: bool,
@@ -167,28 +167,28 @@ pub(crate) struct Preference {
     pub local_pref: u32,
     pub as_path_length: u16,
     pub origin: u8,
-    /// The first AS of the path, or zero for a route from our own.
+    /// The first AS in the path, or zero for a route from our own AS.
     pub neighbor_as: u32,
     pub med: u32,
 }
 
 impl Default for Preference {
-    /// What the route server gives our own routes.
+    /// The values that the route server gives our own routes.
     fn default() -> Self {
         Self { local_pref: 100, as_path_length: 0, origin: 0, neighbor_as: 0, med: 0 }
     }
 }
 
-/// RFC 8214 §3.1.
+/// The Layer 2 Attributes community (RFC 8214 §3.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Layer2 {
     pub primary: bool,
     pub backup: bool,
-    /// Zero asks for no check.
+    /// Zero means that the other end should not check the MTU.
     pub mtu: u16,
 }
 
-/// RFC 8584 §2.2, with the capabilities of RFC 9785, 9722 and 9786.
+/// The DF Election community (RFC 8584 §2.2), with the capabilities of RFC 9785, 9722 and 9786.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct DfElection {
     pub algorithm: Algorithm,
@@ -220,7 +220,7 @@ impl Algorithm {
     }
 }
 
-/// RFC 9047 §2, with the P flag of draft-rbickhart-evpn-ip-mac-proxy-adv §4.
+/// The ARP/ND community (RFC 9047 §2), with the P flag of draft-rbickhart-evpn-ip-mac-proxy-adv §4.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ArpNd {
     pub router: bool,
@@ -249,7 +249,7 @@ impl fmt::Display for RouteTarget {
     }
 }
 
-/// The three layouts of RFC 4364 §4.2, which route targets share.
+/// Prints an RD or a route target. Both have the three layouts of RFC 4364 §4.2.
 fn write_administered(
     out: &mut fmt::Formatter,
     kind: u8,

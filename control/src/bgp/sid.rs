@@ -11,7 +11,7 @@ const L2_SERVICE: u8 = 6;
 const SID_INFORMATION: u8 = 1;
 const SID_STRUCTURE: u8 = 1;
 
-// RFC 8986 §10.2.
+// The endpoint behaviours of RFC 8986 §10.2.
 const END_DX2: u16 = 21;
 const END_DX2V: u16 = 22;
 const END_DT2U: u16 = 23;
@@ -23,7 +23,8 @@ const NEXT_CSID_DT2M: u16 = 68;
 const REPLACE_CSID_DX2: u16 = 121;
 const REPLACE_CSID_DT2M: u16 = 124;
 
-/// For an A-D per ES route with no argument, whose other lengths mean nothing (RFC 9819 §3.1).
+/// The structure that an A-D per ES route sends when it has no argument. Receivers ignore its other
+/// lengths (RFC 9819 §3.1).
 const NO_ARGUMENT: Structure = Structure { block: 32, node: 16, function: 16, argument: 0 };
 
 /// A SID Information sub-TLV.
@@ -31,11 +32,12 @@ const NO_ARGUMENT: Structure = Structure { block: 32, node: 16, function: 16, ar
 pub(crate) struct Sid {
     pub value: Ipv6Addr,
     pub behavior: u16,
-    /// The bits of block, node, function and argument; then the transposition's length and offset.
+    /// The lengths of block, node, function and argument, and then the transposition's length and
+    /// offset.
     pub structure: Option<[u8; 6]>,
 }
 
-/// The SIDs that a route is sent with. Nothing is transposed.
+/// Returns the SIDs to send with a route. We transpose nothing.
 pub(super) fn encode(attributes: &Attributes, kind: Kind, codepoints: Codepoints) -> Vec<Sid> {
     let service = attributes.label.map(|Label { sid, behavior, structure }| {
         let plain = Structure { argument: 0, ..structure };
@@ -68,7 +70,7 @@ fn information(value: Ipv6Addr, behavior: u16, structure: Structure) -> Sid {
     Sid { value, behavior, structure: Some([block, node, function, argument, 0, 0]) }
 }
 
-/// The value of a Prefix-SID attribute that holds these SIDs.
+/// Returns the value of a Prefix-SID attribute that holds these SIDs.
 pub(crate) fn write_l2_service(sids: &[Sid]) -> Vec<u8> {
     let tlv =
         |kind, value: &[u8]| [&[kind], &(value.len() as u16).to_be_bytes()[..], value].concat();
@@ -102,8 +104,8 @@ pub(crate) fn read_l2_service(value: &[u8]) -> Result<Vec<Sid>, DecodeError> {
     Ok(service.iter().flat_map(|service| &service.sids).map(read).collect())
 }
 
-/// Fills in the labels, or the ESI Label's argument. An error makes the route unusable, and
-/// `Some` says why its Reroute SID was discarded.
+/// Fills in a route's labels, or its ESI Label's argument. An error means that the route is
+/// unusable. `Ok(Some(reason))` means that only its Reroute SID was discarded.
 pub(super) fn decode(
     sids: &[Sid],
     kind: Kind,
@@ -116,14 +118,15 @@ pub(super) fn decode(
     }
     let (reroutes, services): (Vec<_>, Vec<_>) =
         sids.iter().partition(|sid| rerouted(sid.behavior, codepoints).is_some());
-    // The first valid one, or else what is wrong with the first.
+    // Take the first valid SID. If none is valid, keep the error of the first.
     let choose = |sids: Vec<_>| {
         let rebuilt = sids.into_iter().map(|sid| rebuild(sid, kind, label_field, codepoints));
         rebuilt.min_by_key(Result::is_err)
     };
     let (service, reroute) = match (choose(services), choose(reroutes)) {
         (Some(Ok(service)), reroute) => (service, reroute),
-        // With a zero argument it acts as its base behaviour (fast-reroute draft §7.2).
+        // A Reroute SID may come alone. With a zero argument it acts as the service SID
+        // (fast-reroute draft §7.2).
         (_, Some(Ok(lone))) => {
             let structure = Structure { argument: 0, ..lone.structure };
             (Label { structure, ..lone.without_argument() }, Some(Ok(lone)))
@@ -151,7 +154,8 @@ fn rerouted(code: u16, codepoints: Codepoints) -> Option<Behavior> {
     dt2u.or((code == codepoints.dx2_reroute).then_some(Behavior::Dx2))
 }
 
-/// Also says whether it may have an argument. Any compressed SID may (RFC 9800 §8).
+/// Returns the behaviour of a codepoint, and whether its SID may have an argument. Any compressed
+/// SID may (RFC 9800 §8).
 fn behavior(code: u16, codepoints: Codepoints) -> (Behavior, bool) {
     if let Some(base) = rerouted(code, codepoints) {
         return (base, true);

@@ -4,7 +4,7 @@ use toml::Spanned;
 
 use super::source::{Fault, require};
 
-/// The options that would undo Sidestep's own, each with the cure.
+/// The DPDK options that would override Sidestep's own, each with what to do instead.
 const REFUSED: [(&[&str], &str); 4] = [
     (&["-l", "-c", "--lcores", "--main-lcore"], "choose the CPUs with `workers`"),
     (&["--no-huge"], "write `hugepages = false`"),
@@ -33,8 +33,9 @@ pub(super) fn check(written: &[Spanned<String>]) -> Result<Vec<String>, Fault> {
             // A short option's value may follow it at once, as in "-l0-3".
             let is_long = word.starts_with("--");
             let option = if is_long { word.split('=').next() } else { word.get(..2) };
-            let refused =
-                REFUSED.iter().find(|(names, _)| option.is_some_and(|it| names.contains(&it)));
+            let refused = REFUSED
+                .iter()
+                .find(|(names, _)| option.is_some_and(|option| names.contains(&option)));
             if let Some((_, cure)) = refused {
                 return Err(Fault::at(argument, format!("remove {word}: {cure}")));
             }

@@ -24,7 +24,8 @@ pub(crate) struct Evpn {
     pub router_id: Ipv4Addr,
     pub asn: u32,
     pub route_server: route_client::Settings,
-    /// False under GoBGP, where PEs must agree by config on what they would otherwise signal.
+    /// False with GoBGP, which drops some EVPN communities. The PEs' configs must then agree on
+    /// what those would signal.
     pub carries_all_communities: bool,
     pub df_wait: Duration,
     pub handover_time: Duration,
@@ -32,7 +33,7 @@ pub(crate) struct Evpn {
     pub stale_time: Duration,
     pub startup_hold: Duration,
     pub core_isolation: bool,
-    /// A PE that holds so many routes takes no further MAC/IP route.
+    /// A PE that holds this many routes accepts no further MAC/IP route.
     pub route_limit: usize,
     pub duplicate_moves: usize,
     pub duplicate_window: Duration,
@@ -60,7 +61,7 @@ impl Mode {
         if self == Self::PortActive { "port-active" } else { self.redundancy().name() }
     }
 
-    /// What remote PEs are told.
+    /// Returns the mode that remote PEs are told. To them, port-active looks like single-active.
     pub fn redundancy(self) -> Redundancy {
         match self {
             Self::AllActive => Redundancy::AllActive,
@@ -75,15 +76,16 @@ pub(crate) struct Segment {
     pub port: PortId,
     pub esi: Esi,
     pub mode: Mode,
-    /// Both Arg.FE2 and Arg.FR2.
+    /// The value that names this segment in SIDs, as both Arg.FE2 and Arg.FR2.
     pub argument: u16,
     pub fast_reroute: bool,
-    /// How long rerouted traffic opens a blocked circuit towards the core.
+    /// How long a blocked circuit lets the customer's frames in after a rerouted frame has reached
+    /// it.
     pub reverse_path: Option<Duration>,
     pub election: DfElection,
     pub proxy_mac_ip: bool,
     pub proxy_limit: usize,
-    /// `None` for the bridge's `neighbor_age`.
+    /// With `None`, the bridge's `neighbor_age` applies.
     pub proxy_age: Option<Duration>,
 }
 
@@ -92,12 +94,13 @@ impl Segment {
         self.mode == Mode::SingleFlowActive
     }
 
-    /// Whether only the DF carries unicast.
+    /// Returns whether only the DF carries unicast.
     pub fn elects_one(&self) -> bool {
         self.mode.redundancy() == Redundancy::SingleActive
     }
 
-    /// A VPWS on a ring's port is single-homed: it takes the ring's BPDUs to the peer.
+    /// Returns whether a service on this port is multihomed. A VPWS on a ring's port is not, since
+    /// its job is to carry the ring's BPDUs to the peer.
     pub fn covers(&self, service: ServiceKind) -> bool {
         match service {
             ServiceKind::Bridge => true,
@@ -105,7 +108,7 @@ impl Segment {
         }
     }
 
-    /// A ring's two halves must reach each other through the core.
+    /// A ring has no split horizon, because its two halves must reach each other through the core.
     pub fn split_horizon_argument(&self) -> Option<u16> {
         (!self.is_ring()).then_some(self.argument)
     }
@@ -228,7 +231,8 @@ fn codepoints(evpn: &file::Evpn) -> Result<Codepoints, Fault> {
 fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
     let esi = written.esi.as_ref().0;
     let mode = written.mode.as_ref().map_or(Mode::AllActive, |mode| mode.as_ref().0);
-    let algorithm = written.df_algorithm.as_ref().map_or(Algorithm::Modulo, |it| it.as_ref().0);
+    let algorithm =
+        written.df_algorithm.as_ref().map_or(Algorithm::Modulo, |written| written.as_ref().0);
     let by_preference =
         matches!(algorithm, Algorithm::HighestPreference | Algorithm::LowestPreference);
     if !by_preference {
@@ -262,7 +266,10 @@ fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
             ac_df: is_set(&written.ac_df),
             time_sync: is_set(&written.carving_time),
             port_mode: mode == Mode::PortActive,
-            preference: written.preference.as_ref().map_or(default_preference, |it| it.as_ref().0),
+            preference: written
+                .preference
+                .as_ref()
+                .map_or(default_preference, |written| written.as_ref().0),
         },
         proxy_mac_ip: is_set(&written.proxy_mac_ip),
         proxy_limit: written.proxy_limit.map_or(65_536, |limit| limit.0),
@@ -270,7 +277,8 @@ fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
     })
 }
 
-/// From the ESI alone, so that it stays the same when other segments are added.
+/// Derives the default argument from the ESI alone, so that adding other segments does not change
+/// it.
 fn argument(esi: Esi) -> u16 {
     1 + (crc32fast::hash(&esi.0) % 0xffff) as u16
 }

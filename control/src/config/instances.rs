@@ -1,4 +1,5 @@
-//! Checks how each service finds its far ends: by EVPN, or by SIDs that are written down.
+//! Checks how each service finds the other PEs: by its EVI's routes, or by the SIDs of a static
+//! config.
 
 use std::collections::HashMap;
 
@@ -14,7 +15,7 @@ use super::{
 };
 use crate::bgp::route::{Rd, RouteTarget};
 
-/// So that they fit an UPDATE.
+/// With more, a route might not fit one UPDATE.
 const MAX_ROUTE_TARGETS: usize = 64;
 
 /// An EVPN instance (EVI), as BGP names it. The Ethernet Tag is not here but in each service.
@@ -76,7 +77,11 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         }
         add(&vpws.evi, service, instance)?;
     }
-    config.services.iter_mut().zip(instances).for_each(|(service, it)| service.instance = Some(it));
+    config
+        .services
+        .iter_mut()
+        .zip(instances)
+        .for_each(|(service, instance)| service.instance = Some(instance));
     Ok(())
 }
 

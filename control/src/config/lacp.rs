@@ -28,7 +28,7 @@ struct Keys {
     fallback: bool,
 }
 
-/// A flag or a table.
+/// The `lacp` key, which is `true`, `false` or a table. `None` means that LACP is off.
 pub(super) struct FlagOrTable(Option<Keys>);
 
 impl<'de> Deserialize<'de> for FlagOrTable {
@@ -54,7 +54,7 @@ impl<'de> Deserialize<'de> for FlagOrTable {
     }
 }
 
-/// Comes after the segments, from which the defaults follow.
+/// Must run after the segments are checked, since the default system ID depends on them.
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let mut policies: Vec<Policy> = Vec::new();
     for (written, port) in file.port.iter().zip(&config.ports) {
@@ -64,9 +64,9 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         {
             require!(port.role == Role::Access, at, "only an access port runs LACP");
             let ours = settings(keys, port, config);
-            let lag = |it: Settings| (it.system_id, it.key);
+            let lag = |lacp: Settings| (lacp.system_id, lacp.key);
             require!(
-                policies.iter().filter_map(|other| other.lacp).all(|it| lag(it) != lag(ours)),
+                policies.iter().filter_map(|other| other.lacp).all(|other| lag(other) != lag(ours)),
                 at,
                 "another port has this `system_id` and `key`, and a LAG has only one port on \
                  each PE: write another `key`"
@@ -84,16 +84,19 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
 
 fn settings(keys: &Keys, port: &Port, config: &Config) -> Settings {
     let address = config.node.address;
-    // In the other modes the customer must tell the PEs' links apart.
+    // The PEs share a system ID only where the customer has one LAG to both. In the other modes it
+    // must tell their links apart.
     let shared = config.segment(port.id);
-    let seed = match shared.filter(|it| matches!(it.mode, Mode::AllActive | Mode::PortActive)) {
-        // Hashed, because a type 1 ESI holds the customer's own system ID.
-        Some(segment) => segment.esi.0.to_vec(),
-        None => [&address.octets(), port.settings.name.as_bytes()].concat(),
-    };
+    let seed =
+        match shared.filter(|segment| matches!(segment.mode, Mode::AllActive | Mode::PortActive)) {
+            // The ESI is hashed and not copied, because a type 1 ESI holds the customer's own system
+            // ID.
+            Some(segment) => segment.esi.0.to_vec(),
+            None => [&address.octets(), port.settings.name.as_bytes()].concat(),
+        };
     let [a, b, c, d] = crc32fast::hash(&seed).to_be_bytes();
-    // IDs that differ in one byte never get the same remainder.
-    let id = config.evpn.as_ref().map_or(address.to_bits(), |it| it.router_id.to_bits().into());
+    // Two router IDs that differ in only one byte always give different port numbers.
+    let id = config.evpn.as_ref().map_or(address.to_bits(), |evpn| evpn.router_id.to_bits().into());
     Settings {
         system_id: keys.system_id.map_or(Mac([0x02, 0, a, b, c, d]), |mac| mac.0),
         system_priority: keys.system_priority.map_or(0x8000, |priority| priority.0),

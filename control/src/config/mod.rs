@@ -1,4 +1,7 @@
-//! A PE's configuration, checked and with its defaults filled in.
+//! The configs of a PE and of a route server, checked and with their defaults filled in.
+//!
+//! `source` reads the text and `file` parses it into the keys as written. `underlay`, `evpn`,
+//! `lacp`, `services` and `instances` then check it, in that order, and build the `Config` below.
 
 mod eal;
 mod evpn;
@@ -51,7 +54,7 @@ pub const DEFAULT_SOCKET: &str = "/run/sidestep/sidestep.sock";
 
 #[derive(Debug)]
 pub struct Config {
-    /// Where a reload reads it from.
+    /// The file that a reload reads.
     pub(crate) path: PathBuf,
     pub(crate) node: Node,
     pub(crate) dpdk: Dpdk,
@@ -63,7 +66,7 @@ pub struct Config {
     pub(crate) prefixes: Prefixes,
     pub(crate) services: Slots<Service>,
     pub(crate) circuits: Slots<Circuit>,
-    /// `None` if every remote SID is written down.
+    /// `None` in static mode, where the config lists every remote SID.
     pub(crate) evpn: Option<Arc<Evpn>>,
 }
 
@@ -99,7 +102,7 @@ pub(crate) struct Port {
     pub settings: PortSettings,
     pub address: Option<Ipv6Net>,
     pub flow_control: bool,
-    /// It may forward while its partner speaks no LACP.
+    /// The port may forward while its partner speaks no LACP.
     pub lacp_fallback: bool,
 }
 
@@ -160,9 +163,9 @@ pub(crate) struct Circuit {
     pub name: String,
     pub attachment: Attachment,
     pub tagging: Tagging,
-    /// Of a VPWS: its port is held down while the far end is down.
+    /// For a VPWS: hold the port down while the far end is down.
     pub link_loss_forwarding: bool,
-    /// The V of the DF election.
+    /// The number that the DF election runs on: V, in the words of RFC 7432 and RFC 8584.
     pub election_tag: u32,
     pub macs: Vec<Mac>,
     pub gate: Gate,
@@ -173,7 +176,7 @@ pub(crate) struct Circuit {
     pub limits: Limits,
 }
 
-/// What one customer may take of a bridge.
+/// How much of a bridge's resources one circuit may use.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub macs: usize,
@@ -187,7 +190,7 @@ pub fn check(path: &Path) -> Result<String, Error> {
     Ok(check_with_warnings(path)?.0)
 }
 
-/// Returns the summary, and what is valid but unlikely to be meant.
+/// Returns the summary, and warnings about what is valid but probably not intended.
 pub fn check_with_warnings(path: &Path) -> Result<(String, Vec<String>), Error> {
     check_bytes(path, &source::read(path)?)
 }
@@ -206,7 +209,8 @@ pub(crate) fn count(count: usize, noun: &str) -> String {
 }
 
 impl Config {
-    /// Needs neither DPDK nor privileges. An error names the file, the line and the cause.
+    /// Reads and checks a file, which needs neither DPDK nor privileges. An error names the file,
+    /// the line and the cause.
     pub fn load(path: &Path) -> Result<Self, Error> {
         Ok(Self { path: path.to_owned(), ..source::load(path, Self::parse)? })
     }
@@ -229,7 +233,7 @@ impl Config {
         Ok(config)
     }
 
-    /// One line that shows the file was understood.
+    /// Returns one line that shows the operator how the file was understood.
     pub fn summary(&self) -> String {
         let ports = count(self.ports.len(), "port");
         let services = count(self.services.count(), "service");
@@ -269,7 +273,8 @@ impl Config {
     }
 
     pub(crate) fn segment_of(&self, circuit: &Circuit) -> Option<&Segment> {
-        self.segment(circuit.attachment.port).filter(|it| it.covers(circuit.attachment.kind))
+        self.segment(circuit.attachment.port)
+            .filter(|segment| segment.covers(circuit.attachment.kind))
     }
 
     pub(crate) fn segment_under(&self, circuit: CircuitId) -> Option<&Segment> {
@@ -289,7 +294,7 @@ impl Config {
         self.circuits.iter().filter(move |circuit| circuit.attachment.port == port)
     }
 
-    /// Why frames cannot be sent to a SID, if they cannot.
+    /// If frames cannot be sent to a remote SID, returns the cause and the cure.
     pub(crate) fn why_unreachable(&self, sid: Ipv6Addr) -> Option<String> {
         if self.node.locator.contains(&sid.octets()) {
             return Some(format!("{sid} is in this node's own locator: use a SID of another PE"));

@@ -10,12 +10,13 @@ use super::{
     values::Number,
 };
 
-/// In list entries. A short file could otherwise fill the memory before any limit is checked.
+/// How many list entries all ranges together may copy. Without a limit, a short file could fill the
+/// memory before anything else is checked.
 const MAX_COPIED: usize = 8_000_000;
 const NOT_FOR_A_RANGE: &str =
     "would be the same for each service of the range: remove it, or write the services singly";
 
-/// A number from 1 to `MAX`, and how many follow it in its range.
+/// A number from 1 to `MAX`, or a range of them: the first number, and how many more follow.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Run<const MAX: i64>(pub u32, u32);
 
@@ -23,7 +24,7 @@ impl<'de, const MAX: i64> Deserialize<'de> for Run<MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let number = |value: toml::Value| {
             let number = Number::<u32, 1, MAX>::deserialize(value);
-            number.map(|it| it.0).map_err(|error| de::Error::custom(error.message()))
+            number.map(|number| number.0).map_err(|error| de::Error::custom(error.message()))
         };
         let written = toml::Value::deserialize(deserializer)?;
         let ends = written.as_str().and_then(|text| text.split_once('-').or(text.split_once("..")));
@@ -49,7 +50,7 @@ impl Vlan {
         }
     }
 
-    /// How many more its range has.
+    /// Returns how many VLANs follow the first in its range.
     fn more(self) -> u32 {
         match self {
             Self::Untagged => 0,
@@ -61,7 +62,8 @@ impl Vlan {
 impl<'de> Deserialize<'de> for Vlan {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let written = toml::Value::deserialize(deserializer)?;
-        let word = written.as_str().map(str::trim).filter(|it| it.starts_with(char::is_alphabetic));
+        let word =
+            written.as_str().map(str::trim).filter(|text| text.starts_with(char::is_alphabetic));
         match word {
             Some(word) if word.eq_ignore_ascii_case("untagged") => Ok(Self::Untagged),
             Some(word) => Err(de::Error::custom(format!(
@@ -69,12 +71,13 @@ impl<'de> Deserialize<'de> for Vlan {
             ))),
             None => Run::deserialize(written)
                 .map(Self::Numbered)
-                .map_err(|it| de::Error::custom(it.message())),
+                .map_err(|error| de::Error::custom(error.message())),
         }
     }
 }
 
-/// A written number whatever its limit: its value, how many follow it, and where it is written.
+/// A number that a range steps through: its current value, how many more follow, and its place in
+/// the file.
 type Step<'a> = (&'a mut u32, u32, std::ops::Range<usize>);
 
 fn step<const MAX: i64>(number: &mut Spanned<Run<MAX>>) -> Step<'_> {
@@ -91,7 +94,7 @@ fn vlan_step(circuit: &mut file::Circuit) -> Option<Step<'_>> {
     }
 }
 
-/// Replaces each service that has ranges by one for each step through them.
+/// Replaces each service that has ranges with the single services that it stands for.
 pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
     let mut room = MAX_COPIED;
     file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
@@ -112,14 +115,14 @@ fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
         let mut vlans = bridge.circuit.iter().filter_map(|circuit| circuit.vlan.as_ref());
         let why = "a bridge for each VLAN needs a range in `evi` too";
         return vlans
-            .find(|it| it.as_ref().more() != 0)
-            .map_or(Ok(()), |it| Err(Fault::at(it, why)));
+            .find(|vlan| vlan.as_ref().more() != 0)
+            .map_or(Ok(()), |vlan| Err(Fault::at(vlan, why)));
     }
     let keys = [
         ("function", span(&bridge.function)),
         ("flood_function", span(&bridge.flood_function)),
         ("rd", span(&bridge.rd)),
-        // These would join all the range's customers into one bridge.
+        // Shared route targets would join all the range's customers into one bridge.
         ("route_targets", span(&bridge.route_targets)),
     ];
     refuse_keys(keys, NOT_FOR_A_RANGE)?;
@@ -142,13 +145,13 @@ fn length<T>(list: &Option<Spanned<Vec<T>>>) -> usize {
     list.as_ref().map_or(0, |list| list.as_ref().len())
 }
 
-/// Roughly, in list entries.
+/// Estimates the memory for one copy of a circuit, in list entries.
 fn size(circuit: &file::Circuit) -> usize {
     16 + circuit.port.as_ref().len() + length(&circuit.macs) + length(&circuit.flood_sids)
 }
 
 fn reserve(room: &mut usize, at: &file::Evi, copies: u32, size: usize) -> Result<(), Fault> {
-    // Too many services have a message of their own.
+    // A range with too many services is refused later, with a clearer message.
     let needed = size * MAX_SERVICES.min(copies as usize);
     require!(needed <= *room, at, "the ranges repeat too many circuits, MACs and SIDs");
     *room -= needed;

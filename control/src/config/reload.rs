@@ -1,4 +1,4 @@
-//! Fits a changed config to the one that is running.
+//! Comparing a reloaded config with the running one, and carrying the running one's IDs over.
 
 use std::{collections::HashMap, fmt::Debug};
 
@@ -11,8 +11,8 @@ use super::{
 };
 
 impl Config {
-    /// Gives the services and circuits that stay their old IDs, which the MAC table and the
-    /// counters hold. New ones get IDs that the running config does not use.
+    /// Gives each service and circuit that stays the ID that it has in `running`, since the MAC
+    /// table and the counters refer to it. New ones get IDs that `running` does not use.
     pub(crate) fn inheriting_ids_of(mut self, running: &Self) -> Result<Self, String> {
         if let Some(part) = self.needs_restart(running) {
             return Err(format!("{part} has changed, which needs a restart"));
@@ -20,17 +20,22 @@ impl Config {
         let too_many = || "the old and the new services are too many together: restart".to_owned();
         let mut unused_services = unused(&running.services, MAX_SERVICES).map(ServiceId);
         let mut unused_circuits = unused(&running.circuits, MAX_CIRCUITS).map(CircuitId);
-        let services: HashMap<_, _> =
-            running.services.iter().map(|it| (running.identity(it), it.id)).collect();
+        let services: HashMap<_, _> = running
+            .services
+            .iter()
+            .map(|service| (running.identity(service), service.id))
+            .collect();
         let circuits: HashMap<_, _> = running
             .circuits
             .iter()
-            .map(|it| ((it.attachment.service, it.name.as_str()), it.id))
+            .map(|circuit| ((circuit.attachment.service, circuit.name.as_str()), circuit.id))
             .collect();
 
-        let kept = self.services.iter().map(|it| services.get(&self.identity(it)).copied());
+        let kept =
+            self.services.iter().map(|service| services.get(&self.identity(service)).copied());
         let kept: Vec<_> = kept.collect();
-        let mut written: HashMap<_, _> = self.circuits.take_all().map(|it| (it.id, it)).collect();
+        let mut written: HashMap<_, _> =
+            self.circuits.take_all().map(|circuit| (circuit.id, circuit)).collect();
         for (mut service, kept) in self.services.take_all().zip(kept) {
             service.id = kept.or_else(|| unused_services.next()).ok_or_else(too_many)?;
             for id in &mut service.circuits {
@@ -47,12 +52,13 @@ impl Config {
         Ok(self)
     }
 
-    /// What differs from `running`, whose successor this is.
+    /// Describes the changes from `running`. This config must have inherited its IDs.
     pub(crate) fn difference(&self, running: &Self) -> String {
         let describe = |config: &Self, id| {
             let service = config.service(id)?;
             let circuits = service.circuits.iter().filter_map(|&id| config.circuit(id));
-            let circuits: Vec<_> = circuits.map(|it| (it, config.segment_of(it))).collect();
+            let circuits: Vec<_> =
+                circuits.map(|circuit| (circuit, config.segment_of(circuit))).collect();
             Some(format!("{service:?} {circuits:?}"))
         };
         let (mut added, mut changed) = (0, 0);
@@ -74,13 +80,14 @@ impl Config {
         text
     }
 
-    /// An EVI may have many VPWS, each with a circuit of its own.
+    /// Returns what identifies a service across a reload. One EVI may have many VPWS, so each is
+    /// known by its circuit.
     fn identity(&self, service: &Service) -> (u32, Option<String>) {
         let circuit = match service.kind {
             Kind::Bridge(_) => None,
             Kind::Vpws(_) => service.circuits.first(),
         };
-        (service.evi, circuit.and_then(|&id| self.circuit(id)).map(|it| it.name.clone()))
+        (service.evi, circuit.and_then(|&id| self.circuit(id)).map(|circuit| circuit.name.clone()))
     }
 
     fn needs_restart(&self, running: &Self) -> Option<String> {
@@ -109,7 +116,8 @@ impl Config {
     }
 }
 
-/// By debug text, which covers every field, also TLS keys and those added later.
+/// Compares the debug text, so that no field can be forgotten. Some, such as TLS settings, have no
+/// `==`.
 fn differs<T: Debug>(new: &T, old: &T) -> bool {
     format!("{new:?}") != format!("{old:?}")
 }

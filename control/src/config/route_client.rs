@@ -36,9 +36,10 @@ pub(crate) struct Settings {
     pub kind: Kind,
     pub address: Address,
     pub tls: Option<ClientTlsConfig>,
-    /// This PE's, for the server to show.
+    /// This PE's name, which the server prints in `show peers`.
     pub name: String,
     pub codepoints: Codepoints,
-    /// The next hop of this PE's routes, by which those of an earlier run are known.
+    /// The next hop of this PE's routes. It identifies those that an earlier run has left on the
+    /// server.
     pub own_address: Ipv6Addr,
 }

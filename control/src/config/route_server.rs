@@ -65,9 +65,9 @@ struct NeighborTable {
 pub(crate) struct ServerConfig {
     pub(crate) router_id: Ipv4Addr,
     pub(crate) asn: u32,
-    /// For PEs and for `show peers`.
+    /// The Unix socket, which serves both PEs and `show peers`.
     pub(crate) socket: Option<PathBuf>,
-    /// For PEs only.
+    /// The TCP address, which serves only PEs.
     pub(crate) tcp: Option<SocketAddr>,
     pub(crate) tls: Option<Tls>,
     pub(crate) pe_timeout: Duration,
@@ -89,14 +89,14 @@ pub(crate) struct BgpPeerConfig {
     pub route_limit: usize,
 }
 
-/// Whether a text is meant for a route server, however faulty its values are.
+/// Returns whether a file is meant as a route server's config, even if its values are wrong.
 pub(super) fn is_for_server(text: &str) -> bool {
     !has_any(text, &["node"]) && has_any(text, &["router_id", "asn", "grpc", "bgp"])
 }
 
 fn has_any(text: &str, keys: &[&str]) -> bool {
     let table = toml::de::DeTable::parse(text);
-    table.is_ok_and(|it| it.as_ref().keys().any(|key| keys.contains(&&**key.as_ref())))
+    table.is_ok_and(|table| table.as_ref().keys().any(|key| keys.contains(&&**key.as_ref())))
 }
 
 impl ServerConfig {
@@ -154,7 +154,7 @@ impl ServerConfig {
         })
     }
 
-    /// Those that only a restart applies, which is all but the neighbours.
+    /// Returns the changed keys that need a restart. Only the neighbours can be reloaded.
     pub(crate) fn fixed_keys_changed_in(&self, new: &Self) -> Vec<&'static str> {
         let Self {
             router_id,
@@ -169,7 +169,7 @@ impl ServerConfig {
             send_hold_time,
             neighbors: _,
         } = self;
-        let is_default = |it: &Self| it.cluster_id == it.router_id;
+        let is_default = |config: &Self| config.cluster_id == config.router_id;
         let keys = [
             ("`router_id`", *router_id != new.router_id),
             ("`asn`", *asn != new.asn),
@@ -188,7 +188,7 @@ impl ServerConfig {
         keys.into_iter().filter_map(|(key, is_changed)| is_changed.then_some(key)).collect()
     }
 
-    /// One line that shows the file was understood.
+    /// Returns one line that shows the operator how the file was understood.
     pub fn summary(&self) -> String {
         let neighbors = count(self.neighbors.len(), "BGP neighbour");
         format!("route server {} in AS {}: {neighbors}", self.router_id, self.asn)
@@ -204,7 +204,7 @@ fn hold_seconds(bgp: &BgpTable) -> Result<u16, Fault> {
     Ok(hold_time.as_secs() as u16)
 }
 
-/// RFC 9687 §4.4 and §6.
+/// The send hold timer must be longer than the hold time (RFC 9687 §4.4 and §6).
 fn send_hold_time(bgp: &BgpTable, hold_seconds: u16) -> Result<Option<Duration>, Fault> {
     let Some(written) = &bgp.send_hold_time else {
         return Ok(Some(Duration::from_secs(default_send_hold_time(hold_seconds).into())));
@@ -223,7 +223,8 @@ fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<BgpPe
         let keys = [("port", span(&written.port)), ("local_address", span(&written.local_address))];
         refuse_keys(keys, "is for dialling, which `passive` turns off: remove one of them")?;
         require!(listen.is_some(), at, "a passive neighbour needs `listen` under [bgp]");
-        let can_call = listen.is_some_and(|it| is_alike(&it) || it == Ipv6Addr::UNSPECIFIED);
+        let can_call =
+            listen.is_some_and(|listen| is_alike(&listen) || listen == Ipv6Addr::UNSPECIFIED);
         require!(can_call, at, "`listen` is of the other IP version: \"[::]:179\" takes both");
     }
     if let Some(local) = &written.local_address {
@@ -237,7 +238,8 @@ fn neighbor(written: &NeighborTable, listen: Option<SocketAddr>) -> Result<BgpPe
     Ok(BgpPeerConfig {
         address,
         port: written.port.as_ref().map_or(179, |port| port.as_ref().0),
-        local_address: local_address.or(listen.filter(|it| is_alike(it) && !it.is_unspecified())),
+        local_address: local_address
+            .or(listen.filter(|listen| is_alike(listen) && !listen.is_unspecified())),
         passive: written.passive,
         reflector_client: written.reflector_client,
         password: written.password.clone().map(Spanned::into_inner),

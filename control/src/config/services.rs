@@ -53,7 +53,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
     file.vpws.iter().try_for_each(|vpws| check_link_loss(vpws, config))
 }
 
-/// Taking the port down must cut off no other service.
+/// Link loss forwarding takes a whole port down, so the port must carry no other service.
 fn check_link_loss(vpws: &file::Vpws, config: &Config) -> Result<(), Fault> {
     let key = [("link_loss_forwarding", on(&vpws.link_loss_forwarding))];
     if !is_set(&vpws.link_loss_forwarding) {
@@ -72,12 +72,12 @@ fn check_link_loss(vpws: &file::Vpws, config: &Config) -> Result<(), Fault> {
     }
 }
 
-/// Remembers what has been taken, and by whom.
+/// Remembers which functions, EVIs, VLANs and MACs are taken, so that a second use is refused.
 struct Checker<'a> {
     config: &'a mut Config,
     functions: HashMap<u16, String>,
     evis: HashSet<u32>,
-    /// By name, which is the port's and the VLAN.
+    /// The service of each circuit, by the circuit's name, such as "ce.100".
     circuits: HashMap<String, String>,
     arguments: HashSet<(ServiceId, u16)>,
     on_segments: HashSet<(ServiceId, PortId)>,
@@ -94,21 +94,21 @@ struct Owner {
     local_id: Option<u32>,
     proxy_arp: bool,
     link_loss_forwarding: bool,
-    /// What a circuit with a VLAN and no `tpid` delivers.
+    /// The TPID of a circuit that has a VLAN and no `tpid` key.
     default_tpid: Option<u16>,
     span: Range<usize>,
 }
 
 impl Checker<'_> {
     fn bridge(&mut self, bridge: &file::Bridge) -> Result<(), Fault> {
-        let can_proxy = self.config.evpn.as_ref().is_some_and(|it| it.carries_all_communities);
+        let can_proxy = self.config.evpn.as_ref().is_some_and(|evpn| evpn.carries_all_communities);
         if self.config.evpn.is_some() && !can_proxy {
             refuse_keys([("proxy_arp", on(&bridge.proxy_arp))], NEEDS_OWN_SERVER)?;
         }
         let proxy_arp = bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref());
-        // Beside a circuit that names its TPID, one that does not is meant as 802.1Q.
+        // If one circuit of a bridge names its TPID, those that do not are taken to be 802.1Q.
         let default_tpid =
-            bridge.circuit.iter().any(|it| it.tpid.is_some()).then_some(CUSTOMER_TAG);
+            bridge.circuit.iter().any(|circuit| circuit.tpid.is_some()).then_some(CUSTOMER_TAG);
         let owner =
             Owner { proxy_arp, default_tpid, ..self.owner(ServiceKind::Bridge, &bridge.evi)? };
         require!(self.evis.insert(owner.evi), &bridge.evi, "another bridge has EVI {}", owner.evi);
@@ -138,7 +138,7 @@ impl Checker<'_> {
             mac_limit,
             mac_age,
             proxy_arp,
-            neighbor_limit: bridge.neighbor_limit.as_ref().map_or(65_536, |it| it.as_ref().0),
+            neighbor_limit: bridge.neighbor_limit.as_ref().map_or(65_536, |limit| limit.as_ref().0),
             neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(Duration::from_secs(900)),
         });
         self.config.services.insert(
@@ -154,7 +154,8 @@ impl Checker<'_> {
         let owner =
             Owner { local_id, link_loss_forwarding, ..self.owner(ServiceKind::Vpws, &vpws.evi)? };
         require!(!self.evis.contains(&owner.evi), &vpws.evi, "a bridge has EVI {}", owner.evi);
-        // The odd factor keeps a run of EVIs, of IDs or of both together free of collisions.
+        // With this odd factor, a range of EVIs, of IDs or of both gives each VPWS a different
+        // function.
         let offset = owner.evi.wrapping_add(local_id.unwrap_or(0).wrapping_mul(20_253)) as u16;
         let function = self.function(&owner, "function", &vpws.function, 0x8000 | offset)?;
         let circuit = &vpws.circuit;
@@ -255,7 +256,7 @@ impl Checker<'_> {
                 ),
             ));
         }
-        let segment = self.config.segment(port.id).filter(|it| it.covers(owner.kind));
+        let segment = self.config.segment(port.id).filter(|segment| segment.covers(owner.kind));
         if segment.is_some() {
             let is_first = self.on_segments.insert((owner.id, port.id));
             require!(
@@ -268,7 +269,8 @@ impl Checker<'_> {
         let split_horizon_argument = bits(&circuit.split_horizon_argument)
             .or(segment.and_then(Segment::split_horizon_argument));
         let reroute_argument = match segment {
-            // A ring's peers also redirect to each other by it.
+            // A ring keeps its Reroute SID even without fast reroute, since its PEs redirect frames
+            // by it.
             Some(segment) if !segment.fast_reroute && !segment.is_ring() => None,
             _ => bits(&circuit.reroute_argument).or(segment.map(|segment| segment.argument)),
         };
@@ -352,8 +354,8 @@ impl Checker<'_> {
         written.as_ref().map(|sids| sids.as_ref().iter().map(&mut check).collect()).transpose()
     }
 
-    /// Only a Reroute SID is terminal. Two PEs with each other's service SID would bounce a frame
-    /// for ever.
+    /// A backup must be a Reroute SID, which is never rerouted again. Two PEs with each other's
+    /// service SID as backup would bounce a frame for ever.
     fn backup_sid(&self, written: &file::Address) -> Result<Encap, Fault> {
         let sid = self.remote_sid(written)?;
         let has_argument =
@@ -393,7 +395,7 @@ fn bits(written: &Option<file::SidBits>) -> Option<u16> {
 
 fn limits(circuit: &file::Circuit) -> Limits {
     let most = |limit: &Option<Spanned<file::Limit>>| {
-        limit.as_ref().map_or(usize::MAX, |it| it.as_ref().0)
+        limit.as_ref().map_or(usize::MAX, |limit| limit.as_ref().0)
     };
     Limits {
         macs: most(&circuit.mac_limit),

@@ -22,7 +22,7 @@ impl<T> Slots<T> {
         self.iter().count()
     }
 
-    /// The first ID after all that are taken.
+    /// Returns the ID that follows the highest one in use.
     pub fn end(&self) -> usize {
         self.0.len()
     }

@@ -1,4 +1,4 @@
-//! A config file's bytes, however an editor saved them, and faults placed on its lines.
+//! Reading a config file, however an editor saved it, and reporting errors with their line.
 
 use std::{
     fs::File,
@@ -14,7 +14,7 @@ use crate::{Error, sys::socket::MAX_PATH};
 
 const MAX_FILE: u64 = 256 << 20;
 
-/// What is wrong, at a byte offset of the text.
+/// An error in a config, with its byte offset in the text.
 #[derive(Debug)]
 pub(super) struct Fault {
     offset: usize,
@@ -42,7 +42,7 @@ impl From<toml::de::Error> for Fault {
     }
 }
 
-/// Cuts serde's list of every key down to the one that was probably meant.
+/// For an unknown key, serde lists every valid one. This returns a message with only the likeliest.
 fn likely_key(message: &str) -> Option<String> {
     let mut keys = message.strip_prefix("unknown key ")?.split('`').skip(1).step_by(2);
     let written = keys.next()?;
@@ -69,12 +69,12 @@ pub(super) fn is_set(flag: &Option<Spanned<bool>>) -> bool {
     flag.as_ref().is_some_and(|flag| *flag.as_ref())
 }
 
-/// Where a flag is written, if it is true.
+/// Returns a flag's place in the file, if it is set to true.
 pub(super) fn on(flag: &Option<Spanned<bool>>) -> Option<Range<usize>> {
     span(flag).filter(|_| is_set(flag))
 }
 
-/// Fails at the first of these keys that is written.
+/// Fails at the first of these keys that the file has, with `why` as the message.
 pub(super) fn refuse_keys<const N: usize>(
     keys: [(&str, Option<Range<usize>>); N],
     why: &str,
@@ -83,7 +83,7 @@ pub(super) fn refuse_keys<const N: usize>(
     written.map_or(Ok(()), |(key, span)| Err(Fault::within(span, format!("`{key}` {why}"))))
 }
 
-/// The path of a Unix socket that is written at `at`.
+/// Resolves and checks the path of a Unix socket. `at` is its place in the file.
 pub(super) fn socket_path(folder: &Path, path: &Path, at: Range<usize>) -> Result<PathBuf, Fault> {
     let whole = folder.join(path);
     let bytes = path.as_os_str().as_encoded_bytes();
@@ -97,7 +97,7 @@ pub(super) fn socket_path(folder: &Path, path: &Path, at: Range<usize>) -> Resul
     Err(Fault::within(at, fault))
 }
 
-/// `parse` gets the text, and the folder at which its relative paths start.
+/// Reads a file. `parse` gets its text, and the folder that its relative paths start from.
 pub(super) fn load<T>(
     path: &Path,
     parse: impl Fn(&str, &Path) -> Result<T, Fault>,
@@ -132,7 +132,8 @@ pub(super) fn interpret<T>(
     })
 }
 
-/// The text with plain line ends, or the line at which it stops being text.
+/// Returns the text with Unix line ends, or the number of the first line that is neither UTF-8 nor
+/// UTF-16.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, usize> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, odd) = bytes.as_chunks();
@@ -154,13 +155,14 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, usize> {
     Ok(if text.is_ascii() { text } else { with_plain_spaces(&text) })
 }
 
-/// Web pages indent and align with no-break spaces and their kin, which TOML does not know. Inside
-/// quotes they stay, since a password may have one.
+/// Replaces no-break spaces and similar characters, which web pages indent with and TOML refuses.
+/// Inside quotes they stay, since a password may have one.
 fn with_plain_spaces(text: &str) -> String {
-    let is_invisible = |it| matches!(it, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
-    let is_odd = |it: char| !it.is_ascii() && (it.is_whitespace() || is_invisible(it));
+    let is_invisible = |c| matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
+    let is_odd = |c: char| !c.is_ascii() && (c.is_whitespace() || is_invisible(c));
     let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
-    // The lexer takes such a space and a quote after it for one word, so it starts again after each.
+    // The lexer reads such a space and a following quote as one word, so lexing starts again after
+    // each.
     let first_outside_quotes = |text: &str| {
         let words = Source::new(text).lex().filter(|token| token.kind() == TokenKind::Atom);
         let mut spans = words.map(|word| word.span().start()..word.span().end());
@@ -171,7 +173,7 @@ fn with_plain_spaces(text: &str) -> String {
     {
         let mut after = after.chars();
         plain.push_str(before);
-        plain.extend(after.next().filter(|&it| !is_invisible(it)).map(|_| ' '));
+        plain.extend(after.next().filter(|&c| !is_invisible(c)).map(|_| ' '));
         rest = after.as_str();
     }
     plain + rest

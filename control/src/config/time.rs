@@ -8,7 +8,7 @@ use super::{
     values::FromText,
 };
 
-/// For a command's options, which then take what a config takes.
+/// Parses a time in a command's option, by the same rules as in a config.
 pub fn parse_time(text: &str) -> Result<Duration, String> {
     Duration::from_text(text.trim()).ok_or_else(|| format!("give {}", Duration::EXPECTED))
 }
@@ -17,7 +17,8 @@ impl FromText for Duration {
     const EXPECTED: &str = "a time of up to a year, with its unit, such as \"300s\" or \"50ms\"";
 
     fn from_text(text: &str) -> Option<Self> {
-        // humantime panics on a sum near 2^64 s, and takes "5M" for months.
+        // humantime panics on a sum near 2^64 s, hence the limit on digits. It also reads "5M" as
+        // months, hence the lower case.
         let digits = text.bytes().filter(u8::is_ascii_digit).count();
         let text = Some(text.to_ascii_lowercase()).filter(|_| digits <= 11)?;
         humantime::parse_duration(&text).ok().filter(|time| time.as_secs() <= 366 * 86_400)

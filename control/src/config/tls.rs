@@ -24,12 +24,12 @@ pub(super) struct Files {
     ca: Spanned<PathBuf>,
 }
 
-/// Each in PEM form.
+/// The contents of the three PEM files.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Tls {
     certificate: Vec<u8>,
     key: Vec<u8>,
-    /// What the other side's certificate must be signed by.
+    /// The CA that must have signed the other side's certificate.
     ca: Vec<u8>,
 }
 
@@ -51,7 +51,8 @@ impl Tls {
     }
 }
 
-/// `address` is written at `at`, and `table` is the name under which the files belong.
+/// Reads the files, and requires them for TCP beyond loopback. `at` is the address's place in the
+/// config, and `table` the name of the files' table, for messages.
 pub(super) fn check(
     files: Option<&Spanned<Files>>,
     (address, at): (&Address, Range<usize>),

@@ -27,10 +27,11 @@ const MAX_ROUTES: usize = 65_536;
 const ACCESS_MTU: u16 = 1500;
 const MAX_ACCESS_MTU: u16 = 9000;
 const MIN_IPV6_MTU: u16 = 1280;
-/// More than the 62 bytes of an IPv6 header and a twice-tagged Ethernet header.
+/// How much the default core MTU exceeds the access MTU. An IPv6 header and an Ethernet header with
+/// two tags need 62 bytes.
 const TUNNEL_ROOM: u16 = 100;
 
-/// All that the routes lead to.
+/// The prefixes of all `[[route]]` tables.
 #[derive(Debug)]
 pub(crate) struct Prefixes {
     all: BTreeSet<Ipv6Net>,
@@ -49,7 +50,7 @@ impl Prefixes {
     }
 }
 
-/// A config that has no services yet.
+/// Returns a config with the node, the ports and the routes, and no services yet.
 pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
     let node = node(file.node.as_ref(), folder)?;
     require!(!file.port.is_empty(), &file.node, "the node has no ports: add a [[port]]");
@@ -57,7 +58,7 @@ pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
     let routes = routes(&file.route, &ports)?;
     Ok(Config {
         path: Default::default(),
-        metrics: file.metrics.as_ref().map(|it| it.listen.map_or(METRICS, |listen| listen.0)),
+        metrics: file.metrics.as_ref().map(|table| table.listen.map_or(METRICS, |listen| listen.0)),
         node,
         dpdk: dpdk(&file.dpdk)?,
         ports,
@@ -203,7 +204,8 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
     Ok(ports)
 }
 
-/// DPDK gives both ends of a TAP one MAC, so a Linux bridge would keep our frames for itself.
+/// Derives a MAC for a TAP port. DPDK would give both ends of the TAP one MAC, and a Linux bridge
+/// would then keep our frames for itself.
 fn tap_mac(node: Ipv6Addr, port: &str) -> Mac {
     let bytes = node.octets().into_iter().chain(port.bytes());
     let hash = bytes.fold(0u64, |hash, byte| {

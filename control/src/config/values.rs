@@ -1,4 +1,4 @@
-//! Values as people write them.
+//! Parsing the config's values: numbers, keywords, addresses and EVPN's identifiers.
 
 use std::{
     marker::PhantomData,
@@ -171,7 +171,7 @@ impl FromText for RouteTarget {
     }
 }
 
-/// The type and value of an RD or a route target (RFC 4364 §4.2).
+/// Parses an RD or a route target, and returns its type and value (RFC 4364 §4.2).
 fn administered(text: &str) -> Option<(u8, [u8; 6])> {
     let (administrator, number) = text.split_once(':')?;
     let number: u32 = number.parse().ok()?;

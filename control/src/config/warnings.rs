@@ -1,4 +1,4 @@
-//! What a config may say, though its author is unlikely to mean it.
+//! Warnings about a config that is valid, but probably not what its author meant.
 
 use super::{Config, Role};
 

@@ -1,4 +1,4 @@
-//! What decides the tables' contents: the config alone, or EVPN.
+//! What decides the contents of the workers' tables: the config alone, or EVPN.
 
 use std::{sync::Arc, time::Instant};
 
@@ -35,7 +35,7 @@ impl ControlMode {
         }
     }
 
-    /// `macs` are those in the MAC table.
+    /// Takes a reloaded config. `macs` lists what the MAC table holds, which a reload keeps.
     pub fn reconfigure(&mut self, config: &Arc<Config>, macs: Vec<MacKey>) {
         match (self, &config.evpn) {
             (Self::Static(mode), _) => mode.reconfigure(config.clone(), macs),
@@ -68,7 +68,8 @@ impl ControlMode {
         }
     }
 
-    /// Tells whether any may be left.
+    /// Hands the route client's events to the engine, up to one batch. Returns true if more may be
+    /// waiting.
     pub fn take_session_events(&mut self, now: Time) -> bool {
         let Self::Evpn(engine, client) = self else { return false };
         let mut routes = 0;
@@ -81,7 +82,8 @@ impl ControlMode {
         routes >= MAX_BATCH
     }
 
-    /// The tables change before the routes go out, so that we can take what we ask for.
+    /// Brings the tables and our routes up to date. The tables change first, so that the workers
+    /// are ready for the traffic that our routes attract.
     pub fn settle(&mut self, writer: &mut Writer, now: Time) {
         match self {
             Self::Static(mode) => fib::apply(writer, &mode.settle(now.monotonic)),
@@ -93,7 +95,7 @@ impl ControlMode {
         }
     }
 
-    /// Tells whether any are left, because `send` refused one.
+    /// Sends the waiting ARP and ND probes. Returns true if `send` refused one, and some are left.
     pub fn send_probes(&mut self, send: impl Fn(PortId, &[u8]) -> bool, port_macs: &[Mac]) -> bool {
         match self {
             Self::Static(_) => false,

@@ -1,4 +1,4 @@
-//! The control thread's state. It alone writes the tables.
+//! The control thread's state and its turn. No other thread writes the workers' tables.
 
 use std::{
     sync::Arc,
@@ -31,18 +31,19 @@ pub(crate) struct Pe {
     pub mode: ControlMode,
     pub next_hops: NextHops,
     pub port_macs: Vec<Mac>,
-    /// What each port had missed when the counters were last cleared.
+    /// Each port's count of missed packets when the counters were last cleared.
     pub missed_before: Vec<u64>,
-    /// What the control plane has last been told.
+    /// This field and the next two hold what `mode` was last told, so that it hears only of
+    /// changes.
     links: LinkSet,
     without_partner: LinkSet,
     next_hops_are_silent: bool,
-    /// For gRPC.
+    /// The runtime of the gRPC thread.
     pub io: tokio::runtime::Runtime,
 }
 
 impl Pe {
-    /// Returns once the workers forward.
+    /// Starts the data plane, and returns once the workers forward.
     pub fn start(config: Config, doorbell: Arc<Doorbell>) -> Result<Self, Error> {
         let config = Arc::new(config);
         let mut writer = fib::writer(&config);
@@ -84,7 +85,7 @@ impl Pe {
         Ok(pe)
     }
 
-    /// Does a batch of whatever is waiting, and returns when to be called again at the latest.
+    /// Handles one batch of whatever is waiting. Returns the time by which it must be called again.
     pub fn turn(&mut self, time: Time) -> Instant {
         let now = time.monotonic;
         self.follow_links(time);
@@ -104,13 +105,15 @@ impl Pe {
         timers.into_iter().flatten().fold(now + Duration::from_secs(1), Instant::min)
     }
 
-    /// The customers are told first, while the workers can still reroute what comes for them.
+    /// Takes the customers' links down first, while the workers can still reroute frames for them.
+    /// Only then are our routes withdrawn.
     pub fn stop(self) {
         self.runtime.take_links_down(ports_where(&self.config, |port| port.role == Role::Access));
         self.mode.stop();
     }
 
-    /// Workers have already acted on a change: this is only the tidying after it.
+    /// Logs link changes and tells `mode` of them. The workers have begun to reroute before this
+    /// runs.
     fn follow_links(&mut self, now: Time) {
         let links = self.runtime.links.attached();
         let before = std::mem::replace(&mut self.links, links);
@@ -124,8 +127,11 @@ impl Pe {
                 (true, false) => {
                     tracing::warn!(event = "link", port = name, "link down");
                     let backup = |id| self.writer.egress(id).and_then(|(_, backup)| backup);
-                    let circuits =
-                        self.config.circuits_on(port.id).filter_map(|it| backup(it.id)).count();
+                    let circuits = self
+                        .config
+                        .circuits_on(port.id)
+                        .filter_map(|circuit| backup(circuit.id))
+                        .count();
                     if circuits > 0 {
                         tracing::info!(
                             event = "reroute",
@@ -158,26 +164,26 @@ impl Pe {
         }
     }
 
-    /// Tells each customer whether to use its link. One that may speak no LACP can only be told by
-    /// taking the link down, which is worth it only if its frames could go nowhere.
+    /// Tells each customer whether to use its link, by LACP where possible. A customer without LACP
+    /// can be told only by taking the link down, which we do only if its frames could go nowhere.
     fn signal_port_states(&self) {
         let (config, mode, links) = (&self.config, &self.mode, &self.runtime.links);
         let speaks_lacp = |port: &Port| port.settings.link.lacp.is_some() && !port.lacp_fallback;
         links.signal(
             ports_where(config, |port| mode.port_state(port.id) == PortState::Active),
-            ports_where(config, |it| {
-                !speaks_lacp(it) && mode.port_state(it.id) == PortState::Isolated
+            ports_where(config, |port| {
+                !speaks_lacp(port) && mode.port_state(port.id) == PortState::Isolated
             }),
         );
-        // Only for a port that the control plane knows to have no partner.
+        // `mode` must have heard that the partner is missing before its answer means anything.
         let is_without_partner =
             |port: &Port| port.lacp_fallback && self.without_partner.is_up(port.id);
-        links.allow_fallback(ports_where(config, |it| {
-            is_without_partner(it) && mode.may_fall_back(it.id)
+        links.allow_fallback(ports_where(config, |port| {
+            is_without_partner(port) && mode.may_fall_back(port.id)
         }));
     }
 
-    /// Tells whether any may be left.
+    /// Takes a batch of each worker's reports. Returns true if more may be waiting.
     fn take_reports(&mut self, now: Time) -> bool {
         let mut taken = 0;
         for worker in &self.runtime.workers {
@@ -215,7 +221,7 @@ fn ports_where(config: &Config, holds: impl Fn(&Port) -> bool) -> LinkSet {
     config.ports.iter().filter(|port| holds(port)).map(|port| port.id).collect()
 }
 
-/// False if the worker is too far behind.
+/// Queues a frame for the first worker to send. Returns false if that worker's queue is full.
 fn send(runtime: &Runtime, port: PortId, frame: &[u8]) -> bool {
     runtime.workers.first().is_some_and(|worker| worker.mailbox.send(port, frame))
 }

@@ -7,7 +7,7 @@ use crate::{config::Config, evpn::Time, fib, sys::notify};
 
 /// Returns what has changed, or why nothing has.
 pub(super) fn reload(pe: &mut Pe) -> Result<String, String> {
-    // It takes about a second for each million routes.
+    // A reload takes about a second for each million routes, which could trip systemd's watchdog.
     let outcome = notify::with_longer_watchdog(|| try_reload(pe));
     let outcome = outcome.map_err(|error| format!("{error}; nothing was changed"));
     match &outcome {
@@ -26,11 +26,13 @@ fn try_reload(pe: &mut Pe) -> Result<String, String> {
     let new_warnings = config.warnings().into_iter().filter(|warning| !warned.contains(warning));
     new_warnings.for_each(|warning| tracing::warn!("{warning}"));
 
-    // An ID that is new may have been another's before the last reload.
+    // A new circuit or service may get an ID that a removed one once had, with its old counts.
     for counters in pe.runtime.workers.iter().map(|worker| &worker.counters) {
-        let circuits = config.circuits.iter().filter(|it| running.circuit(it.id).is_none());
+        let circuits =
+            config.circuits.iter().filter(|circuit| running.circuit(circuit.id).is_none());
         circuits.for_each(|circuit| counters.circuit(circuit.id).clear());
-        let services = config.services.iter().filter(|it| running.service(it.id).is_none());
+        let services =
+            config.services.iter().filter(|service| running.service(service.id).is_none());
         services.for_each(|service| counters.service(service.id).clear());
     }
     // Workers see none of this until the turn publishes it, all at once.

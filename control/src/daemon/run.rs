@@ -52,7 +52,7 @@ pub fn run(config: Config) -> Result<(), Error> {
     let mut watchdog = Watchdog::new();
     loop {
         let next_turn = pe.turn(Time::now());
-        let next_turn = watchdog.tend(&pe.runtime.workers, next_turn);
+        let next_turn = watchdog.check(&pe.runtime.workers, next_turn);
         match inbox.try_recv() {
             Ok(Request::Call(work)) => work(&mut pe),
             Ok(Request::Stop) => break,

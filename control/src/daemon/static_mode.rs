@@ -1,4 +1,4 @@
-//! A PE without EVPN, whose remote SIDs are all written in its config.
+//! Static mode: a PE without `[evpn]`, whose config lists every remote SID.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -21,7 +21,7 @@ pub(crate) struct StaticMode {
     pub learning: Learning,
     shut: HashSet<CircuitId>,
     is_drained: bool,
-    /// Kept across reloads, since MACs point to them meanwhile.
+    /// The IDs are kept across reloads, since the MAC table still points to them during one.
     destinations: HashMap<Encap, DestinationId>,
     changes: Vec<Change>,
 }
@@ -35,7 +35,7 @@ impl StaticMode {
         this
     }
 
-    /// `macs` are those in the MAC table.
+    /// Takes a reloaded config. `macs` lists what the MAC table holds, which a reload keeps.
     pub fn reconfigure(&mut self, config: Arc<Config>, macs: Vec<MacKey>) {
         self.learning.reconfigure(config.clone());
         self.shut.retain(|&id| config.circuit(id).is_some());
@@ -51,7 +51,7 @@ impl StaticMode {
         let config = self.config.clone();
         match event {
             Event::Link { port, up: false } => {
-                config.circuits_on(port).for_each(|it| self.fail(it))
+                config.circuits_on(port).for_each(|circuit| self.fail(circuit))
             }
             Event::MacSeen { circuit, mac } => {
                 self.changes.extend(self.learning.learn(circuit, mac, now).map(mac_change));
@@ -71,7 +71,7 @@ impl StaticMode {
                 config.circuits.iter().for_each(|circuit| self.install_egress(circuit));
             }
             Event::Flush(port) | Event::ClearMacs(port) => {
-                config.circuits_on(port).for_each(|it| self.flush(it))
+                config.circuits_on(port).for_each(|circuit| self.flush(circuit))
             }
             Event::Link { .. }
             | Event::ReleaseDuplicates
@@ -85,11 +85,13 @@ impl StaticMode {
     }
 
     pub fn port_state(&self, port: PortId) -> PortState {
-        let is_protected = || self.config.circuits_on(port).all(|it| it.backup_sid.is_some());
+        let is_protected =
+            || self.config.circuits_on(port).all(|circuit| circuit.backup_sid.is_some());
         if self.is_drained && is_protected() { PortState::OutOfService } else { PortState::Active }
     }
 
-    /// A protected circuit keeps its MACs, or nothing would be rerouted.
+    /// Handles a circuit that has gone down. A protected one keeps its MACs, or nothing would be
+    /// rerouted.
     fn fail(&mut self, circuit: &Circuit) {
         if circuit.backup_sid.is_none() {
             self.flush(circuit);

@@ -6,13 +6,13 @@ use sidestep_dataplane::worker::Shared;
 
 use crate::sys::notify::{alive, ping_interval};
 
-/// Warns of a stalled worker. It pings for a PE as long as there is none, and the control thread
-/// tends it.
+/// Warns of a stalled worker. While there is none, and the control thread keeps calling `check`, it
+/// also pings systemd's watchdog.
 pub(crate) struct Watchdog {
     interval: Duration,
     pings: bool,
     due: Instant,
-    /// Of each worker, at the latest look.
+    /// Each worker's count of rounds at the last check.
     rounds: Vec<u64>,
 }
 
@@ -23,11 +23,13 @@ impl Watchdog {
         Self { interval, pings, due, rounds: Vec::new() }
     }
 
-    /// Returns `next_turn`, or an earlier time at which it must be tended again.
-    pub fn tend(&mut self, workers: &[Shared], next_turn: Instant) -> Instant {
+    /// Checks the workers if that is due. Returns `next_turn`, or the time of the next check if
+    /// that is earlier.
+    pub fn check(&mut self, workers: &[Shared], next_turn: Instant) -> Instant {
         let (interval, now) = (self.interval, Instant::now());
         if now >= self.due {
-            let rounds: Vec<_> = workers.iter().map(|it| it.counters.rounds.get()).collect();
+            let rounds: Vec<_> =
+                workers.iter().map(|worker| worker.counters.rounds.get()).collect();
             match rounds.iter().zip(&self.rounds).position(|(now, before)| now == before) {
                 Some(worker) => tracing::warn!(
                     event = "stall",

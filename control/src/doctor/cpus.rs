@@ -23,7 +23,7 @@ pub(super) fn examine(machine: &Machine, workers: &[usize], nics: &[&str]) -> Ve
             .of("cpus", "the workers leave no CPU to the control thread and the link watcher")
             .advise("Take one out of `workers`.")
     });
-    // Virtual devices are too slow for the rest to matter.
+    // The remaining checks are about speed, and matter only with real NICs.
     if !nics.is_empty() {
         findings.extend(shared_core(machine, workers));
         findings.extend(governor(machine, workers));

@@ -24,7 +24,8 @@ pub(super) fn examine(machine: &Machine, config: &Config, nics: &[&str]) -> Vec<
     }
     let ports: Vec<_> = config.ports.iter().map(|port| port.settings.clone()).collect();
     let needed = Memory::new(config.dpdk.workers.len(), &ports).bytes(true).div_ceil(1 << 20);
-    // Only a stale socket refuses. A running PE holds the very pages that it needs.
+    // A running PE already holds the pages that it needs, so they do not count as free. A socket
+    // that refuses the connection is stale, but one that denies permission may be live.
     let socket = std::path::absolute(&config.node.socket).unwrap_or_default();
     let is_running = UnixStream::connect(machine.path(socket))
         .map_or_else(|error| error.kind() == ErrorKind::PermissionDenied, |_| true);

@@ -1,4 +1,4 @@
-//! What the kernel tells every user in sysfs and procfs.
+//! Reading sysfs and procfs, as far as that needs no privileges.
 
 use std::{
     fs,
@@ -31,12 +31,12 @@ impl Machine {
         self.path(path).exists()
     }
 
-    /// Empty if the file is missing.
+    /// Returns a file's trimmed text, or an empty string if it is missing.
     pub fn text(&self, path: &str) -> String {
         fs::read_to_string(self.path(path)).unwrap_or_default().trim().to_owned()
     }
 
-    /// The last part of a symbolic link's target.
+    /// Returns the last part of a symbolic link's target.
     pub fn link(&self, path: &str) -> Option<String> {
         Some(fs::read_link(self.path(path)).ok()?.file_name()?.to_str()?.to_owned())
     }
@@ -57,7 +57,7 @@ impl Machine {
         self.text(path).split(',').filter_map(range).flatten().map(usize::from).collect()
     }
 
-    /// `None` if it belongs to no node.
+    /// Returns a NIC's NUMA node, or `None` if it belongs to none.
     pub fn node_of(&self, nic: &str) -> Option<usize> {
         self.text(&format!("{PCI}/{nic}/numa_node")).parse().ok()
     }

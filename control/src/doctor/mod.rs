@@ -1,4 +1,5 @@
-//! Whether this machine can run a config, and what mends it if not. It changes nothing.
+//! `sidestep doctor`: checks whether this machine can run a config, and says how to mend each
+//! fault. It changes nothing.
 
 mod cpus;
 mod hugepages;
@@ -28,9 +29,9 @@ pub struct Finding {
     pub verdict: Verdict,
     pub check: &'static str,
     pub found: String,
-    /// What no command can do.
+    /// What the operator must do by hand.
     pub advice: Option<String>,
-    /// For root's shell.
+    /// A command that mends or explains the fault, to be run as root.
     pub command: Option<String>,
 }
 
@@ -49,7 +50,8 @@ impl Finding {
         Self { command: Some(command.into()), ..self }
     }
 
-    /// Each check has a file of its own, so that one cure does not undo another.
+    /// Advises new kernel parameters. Each check writes its own GRUB file, so that one cure does
+    /// not undo another.
     fn boot_with(self, parameters: &str) -> Self {
         const FOLDER: &str = "/etc/default/grub.d";
         let file = format!("{FOLDER}/sidestep-{}.cfg", self.check);
@@ -59,7 +61,7 @@ impl Finding {
     }
 }
 
-/// `root` is the folder that holds `sys` and `proc`.
+/// Runs every check. `root` is the folder that holds `sys` and `proc`.
 pub fn examine(config: &Config, root: &Path) -> Result<Vec<Finding>, Error> {
     let machine = Machine::at(root)?;
     let devices = config.ports.iter().map(|port| &port.settings.device);

@@ -6,7 +6,7 @@ use super::{
     machine::{Machine, PCI},
 };
 
-/// Its NICs stay with the kernel's driver, which shares them with DPDK.
+/// The vendor whose NICs stay bound to the kernel's driver, which shares them with DPDK.
 const MELLANOX: &str = "0x15b3";
 /// The drivers that vfio tolerates in a group, since they start no DMA.
 const HARMLESS: [&str; 3] = ["vfio-pci", "pci-stub", "pcieport"];
@@ -26,7 +26,7 @@ pub(super) fn examine(machine: &Machine, nics: &[&str]) -> Vec<Finding> {
             findings.push(finding);
         }
     }
-    // Binding fails until the IOMMU is mended.
+    // IOMMU findings come first, since binding a NIC fails until they are mended.
     findings.sort_by_key(|finding| finding.check != "iommu");
     findings
 }
@@ -81,7 +81,8 @@ fn no_iommu(machine: &Machine) -> Finding {
     }
 }
 
-/// vfio hands out a group whole or not at all. `ours` have a finding about their driver already.
+/// Checks a NIC's IOMMU group, which vfio can use only as a whole. `ours` lists the config's NICs,
+/// whose drivers have already been checked.
 fn group(machine: &Machine, nic: &str, number: &str, ours: &[&str]) -> Finding {
     let folder = format!("/sys/kernel/iommu_groups/{number}");
     if machine.text(&format!("{folder}/name")) == "vfio-noiommu" {
@@ -89,7 +90,8 @@ fn group(machine: &Machine, nic: &str, number: &str, ours: &[&str]) -> Finding {
     }
     let mut others = machine.names(&format!("{folder}/devices"));
     others.retain(|other| {
-        let is_driven = machine.driver_of(other).is_some_and(|it| !HARMLESS.contains(&&*it));
+        let is_driven =
+            machine.driver_of(other).is_some_and(|driver| !HARMLESS.contains(&&*driver));
         is_driven && !ours.contains(&other.as_str())
     });
     if others.is_empty() {

@@ -10,7 +10,8 @@ use super::{
     machine::{Machine, PCI},
 };
 
-/// The vendor and device IDs by which a VF is known in a virtual machine, where it has no PF.
+/// The vendor and device IDs of VFs. In a virtual machine the PF is not visible, so only these
+/// identify a VF.
 const KNOWN_VFS: [(&str, &[&str]); 2] = [
     (
         "0x8086",
@@ -22,7 +23,7 @@ const KNOWN_VFS: [(&str, &[&str]); 2] = [
     ("0x15b3", &["0x1004", "0x1014", "0x1016", "0x1018", "0x101a", "0x101c", "0x101e"]),
 ];
 
-/// `None` for a NIC that is no VF.
+/// Returns `None` for a NIC that is no VF.
 pub(super) fn examine(machine: &Machine, nic: &str) -> Option<Finding> {
     let unknown = |why: &str| {
         let found = format!("{nic} is a VF, and {why}");
@@ -31,8 +32,9 @@ pub(super) fn examine(machine: &Machine, nic: &str) -> Option<Finding> {
     let Some(pf) = machine.link(&format!("{PCI}/{nic}/physfn")) else {
         let [vendor, device] =
             ["vendor", "device"].map(|id| machine.text(&format!("{PCI}/{nic}/{id}")));
-        let is_vf =
-            KNOWN_VFS.iter().any(|(it, devices)| *it == vendor && devices.contains(&&*device));
+        let is_vf = KNOWN_VFS
+            .iter()
+            .any(|(known, devices)| *known == vendor && devices.contains(&&*device));
         return is_vf.then(|| unknown("its PF is on the host"));
     };
     let Some((interface, number)) = place(machine, &pf, nic) else {
@@ -55,7 +57,7 @@ pub(super) fn examine(machine: &Machine, nic: &str) -> Option<Finding> {
     })
 }
 
-/// The PF's interface, and the VF's number on it.
+/// Returns the PF's interface, and the VF's number on it.
 fn place(machine: &Machine, pf: &str, vf: &str) -> Option<(String, u64)> {
     let folder = format!("{PCI}/{pf}");
     let leads_to_vf =
@@ -65,7 +67,8 @@ fn place(machine: &Machine, pf: &str, vf: &str) -> Option<(String, u64)> {
     Some((interface, link.strip_prefix("virtfn")?.parse().ok()?))
 }
 
-/// Whether `trust` and `spoofchk` are on. The kernel tells these only by netlink.
+/// Returns whether `trust` and `spoofchk` are on. These are not in sysfs, so `ip` reads them by
+/// netlink.
 fn settings(interface: &str, number: u64) -> Option<(bool, bool)> {
     let output =
         Command::new("ip").args(["-json", "link", "show", "dev", interface]).output().ok()?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use sidestep_dataplane::tables::{CircuitId, PortId};
 
 use super::{
-    Engine,
     bridge::{ActiveBinding, Learning},
+    engine::Engine,
     keys::{IpKey, MacKey},
     multihoming::DfStatus,
     paths,

@@ -1,4 +1,5 @@
-//! Fills the workers' tables: first with what the config fixes, then with changes.
+//! Fills the workers' tables: first with the ports and circuits of the config, and then with the
+//! changes that EVPN or static mode computes.
 
 use std::net::IpAddr;
 
@@ -38,17 +39,18 @@ pub(crate) enum Change {
         key: (ServiceId, IpAddr),
         entry: Option<(Binding, Trust)>,
     },
-    /// Its last MAC has left it.
+    /// No MAC points to this destination any more.
     Unused(DestinationId),
 }
 
-/// What becomes of frames for a circuit.
+/// What happens to the frames for a circuit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Egress {
     pub gate: Gate,
-    /// The peer's Reroute SID.
+    /// The peer's reroute label, which frames go to while the circuit is down.
     pub backup: Option<Encap>,
-    /// The peer's service SID.
+    /// The peer's service label, which frames from our other circuits go to while this one is
+    /// blocked.
     pub peer: Option<Encap>,
 }
 
@@ -57,7 +59,7 @@ pub(crate) fn mac_destination(number: usize) -> DestinationId {
     DestinationId(2 * number as u32 + 1)
 }
 
-/// Tables that are still empty.
+/// Returns a writer with empty tables.
 pub(crate) fn writer(config: &Config) -> Writer {
     let node = &config.node;
     let prefixes: Vec<_> = config.routes.iter().map(|route| route.prefix).collect();
@@ -66,7 +68,7 @@ pub(crate) fn writer(config: &Config) -> Writer {
     writer
 }
 
-/// Adds the ports, whose MACs are given, the SIDs, and the circuits, all still blocked.
+/// Adds the ports, our SIDs and the circuits, which all start blocked. `macs` has each port's MAC.
 pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     for (port, &mac) in config.ports.iter().zip(macs) {
         let (address, mtu) = (port.address.map(|subnet| subnet.addr()), port.settings.mtu);
@@ -96,7 +98,8 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     }
 }
 
-/// In two steps, so that no MAC points at a destination that workers cannot see.
+/// Publishes changes in two steps, so that no MAC points to a destination that the workers cannot
+/// see yet.
 pub(crate) fn apply(writer: &mut Writer, changes: &[Change]) {
     for change in changes {
         match change {

@@ -21,14 +21,15 @@ use crate::{
 const MAX_QUEUED_EVENTS: usize = 16;
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Dropping it without `stop` leaves this PE's routes to the server, as a crash would.
+/// A handle to the session's task. Dropping it without `stop` withdraws nothing, just like a crash.
 pub(crate) struct Client {
-    /// Stays short, since the driver empties it whatever the server does.
+    /// Unbounded, but it stays short: the task empties it into the outbox whatever the server does.
     commands: mpsc::UnboundedSender<Command>,
     events: mpsc::Receiver<SessionEvent>,
     stopped: sync::mpsc::Receiver<()>,
     driver: JoinHandle<()>,
-    /// As the news that has been taken says: the connection's state, and why the last one ended.
+    /// The session's state for `show peers`, as of the last event that the control thread has
+    /// taken.
     pub state: &'static str,
     pub last_loss: Option<String>,
 }
@@ -67,7 +68,7 @@ impl Client {
         Some(event)
     }
 
-    /// Withdraws all our routes, and blocks until that is done or for 2 s.
+    /// Withdraws all our routes, and waits up to 2 s for that to finish.
     pub fn stop(mut self) {
         self.events.close();
         let _ = self.commands.send(Command::Stop);

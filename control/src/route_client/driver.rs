@@ -1,4 +1,4 @@
-//! Keeps a connection to a route server of any kind, and our routes on it.
+//! The task that stays connected to a route server of either kind, and keeps our routes on it.
 
 use std::{
     convert::Infallible,
@@ -26,16 +26,17 @@ use crate::{
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
-/// The most routes in one request, or in one piece of news.
+/// The most routes in one request to the server, or in one event for the engine.
 pub(super) const MAX_ROUTES: usize = 2000;
-/// A request of MAC/IP routes holds up the other routes, so requests grow only while this quick.
+/// An urgent route must wait for a request of MAC/IP routes to end. So those requests grow only
+/// while they take less than this.
 const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
 
 /// Why a connection ended, or could not be made.
 pub(super) struct Lost(pub String);
 
 impl Lost {
-    /// By the innermost error, since tonic's own only says "transport error".
+    /// Uses the innermost error, since tonic's own only says "transport error".
     pub fn by(error: &(dyn Error + 'static)) -> Self {
         let innermost = iter::successors(Some(error), |&error| error.source()).last();
         Self(innermost.unwrap_or(error).to_string())
@@ -43,26 +44,26 @@ impl Lost {
 }
 
 /// The sending half of a connection to one kind of server.
-pub(super) trait Transport: Sized {
+pub(super) trait Connection: Sized {
     type Feed: Feed;
 
-    /// Also returns those of our routes that the server has already, without attributes where
-    /// they cannot be read.
+    /// Connects. Also returns the routes of ours that the server already has. One whose attributes
+    /// cannot be read has `None`.
     async fn connect(settings: &Settings) -> Result<(Self, Self::Feed, Vec<Update>), Lost>;
 
-    /// Returns once the server has taken them. They are all MAC/IP routes, or else none is and
-    /// their order matters.
+    /// Returns once the server has accepted the updates. Either all of them are MAC/IP routes, or
+    /// none is and their order matters.
     async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost>;
 
-    /// How many MAC/IP routes are best sent in one request, however long that takes, while the
-    /// server has `held` routes of ours.
+    /// Returns the smallest number of MAC/IP routes that is efficient to send in one request, given
+    /// that the server has `held` routes of ours.
     fn min_macs(&self, held: usize) -> usize;
 
     /// Withdraws what is left of our routes, in any order.
     async fn close(self) -> Result<(), Lost>;
 }
 
-/// The receiving half.
+/// The receiving half of a connection.
 pub(super) trait Feed {
     /// Reports the server's table, then `Synced`, then each change.
     async fn run(self, reporter: &Reporter) -> Result<Infallible, Lost>;
@@ -79,7 +80,7 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    /// Waits while the engine is behind.
+    /// Sends an event to the engine, and waits if the engine's queue is full.
     pub async fn tell(&self, event: SessionEvent) {
         let _ = self.sender.send(event).await;
         self.doorbell.ring();
@@ -101,8 +102,8 @@ struct Driver<'a> {
     changed: Notify,
 }
 
-/// Returns once it has stopped.
-pub(super) async fn run<T: Transport>(
+/// Runs the session until `Command::Stop` has been carried out.
+pub(super) async fn run<T: Connection>(
     settings: &Settings,
     mut commands: mpsc::UnboundedReceiver<Command>,
     reporter: &Reporter,
@@ -135,15 +136,15 @@ impl Driver<'_> {
         }
     }
 
-    async fn stay_connected<T: Transport>(&self) {
+    async fn stay_connected<T: Connection>(&self) {
         let address = &self.settings.address;
         let (mut retry, mut reported) = (FIRST_RETRY, None);
         loop {
             let Lost(reason) = match T::connect(self.settings).await {
-                Ok((transport, feed, held)) => {
+                Ok((connection, feed, held)) => {
                     tracing::info!("connected to the route server at {address}");
                     let start = Instant::now();
-                    let Err(lost) = self.converse(transport, feed, held).await else { return };
+                    let Err(lost) = self.run_session(connection, feed, held).await else { return };
                     self.outbox().disconnect();
                     reported = None;
                     if start.elapsed() > LAST_RETRY {
@@ -170,33 +171,34 @@ impl Driver<'_> {
         }
     }
 
-    async fn converse<T: Transport>(
+    async fn run_session<T: Connection>(
         &self,
-        transport: T,
+        connection: T,
         feed: T::Feed,
         held: Vec<Update>,
     ) -> Result<(), Lost> {
         self.reporter.tell(SessionEvent::Connected).await;
         select! {
             biased;
-            sent = self.send_until_closed(transport, held) => sent,
+            sent = self.send_until_closed(connection, held) => sent,
             Err(lost) = feed.run(self.reporter) => Err(lost),
         }
     }
 
     async fn send_until_closed(
         &self,
-        mut transport: impl Transport,
+        mut connection: impl Connection,
         held: Vec<Update>,
     ) -> Result<(), Lost> {
-        // Before the first batch, all that an earlier run left would seem unwanted.
+        // Wait for the engine's first batch. Without it, we would withdraw every route that an
+        // earlier run has left.
         self.until(|outbox| outbox.last_batch().is_some() || outbox.is_closed()).await;
         self.outbox().reconcile(held);
         let (mut delivered, mut macs_at_once) = (None, 0);
         loop {
             let (urgent, completes) = self.outbox().take_urgent(MAX_ROUTES);
             if !urgent.is_empty() || completes != delivered {
-                self.send(&mut transport, urgent).await?;
+                self.send(&mut connection, urgent).await?;
                 if let Some(number) = completes.filter(|_| completes != delivered) {
                     self.reporter.tell(SessionEvent::Delivered(number)).await;
                     delivered = completes;
@@ -204,24 +206,28 @@ impl Driver<'_> {
                 continue;
             }
             if self.outbox().is_closed() {
-                return transport.close().await;
+                return connection.close().await;
             }
-            let least = transport.min_macs(self.outbox().held());
+            let least = connection.min_macs(self.outbox().held());
             let macs = self.outbox().take_macs(least.max(macs_at_once));
             if macs.is_empty() {
                 self.changed.notified().await;
                 continue;
             }
             let (start, count) = (Instant::now(), macs.len());
-            self.send(&mut transport, macs).await?;
+            self.send(&mut connection, macs).await?;
             let is_slow = start.elapsed() > MAC_REQUEST_TIME;
             macs_at_once = if is_slow { 0 } else { MAX_ROUTES.min(count * 2) };
         }
     }
 
-    async fn send(&self, transport: &mut impl Transport, updates: Vec<Update>) -> Result<(), Lost> {
+    async fn send(
+        &self,
+        connection: &mut impl Connection,
+        updates: Vec<Update>,
+    ) -> Result<(), Lost> {
         if !updates.is_empty() {
-            transport.send(updates).await?;
+            connection.send(updates).await?;
             self.outbox().confirm();
         }
         Ok(())

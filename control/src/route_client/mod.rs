@@ -1,4 +1,8 @@
-//! How a PE exchanges routes with its route server, of whichever kind.
+//! A PE's session with its route server.
+//!
+//! The control thread holds a `Client`. A task in `driver` keeps the connection, and sends the
+//! changes that wait in `outbox`. `sidestep` and `gobgp` each speak the protocol of one kind of
+//! server.
 
 mod client;
 mod driver;

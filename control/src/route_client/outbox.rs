@@ -1,7 +1,7 @@
-//! Our routes, and how the server's copy differs from them.
+//! Our routes, and how the route server's copy differs from them.
 //!
-//! A route waits at most once, in the place of its latest change. So the memory needed follows
-//! the number of routes, however many changes the server has yet to take.
+//! A changed route is queued once, at the position of its latest change. So memory grows with the
+//! number of routes, and not with the number of changes that the server has yet to accept.
 
 use std::{collections::BTreeMap, iter, mem, sync::Arc};
 
@@ -15,12 +15,14 @@ use crate::bgp::{
 #[derive(Default)]
 pub(super) struct Outbox {
     routes: HashMap<Nlri, Route>,
-    /// By turn: the MAC/IP routes that differ, and the others.
+    /// The routes that have to be sent, in the order of their changes: MAC/IP routes, and all
+    /// others.
     macs: BTreeMap<u64, Nlri>,
     urgent: BTreeMap<u64, Nlri>,
     turns: u64,
     held: usize,
-    /// Taken and not confirmed. A server that was frozen may yet act on them after a reconnection.
+    /// Sent and not yet acknowledged. A server that was frozen may still apply them after we
+    /// reconnect.
     in_flight: Vec<Nlri>,
     last_batch: Option<u64>,
     closed: bool,
@@ -33,7 +35,7 @@ struct Route {
     turn: u64,
 }
 
-/// What the server has.
+/// The server's copy of a route.
 #[derive(Default)]
 enum Held {
     #[default]
@@ -61,7 +63,7 @@ impl Outbox {
         self.last_batch
     }
 
-    /// How many of our routes the server may have.
+    /// Returns how many of our routes the server may have.
     pub fn held(&self) -> usize {
         self.held
     }
@@ -76,7 +78,7 @@ impl Outbox {
         batch.updates.into_iter().for_each(|(nlri, wanted)| self.want(nlri, wanted));
     }
 
-    /// Withdraws all but the MAC/IP routes, which are left to the transport.
+    /// Queues withdrawals for all but the MAC/IP routes, which `Connection::close` removes in bulk.
     pub fn close(&mut self) {
         self.closed = true;
         let mut all: Vec<_> = self.routes.keys().copied().filter(|nlri| !is_mac(nlri)).collect();
@@ -84,14 +86,14 @@ impl Outbox {
         all.into_iter().for_each(|nlri| self.want(nlri, None));
     }
 
-    /// Forgets what the server had, and with that every pending withdrawal.
+    /// Forgets what the server had. That also drops the pending withdrawals.
     pub fn disconnect(&mut self) {
         for nlri in self.routes.keys().copied().collect::<Vec<_>>() {
             self.change(nlri, |route| route.held = Held::Nothing);
         }
     }
 
-    /// Takes what a new connection found on the server.
+    /// Records the routes of ours that a new connection has found on the server.
     pub fn reconcile(&mut self, mut held: Vec<Update>) {
         held.extend(mem::take(&mut self.in_flight).into_iter().map(|nlri| (nlri, None)));
         held.sort_by_key(|(nlri, _)| withdrawal_order(nlri));
@@ -100,7 +102,8 @@ impl Outbox {
         }
     }
 
-    /// Also returns the number of the last batch, unless more of these are waiting.
+    /// Returns the next routes that are not MAC/IP routes. If no more of them wait, also returns
+    /// the number of the last batch, which they complete.
     pub fn take_urgent(&mut self, most: usize) -> (Vec<Update>, Option<u64>) {
         let taken = pop(&mut self.urgent, most);
         (self.dispatch(taken), self.last_batch.filter(|_| self.urgent.is_empty()))
@@ -111,7 +114,7 @@ impl Outbox {
         self.dispatch(taken)
     }
 
-    /// The server has all that was taken.
+    /// Records that the server has acknowledged everything that was sent.
     pub fn confirm(&mut self) {
         self.in_flight.clear();
     }
@@ -131,7 +134,8 @@ impl Outbox {
         self.change(nlri, |route| (route.wanted, route.turn) = (wanted, turn));
     }
 
-    /// Edits a route, and then queues, keeps or forgets it.
+    /// Edits a route. It is then queued if the server's copy differs, and forgotten if neither side
+    /// has it.
     fn change<T>(&mut self, nlri: Nlri, edit: impl FnOnce(&mut Route) -> T) -> T {
         let queue = if is_mac(&nlri) { &mut self.macs } else { &mut self.urgent };
         let route = self.routes.entry(nlri).or_insert_with(|| {
@@ -159,7 +163,7 @@ fn is_mac(nlri: &Nlri) -> bool {
     matches!(nlri, Nlri::MacIp { .. })
 }
 
-/// A peer must be DF before the mass withdrawal turns remote PEs to it.
+/// The ES route goes first: the peer must be DF before the mass withdrawal turns remote PEs to it.
 fn withdrawal_order(nlri: &Nlri) -> u8 {
     match nlri {
         Nlri::Segment { .. } => 0,

@@ -1,4 +1,4 @@
-//! `sidestep route-server` as the route server. Our routes last as long as our stream.
+//! The protocol of `sidestep route-server`, which withdraws our routes when our stream ends.
 
 use std::{convert::Infallible, error::Error, net::IpAddr, sync::Arc, time::Duration};
 
@@ -13,7 +13,7 @@ use tokio_stream::{
 };
 use tonic::{Status, Streaming, transport::Endpoint};
 
-use super::driver::{Feed, Lost, Reporter, Transport};
+use super::driver::{Connection, Feed, Lost, Reporter};
 use crate::{
     bgp::{
         Decoder, Encoder, LimitedLog, attribute, nlri,
@@ -28,9 +28,10 @@ use crate::{
 };
 
 const KEEPALIVE: Duration = Duration::from_millis(100);
-/// Long, since to give up a server that is only slow would withdraw all our routes.
+/// Long, because giving up on a server that is only slow would withdraw all our routes.
 const SERVER_TIMEOUT: Duration = Duration::from_secs(5);
-/// Small, since an urgent route cannot overtake the MAC/IP routes that are on their way.
+/// The HTTP/2 window is small, because an urgent route cannot overtake the MAC/IP routes that are
+/// already in it.
 const WINDOW: u32 = 256 << 10;
 
 pub(super) struct Sidestep {
@@ -57,7 +58,7 @@ impl Drop for Thread {
     }
 }
 
-impl Transport for Sidestep {
+impl Connection for Sidestep {
     type Feed = Stream;
 
     async fn connect(settings: &Settings) -> Result<(Self, Stream, Vec<Update>), Lost> {
@@ -84,7 +85,7 @@ impl Transport for Sidestep {
     async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost> {
         self.sent += 1;
         let (routes, number) = (self.write(&updates), self.sent);
-        // If the stream has ended, the feed is about to say why.
+        // A failure here means that the stream has ended, and the feed will report why.
         let _ = self.requests.send(FromPe { hello: None, routes, number }).await;
         self.taken
             .wait_for(|&taken| taken >= number)
@@ -134,11 +135,12 @@ fn refusal(status: Status) -> Lost {
 }
 
 impl Sidestep {
-    /// A route that cannot be written is withdrawn, so that it does not live on in an older form.
+    /// Encodes updates into groups. A route that cannot be encoded is withdrawn, or the server
+    /// would keep advertising its old form.
     fn write(&mut self, updates: &[Update]) -> Vec<Routes> {
         let mut groups = Vec::<(&Update, Routes, Vec<u8>)>::new();
         for update @ (key, attributes) in updates {
-            let esi = attributes.as_ref().map(|it| it.esi).unwrap_or_default();
+            let esi = attributes.as_ref().map(|route| route.esi).unwrap_or_default();
             let Ok(bytes) = nlri::encode(key, esi).inspect_err(|error| self.warn(key, error))
             else {
                 continue;
@@ -147,7 +149,7 @@ impl Sidestep {
             match groups.iter_mut().rev().take(open).find(|((_, its), ..)| its == attributes) {
                 Some((.., nlris)) => nlris.extend(bytes),
                 None => {
-                    let head = attributes.as_ref().and_then(|it| self.head(key, it));
+                    let head = attributes.as_ref().and_then(|route| self.head(key, route));
                     groups.push((update, head.unwrap_or_default(), bytes));
                 }
             }
@@ -155,7 +157,7 @@ impl Sidestep {
         groups.into_iter().map(|(_, head, nlris)| Routes { nlris: nlris.into(), ..head }).collect()
     }
 
-    /// A group without its NLRIs.
+    /// Returns a group with its next hop and attributes, and no NLRIs yet.
     fn head(&mut self, key: &Nlri, attributes: &Arc<Attributes>) -> Option<Routes> {
         let encoded = self.encoder.attributes(key, attributes);
         let encoded = encoded.inspect_err(|error| self.warn(key, error)).ok()?;

@@ -1,4 +1,5 @@
-//! Path attributes: checked (RFC 7606), ranked, and made ready for BGP (RFC 4456).
+//! The path attributes of received routes: checking them (RFC 7606), ranking them, and preparing
+//! them to be reflected (RFC 4456).
 
 use std::{collections::BTreeMap, net::Ipv4Addr};
 
@@ -29,20 +30,20 @@ use crate::{
     config::ServerConfig,
 };
 
-/// With its own header and the longest next hop, and without NLRIs.
+/// The size of MP_REACH_NLRI with its header and the longest next hop, but without NLRIs.
 const MAX_MP_REACH: usize = 41;
-/// What a BGP message has left beside one NLRI.
+/// The room for attributes in an UPDATE that has one NLRI.
 const MAX_BYTES: usize = MAX_MESSAGE_LEN as usize - UPDATE_HEADER - MAX_MP_REACH - nlri::MAX_LENGTH;
-/// The header, and the two lengths that follow it.
+/// The BGP header, and the two length fields of an UPDATE.
 pub(super) const UPDATE_HEADER: usize = 23;
 
-/// What a group of routes says, and who said it.
+/// The attributes that a group of routes shares, and the peer that sent them.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Attributes {
     pub source: Source,
     pub rank: Rank,
     pub next_hop: Bytes,
-    /// As they came, less those that RFC 7606 discards.
+    /// The attributes as they came, except those that RFC 7606 discards.
     pub for_pes: Bytes,
     pub for_neighbors: Bytes,
     pub usability: Usability,
@@ -51,13 +52,14 @@ pub(super) struct Attributes {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Rank {
     pub criteria: Criteria,
-    /// Of the last ties, the least wins (RFC 4456 §9, RFC 4271 §9.1.2.2 f and g).
+    /// The last tie-breakers, in which the lowest wins (RFC 4456 §9, RFC 4271 §9.1.2.2 f and g).
     pub originator: Ipv4Addr,
     pub clusters: usize,
 }
 
 impl Attributes {
-    /// `None` for routes that have been here before. An error says why they are unusable.
+    /// Returns `None` for routes that have looped back to this server, and an error for unusable
+    /// ones.
     pub fn read(
         config: &ServerConfig,
         source: Source,
@@ -80,7 +82,7 @@ impl Attributes {
             sid::read_l2_service(value(PREFIX_SID)).map_err(|error| error.to_string())?;
         }
 
-        // RFC 4456 §8.
+        // Loop detection, by ORIGINATOR_ID and CLUSTER_LIST (RFC 4456 §8).
         let originator = number(ORIGINATOR_ID).map_or(source.router_id, Ipv4Addr::from);
         let clusters = value(CLUSTER_LIST).as_chunks().0;
         let is_pe = source.role == Role::Pe;
@@ -111,7 +113,7 @@ fn check(source: Source, next_hop: &[u8], decoded: &RevisedAttributeDecode) -> R
     if read_next_hop(next_hop).is_none() {
         return Err("their next hop is no IP address".into());
     }
-    // The mandatory attributes that a PE leaves out are added for it.
+    // A PE may leave out the mandatory attributes, since `for_neighbors` adds them.
     let needs_mandatory = source.role != Role::Pe;
     match validate_update_attributes(&decoded.attributes, needs_mandatory, false, false) {
         Err(error) if error.disposition != ErrorDisposition::AttributeDiscard => {
@@ -122,8 +124,9 @@ fn check(source: Source, next_hop: &[u8], decoded: &RevisedAttributeDecode) -> R
     }
 }
 
-/// A PE's routes leave as the server's own. So a reflector names the server as their originator,
-/// whatever the cluster IDs, and by that they are known if they come back.
+/// Returns the attributes to send to BGP neighbours. A PE's routes are sent as the server's own,
+/// not as reflected ones. The next reflector then names this server as their originator, so we
+/// recognise them if they come back, whatever the cluster IDs.
 fn for_neighbors(
     kept: &BTreeMap<u8, Raw>,
     decoded: &RevisedAttributeDecode,
@@ -135,7 +138,7 @@ fn for_neighbors(
         AS4_PATH | AS4_AGGREGATOR => false,
         _ => code == MULTI_EXIT_DISC || *flags & TRANSITIVE != 0,
     });
-    // RFC 4271 §5.
+    // An unknown transitive attribute is passed on with its Partial bit set (RFC 4271 §5).
     for one in &decoded.attributes {
         if let PathAttribute::Unknown(raw) = one
             && let Some((flags, _)) = all.get_mut(&raw.type_code)

@@ -43,14 +43,16 @@ use crate::{
     },
 };
 
-/// A PE's silence is counted in steps, so that a pause of the server itself counts as only one.
+/// A PE's timeout runs in this many steps. If the server itself is paused, only one step passes, so
+/// it does not blame the PE.
 const STEPS: u32 = 8;
-/// For a TLS handshake and a PE's first message, and between two pings.
+/// The time allowed for a TLS handshake and for a PE's first message. It is also the interval of
+/// HTTP/2 pings.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// So strangers, who last no longer than `HANDSHAKE_TIMEOUT`, hold at most 500 descriptors. Nor can a
-/// failing accept spin.
+/// Unauthenticated connections end after `HANDSHAKE_TIMEOUT`, so at this rate they hold at most 500
+/// descriptors. It also keeps a failing accept from spinning.
 const BETWEEN_ACCEPTS: Duration = Duration::from_millis(20);
-/// After a pause of the server. A PE tries at least once a second.
+/// How long a PE gets to reconnect after the server was paused. It tries at least once a second.
 const TIME_TO_RETURN: Duration = Duration::from_secs(2);
 /// A PE that is back gets this long to send its routes again, before the old ones go.
 const TIME_TO_RESEND: Duration = Duration::from_millis(500);
@@ -130,15 +132,17 @@ async fn accept_hello(
         .address
         .parse()
         .map_err(|_| Status::invalid_argument("`address` is no IP address"))?;
-    let name: String = hello.name.chars().filter(|it| !it.is_control()).take(64).collect();
-    if hub.rib().peers().any(|it| (it.source.role, it.source.address) == (Role::Pe, address)) {
+    let name: String = hello.name.chars().filter(|c| !c.is_control()).take(64).collect();
+    if hub.rib().peers().any(|peer| (peer.source.role, peer.source.address) == (Role::Pe, address))
+    {
         tracing::warn!("{address} is here twice: unless it has reconnected, two PEs share it");
     }
     tracing::info!(event = "peer", "PE {name} has joined as {address}");
     Ok((hub.join(&name, Role::Pe, address, hub.config.router_id), name))
 }
 
-/// A PE that has given up on a paused server is still forwarding, so its routes wait for it.
+/// Delays the removal of a PE's routes if the PE may still be forwarding: it has given up on a
+/// paused server, or has already reconnected.
 async fn leave(member: Member) {
     if let Some(end) = member.hub.pauses.latest_end() {
         let _ = timeout_at((end + TIME_TO_RETURN).into(), member.until_succeeded()).await;
@@ -154,7 +158,7 @@ async fn next_message(from_pe: &mut Streaming<FromPe>, limit: Duration) -> Resul
             let is_about_message =
                 |status: &Status| matches!(status.code(), Code::OutOfRange | Code::Internal);
             return message
-                .map_err(|it| if is_about_message(&it) { it } else { closed() })?
+                .map_err(|status| if is_about_message(&status) { status } else { closed() })?
                 .ok_or_else(closed);
         }
     }
@@ -190,7 +194,8 @@ async fn receive_routes(
     }
 }
 
-/// Reads the table only when the stream has room, so that a PE that is behind gets the latest.
+/// Reads the table only when the stream has room, so that a slow PE gets the latest state of each
+/// route.
 async fn send_routes(
     member: &Member,
     to_pe: &ToPeSender,
@@ -210,7 +215,7 @@ async fn send_routes(
 fn routes(Group { attributes, nlris }: Group) -> Routes {
     let nlris = nlris.iter().map(Nlri::bytes).collect::<Vec<_>>().concat().into();
     let (next_hop, attributes) =
-        attributes.map(|it| (it.next_hop.clone(), it.for_pes.clone())).unwrap_or_default();
+        attributes.map(|route| (route.next_hop.clone(), route.for_pes.clone())).unwrap_or_default();
     Routes { nlris, next_hop, attributes }
 }
 

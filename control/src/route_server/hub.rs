@@ -1,4 +1,4 @@
-//! The table as the peers' tasks share it.
+//! The route table behind its lock, as the tasks of all PEs and BGP neighbours share it.
 
 use std::{
     net::{IpAddr, Ipv4Addr},
@@ -15,13 +15,13 @@ use super::{
 };
 use crate::{bgp::LimitedLog, config::ServerConfig};
 
-/// How many routes a task reads or sweeps before the others have their turn.
+/// How many routes a task reads or sweeps before it yields to the others.
 const AT_ONCE: u16 = 2000;
 
 pub(super) struct Hub {
-    /// As at the start: a reload changes only `bgp::BgpPeers`.
+    /// The config at start-up. A reload changes only `bgp::BgpPeers`.
     pub config: ServerConfig,
-    /// The process waits a moment for those who subscribe.
+    /// Set when the server stops. The process then waits briefly for all subscribers to end.
     pub stopping: watch::Sender<bool>,
     pub pauses: Pauses,
     /// Never locked across an await.
@@ -50,14 +50,15 @@ impl Hub {
     }
 }
 
-/// A peer's place at the table. Its routes go when this is dropped.
+/// A PE's or a BGP neighbour's access to the table. Dropping it withdraws that peer's routes.
 pub(super) struct Member {
     pub source: Source,
     pub hub: Arc<Hub>,
 }
 
 impl Member {
-    /// Routes without usable attributes are withdrawn. Returns how many routes it has now.
+    /// Stores routes from this peer, or withdraws them if they have no usable attributes. Returns
+    /// how many routes the peer now has.
     pub fn learn(
         &self,
         nlris: Vec<Nlri>,
@@ -73,7 +74,7 @@ impl Member {
         self.hub.edit(|rib| rib.learn(self.source.id, &group))
     }
 
-    /// Waits until there is something to tell it. Nothing is lost if this is cancelled.
+    /// Waits until there are changes to send to this peer. Cancelling it loses nothing.
     pub async fn changes(&self) -> Changes {
         let mut changed = self.hub.changed.subscribe();
         loop {
@@ -86,9 +87,9 @@ impl Member {
         }
     }
 
-    /// Whether the same PE has joined again, and has begun to give its routes.
+    /// Returns whether the same PE has connected again, and has begun to send its routes.
     pub fn has_successor(&self) -> bool {
-        self.hub.rib().peers().any(|it| it.source.succeeds(&self.source) && it.received > 0)
+        self.hub.rib().peers().any(|peer| peer.source.succeeds(&self.source) && peer.received > 0)
     }
 
     pub async fn until_succeeded(&self) {
@@ -105,7 +106,8 @@ impl Member {
 
 impl Drop for Member {
     fn drop(&mut self) {
-        // PEs forward on by what they have, which a stopping server must not take from them.
+        // A stopping server withdraws nothing, so that the PEs keep forwarding by the routes that
+        // they have.
         if *self.hub.stopping.borrow() {
             return;
         }

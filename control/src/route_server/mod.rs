@@ -1,4 +1,7 @@
 //! `sidestep route-server`: one table of EVPN routes, between PEs on gRPC and BGP neighbours.
+//!
+//! Routes come in through `grpc` or `bgp`, are checked in `attributes`, and are stored in `rib`,
+//! where `selection` picks the best path. Each peer's task then reads the changes through `hub`.
 
 mod attributes;
 mod bgp;
@@ -25,10 +28,10 @@ use crate::{
     sys::{cannot_start, io_runtime, notify, socket::SocketFile},
 };
 
-/// How long neighbours get to take their NOTIFICATION.
+/// How long a closing connection waits for the neighbour to read our NOTIFICATION.
 const NOTIFICATION_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Runs a route server until SIGTERM or SIGINT. SIGHUP has it read its config again.
+/// Runs a route server until SIGTERM or SIGINT. On SIGHUP it reloads its config.
 pub fn run(path: &Path) -> Result<(), Error> {
     let config = ServerConfig::load(path)?;
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(cannot_start)?;
@@ -76,7 +79,8 @@ async fn watch_pauses(hub: Arc<Hub>) {
     hub.pauses.watch().await;
 }
 
-/// It shares its thread and the table's lock with every peer's task, so it stops if they do.
+/// Pings systemd's watchdog. This task shares its thread and the table's lock with every peer's
+/// task, so the pings stop if those hang.
 async fn ping_watchdog(hub: Arc<Hub>) {
     let Some(interval) = notify::ping_interval() else { return };
     loop {

@@ -1,12 +1,12 @@
-//! EVPN NLRIs as they came. The server reads only what tells one route from another.
+//! EVPN NLRIs in their wire form. The server reads only the fields that identify a route.
 
 pub(super) const MAX_LENGTH: usize = 60;
 
-/// Of type 1 to 5, with its type and length, and then zeros.
+/// An NLRI of types 1 to 5, including its type and length bytes, and padded with zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Nlri([u8; MAX_LENGTH]);
 
-/// The type, the length of what follows, and the fields that identify a route.
+/// What identifies a route: its type, the length of its key fields, its RD and those fields.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Key([u8; 38]);
 
@@ -39,7 +39,8 @@ impl Nlri {
         self.0[0] == 2
     }
 
-    /// A peer must be DF before the mass withdrawal turns remote PEs to it.
+    /// The ES route goes first: the peer must be DF before the mass withdrawal turns remote PEs to
+    /// it.
     pub fn withdrawal_order(&self) -> u8 {
         match self.bytes() {
             [4, ..] => 0,
@@ -53,7 +54,8 @@ impl Nlri {
         Key(padded(&[&[self.0[0], fields.len() as u8], &self.0[2..10], fields]))
     }
 
-    /// Those after the RD (rfc7432bis §7, RFC 9136 §3.1). `None` if the lengths disagree.
+    /// Returns the key fields after the RD (rfc7432bis §7, RFC 9136 §3.1), or `None` if the lengths
+    /// disagree.
     fn key_fields(&self) -> Option<&[u8]> {
         let [kind, length, body @ ..] = &self.0;
         body.get(match (kind, length) {
@@ -70,7 +72,7 @@ impl Nlri {
     }
 }
 
-/// The parts one after another, as far as they fit.
+/// Concatenates the parts as far as they fit, and pads them with zeros.
 fn padded<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
     let mut array = [0; N];
     let mut room = &mut array[..];

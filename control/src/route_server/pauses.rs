@@ -6,7 +6,8 @@ use std::{
 };
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(500);
-/// Well short of the time for which a PE waits for its server.
+/// A gap of this length counts as a pause. It is well below the 5 s after which a PE gives up on
+/// its server.
 const MIN_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Pauses(Mutex<Times>);
@@ -28,7 +29,8 @@ impl Pauses {
         }
     }
 
-    /// It looks itself, since any task may be the first to run after a pause.
+    /// Returns when the last pause ended. It checks for a new pause first, since the caller may be
+    /// the first task to run after one.
     pub fn latest_end(&self) -> Option<Instant> {
         let mut times = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let now = Instant::now();

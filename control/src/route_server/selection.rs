@@ -15,7 +15,8 @@ use crate::bgp::{
 #[derive(Debug, Default)]
 pub(super) struct Usability([OnceLock<bool>; Kind::COUNT]);
 
-/// It follows from the attributes, so it cannot make two sets of them differ.
+/// Usability is only a cache, so it must not make two equal sets of attributes compare as
+/// different.
 impl PartialEq for Usability {
     fn eq(&self, _: &Self) -> bool {
         true
@@ -33,7 +34,7 @@ fn is_usable(route: Received, attributes: &Attributes) -> bool {
     known.is_none_or(|known| *known.get_or_init(judge))
 }
 
-/// Returns the place of the best path.
+/// Returns the index of the best path.
 pub(super) fn best<'a>(paths: impl Iterator<Item = (&'a Nlri, &'a Attributes)> + Clone) -> usize {
     // The paths share their key, which is all that matters here. Type 5 is passed on unread.
     let route = paths.clone().find_map(|(nlri, _)| bgp::nlri::decode(nlri.bytes()).next()?.ok());
@@ -41,19 +42,19 @@ pub(super) fn best<'a>(paths: impl Iterator<Item = (&'a Nlri, &'a Attributes)> +
 
     // A copy with no valid SID must not hide a good one (RFC 9252 §7). If no copy has one, the best
     // is still passed on, since it may be for routers with another encapsulation.
-    keep_highest(&mut all, |(_, it)| route.is_none_or(|route| is_usable(route, it)));
+    keep_highest(&mut all, |(_, path)| route.is_none_or(|route| is_usable(route, path)));
     let rules = route.map_or(Rules::Other, |route| Rules::of(&route.nlri));
-    keep_best_by_evpn(rules, &mut all, |(_, it)| it.rank.criteria);
-    // A PE is believed before any neighbour, and its new stream before one not yet found dead.
-    keep_highest(&mut all, |(_, it)| it.source.role == Role::Pe);
-    let sources: Candidates<_> = all.iter().map(|(_, it)| it.source).collect();
-    all.retain(|(_, it)| {
-        !sources.iter().any(|other| other.role == Role::Pe && other.succeeds(&it.source))
+    keep_best_by_evpn(rules, &mut all, |(_, path)| path.rank.criteria);
+    // A PE's own route wins over any neighbour's, and a PE's new stream over its old one.
+    keep_highest(&mut all, |(_, path)| path.source.role == Role::Pe);
+    let sources: Candidates<_> = all.iter().map(|(_, path)| path.source).collect();
+    all.retain(|(_, path)| {
+        !sources.iter().any(|other| other.role == Role::Pe && other.succeeds(&path.source))
     });
-    keep_best_by_bgp(&mut all, |(_, it)| it.rank.criteria.preference);
-    keep_highest(&mut all, |(_, it)| (it.source.role == Role::Pe).then_some(it.source.id));
-    keep_highest(&mut all, |(_, it)| {
-        Reverse((it.rank.originator, it.rank.clusters, it.source.address))
+    keep_best_by_bgp(&mut all, |(_, path)| path.rank.criteria.preference);
+    keep_highest(&mut all, |(_, path)| (path.source.role == Role::Pe).then_some(path.source.id));
+    keep_highest(&mut all, |(_, path)| {
+        Reverse((path.rank.originator, path.rank.clusters, path.source.address))
     });
     all.first().map_or(0, |&(place, _)| place)
 }

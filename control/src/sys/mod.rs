@@ -1,4 +1,5 @@
-//! What the operating system and systemd ask of a daemon.
+//! What a daemon needs from the system: systemd's notifications, its socket file, and a thread for
+//! I/O.
 
 pub(crate) mod notify;
 pub(crate) mod socket;

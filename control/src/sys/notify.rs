@@ -24,7 +24,7 @@ pub(crate) fn stopping() {
     send("STOPPING=1");
 }
 
-/// Gives the watchdog more time while `work` holds up the thread that pings.
+/// Extends systemd's watchdog time while `work` blocks the thread that sends the pings.
 pub(crate) fn with_longer_watchdog<T>(work: impl FnOnce() -> T) -> T {
     const LONG_WATCHDOG_TIME: Duration = Duration::from_secs(60);
     let Some(usual) = watchdog_time() else { return work() };

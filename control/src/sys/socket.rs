@@ -11,7 +11,7 @@ use tokio::net::UnixListener;
 
 use crate::Error;
 
-/// `sun_path` has 108 bytes, less the final zero and the `.new` of a socket that is not ready.
+/// `sun_path` has 108 bytes. The final zero takes one, and the temporary suffix `.new` takes four.
 pub(crate) const MAX_PATH: usize = 103;
 
 pub(crate) struct SocketFile {
@@ -44,7 +44,8 @@ impl SocketFile {
         Ok(this)
     }
 
-    /// The socket gets its name last, so that whoever sees it can connect.
+    /// Binds under a temporary name and then renames, so that a client that sees the socket can
+    /// connect.
     pub fn listen(&mut self) -> Result<UnixListener, Error> {
         let unfinished = self.path.with_added_extension("new");
         if fs::symlink_metadata(&unfinished).is_ok_and(|file| file.file_type().is_socket()) {

@@ -1,3 +1,3 @@
-//! The routes and next hops of the core.
+//! The underlay: how this PE reaches the other PEs' locators. Its routes come from the config.
 
 pub(crate) mod next_hops;

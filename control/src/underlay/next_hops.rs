@@ -20,7 +20,7 @@ pub(crate) type NextHopId = (PortId, Ipv6Addr);
 
 struct NextHop {
     mac: Option<Mac>,
-    /// When to ask next. `None` if the config gives the MAC.
+    /// When to send the next solicitation. It is `None` if the config gives the MAC.
     due: Option<Instant>,
     unanswered: u8,
 }
@@ -46,7 +46,7 @@ impl NextHops {
         this
     }
 
-    /// Next hops that stay keep what was discovered of them.
+    /// Takes a reloaded config. Next hops that stay keep their resolved MACs.
     pub fn reconfigure(&mut self, routes: &[Route], now: Instant) {
         let before = std::mem::replace(self, Self::new(routes, now));
         for (id, old) in before.next_hops {
@@ -75,8 +75,8 @@ impl NextHops {
         self.next_hops.get(&id)?.mac
     }
 
-    /// Whether some next hops have a link, and each of those has left all its probes unanswered.
-    /// One whose MAC is written is never probed, and so never falls silent.
+    /// Returns true if at least one next hop has a link, and none of those answers. A next hop with
+    /// a configured MAC is never probed, so it never counts as silent.
     pub fn are_all_silent(&self, links: LinkSet) -> bool {
         let is_silent = |(&(port, _), next_hop): (&NextHopId, &NextHop)| {
             !links.is_up(port) || next_hop.mac.is_none() && next_hop.unanswered > MAX_PROBES
@@ -89,7 +89,7 @@ impl NextHops {
         self.next_hops.values().filter_map(|next_hop| next_hop.due).min()
     }
 
-    /// Whom to solicit now.
+    /// Returns the next hops to solicit now, and gives up on those that have not answered.
     pub fn due(&mut self, now: Instant) -> Vec<NextHopId> {
         let mut due = Vec::new();
         for (&id, next_hop) in &mut self.next_hops {
@@ -106,7 +106,8 @@ impl NextHops {
         due
     }
 
-    /// Every route with its resolved next hops, if any has changed since the last call.
+    /// If any next hop has changed since the last call, returns every route with its resolved next
+    /// hops.
     pub fn take_routes(&mut self) -> Vec<(Ipv6Net, Vec<(PortId, Mac)>)> {
         if !std::mem::take(&mut self.changed) {
             return Vec::new();

@@ -16,10 +16,11 @@ use crate::{
     wire::{Mac, ring::Notice},
 };
 
-/// What a worker has seen. One that finds no room is made again by a later frame.
+/// What a worker has seen. If the queue is full the report is dropped, and a later frame repeats
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Report {
-    /// A source MAC that is unknown, known elsewhere, or watched.
+    /// A source MAC that is unknown, is known on another circuit, or is being watched for ageing.
     Source {
         circuit: CircuitId,
         mac: Mac,
@@ -41,7 +42,7 @@ pub enum Report {
 }
 
 /// A sign that a host uses an IP address. It is too weak to make a binding of (RFC 9161 §3.2), but
-/// it can cast doubt on one, or lift that doubt.
+/// it can show that an existing binding is wrong, or confirm it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sighting {
     pub bridge: ServiceId,
@@ -70,7 +71,7 @@ pub struct Mailbox {
     pub(crate) outgoing: ArrayQueue<Outgoing>,
     pub(crate) lacp: Exchange,
     pub observer: Observer,
-    /// How many of its counters' parts the worker is yet to clear.
+    /// How many of the `Counters::PARTS` the worker has yet to clear.
     pub uncleared: AtomicUsize,
     pub(crate) control: Arc<Doorbell>,
 }
@@ -91,7 +92,7 @@ impl Mailbox {
         self.reports.pop()
     }
 
-    /// Passes over any other message.
+    /// Returns the next report, and discards any other message before it.
     pub fn take_report(&self) -> Option<Report> {
         std::iter::from_fn(|| self.take()).find_map(|message| match message {
             Message::Report(report) => Some(report),
@@ -99,7 +100,8 @@ impl Mailbox {
         })
     }
 
-    /// False if the frame is too long, or the worker is too far behind.
+    /// Queues a frame for the worker to send. Returns false if the frame is too long, or the queue
+    /// is full.
     pub fn send(&self, port: PortId, frame: &[u8]) -> bool {
         frame.try_into().is_ok_and(|frame| self.outgoing.push(Outgoing { port, frame }).is_ok())
     }

@@ -1,5 +1,5 @@
-//! A worker's reports to the control thread. It holds back repeats, or one busy host would fill
-//! the queue before the control thread had learned it.
+//! Sends a worker's reports to the control thread. Repeats are suppressed, or one busy host would
+//! fill the queue before the control thread had learned it.
 
 use std::{
     net::IpAddr,
@@ -17,7 +17,8 @@ use crate::{
 pub(crate) struct Reporter {
     mailbox: Arc<Mailbox>,
     recent: Box<[Option<(Message, Instant)>]>,
-    /// One for each port, one for all that comes from the core, then one for each circuit.
+    /// The rate limits: one for each port, one for all that comes from the core, then one for each
+    /// circuit.
     budgets: Box<[TokenBucket]>,
     unannounced: bool,
 }
@@ -35,7 +36,8 @@ impl Reporter {
         Self { mailbox, recent, budgets, unannounced: false }
     }
 
-    /// The slot goes by the MAC alone, so that a host that moves and comes back is reported anew.
+    /// Reports a source MAC. Its slot in `recent` depends on the MAC alone, so a host that moves
+    /// away and back is reported again.
     #[cold]
     pub fn source(&mut self, circuit: CircuitId, mac: Mac, now: Instant) {
         let bits = mac.0.iter().fold(0u64, |bits, &byte| bits << 8 | u64::from(byte));
@@ -47,7 +49,7 @@ impl Reporter {
         self.unless_repeated(Message::Report(Report::Bypassed(circuit)), circuit.0.into(), now);
     }
 
-    /// Likewise, the slot goes by the address alone.
+    /// Reports a binding. Its slot in `recent` depends on the address alone, for the same reason.
     pub fn binding(&mut self, circuit: CircuitId, ip: IpAddr, binding: Binding, now: Instant) {
         let report = Message::Report(Report::Binding { circuit, ip, binding });
         self.unless_repeated(report, low_bits(ip), now);
@@ -101,12 +103,16 @@ impl Reporter {
         };
         let reports = &self.mailbox.reports;
         let is_allowed = reports.len() < reports.capacity() / 2
-            || self.budgets.get_mut(origin).is_some_and(|it| it.take(Self::MIN_INTERVAL, now));
+            || self
+                .budgets
+                .get_mut(origin)
+                .is_some_and(|budget| budget.take(Self::MIN_INTERVAL, now));
         self.unannounced |= is_allowed;
         is_allowed && reports.push(message).is_ok()
     }
 
-    /// Once a round, since waking a thread is a system call.
+    /// Wakes the control thread if there are new reports. That is a system call, so it is done once
+    /// in each round.
     #[inline]
     pub fn announce(&mut self) {
         if std::mem::take(&mut self.unannounced) {
@@ -115,7 +121,7 @@ impl Reporter {
     }
 }
 
-/// Those that differ most from one host to the next.
+/// Returns the low bits of an address, which differ most from one host to the next.
 pub(crate) fn low_bits(ip: IpAddr) -> u64 {
     match ip {
         IpAddr::V4(ip) => ip.to_bits().into(),

@@ -36,7 +36,7 @@ impl Device {
         self.name().starts_with("net_memif")
     }
 
-    /// DPDK also takes "master", the older word.
+    /// DPDK also accepts "master", the older word for "server".
     pub(super) fn is_memif_server(&self) -> bool {
         let role = self.argument("role").unwrap_or_default();
         self.is_memif() && (role.contains("server") || role.contains("master"))
@@ -69,14 +69,14 @@ impl Device {
         self.name().starts_with("net_af_packet")
     }
 
-    /// Why it cannot be opened with this MTU, if it cannot. af_packet cuts a frame off at the end
-    /// of its 2,048-byte slot, which also holds the kernel's header.
+    /// If the device cannot work with this MTU, returns the cause and the cure. af_packet cuts a
+    /// frame off at the end of its 2,048-byte slot, which also holds the kernel's header.
     pub fn objection(&self, mtu: u16) -> Option<&'static str> {
         let is_unfit = self.is_af_packet() && (mtu > 1960 || self.to_string().contains("framesz="));
         is_unfit.then_some("af_packet takes an `mtu` of at most 1960, and no framesz: use a TAP")
     }
 
-    /// The vdev string to probe. A memif client's buffers must hold its longest frame.
+    /// Returns the vdev string to probe. A memif client gets buffers that hold its longest frame.
     pub(super) fn arguments(&self, mtu: u16) -> Result<Option<String>, Error> {
         let Self::Virtual(text) = self else { return Ok(None) };
         if let Some(objection) = self.objection(mtu) {

@@ -1,5 +1,5 @@
-//! What a port asks of its driver, apart from frames. `Ethdev` passes each call on to DPDK, and
-//! tests put a stand-in for a NIC in its place.
+//! The control calls that a port makes to its driver. `Ethdev` passes each on to DPDK, and tests
+//! replace it with a stand-in for a NIC.
 
 use std::sync::{
     Arc,
@@ -51,8 +51,8 @@ impl Interrupts {
     }
 }
 
-/// `configure`, `stop`, `reset` and `restart_transmit_queue` free the rings, so the caller must
-/// first have every worker off the port's queues.
+/// `configure`, `stop`, `reset` and `restart_transmit_queue` free the rings. So the caller must
+/// first suspend every worker's use of the port's queues.
 pub(crate) trait Driver: Send + Sync {
     fn capabilities(&self) -> Result<Capabilities, Error>;
     fn report_interrupts(&self, to: Arc<Interrupts>);

@@ -13,7 +13,8 @@ pub(crate) struct Eal {
 }
 
 impl Eal {
-    /// DPDK's own threads, and the caller, will run on `cpus`. `extra` are the operator's arguments.
+    /// Starts DPDK. Its own threads, and the caller, will run on `cpus`. `extra` holds the
+    /// operator's `eal_args`.
     pub(crate) fn init(
         cpus: &[usize],
         nics: &[PciAddress],
@@ -26,7 +27,7 @@ impl Eal {
         let mut arguments: Vec<String> =
             ["sidestep", "--no-telemetry", "--log-level=*:warning"].map(String::from).into();
         arguments.push(format!("--lcores=0@({})", cpus.join(",")));
-        // Either way, no file is shared with another DPDK process.
+        // With or without hugepages, no file is shared with another DPDK process.
         if hugepages {
             require_hugepages(megabytes)?;
             arguments.push("--in-memory".into());

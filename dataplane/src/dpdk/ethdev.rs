@@ -39,7 +39,7 @@ impl Probed {
             .ok_or_else(|| failed(&cause().unwrap_or("no driver has taken it".into())))
     }
 
-    /// -1 if the device belongs to no node.
+    /// Returns -1 if the device belongs to no NUMA node.
     pub fn numa_node(&self) -> i32 {
         // SAFETY: the port is open.
         unsafe { sys::rte_eth_dev_socket_id(self.0) }
@@ -145,7 +145,8 @@ impl Driver for Ethdev {
     fn capabilities(&self) -> Result<Capabilities, Error> {
         const HEADER_AND_FCS: u32 = 18;
         let (info, device) = (info(self.id)?, &self.settings.device);
-        // TAP puts two descriptors for each queue in one message, and overruns it unchecked.
+        // The TAP driver puts two file descriptors for each queue in one message, and does not
+        // check that they fit.
         let tap_limit = if device.is_tap() { sys::RTE_MP_MAX_FD_NUM as u16 / 2 } else { u16::MAX };
         let max_mtu = info.max_rx_pktlen.saturating_sub(HEADER_AND_FCS).min(info.max_mtu.into());
         // SAFETY: the port is open, and DPDK has set the driver's name.
@@ -187,7 +188,8 @@ impl Driver for Ethdev {
         // SAFETY: the port is open and stopped; a null queue configuration means the default.
         unsafe {
             check(sys::rte_eth_dev_configure(id, queues, queues, &conf), "configure the device")?;
-            // mlx5 of 22.11 ignores `rxmode.mtu`. A driver that refuses this call has taken that.
+            // mlx5 in DPDK 22.11 ignores `rxmode.mtu`, so the MTU is set again here. A driver that
+            // refuses this call has used `rxmode.mtu`.
             if self.settings.device.is_nic() {
                 let _ = check(sys::rte_eth_dev_set_mtu(id, mtu), "set the MTU");
             }
@@ -217,7 +219,7 @@ impl Driver for Ethdev {
     fn reset(&self) -> Result<(), Error> {
         // SAFETY: the port is open, and has no queue in use.
         match unsafe { sys::rte_eth_dev_reset(self.id) } {
-            // Such a driver resets the device when it starts it.
+            // A driver without a reset call resets the device when it is next started.
             code if code == -nix::libc::ENOTSUP => self.stop(),
             code => check(code, "reset the device")?,
         }
@@ -257,7 +259,8 @@ impl Driver for Ethdev {
             true => (sys::rte_eth_fc_mode_RTE_ETH_FC_FULL, "turn flow control on"),
             false => (sys::rte_eth_fc_mode_RTE_ETH_FC_NONE, "turn flow control off"),
         };
-        // Drivers refuse watermarks and an autonegotiation flag other than their own.
+        // Read the settings first: drivers refuse any watermarks or autonegotiation flag but their
+        // own.
         let mut conf = sys::rte_eth_fc_conf::default();
         // SAFETY: the port is open, and `conf` is valid for both calls.
         unsafe {
@@ -307,7 +310,8 @@ impl Driver for Ethdev {
         let mut stats = sys::rte_eth_stats::default();
         // SAFETY: the port is open, and `stats` is valid for the call.
         unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
-        // Other drivers leave the frame in their ring when they find no buffer.
+        // Only TAP loses a frame when it finds no buffer. Other drivers leave the frame in their
+        // ring.
         let unbuffered = if self.settings.device.is_tap() { stats.rx_nombuf } else { 0 };
         stats.imissed + stats.ierrors + unbuffered
     }
@@ -329,7 +333,8 @@ mod tests {
             name: name.into(),
             device: device.into(),
         });
-        let found = ["0000:3b:00.0", "0000:5e:00.0", "0000:af:00.0"].map(|it| port_of(it, &ports));
+        let found =
+            ["0000:3b:00.0", "0000:5e:00.0", "0000:af:00.0"].map(|nic| port_of(nic, &ports));
         assert_eq!(found, [Some(0), Some(2), None]);
     }
 }

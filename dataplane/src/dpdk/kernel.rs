@@ -1,8 +1,9 @@
-//! The kernel's side of a TAP or af_packet port, for what DPDK 22.11 leaves undone.
+//! The kernel's side of a TAP or af_packet port, where we do what DPDK 22.11 leaves undone.
 //!
-//! Its TAP driver refuses an MTU above 1,500 bytes. Only two things stand in a longer frame's way:
-//! the kernel's MTU, and a check of `pkt_len` at transmit. The driver then writes `data_len` bytes,
-//! so a queue that understates `pkt_len` sends the whole frame.
+//! DPDK's TAP driver refuses an MTU above 1,500 bytes. Only two things stop a longer frame: the
+//! kernel's MTU, and the driver's check of `pkt_len` at transmit. We raise the first. The driver
+//! writes `data_len` bytes, so a queue that understates `pkt_len` gets the whole frame past the
+//! second.
 
 use std::{ffi::c_int, io, os::fd::AsRawFd, os::unix::net::UnixDatagram};
 
@@ -13,7 +14,8 @@ pub(super) const TAP_LENGTH: u32 = 1514;
 
 pub(super) struct Interface {
     index: c_int,
-    /// Kept open, so that a lack of descriptors cannot pass for a link that is down.
+    /// Kept open, so that running out of file descriptors cannot be mistaken for a link that is
+    /// down.
     socket: UnixDatagram,
 }
 
@@ -26,12 +28,12 @@ impl Interface {
         self.ask(libc::SIOCSIFMTU, mtu.into()).map(drop)
     }
 
-    /// The af_packet driver always says yes.
+    /// Asks the kernel, since the af_packet driver always reports its link as up.
     pub fn link_is_up(&self) -> bool {
         self.ask(libc::SIOCGIFFLAGS, 0).is_ok_and(|flags| flags & libc::IFF_RUNNING != 0)
     }
 
-    /// For the requests whose argument and answer fit an int.
+    /// Makes an interface ioctl whose argument and result fit an int.
     fn ask(&self, what: libc::Ioctl, argument: c_int) -> io::Result<c_int> {
         let socket = self.socket.as_raw_fd();
         // SAFETY: zeros are a valid request, and these requests touch nothing beyond it.

@@ -1,4 +1,4 @@
-//! Folds DPDK's log into ours, where it shows at debug level, and finds the cause of a failure in it.
+//! Passes DPDK's log on to ours at debug level, and searches it for the cause of a failure.
 
 use std::{
     cell::RefCell,
@@ -9,10 +9,11 @@ use std::{
 
 /// Enough for the probes of many NICs.
 const KEPT_LINES: usize = 512;
-/// A driver may name the cause first and then what it could not do, or the other way round.
+/// Several lines are shown, since a driver may log the cause before or after the step that failed.
 const SHOWN_LINES: usize = 3;
 
-/// What the layers above a driver add to any failure, and what DPDK logs on a healthy machine.
+/// Lines that never name a cause: DPDK's upper layers add them to any failure, or log them on a
+/// healthy machine.
 const GENERIC: [&str; 12] = [
     "cannot be used",
     "probe failed",
@@ -29,7 +30,8 @@ const GENERIC: [&str; 12] = [
 ];
 
 thread_local! {
-    /// A driver logs on the thread that called it, so no port gets the blame for another's fault.
+    /// Kept for each thread. A driver logs on the thread that called it, so one port's error is
+    /// never blamed on another.
     static LINES: RefCell<VecDeque<String>> = const { RefCell::new(VecDeque::new()) };
 }
 
@@ -44,7 +46,8 @@ pub(super) fn take_lines() -> Vec<String> {
     LINES.take().into()
 }
 
-/// Why a call has failed, if `code` is a negative errno. The log usually says more than the errno.
+/// If `code` is a negative errno, returns why the call failed. The log usually says more than the
+/// errno.
 pub(super) fn explain(code: i32) -> Option<String> {
     let lines = take_lines();
     let errno = || io::Error::from_raw_os_error(-code).to_string();
@@ -58,8 +61,8 @@ pub(super) fn cause(lines: &[String]) -> Option<String> {
     if telling.is_empty() { lines.last().cloned() } else { Some(telling.join("; ")) }
 }
 
-/// Why one NIC's probe failed, out of the log of all probes. Each failure ends in a line that
-/// names its NIC.
+/// Finds the cause of one NIC's failure in the log of all probes. Each failure ends with a line
+/// that names its NIC.
 pub(super) fn probe_failure(lines: &[String], nic: &str) -> Option<String> {
     let mut failures = lines.split_inclusive(|line| line.contains("cannot be used"));
     failures.find(|lines| lines.last().is_some_and(|line| line.contains(nic))).and_then(cause)

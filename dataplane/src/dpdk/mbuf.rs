@@ -91,7 +91,7 @@ impl Mbuf {
         head.pkt_len = length.into();
     }
 
-    /// Fills a runt up with zeros to Ethernet's shortest frame.
+    /// Pads a short frame with zeros to Ethernet's minimum length.
     #[inline(always)]
     pub(super) fn pad(&mut self) {
         const MIN_LENGTH: u16 = 60;
@@ -102,7 +102,7 @@ impl Mbuf {
         }
     }
 
-    /// Lowers the length that drivers check, and leaves the length that they copy.
+    /// Lowers `pkt_len`, which the TAP driver checks, and leaves `data_len`, which it sends.
     pub(super) fn understate_length(&mut self, most: u32) {
         let head = self.head_mut();
         head.pkt_len = head.pkt_len.min(most);

@@ -31,7 +31,7 @@ impl PciAddress {
         Some(Self { name: format!("{domain:04x}:{bus:02x}:{device:02x}.{function:x}"), arguments })
     }
 
-    /// The EAL passes over a missing or busy NIC without a word, so look first.
+    /// Checks sysfs first, since the EAL skips a missing or busy NIC without an error.
     pub(crate) fn require_usable(&self) -> Result<(), Error> {
         let name = &self.name;
         let device = Path::new("/sys/bus/pci/devices").join(name);

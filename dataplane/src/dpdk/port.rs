@@ -20,17 +20,19 @@ use crate::wire::Mac;
 /// Descriptors in each receive and transmit ring.
 pub(crate) const RING: u16 = 1024;
 
-/// These take frames while their link is down and discard them, so nothing goes stale in them.
+/// These drivers accept frames while their link is down and discard them, so none goes stale in
+/// their rings.
 const DISCARD_WHILE_DOWN: [&str; 6] =
     ["net_i40e", "net_ice", "net_iavf", "mlx5_pci", "net_mlx4", "net_virtio"];
-/// These stop fetching frames when their link is lost, and cannot restart a single queue.
+/// These drivers keep frames in their rings while the link is down, and cannot restart a single
+/// queue.
 const RESTART_WHOLE: [&str; 3] = ["net_e1000_em", "net_e1000_igb", "net_igc"];
 
 /// An open port. It is closed once it and all its queues are dropped.
 pub struct Port {
     setup: Setup,
-    /// Whoever changes the device holds this for writing, perhaps for seconds. Those who only read
-    /// the link or the statistics never wait for it.
+    /// A thread that changes the device holds the write lock, perhaps for seconds. Readers of the
+    /// link or the statistics never wait for it.
     driver: RwLock<Box<dyn Driver>>,
     pub(crate) interrupts: Arc<Interrupts>,
     pub(crate) suspension: Arc<Suspension>,
@@ -39,7 +41,7 @@ pub struct Port {
 }
 
 impl Port {
-    /// Starts the port with `count` queues, which are handed out once and so have one user each.
+    /// Starts the port with `count` queues. Each is returned once, and so has one user.
     pub(crate) fn open(
         probed: Probed,
         (settings, flow_control): (PortSettings, bool),
@@ -87,7 +89,8 @@ impl Port {
         self.driver.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// `None` while the device is being changed, or waits for its reset.
+    /// Asks the driver something. Returns `None` while the device is being changed, or waits for
+    /// its reset.
     fn read<T>(&self, ask: impl FnOnce(&dyn Driver) -> T) -> Option<T> {
         let driver = self.driver.try_read().ok().filter(|_| !self.needs_reset())?;
         Some(ask(&**driver))
@@ -109,7 +112,8 @@ impl Port {
         self.setup.capabilities.has_link_interrupt
     }
 
-    /// Without an interrupt, a NIC's driver asks the hardware or its firmware each time.
+    /// Without an interrupt, a NIC's driver asks the hardware or its firmware at each read, which
+    /// can block.
     pub(crate) fn link_is_slow_to_read(&self) -> bool {
         self.setup.settings.device.is_nic() && !self.has_link_interrupt()
     }
@@ -166,7 +170,8 @@ impl Port {
         };
         match outcome {
             Ok(()) => self.suspension.resume(),
-            // A queue may be left stopped. The workers stay off it until a reset has mended that.
+            // A queue may be left stopped. The workers stay suspended until a reset has mended
+            // that.
             Err(_) => self.interrupts.device_was_reset(),
         }
         outcome
@@ -176,19 +181,20 @@ impl Port {
         self.interrupts.needs_reset.load(SeqCst)
     }
 
-    /// If it fails, as while a VF's PF is still down, the port needs its reset as before.
+    /// Resets and restarts the device. If that fails, as while a VF's PF is still down,
+    /// `needs_reset` stays set.
     pub(crate) fn reset(&self) -> Result<(), Error> {
         self.suspension.suspend();
         let driver = self.change();
         driver.reset()?;
-        // Cleared here, so that an event which comes during the start asks for another reset.
+        // Cleared before the start, so that a reset event during the start causes another reset.
         self.interrupts.needs_reset.store(false, SeqCst);
         self.restart(&**driver).inspect_err(|_| self.interrupts.needs_reset.store(true, SeqCst))?;
         self.suspension.resume();
         Ok(())
     }
 
-    /// A device that starts turns its link on.
+    /// Starting a device turns its link on, even if we had turned it off.
     fn restart(&self, driver: &dyn Driver) -> Result<(), Error> {
         self.is_turned_off.store(false, SeqCst);
         self.setup.start(driver)
@@ -196,7 +202,7 @@ impl Port {
 }
 
 impl Drop for Port {
-    /// Each queue holds the port, so none is left.
+    /// Every queue holds a reference to the port, so no queue is left by now.
     fn drop(&mut self) {
         let driver = self.change();
         driver.stop();

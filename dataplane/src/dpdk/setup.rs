@@ -26,7 +26,7 @@ pub(super) struct Setup {
     pub settings: PortSettings,
     pub capabilities: Capabilities,
     pub queues: u16,
-    /// What the driver is told, which differs from the port's `mtu`.
+    /// The MTU that the driver is given. It may differ from the port's `mtu`.
     pub device_mtu: u16,
     pub mac: Mac,
     flow_control: bool,
@@ -48,9 +48,9 @@ impl Setup {
             )));
         }
         let device_mtu = match settings.device.is_nic() {
-            // Most virtual drivers claim 1,500 bytes and carry more.
+            // Most virtual drivers report a limit of 1,500 bytes, but carry more.
             false => max_mtu.min(settings.mtu),
-            // Our MTU leaves out VLAN tags, and many NICs count them.
+            // Our MTU does not count VLAN tags, and that of many NICs does.
             true if settings.mtu <= max_mtu => max_mtu.min(settings.mtu.saturating_add(TWO_TAGS)),
             true => return Err(Error(format!("the NIC's largest MTU is {max_mtu}: lower `mtu`"))),
         };
@@ -58,7 +58,7 @@ impl Setup {
         Ok(Self { settings, capabilities, queues, device_mtu, mac, flow_control })
     }
 
-    /// The device must be stopped.
+    /// Configures and starts a device that is stopped.
     pub fn start(&self, driver: &dyn Driver) -> Result<(), Error> {
         self.start_with_rss(driver)?;
         self.open_filters(driver)?;
@@ -94,12 +94,12 @@ impl Setup {
         first_refusal.map_or(Ok(()), Err)
     }
 
-    /// Workers filter by MAC themselves, so the device is to pass everything. Each filter is asked
-    /// for whatever came of the others: on a VF, promiscuous mode leaves out multicast, and an
-    /// untrusted VF is told that it is promiscuous when it is not.
+    /// Makes the device pass every frame, since the workers filter by MAC themselves. Each filter
+    /// is requested whether or not the others succeeded: on a VF, promiscuous mode leaves out
+    /// multicast, and an untrusted VF is told that it is promiscuous when it is not.
     fn open_filters(&self, driver: &dyn Driver) -> Result<(), Error> {
         let (promiscuous, multicast) = (driver.enable_promiscuous(), driver.enable_all_multicast());
-        // A TAP would give the same MAC to the kernel's end.
+        // Only a NIC is given the MAC. A TAP would give it to the kernel's end too.
         if !self.settings.device.is_nic() {
             return Ok(());
         }

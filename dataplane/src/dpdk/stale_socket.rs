@@ -14,8 +14,9 @@ pub(super) fn remove(path: &str) -> Result<(), Error> {
     if !fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
         return Ok(());
     }
-    // The devices listen on sockets of other types. A live one therefore answers "wrong type",
-    // without its owner ever seeing a connection, and only a dead one refuses.
+    // The devices listen on stream or seqpacket sockets, and we connect with a datagram socket. A
+    // live socket answers "wrong type" without its owner seeing a connection. Only a dead one
+    // refuses.
     match UnixDatagram::unbound().and_then(|probe| probe.connect(path)) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path)
             .map_err(|error| Error(format!("cannot remove the stale socket {path}: {error}"))),

@@ -77,7 +77,7 @@ impl Nic {
 
     pub fn wait_until(&self, holds: impl Fn(&State) -> bool) {
         let waited =
-            self.0.1.wait_timeout_while(self.state(), Duration::from_secs(30), |it| !holds(it));
+            self.0.1.wait_timeout_while(self.state(), Duration::from_secs(30), |nic| !holds(nic));
         let (state, timeout) = waited.unwrap();
         assert!(!timeout.timed_out(), "gave up after {:?}", state.calls);
     }
@@ -89,7 +89,7 @@ impl Nic {
 
     fn call(&self, name: &'static str, effect: impl FnOnce(&mut State)) -> Result<(), Error> {
         self.edit(|state| {
-            state.calls.extend(Some(name).filter(|it| state.calls.last() != Some(it)))
+            state.calls.extend(Some(name).filter(|call| state.calls.last() != Some(call)))
         });
         self.wait_until(|state| state.hangs_in != Some(name));
         if self.state().refuses.contains(&name) {
@@ -128,19 +128,20 @@ impl Driver for Nic {
         if refuses_rss.is_some_and(|refuses| refuses(rss_fields)) {
             return Err(Error("cannot hash these fields".into()));
         }
-        self.call("start", |it| {
-            (it.is_started, it.transmitter_is_on, it.flow_control) = (true, true, true)
+        self.call("start", |nic| {
+            (nic.is_started, nic.transmitter_is_on, nic.flow_control) = (true, true, true)
         })
     }
 
     /// ice turns its link back on here.
     fn stop(&self) {
-        let _ = self
-            .call("stop", |it| (it.is_started, it.transmitter_is_on, it.queued) = (false, true, 0));
+        let _ = self.call("stop", |nic| {
+            (nic.is_started, nic.transmitter_is_on, nic.queued) = (false, true, 0)
+        });
     }
 
     fn reset(&self) -> Result<(), Error> {
-        self.call("reset", |it| (it.is_dead, it.is_started, it.queued) = (false, false, 0))
+        self.call("reset", |nic| (nic.is_dead, nic.is_started, nic.queued) = (false, false, 0))
     }
 
     fn close(&self) {
@@ -226,7 +227,10 @@ fn a_port_starts_with_as_many_rss_fields_as_its_driver_takes_together() {
     assert_eq!(fields_taken(1, |_| false), Some(0));
     let fewer = fields_taken(2, |fields| fields == SIDESTEP_RSS_FIELDS).unwrap();
     assert!(fewer != 0 && fewer != SIDESTEP_RSS_FIELDS);
-    assert_eq!(fields_taken(2, |it| it & SIDESTEP_RSS_PORTS != 0), Some(SIDESTEP_RSS_ADDRESSES));
+    assert_eq!(
+        fields_taken(2, |fields| fields & SIDESTEP_RSS_PORTS != 0),
+        Some(SIDESTEP_RSS_ADDRESSES)
+    );
     assert_eq!(fields_taken(2, |fields| fields != 0), Some(0));
     assert_eq!(fields_taken(2, |_| true), None);
 }

@@ -1,7 +1,7 @@
 //! Keeps the workers off a port's queues while its driver frees and refills their rings.
 //!
-//! No worker waits or takes a lock for this. Each reads a phase number once a round, and answers a
-//! new one on a cache line of its own.
+//! No worker waits or takes a lock for this. Each reads a phase number once in a round, and
+//! acknowledges a new one on a cache line of its own.
 
 use std::{
     sync::{
@@ -17,7 +17,7 @@ use std::{
 
 use crossbeam_utils::CachePadded;
 
-/// The answer of a queue that has no user.
+/// The acknowledgement of a queue that has no worker.
 const UNUSED: u64 = u64::MAX;
 
 pub(crate) struct Suspension {
@@ -33,7 +33,7 @@ impl Suspension {
         Arc::new(Self { phase: CachePadded::default(), answers })
     }
 
-    /// Comes before the first `suspend`.
+    /// Must be called before the first `suspend`.
     pub fn permit(self: &Arc<Self>, queue: u16) -> Permit {
         let permit = Permit { suspension: self.clone(), queue: queue.into(), phase: 0 };
         permit.answer(0);
@@ -62,7 +62,8 @@ pub(crate) struct Permit {
 }
 
 impl Permit {
-    /// Called between two driver calls. What it finds holds until it is called again.
+    /// Reads the current phase. Call it between driver calls: the result holds until the next
+    /// `renew`.
     #[inline(always)]
     pub fn renew(&mut self) {
         let phase = self.suspension.phase.load(Acquire);

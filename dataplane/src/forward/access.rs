@@ -1,4 +1,5 @@
-//! A frame from a customer. It is only ever payload: it never reaches a SID.
+//! A frame from a customer: find its circuit, and hand it to that circuit's service. Such a frame
+//! is only ever payload, and never reaches one of our SIDs.
 
 use super::{Forwarder, Outcome};
 use crate::{
@@ -32,7 +33,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         self.tables.circuits.get(own.or(port.other)?)
     }
 
-    /// Only looks: a BPDU may yet go on to the peer, over a VPWS (L2GW draft §3.2.1).
+    /// Reports a ring protocol's message without consuming it. A BPDU may still have to go on to
+    /// the peer, over a VPWS (L2GW draft §3.2.1).
     #[inline(never)]
     pub(super) fn watch_ring(&mut self, port: PortId, frame: &[u8]) {
         if let Some(notice) = Notice::of(frame) {

@@ -22,7 +22,7 @@ impl<P: Packet> Forwarder<'_, P> {
         {
             self.reporter.source(from.id, header.source, self.now);
         }
-        // Before the proxy, so that a flood of ARP requests is limited too.
+        // Storm control comes before the proxy, so that a flood of ARP requests is limited too.
         if header.destination.is_group() {
             self.control_storm(from)?;
         }
@@ -59,8 +59,8 @@ impl<P: Packet> Forwarder<'_, P> {
         if is_allowed { Ok(()) } else { Err(DropReason::Storm) }
     }
 
-    /// Where the circuit would drop the frame, it goes to the segment's other PE, as a remote
-    /// PE's frame would.
+    /// Sends a frame from one local circuit to another. If that circuit would drop it, the frame
+    /// goes to the segment's other PE instead, as a remote PE's frame would.
     #[inline(always)]
     fn switch_locally(&mut self, to: &Circuit, frame: P) -> Outcome {
         let is_closed =

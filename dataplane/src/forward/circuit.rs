@@ -21,7 +21,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         !self.links.is_up(circuit.attachment.port) || circuit.gate == Gate::Shut
     }
 
-    /// The draft's ESL (§5.2): known unicast, or any frame of a VPWS, that is not yet rerouted.
+    /// Delivers known unicast, or any frame of a VPWS, and reroutes it if the circuit is down. This
+    /// is the fast-reroute draft's EVPN Service Label (§5.2).
     #[inline(always)]
     pub(super) fn deliver(
         &mut self,
@@ -41,7 +42,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         self.reroute(circuit, frame, flow)
     }
 
-    /// The draft's ERL (§5.1): a frame that the peer has rerouted passes any blocking.
+    /// Delivers a frame that the peer has rerouted, even on a blocked circuit. This is the draft's
+    /// EVPN Redirect Label (§5.1).
     #[inline(always)]
     pub(super) fn bypass_blocking(&mut self, circuit: &Circuit, frame: P) -> Outcome {
         if !circuit.gate.forwards() {
@@ -75,7 +77,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     ) -> Outcome {
         let attachment = &circuit.attachment;
         let retag = circuit.tagging.apply(&mut frame)?;
-        // Another PE may let a PAUSE frame in, and removing a tag may lay one bare.
+        // Checked here too: another PE may have let a PAUSE frame in, or removing a tag may have
+        // exposed one.
         if ethernet::Header::of(frame.bytes())?.is_mac_control() {
             return Err(DropReason::LinkLocal);
         }

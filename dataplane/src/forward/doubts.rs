@@ -1,5 +1,7 @@
-//! The bindings that one worker has its own reasons not to answer with. The table may be slower to
-//! follow than the next request is to come, and a report may be lost.
+//! The bindings that one worker has seen contradicted, and so does not answer ARP or ND from.
+//!
+//! The worker also reports this to the control thread. But the next request may come before the
+//! table has changed, and the report may be lost.
 
 use std::time::{Duration, Instant};
 
@@ -19,22 +21,23 @@ const CHECK_LASTS: Duration = Duration::from_secs(3);
 enum Reason {
     /// Another MAC has claimed the address.
     Contradicted,
-    /// This host has asked the owner by unicast.
+    /// This host has sent the owner a unicast request, to check that it is alive.
     CheckedBy(Mac),
-    /// It has asked again, so it has had no answer.
+    /// This host has sent another such request, so the first got no answer.
     FailedFor(Mac),
 }
 
 #[derive(Clone, Copy)]
 struct Doubt {
     key: BindingKey,
-    /// Of the table's entry. Once the control thread has written that again, it knows better.
+    /// The version of the table's entry. The doubt ends when the control thread writes that entry
+    /// again.
     version: u32,
     reason: Reason,
     until: Instant,
 }
 
-/// A newer doubt takes the place of an older one that has the same slot.
+/// A small cache, in which a newer doubt replaces an older one with the same hash.
 pub(crate) struct Doubts(Box<[Option<Doubt>]>);
 
 impl Doubts {
@@ -47,7 +50,7 @@ impl Doubts {
         self.set(key, Some(Doubt { key, version, reason: Reason::Contradicted, until }));
     }
 
-    /// The owner has been heard from.
+    /// Ends a doubt, because the owner has been seen with its address.
     pub fn confirm(&mut self, key: BindingKey, version: u32, now: Instant) {
         if self.reason(key, version, now).is_some() {
             self.set(key, None);

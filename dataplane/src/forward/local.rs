@@ -23,7 +23,8 @@ use crate::{
 const ERROR_INTERVAL: Duration = Duration::from_millis(100);
 
 impl<P: Packet> Forwarder<'_, P> {
-    /// A packet on a core port that is for none of our SIDs. A PE is no transit router.
+    /// Handles a packet on a core port that is for none of our SIDs. A PE forwards no transit
+    /// traffic.
     #[cold]
     pub(super) fn receive_for_node(
         &mut self,
@@ -54,7 +55,8 @@ impl<P: Packet> Forwarder<'_, P> {
         }
     }
 
-    /// RFC 8986 §4.1.1. ICMPv6 is allowed, so that a SID can be pinged.
+    /// Handles a packet for a SID whose payload is not Ethernet (RFC 8986 §4.1.1). ICMPv6 is
+    /// allowed, so that a SID can be pinged.
     #[cold]
     pub(super) fn upper_layer_at_sid(&mut self, arrival: Arrival<P>) -> Outcome {
         if arrival.upper_layer.protocol == NO_NEXT_HEADER {

@@ -1,7 +1,12 @@
-//! The forwarding decisions, one file to a behaviour.
+//! The forwarding decisions.
 //!
-//! Each step owns the packet. It passes the packet on, or returns the reason for dropping it,
-//! which frees it.
+//! A customer's frame starts in `access`, and goes on through `bridge` or straight into the core. A
+//! packet from the core starts in `srv6`, which has one file for each behaviour. Frames for a
+//! customer leave through `circuit`, which makes the reroute decision. `local` and `proxy_arp`
+//! answer what the PE answers itself, and everything that is sent waits in `transmit`.
+//!
+//! Each step owns the packet. It passes the packet on, or returns the reason for dropping it, which
+//! frees it.
 
 mod access;
 mod bridge;
@@ -88,7 +93,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         }
     }
 
-    /// Out of line, so that each kind of port has all the registers for its own loop.
+    /// Not inlined, so that the loop for each kind of port has all the registers to itself.
     #[inline(never)]
     fn each<T>(
         &mut self,
@@ -98,7 +103,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         forward: impl Fn(&mut Self, P, &T) -> Outcome,
     ) {
         let (packets, mut bytes) = (burst.len(), 0);
-        // It is used up below. To be ready to drop it would keep its position out of the registers.
+        // The loop empties the drain, so it needs no drop. Being ready to drop it would force its
+        // position out of a register.
         let mut drain = ManuallyDrop::new(burst.drain(..));
         for (note, packet) in notes.iter().zip(&mut *drain) {
             bytes += packet.bytes().len();
@@ -125,8 +131,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         }
     }
 
-    /// Comes before anything that may add many frames, so that an outbox overflows only if its
-    /// port is full. A full port waits for the round's end, when its LACPDUs go first.
+    /// Transmits from the outboxes that are filling up. Call it before anything that may add many
+    /// frames, so that an outbox overflows only if its port is full. A full port is not tried again
+    /// until the round's end, when its LACPDUs go first.
     pub fn make_room(&mut self) {
         transmit::flush(self.outboxes, Outbox::is_crowded, self.queues, self.shared, self.now);
     }

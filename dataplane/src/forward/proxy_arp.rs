@@ -15,10 +15,12 @@ use crate::{
 };
 
 impl<P: Packet> Forwarder<'_, P> {
-    /// Returns the outcome if that was the end of the frame.
+    /// Returns an outcome if the proxy has consumed or answered the frame, and `None` if bridging
+    /// goes on.
     #[inline(always)]
     pub(super) fn proxy(&mut self, from: &Circuit, frame: &P) -> Option<Outcome> {
-        // Under any tag but the circuit's own, or a priority, is another network.
+        // Only the circuit's own tag or a priority tag is skipped. ARP under any other tag belongs
+        // to another network.
         let vlan = ethernet::outer_vlan(frame.bytes());
         let is_own = vlan.is_some() && (vlan == from.attachment.vlan || vlan == Some(0));
         let tag = if is_own { ethernet::TAG_LEN } else { 0 };
@@ -30,12 +32,14 @@ impl<P: Packet> Forwarder<'_, P> {
         let Resolution { claim, request } = Resolution::parse(frame.bytes(), tag)?;
         let (bridge, header) = (from.attachment.service, ethernet::Header::of(frame.bytes()).ok()?);
         let is_for_us = header.destination == self.tables.access_port(from.attachment.port)?.mac;
-        // The control thread waits for the answer to a probe, however lately it heard of the host.
+        // An answer to our probe is always reported, even as a repeat: the control thread is
+        // waiting for it.
         if let Some(claim) = claim.filter(|_| is_for_us) {
             self.reporter.allow_repeat_of(claim.ip);
         }
         let is_news = claim.is_some_and(|claim| self.weigh(bridge, claim, Some(from.id)));
-        // The answer to a probe of ours goes no further, nor does a host's check of the prober.
+        // A frame for the port's own MAC goes no further. It answers our probe, or checks on us as
+        // its sender.
         if is_for_us {
             self.counters.consumed.add(1);
             return Some(Ok(()));
@@ -43,7 +47,8 @@ impl<P: Packet> Forwarder<'_, P> {
         let request = request?;
         let key = (bridge, request.target());
         let BindingEntry { binding: owner, trust, version } = self.tables.bindings.get(key)?;
-        // A unicast request tests that the host is alive (§3.3 c).
+        // A unicast request tests whether the host is alive, so only the host may answer it (§3.3
+        // c).
         if !header.destination.is_group() {
             if header.destination == owner.mac && trust != Trust::Immutable {
                 self.doubts.note_check(key, version, request.asker(), self.now);
@@ -59,8 +64,8 @@ impl<P: Packet> Forwarder<'_, P> {
         answers.then(|| self.answer_for_host(from, frame, request, owner))
     }
 
-    /// No binding is learned from the core (§3.2). But a flood may show that an address has moved
-    /// long before a route does, as while the route server is down.
+    /// Looks at ARP and ND from the core, which never make a binding (§3.2). But a flood may show
+    /// that an address has moved long before a route does, as while the route server is down.
     #[inline(always)]
     pub(super) fn watch_flood(&mut self, bridge: ServiceId, frame: &[u8]) {
         let tag = ethernet::outer_vlan(frame).map_or(0, |_| ethernet::TAG_LEN);
@@ -93,7 +98,8 @@ impl<P: Packet> Forwarder<'_, P> {
             (Some(circuit), Evidence::Binding { router }) => {
                 self.reporter.binding(circuit, ip, Binding { mac, router }, self.now);
             }
-            // An IPv6 host that only ever asks is learned by probing it.
+            // An IPv6 host that sends only solicitations gives no binding, so the control thread
+            // probes it.
             _ if is_disputed || circuit.is_some() && known.is_none() => {
                 self.reporter.sighting(Sighting { bridge, ip, mac, circuit }, self.now);
             }
@@ -102,7 +108,8 @@ impl<P: Packet> Forwarder<'_, P> {
         is_disputed || known.is_some_and(|entry| entry.trust == Trust::Moved)
     }
 
-    /// A host on the asker's own circuit hears the request itself (§3.3 b).
+    /// Returns whether the owner is reachable, and not on the asker's own circuit, where it would
+    /// hear the request itself (§3.3 b).
     fn is_elsewhere(&self, from: &Circuit, owner: Binding) -> bool {
         match self.tables.macs.get(from.attachment.service, owner.mac) {
             Some(MacEntry::Local { circuit, .. }) => circuit != from.id,
@@ -119,7 +126,7 @@ impl<P: Packet> Forwarder<'_, P> {
         owner: Binding,
     ) -> Outcome {
         let mut answer = frame.sibling(&request.answer(owner)).ok_or(DropReason::NoBuffer)?;
-        // A host on 802.1ad takes no 802.1Q tag.
+        // The answer gets the request's own TPID, since a host on 802.1ad accepts no 802.1Q tag.
         ethernet::copy_outer_tag(frame.bytes(), &mut answer)?;
         self.transmit(circuit, answer, |id, _| Sent::Flooded(id))
     }

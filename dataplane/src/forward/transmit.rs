@@ -16,13 +16,13 @@ use crate::{
 /// How long frames wait for a port that takes nothing and stays up.
 const TX_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// What a frame was sent as.
+/// Why a frame was sent. That decides what happens to it if its port goes down.
 #[derive(Clone, Copy)]
 #[repr(u16)]
 pub(crate) enum Sent {
     /// Known unicast, or any frame of a VPWS: it may be rerouted.
     Protected(CircuitId, Retag),
-    /// It came on a Reroute SID, which is terminal.
+    /// It came on a Reroute SID, and must never be rerouted again.
     Rerouted(CircuitId),
     /// A copy of a flooded frame, or an answer in a host's name.
     Flooded(CircuitId),
@@ -31,7 +31,7 @@ pub(crate) enum Sent {
     Local,
 }
 
-/// A worker's queues, whatever their type.
+/// A worker's queues, with their concrete type hidden.
 pub(crate) trait Queues<P> {
     fn of(&mut self, port: PortId) -> Option<&mut dyn Queue<Packet = P>>;
 }
@@ -42,7 +42,7 @@ impl<Q: Queue> Queues<Q::Packet> for Vec<Q> {
     }
 }
 
-/// Offers their frames to the ports that have any, and are picked.
+/// Transmits from each outbox that has frames and that `pick` selects.
 pub(crate) fn flush<P: Packet>(
     outboxes: &mut [Outbox<P>],
     pick: impl Fn(&Outbox<P>) -> bool,
@@ -62,12 +62,13 @@ pub(crate) fn flush<P: Packet>(
 
 pub(crate) struct Outbox<P> {
     packets: Backlog<P>,
-    /// One for each packet, with its length, which is counted after the port has taken it.
+    /// For each packet, why it was sent and its length. The length is counted once the port has
+    /// taken the packet.
     notes: [(Sent, u16); BACKLOG],
     stuck_since: Option<Instant>,
-    /// How many frames have ever left it.
+    /// How many frames have ever left this outbox.
     departed: usize,
-    /// The mark at which the frames begin that the port has never been offered.
+    /// The `mark` at the last transmit. Frames beyond it have not been offered to the port yet.
     offered: usize,
 }
 
@@ -92,17 +93,19 @@ impl<P: Packet> Outbox<P> {
         Ok(())
     }
 
-    /// Whether it is filling up, and not because the port has refused frames.
+    /// Returns whether the outbox is filling up with new frames, as opposed to frames that the port
+    /// has refused.
     pub fn is_crowded(&self) -> bool {
         self.packets.len() > BURST && self.offered <= self.departed
     }
 
-    /// How many frames have ever entered it.
+    /// Returns how many frames have ever entered the outbox, which marks the present end of its
+    /// queue.
     pub fn mark(&self) -> usize {
         self.departed + self.packets.len()
     }
 
-    /// Those that came after a mark, and are still here.
+    /// Returns the frames that came after a `mark`, and are still here.
     pub fn since(&self, mark: usize) -> impl Iterator<Item = (&P, Sent)> {
         let all = self.packets.iter().zip(self.notes.iter().map(|&(sent, _)| sent));
         all.skip(mark.saturating_sub(self.departed))
@@ -113,7 +116,7 @@ impl<P: Packet> Outbox<P> {
         self.packets.drain(..).zip(self.notes.iter().map(|&(sent, _)| sent))
     }
 
-    /// Returns how many frames that was.
+    /// Drops the frames that are too long, and returns how many there were.
     #[cold]
     fn discard_longer_than(&mut self, longest: usize) -> usize {
         let (before, mut place, mut kept) = (self.packets.len(), 0, 0);

@@ -16,7 +16,7 @@ use std::{
 use super::watcher::POLL_INTERVAL;
 use crate::dpdk::Port;
 
-/// Between two attempts at a reset, and the longest that the thread sleeps.
+/// The pause between two attempts at a reset. It is also the longest that the thread sleeps.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct DriverThread {
@@ -48,7 +48,8 @@ impl DriverThread {
         }
     }
 
-    /// Never blocks. A port has no link until the work that it waits for is done.
+    /// Never blocks. A port counts as down while it waits for a reset, or for its stale frames to
+    /// be cleared.
     pub fn link_is_up(&self) -> bool {
         let port = &self.port;
         if self.has_stale_frames.load(SeqCst) || port.is_turned_off() || port.needs_reset() {
@@ -82,7 +83,7 @@ impl DriverThread {
         }
     }
 
-    /// Tells whether the port works again.
+    /// Returns whether the port works again.
     fn reset(&self, has_warned: &mut bool) -> bool {
         self.set_polled_link(false);
         let (port, outcome) = (self.port.name(), self.port.reset());

@@ -47,7 +47,8 @@ impl SharedSet {
         LinkSet(self.0.load(Relaxed))
     }
 
-    /// Writes only a change, so that readers keep their cache line, and tells whether it was one.
+    /// Returns whether the set has changed. It is written only then, so that readers keep their
+    /// cache line.
     fn set(&self, links: LinkSet) -> bool {
         let is_change = links != self.get();
         if is_change {
@@ -80,7 +81,7 @@ impl Links {
         Self { with_lacp, ..Self::default() }
     }
 
-    /// The ports that frames may be sent on. Those for any other are rerouted.
+    /// Returns the ports that are up. Frames for any other port are rerouted.
     #[inline]
     pub fn get(&self) -> LinkSet {
         self.up.get()
@@ -102,7 +103,8 @@ impl Links {
         statuses.and_then(|all| all.get(usize::from(port)).copied()).unwrap_or_default()
     }
 
-    /// LACP signals out-of-sync on all but the `attracting` ports. The `disabled` lose their link.
+    /// Sets what the customers are told. LACP signals out-of-sync on every port that is not
+    /// `attracting`, and the `disabled` ports have their link turned off.
     pub fn signal(&self, attracting: LinkSet, disabled: LinkSet) {
         let changes = [self.attracting.set(attracting), self.disabled.set(disabled)];
         if changes.contains(&true) {
@@ -115,7 +117,7 @@ impl Links {
         self.without_partner.get()
     }
 
-    /// Has these ports count as up for as long as they are without a partner.
+    /// Lets these ports count as up for as long as they have no LACP partner.
     pub fn allow_fallback(&self, ports: LinkSet) {
         if self.falling_back.set(ports) {
             self.recheck();
@@ -143,7 +145,7 @@ impl Links {
         wait_for_each(&is_off);
     }
 
-    /// Has the watcher look now, as when a port has refused a frame.
+    /// Wakes the link watcher, as when a port has refused a frame.
     pub(crate) fn recheck(&self) {
         self.watcher.ring();
     }

@@ -19,7 +19,8 @@ use crate::{
 
 /// TAP, memif and some NICs raise no interrupt, and some drivers pass one on only seconds later.
 pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(1);
-/// While no worker has a frame to lose. The first to get one wakes the watcher.
+/// The interval while no frames flow, and so none can be lost. The first worker to get one wakes
+/// the watcher.
 const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(20);
 pub(crate) const IDLE_AFTER: Duration = Duration::from_millis(100);
 
@@ -33,7 +34,7 @@ struct Watched {
 pub(crate) struct Watcher {
     links: Arc<Links>,
     ports: Vec<Watched>,
-    /// One of each worker. The first sends for us.
+    /// One for each worker. The first worker sends our LACPDUs.
     pub mailboxes: Vec<Arc<Mailbox>>,
 }
 
@@ -46,10 +47,12 @@ impl Watcher {
         Self { ports: drivers.iter().zip(0..).map(watched).collect(), links, mailboxes: Vec::new() }
     }
 
-    /// `work` changes whenever a worker has had frames.
+    /// Runs until `stop`. `work` returns a number that changes whenever a worker has had frames.
     pub fn run(mut self, stop: &AtomicBool, work: impl Fn() -> u64, on_change: impl Fn()) {
         self.links.watcher.answer_here();
-        self.ports.iter().for_each(|it| it.driver.port.interrupts.link_watcher.answer_here());
+        self.ports
+            .iter()
+            .for_each(|watched| watched.driver.port.interrupts.link_watcher.answer_here());
         let (mut last_work, mut last_busy) = (work(), Instant::now());
         while !stop.load(Relaxed) {
             let now = Instant::now();
@@ -68,7 +71,7 @@ impl Watcher {
         }
     }
 
-    /// Tells whether a link has changed.
+    /// Reads every link, and runs LACP. Returns whether any link state has changed.
     pub fn look(&mut self, now: Instant) -> bool {
         self.take_pdus(now);
         let links = &self.links;
@@ -86,7 +89,9 @@ impl Watcher {
             let falls_back = has_no_partner && links.falling_back.get().contains(id);
             links.without_partner.put(id, has_no_partner);
             links.up.put(id, falls_back || state.map_or(has_link, |state| state.is_up()));
-            links.attached.put(id, falls_back || state.map_or(has_link, |it| it.is_attached()));
+            links
+                .attached
+                .put(id, falls_back || state.map_or(has_link, |state| state.is_attached()));
             if let Some(pdu) = pdu {
                 watched.send(pdu, &self.mailboxes);
             }
@@ -133,7 +138,8 @@ impl Watched {
         };
     }
 
-    /// A PDU that finds no room is as one lost on the wire: the next follows within a period.
+    /// If the queue is full the PDU is dropped, as if lost on the wire. The next follows within a
+    /// period.
     fn send(&self, pdu: Pdu, mailboxes: &[Arc<Mailbox>]) {
         let frame = pdu.frame(self.driver.port.mac());
         if let (Some(mailbox), Ok(frame)) = (mailboxes.first(), frame[..].try_into()) {

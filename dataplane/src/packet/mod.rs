@@ -1,4 +1,5 @@
-//! The seam between forwarding and its buffers: mbufs in the product, vectors in tests.
+//! The traits through which forwarding sees its buffers and queues: mbufs in the product, and
+//! vectors in tests.
 
 pub(crate) mod drop_reason;
 
@@ -43,7 +44,8 @@ pub trait Queue {
     /// Takes from the front as many packets as the port accepts, and leaves the rest.
     fn transmit(&mut self, packets: &mut Backlog<Self::Packet>);
 
-    /// Set if the other end takes less than the port's MTU. `transmit` stops at a longer frame.
+    /// Returns a limit if the other end accepts less than the port's MTU. `transmit` stops at a
+    /// longer frame.
     fn longest_frame(&self) -> Option<usize> {
         None
     }

@@ -10,7 +10,7 @@ use super::{
 use crate::dpdk::{Error, Pool, Port, PortQueue};
 
 pub struct Bare {
-    /// One of each port.
+    /// One queue for each port.
     pub queues: Vec<PortQueue>,
     pub pools: Vec<Pool>,
     ports: Vec<(String, Arc<Port>)>,

@@ -13,7 +13,8 @@ pub(super) fn leave_to_workers(workers: &[usize]) -> Result<Vec<usize>, Error> {
         .map_err(|error| Error(format!("cannot list the CPUs: {error}")))?;
     let allowed: Vec<usize> =
         (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
-    // An isolated CPU is not among the allowed, yet can be pinned to: so try each.
+    // An isolated CPU is not in our affinity mask, yet can be pinned to. So each is checked by
+    // trying it.
     workers.iter().try_for_each(|&cpu| pin(&[cpu]))?;
     let free: Vec<usize> = allowed.iter().copied().filter(|cpu| !workers.contains(cpu)).collect();
     let cpus = if free.is_empty() { allowed } else { free };

@@ -57,8 +57,9 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// Moves the calling thread, and so all that it later starts, off the workers' CPUs.
-    /// `control` is rung for each report and each change of a link.
+    /// Starts the workers and the link watcher. It moves the calling thread, and so every thread
+    /// that it starts later, off the workers' CPUs. `control` is rung for each report and each
+    /// change of a link.
     pub fn start(
         settings: &Settings,
         tables: &mut Writer,
@@ -124,7 +125,7 @@ impl Runtime {
     /// otherwise keep their link up after the process has ended.
     pub fn take_links_down(&self, ports: LinkSet) {
         let is_off =
-            |id: PortId| self.ports.get(usize::from(id)).is_none_or(|it| it.is_turned_off());
+            |id: PortId| self.ports.get(usize::from(id)).is_none_or(|port| port.is_turned_off());
         self.links.take_down(ports, is_off);
     }
 

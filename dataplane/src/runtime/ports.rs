@@ -21,7 +21,8 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(workers: usize, ports: &[PortSettings]) -> Self {
-        // Any mbuf may come to wait on any port, so each node's pool could fill them all.
+        // An mbuf from any pool may end up queued on any port, so each node's pool must be able to
+        // fill them all.
         let per_port = 2 * usize::from(RING) + BACKLOG + BURST;
         let mbufs = workers * (ports.len() * per_port + 2 * Pool::CACHE);
         // NICs count their buffers in kilobytes.

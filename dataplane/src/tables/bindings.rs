@@ -11,15 +11,15 @@ use crate::wire::resolution::Binding;
 
 const SHARDS: u16 = 1024;
 
-/// How far the proxy may stand in for a binding's host.
+/// How far the proxy may rely on a binding when it answers for the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Trust {
     /// Configured on its PE, so no host can take the address (RFC 9047 §3.2).
     Immutable,
     Settled,
-    /// The address has lately changed its MAC. Its host's own requests are passed on, since that
-    /// is how other hosts correct their caches.
+    /// The address has lately changed its MAC. Its host's own requests are flooded and not
+    /// answered, since other hosts correct their caches from them.
     Moved,
     /// The host has gone, or another claims the address. The PE acts as a plain bridge would.
     Doubtful,

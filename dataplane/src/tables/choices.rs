@@ -1,4 +1,4 @@
-//! A list that nearly always has one item, which a single test then finds.
+//! A list that nearly always has one item, and is laid out so that one branch finds that item.
 
 use std::ops::Deref;
 

@@ -50,8 +50,8 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    /// The headers of the usual packet for a SID: from the first of `sid_sources`, and with an
-    /// Ethernet frame right after the IPv6 header.
+    /// Returns the pattern of a packet for the fast path: it is for one of our SIDs, comes from the
+    /// first of `sid_sources`, and has an Ethernet frame right after the IPv6 header.
     pub fn usual_headers(&self, port: Mac) -> Option<Pattern> {
         let (source, sids) = (self.sid_sources.first()?, self.locator.sids());
         let bits = Outer::new((Mac::default(), source.bits()), (port, sids.bits()), ETHERNET);
@@ -66,7 +66,7 @@ impl Node {
 
 #[derive(Clone)]
 pub(crate) enum Port {
-    /// With its `Node::usual_headers`.
+    /// A core port, with the pattern from `Node::usual_headers`.
     Core(CorePort, Option<Box<Pattern>>),
     Access(AccessPort),
 }
@@ -116,7 +116,7 @@ pub enum ServiceKind {
     Vpws,
 }
 
-/// What the config fixes of a circuit.
+/// The properties of a circuit that come from the config.
 #[derive(Clone, Copy, Debug)]
 pub struct Attachment {
     pub port: PortId,
@@ -145,7 +145,7 @@ pub enum Gate {
     Diverted,
     /// Unicast is rerouted, while the customer may still send here.
     Draining,
-    /// By the operator. The circuit counts as down.
+    /// The operator has shut the circuit down, and it counts as down.
     Shut,
 }
 
@@ -180,7 +180,8 @@ impl Tunnel {
     }
 }
 
-/// Remote SIDs that stand for one thing. MACs point here, so that a mass withdrawal touches no MAC.
+/// The paths to one remote site, or a flood list. MACs point here, so that a mass withdrawal
+/// touches no MAC.
 pub(crate) type Destination = Choices<Tunnel>;
 
 #[derive(Clone)]
@@ -194,8 +195,8 @@ pub(crate) struct Route {
 pub(crate) struct NextHop {
     pub port: PortId,
     pub mtu: u16,
-    /// The bits at the end of the source address that follow the flow.
+    /// A mask of the low bits of the source address that carry the flow's hash.
     pub entropy: u16,
-    /// Lacks only the flow label, the length and the SID.
+    /// The prepared outer headers, which lack only the flow label, the length and the SID.
     pub outer: Outer,
 }

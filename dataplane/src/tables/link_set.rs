@@ -4,7 +4,7 @@ use super::PortId;
 
 pub const MAX_PORTS: usize = 64;
 
-/// Some of the ports: most often, those whose link is up.
+/// A set of ports. Most often it holds those whose link is up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkSet(pub(crate) u64);
 

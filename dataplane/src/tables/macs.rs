@@ -1,5 +1,6 @@
-//! The MAC table. Snapshots share its shards, which are changed in place. A shard that fills up,
-//! with live or with cleared slots, is rebuilt alone, and comes with the next snapshot.
+//! The MAC table. All snapshots share its shards, which are changed in place. A shard that fills
+//! up, with live or with cleared slots, is rebuilt by itself, and workers get the new one with the
+//! next snapshot.
 
 use std::{
     hash::{BuildHasher, RandomState},
@@ -135,7 +136,7 @@ impl MacTable {
     }
 }
 
-/// Never zero.
+/// Packs a bridge and a MAC into a key that is never zero, which marks an unused slot.
 #[inline(always)]
 fn key(bridge: ServiceId, Mac([a, b, c, d, e, f]): Mac) -> u64 {
     u64::from_le_bytes([a, b, c, d, e, f, 0, 0]) | (u64::from(bridge.0) + 1) << 48
@@ -144,11 +145,11 @@ fn key(bridge: ServiceId, Mac([a, b, c, d, e, f]): Mac) -> u64 {
 #[derive(Clone, Copy, Default)]
 struct Load {
     live: usize,
-    /// Live and cleared.
+    /// The slots that are live or cleared.
     used: usize,
 }
 
-/// The writer's own account of the shards.
+/// The writer's counts of each shard's slots, which workers do not need.
 pub(super) struct MacWriter {
     loads: [Load; SHARDS],
     pub live: usize,
@@ -160,7 +161,7 @@ impl MacWriter {
         Self { loads: [Load::default(); SHARDS], live: 0, by_bridge: Vec::new() }
     }
 
-    /// Tells whether it has rebuilt a shard, which readers must then be given.
+    /// Returns true if it has rebuilt a shard. A new snapshot must then be published.
     pub fn set(
         &mut self,
         table: &mut MacTable,

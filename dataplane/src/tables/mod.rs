@@ -32,7 +32,8 @@ use std::time::Duration;
 
 use table::Table;
 
-/// What `rcu` and `shard` are made of. tests/loom.rs gives them loom's instead.
+/// The synchronisation types of `rcu` and `shard`. tests/loom.rs builds those files with loom's
+/// types instead.
 mod sync {
     pub use std::sync::{
         Arc,
@@ -41,35 +42,37 @@ mod sync {
 
     pub use crossbeam_utils::atomic::AtomicCell;
 
-    const _: () = assert!(AtomicCell::<Option<Arc<super::Snapshot>>>::is_lock_free());
+    const _: () = assert!(AtomicCell::<Option<Arc<crate::tables::Snapshot>>>::is_lock_free());
 }
 
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub node: Node,
     pub macs: MacTable,
-    /// MAC lookups miss the cache, so that prefetching them pays.
+    /// The MAC table is too large for the CPU's cache, so prefetching its buckets pays.
     pub large_mac_table: bool,
     pub ports: Table<PortId, Port>,
     /// Indexed by a SID's function bits.
     pub functions: Table<u16, Function>,
     pub bridges: Table<ServiceId, Bridge>,
     pub circuits: Table<CircuitId, Circuit>,
-    /// The service SID of the PE that delivers what a circuit cannot.
+    /// For each circuit, the service SID of the peer that can deliver on its segment.
     pub peers: Table<CircuitId, Tunnel>,
-    /// The least mean time between two frames that a circuit floods.
+    /// For each circuit with a `storm_limit`, the average time that must pass between two flooded
+    /// frames.
     pub storm_intervals: Table<CircuitId, Duration>,
     pub destinations: Table<DestinationId, Destination>,
     /// The Reroute SID of the peer, for a destination on the other side of a local ring.
     pub redirects: Table<DestinationId, Tunnel>,
     pub bindings: bindings::Bindings,
-    /// Of the routes that have just one, which most do.
+    /// The next hop of each route that has only one, as most do.
     pub sole_next_hops: Table<RouteId, NextHop>,
     pub routes: Table<RouteId, Route>,
 }
 
 impl Snapshot {
-    /// With its argument. The address is taken to be in the locator.
+    /// Returns the function and the argument of a SID. The caller has checked that it is in the
+    /// locator.
     #[inline(always)]
     pub fn function(&self, sid: &[u8; 16]) -> Option<(Function, u16)> {
         let (function, argument) = self.node.locator.function_and_argument(sid);
@@ -83,7 +86,7 @@ impl Snapshot {
         }
     }
 
-    /// A route, then each shorter one that covers it.
+    /// Returns a route, and then each shorter prefix that covers it.
     pub fn routes_from(&self, longest: Option<RouteId>) -> impl Iterator<Item = &Route> {
         let get = |id: Option<RouteId>| self.routes.get(id?);
         std::iter::successors(get(longest), move |route| get(route.fallback))

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::sync::{Arc, AtomicBool, AtomicCell};
 
-/// On cache lines of its own, which only a new version dirties.
+/// One reader's slot. It has cache lines of its own, which are written only for a new version.
 #[repr(align(128))]
 struct Slot<T> {
     has_update: AtomicBool,
@@ -28,10 +28,12 @@ impl<T> Reader<T> {
         &self.held
     }
 
-    /// Frees nothing, since the publisher has a count on every version that a reader has.
+    /// This never frees memory, since the publisher keeps a reference to every version that a
+    /// reader has.
     #[cold]
     fn renew(&mut self) {
-        // The flag first, or it could be cleared for a version that comes in between.
+        // Clear the flag first. Otherwise a version that comes between the two steps would be
+        // missed.
         self.slot.has_update.swap(false, Acquire);
         if let Some(update) = self.slot.update.swap(None) {
             self.held = update;

@@ -15,7 +15,7 @@ use std::{
 use super::sync::{AtomicU32, AtomicU64};
 
 pub const SLOTS: usize = 5;
-/// No key is this.
+/// The key of an unused slot. No real key is zero.
 const UNUSED: u64 = 0;
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// No branch per slot: which one matches is a coin toss.
+    /// Compares every slot without a branch, since the CPU cannot predict which one matches.
     #[inline(always)]
     pub fn find(&self, key: u64) -> Option<&AtomicU32> {
         self.slots().fold(None, |found, (slot, value)| {
@@ -45,7 +45,7 @@ impl Bucket {
 pub struct Shard(Arc<[Bucket]>);
 
 impl Shard {
-    /// Starts 35% full, which leaves an entry 37 bytes.
+    /// The shard starts 35% full, which is 37 bytes for each entry.
     pub fn with_room_for(entries: usize) -> Self {
         Self((0..entries * 4 / 7 + 1).map(|_| Bucket::default()).collect())
     }

@@ -77,7 +77,8 @@ fn readers_see_whole_snapshots_and_right_macs_while_the_writer_churns() {
         }
     };
     thread::scope(|scope| {
-        let readers = [writer.reader(), writer.reader()].map(|it| scope.spawn(move || read(it)));
+        let readers =
+            [writer.reader(), writer.reader()].map(|reader| scope.spawn(move || read(reader)));
         let mut generation = 0;
         while (generation < 400 || changes_seen.load(Relaxed) < 200)
             && !readers.iter().any(|reader| reader.is_finished())

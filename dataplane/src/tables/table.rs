@@ -1,4 +1,4 @@
-//! An array by ID that snapshots share until it changes.
+//! An array indexed by ID. Snapshots share it, and it is copied when it is changed.
 
 use std::{marker::PhantomData, sync::Arc};
 

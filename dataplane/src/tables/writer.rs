@@ -29,7 +29,8 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// `prefixes` are all the routes that there will be, so that a SID is looked up only once.
+    /// `prefixes` lists every route of the underlay. They are fixed, so a SID's route is looked up
+    /// once, when it is written.
     pub fn new(
         address: Ipv6Addr,
         locator: Locator,
@@ -68,7 +69,7 @@ impl Writer {
         writer
     }
 
-    /// Stages the tables of `other`, a new writer, in the place of ours, and keeps the MACs.
+    /// Replaces our staged tables with those of `other`, a new writer, but keeps the MAC table.
     pub fn start_over(&mut self, other: Self) {
         let Snapshot { macs, large_mac_table, .. } =
             std::mem::replace(&mut self.draft, other.draft);
@@ -90,14 +91,14 @@ impl Writer {
         self.draft().ports.set(id, Some(Port::Core(port, usual)));
     }
 
-    /// Comes before the port's circuits.
+    /// Must be called before the port's circuits are added.
     pub fn add_access_port(&mut self, id: PortId, mac: Mac, is_on_ring: bool) {
         let port = AccessPort { mac, is_on_ring, ..AccessPort::default() };
         self.draft().ports.set(id, Some(Port::Access(port)));
     }
 
-    /// Has so many bits at the end of the outer source address follow the flow, for NICs that
-    /// pick a queue by the addresses alone. Comes before any next hop.
+    /// Puts the flow's hash in this many low bits of the outer source address, for NICs that pick a
+    /// queue by the addresses alone. Must be called before any next hop is set.
     pub fn set_source_entropy(&mut self, bits: u8) {
         self.entropy = !u16::MAX.unbounded_shl(bits.into());
     }
@@ -133,7 +134,7 @@ impl Writer {
         self.add_circuit_with(id, attachment, Tagging::of(attachment.vlan));
     }
 
-    /// For a circuit whose tagging is more than its attachment's `vlan` can say.
+    /// Like `add_circuit`, for a circuit that is untagged or has its own TPID.
     pub fn add_circuit_with(&mut self, id: CircuitId, attachment: Attachment, tagging: Tagging) {
         let (draft, gate) = (self.draft(), Gate::Blocked);
         draft.circuits.set(id, Some(Circuit { id, attachment, tagging, gate, backup: None }));
@@ -163,7 +164,8 @@ impl Writer {
         }
     }
 
-    /// How many broadcast, multicast and unknown frames a second each worker takes from a circuit.
+    /// Sets how many broadcast, multicast and unknown frames a second each worker accepts from a
+    /// circuit.
     pub fn set_storm_limit(&mut self, id: CircuitId, frames: u32) {
         self.draft().storm_intervals.set(id, Some(Duration::from_secs(1) / frames.max(1)));
     }
@@ -190,12 +192,12 @@ impl Writer {
     }
 
     pub fn set_binding_with(&mut self, key: (ServiceId, IpAddr), entry: Option<(Binding, Trust)>) {
-        if self.draft.bindings.get(key).map(|it| (it.binding, it.trust)) != entry {
+        if self.draft.bindings.get(key).map(|old| (old.binding, old.trust)) != entry {
             self.draft().bindings.set(key, entry);
         }
     }
 
-    /// May take effect at once, so publish a new destination before its first MAC.
+    /// Workers may see this at once, so publish a new destination before its first MAC.
     pub fn set_mac(&mut self, bridge: ServiceId, mac: Mac, entry: Option<MacEntry>) {
         /// About what a core's second-level cache holds.
         const CACHED_MACS: usize = 16_384;

@@ -10,7 +10,7 @@ use crate::tables::{CircuitId, PortId, ServiceId};
 pub struct Count(AtomicU64);
 
 impl Count {
-    /// For the writer, or while nothing counts here.
+    /// Only the writer may call this, or another thread while no frame can be counted here.
     fn clear(&self) {
         self.0.store(0, Relaxed);
     }
@@ -57,9 +57,9 @@ pub struct PortRow {
 pub struct CircuitRow {
     pub rx: Count,
     pub tx: Count,
-    /// Sent to its backup.
+    /// Frames that were sent to the circuit's backup.
     pub rerouted: Count,
-    /// Arrived on its Reroute SID.
+    /// Frames that arrived on the circuit's Reroute SID.
     pub reroute_sid: Traffic,
 }
 
@@ -83,10 +83,12 @@ impl ServiceRow {
     }
 }
 
-/// Received plus `created` equals sent plus `consumed` plus the drops.
+/// One worker's counters. Received frames plus `created` equal sent frames plus `consumed` plus the
+/// drops.
 #[repr(align(128))]
 pub struct Counters {
-    /// A row for every possible ID, so that none is checked and a reload may add any.
+    /// There is a row for every possible ID, so that no index needs a check and a reload may add
+    /// any.
     ports: Box<[PortRow; 1 << u8::BITS]>,
     circuits: Box<[CircuitRow; 1 << u16::BITS]>,
     services: Box<[ServiceRow; 1 << u16::BITS]>,
@@ -95,7 +97,7 @@ pub struct Counters {
     pub created: Count,
     /// Messages for this node that were understood.
     pub consumed: Count,
-    /// Of the poll loop, busy or idle.
+    /// The rounds of the poll loop, busy or idle.
     pub rounds: Count,
     /// The time in rounds that had packets.
     pub busy_ns: Count,
@@ -142,10 +144,11 @@ impl Counters {
         &self.drops[reason as usize]
     }
 
-    /// The worker clears one part in each round, since all at once would overflow its queues.
+    /// A worker clears one part of its counters in each round. All at once would take long enough
+    /// for its receive queues to overflow.
     pub const PARTS: usize = 64;
 
-    /// Part zero also has all the totals, so that they still add up.
+    /// Clears one part. Part zero includes all the totals at once, so that they still add up.
     #[cold]
     pub(crate) fn clear(&self, part: usize) {
         let size = self.circuits.len() / Self::PARTS;

@@ -66,7 +66,7 @@ pub struct Record {
     pub port: PortId,
     pub is_outgoing: bool,
     pub frame: ArrayVec<u8, MAX_FRAME>,
-    /// The first few.
+    /// Where the frame went. A flood lists only its first copies.
     pub exits: ArrayVec<Exit, 16>,
     pub drop: Option<DropReason>,
 }
@@ -86,7 +86,7 @@ impl Record {
 }
 
 pub struct Observer {
-    /// Zero while it is off.
+    /// A packed `Watch`, or zero while nobody is watching.
     watch: AtomicU16,
     records: ArrayQueue<Record>,
     /// Frames that were not copied, because the reader was behind.
@@ -121,7 +121,7 @@ impl Observer {
         }
     }
 
-    /// For a frame that passes the forwarder by, as LACP's do.
+    /// Records a frame outside the forwarder: an LACPDU, or a frame that is being transmitted.
     #[cold]
     pub(crate) fn aside(
         &self,

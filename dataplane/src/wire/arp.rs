@@ -24,16 +24,19 @@ pub(crate) struct Message {
 
 impl Message {
     pub fn parse(payload: &[u8]) -> Option<Self> {
-        Self::read_from_prefix(payload).ok().map(|(it, _)| it).filter(|it| it.format == FORMAT)
+        Self::read_from_prefix(payload)
+            .ok()
+            .map(|(message, _)| message)
+            .filter(|message| message.format == FORMAT)
     }
 
-    /// In the name of the host that has `mac`.
+    /// Returns the reply that the host with `mac` would send.
     pub fn reply(&self, mac: Mac) -> [u8; 60] {
         frame(self.sender_mac, REPLY, (mac, self.target), (self.sender_mac, self.sender))
     }
 }
 
-/// A request from no address, which changes no host's cache (RFC 9161 §3.5).
+/// Returns a request with sender address 0.0.0.0, which changes no host's cache (RFC 9161 §3.5).
 pub fn probe(from: Mac, target: Ipv4Addr) -> [u8; 60] {
     frame(Mac::BROADCAST, REQUEST, (from, [0; 4]), (Mac::default(), target.octets()))
 }

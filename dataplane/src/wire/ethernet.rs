@@ -33,8 +33,8 @@ impl Header {
         Self::ref_from_prefix(frame).map(|(header, _)| header).or(Err(DropReason::Truncated))
     }
 
-    /// PAUSE and its kin (IEEE 802.3 clause 31) are for the other end of one link. They may be
-    /// sent to that end's own MAC, so the EtherType is what tells.
+    /// PAUSE and other MAC Control frames (IEEE 802.3 clause 31) must not leave their link. They
+    /// may be sent to a unicast MAC, so only the EtherType identifies them.
     #[inline(always)]
     pub(crate) fn is_mac_control(&self) -> bool {
         self.ether_type == MAC_CONTROL
@@ -68,7 +68,7 @@ pub(crate) fn payload(frame: &[u8]) -> Option<(u16, &[u8])> {
     Some((u16::from_be_bytes(*ether_type), payload))
 }
 
-/// Tags do not count against the MTU.
+/// Returns whether a frame fits an MTU, which does not count VLAN tags.
 #[inline(always)]
 pub(crate) fn fits(frame: &[u8], mtu: u16) -> bool {
     let mtu = usize::from(mtu);
@@ -99,18 +99,18 @@ pub enum Tagging {
 }
 
 impl Tagging {
-    /// Of a circuit that says no more than whether it has a VLAN.
+    /// Returns the tagging of a circuit that has a VLAN or none, and no `tpid`.
     pub fn of(vlan: Option<u16>) -> Self {
         vlan.map_or(Self::Transparent, |id| Self::Vlan { id, tpid: None })
     }
 
-    /// For a frame of our own, which has no tag yet.
+    /// Adds this circuit's tag to an untagged frame of our own.
     pub fn add_to(self, frame: &[u8]) -> Vec<u8> {
         let (macs, rest) = frame.split_at(frame.len().min(12));
         [macs, self.outer_tag(None).as_ref().map_or(&[], |tag| tag), rest].concat()
     }
 
-    /// The tag to deliver in the place of `old`, whose priority it keeps.
+    /// Returns the outer tag to deliver instead of `old`. It keeps the priority of `old`.
     #[inline(always)]
     fn outer_tag(self, old: Option<Tag>) -> Option<Tag> {
         match self {

@@ -13,7 +13,7 @@ pub(crate) struct FlowLabel(U32);
 impl FlowLabel {
     const MASK: U32 = U32::new(0xf_ffff);
 
-    /// From an IPv6 header's first word. `None` if the sender set no label.
+    /// Reads the label from an IPv6 header's first word. Returns `None` if the sender set none.
     #[inline(always)]
     pub fn received(first_word: U32) -> Option<Self> {
         Some(first_word & Self::MASK).filter(|&label| label != U32::ZERO).map(Self)
@@ -32,7 +32,7 @@ impl FlowLabel {
         usual(12).or_else(tagged).unwrap_or_else(|| Self::of_any(frame))
     }
 
-    /// The same label, by the long way.
+    /// Returns the same label as `of`, without its shortcut for IPv4.
     #[inline(never)]
     pub fn of_any(frame: &[u8]) -> Self {
         let inner = match ethernet::payload(frame) {
@@ -58,7 +58,8 @@ impl FlowLabel {
         self.0.get()
     }
 
-    /// An index below `count`. Choices made with different `salt` are independent.
+    /// Returns an index below `count` for this flow. Choices made with different `salt` are
+    /// independent.
     #[inline(always)]
     pub fn pick(self, count: usize, salt: u64) -> usize {
         (((mix(mix(u64::from(self.get()) ^ salt)) >> 32) * count as u64) >> 32) as usize

@@ -10,7 +10,7 @@ pub const ECHO_REQUEST: u8 = 128;
 pub const ECHO_REPLY: u8 = 129;
 const REDIRECT: u8 = 137;
 
-/// A frame that we write ourselves: it fits the least MTU of IPv6.
+/// A frame that we write ourselves. It fits IPv6's minimum MTU.
 pub type Frame = ArrayVec<u8, { ethernet::HEADER_LEN + 1280 }>;
 
 /// A Parameter Problem message.
@@ -33,7 +33,7 @@ impl Problem {
         Self { code: 2, pointer }
     }
 
-    /// RFC 8986 §4.1.1.
+    /// The "SR Upper-layer Header Error" of RFC 8986 §4.1.1.
     pub fn sr_upper_layer(pointer: usize) -> Self {
         Self { code: 4, pointer }
     }
@@ -45,7 +45,7 @@ impl Problem {
     }
 }
 
-/// RFC 4443 §2.4 (e.1, e.2): no error answers an error or a redirect.
+/// An error message or a redirect is never answered with an error (RFC 4443 §2.4 e.1, e.2).
 pub fn may_cause_error(message: &[u8]) -> bool {
     message.first().is_some_and(|&kind| kind >= ECHO_REQUEST && kind != REDIRECT)
 }
@@ -65,7 +65,7 @@ pub fn seal(frame: &mut [u8]) {
     outer.payload_length.set(message.len() as u16);
     let residue = residue(outer, message);
     if let [_, _, high, low, ..] = message {
-        // Take out whatever the field held, as RFC 1624 does.
+        // Subtract whatever the checksum field held, as in RFC 1624.
         let old = u16::from_be_bytes([*high, *low]);
         [*high, *low] = (!fold(u64::from(residue) + u64::from(!old))).to_be_bytes();
     }

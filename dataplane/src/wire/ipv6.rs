@@ -55,7 +55,7 @@ impl Outer {
         }
     }
 
-    /// The headers, and as much payload as they claim: padding after it is left out.
+    /// Returns the headers, and the payload without any Ethernet padding after it.
     #[inline(always)]
     pub fn parse(frame: &[u8]) -> Result<(&Self, &[u8]), DropReason> {
         if ethernet::Header::of(frame)?.ether_type != ethernet::IPV6 {
@@ -84,7 +84,7 @@ impl Outer {
         FlowLabel::received(self.first_word)
     }
 
-    /// The sender, as the `to` of a reply.
+    /// Returns the sender's MAC and address, to which a reply goes.
     pub fn sender(&self) -> (Mac, Ipv6Addr) {
         (self.ethernet.source, self.source())
     }
@@ -99,7 +99,7 @@ pub struct UpperLayer {
     pub named_at: usize,
     pub start: usize,
     pub end: usize,
-    /// The first thing on the way that forbids processing the upper layer.
+    /// The first extension header or option that forbids processing the upper layer.
     pub objection: Option<Objection>,
 }
 
@@ -107,14 +107,15 @@ pub struct UpperLayer {
 pub enum Objection {
     /// A routing header at this offset has segments left.
     SegmentsLeft { at: usize, is_srh: bool },
-    /// An option that may not be skipped, and whether its sender wants to hear of it.
+    /// An option that may not be skipped, and whether its sender is to get an ICMPv6 error.
     UnknownOption { at: usize, report: bool },
     /// A Hop-by-Hop header that is not first, named at this offset.
     Misplaced { at: usize },
 }
 
 impl Objection {
-    /// RFC 8986 §4.9 for a SID; RFC 8754 §4.3.2 and RFC 8200 §4 otherwise.
+    /// Returns the drop reason, and the ICMPv6 error to send: by RFC 8986 §4.9 for a SID, and by
+    /// RFC 8754 §4.3.2 and RFC 8200 §4 for any other address.
     pub fn verdict(self, to_sid: bool) -> (DropReason, Option<Problem>) {
         match self {
             Self::SegmentsLeft { at, is_srh } => {
@@ -132,7 +133,7 @@ impl Objection {
 }
 
 impl UpperLayer {
-    /// Of a packet that has no extension header.
+    /// Returns the upper layer of a packet that has no extension header.
     #[inline(always)]
     pub fn first(protocol: u8, payload: &[u8]) -> Self {
         Self {

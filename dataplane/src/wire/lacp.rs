@@ -45,7 +45,7 @@ impl Participant {
 
     /// Whether the two are the same port, and agree on these bits of its state.
     pub(crate) fn matches(&self, other: &Self, bits: u8) -> bool {
-        let masked = |it: &Self| Self { state: it.state & bits, ..*it };
+        let masked = |end: &Self| Self { state: end.state & bits, ..*end };
         masked(self) == masked(other)
     }
 }
@@ -62,12 +62,14 @@ pub(crate) enum Pdu {
         actor: Participant,
         partner: Participant,
     },
-    /// It holds the requester's port, system and transaction, and is only ever answered.
+    /// A Marker PDU's requester port, system and transaction ID. We answer markers, and never send
+    /// one.
     Marker([u8; 12]),
 }
 
 impl Pdu {
-    /// Other slow protocols, and tagged frames, are the customer's own.
+    /// Returns whether a frame is for LACP. Other slow protocols, and tagged frames, are the
+    /// customer's traffic.
     #[inline]
     pub fn is_meant(frame: &[u8]) -> bool {
         matches!(frame.get(12..15), Some([0x88, 0x09, LACP | MARKER]))

@@ -1,3 +1,5 @@
+//! Ethernet addresses.
+
 use std::fmt;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};

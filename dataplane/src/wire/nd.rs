@@ -12,7 +12,7 @@ pub(crate) const ADVERTISEMENT: u8 = 136;
 
 const SOURCE_MAC: u8 = 1;
 const TARGET_MAC: u8 = 2;
-/// Only a packet that crossed no router still has it.
+/// A packet that still has this hop limit has crossed no router.
 const HOP_LIMIT: u8 = 255;
 const ROUTER: u8 = 0x80;
 const SOLICITED: u8 = 0x40;
@@ -21,7 +21,8 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 pub(crate) struct Message {
     pub target: Ipv6Addr,
-    /// The sender's in a solicitation, the target's in an advertisement.
+    /// The link-layer address option: the sender's in a solicitation, and the target's in an
+    /// advertisement.
     pub mac: Option<Mac>,
     pub has_other_options: bool,
     pub router: bool,
@@ -29,7 +30,7 @@ pub(crate) struct Message {
 }
 
 impl Message {
-    /// Makes the checks of RFC 4861 §7.1, but for the checksum.
+    /// Makes the validity checks of RFC 4861 §7.1, except for the checksum.
     pub fn parse(outer: &Outer, message: &[u8]) -> Option<Self> {
         let (&[kind, code, _, _, flags, _, _, _], rest) = message.split_first_chunk()?;
         let (&target, mut options) = rest.split_first_chunk::<16>()?;
@@ -74,7 +75,8 @@ pub fn solicitation(from: (Mac, Ipv6Addr), target: Ipv6Addr) -> impl AsRef<[u8]>
     frame(from, to, [SOLICITATION, 0, SOURCE_MAC], target)
 }
 
-/// Says that `from` is ours. An asker with no address yet is answered by multicast (§7.2.4).
+/// Returns an advertisement of the address in `from`. A host that has no address yet is answered by
+/// multicast (§7.2.4).
 pub(crate) fn advertisement(
     from: (Mac, Ipv6Addr),
     asker: (Mac, Ipv6Addr),
@@ -106,13 +108,13 @@ pub(crate) fn is_all_nodes(address: Ipv6Addr) -> bool {
     address == ALL_NODES
 }
 
-/// RFC 2464 §7.
+/// Returns the MAC and the address of a multicast group (RFC 2464 §7).
 fn multicast(group: Ipv6Addr) -> (Mac, Ipv6Addr) {
     let [.., a, b, c, d] = group.octets();
     (Mac([0x33, 0x33, a, b, c, d]), group)
 }
 
-/// RFC 2464 §4 and §5.
+/// Derives a link-local address from a MAC (RFC 2464 §4 and §5).
 pub fn link_local(Mac([a, b, c, d, e, f]): Mac) -> Ipv6Addr {
     [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
 }

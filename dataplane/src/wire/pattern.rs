@@ -1,4 +1,4 @@
-//! Many fields of a frame, checked at once.
+//! Checks many header fields at once, by one masked comparison.
 
 use zerocopy::transmute;
 

@@ -28,7 +28,8 @@ pub(crate) struct Claim {
 pub(crate) enum Evidence {
     /// Any ARP message, or an advertisement: enough for a binding (RFC 9161 §3.2).
     Binding { router: bool },
-    /// The source of a solicitation, which does not tell whether it is a router.
+    /// The source of a solicitation. That does not say whether the host is a router, so it is not
+    /// enough for a binding.
     Solicitation,
     /// Duplicate address detection. Many hosts say no more than this when they take an address.
     Tentative,
@@ -69,12 +70,14 @@ impl Request {
 
 pub(crate) struct Resolution {
     pub claim: Option<Claim>,
-    /// A probe for conflicts is no such request: only the owner can tell that it is still there.
+    /// Duplicate address detection is not a request that we answer: only the owner can show that it
+    /// is still there.
     pub request: Option<Request>,
 }
 
 impl Resolution {
-    /// Quick enough for every frame. `tag` is the length of the tag to pass over.
+    /// A quick test, for every frame, of whether it may be ARP or ND. `tag` is the length of a VLAN
+    /// tag to skip.
     #[inline(always)]
     pub fn may_be(frame: &[u8], tag: usize) -> bool {
         match frame.get(12 + tag..).and_then(<[u8]>::first_chunk::<9>) {
@@ -89,7 +92,8 @@ impl Resolution {
 
     pub fn parse(frame: &[u8], tag: usize) -> Option<Self> {
         let source = ethernet::Header::of(frame).ok()?.source;
-        // This view starts inside the MACs of a tagged frame, so they are not to be read from it.
+        // This skips the tag by starting later, so the MACs in this view are wrong and must not be
+        // read.
         let untagged = frame.get(tag..)?;
         match ethernet::Header::of(untagged).ok()?.ether_type.get() {
             ethernet::ARP => Self::of_arp(untagged.get(ethernet::HEADER_LEN..)?),
@@ -98,7 +102,8 @@ impl Resolution {
     }
 
     fn of_arp(payload: &[u8]) -> Option<Self> {
-        let message = arp::Message::parse(payload).filter(|it| it.sender_mac.is_station())?;
+        let message =
+            arp::Message::parse(payload).filter(|message| message.sender_mac.is_station())?;
         let (sender, mac) = (Ipv4Addr::from(message.sender), message.sender_mac);
         let is_host = !sender.is_unspecified() && !sender.is_multicast() && !sender.is_broadcast();
         // A gratuitous request is an announcement, which every host should hear.
@@ -132,7 +137,8 @@ impl Resolution {
             let request = Request::Nd { asker: (message.mac.unwrap_or(source), sender), target };
             Self {
                 claim: claim(sender, message.mac, Evidence::Solicitation),
-                // One with an option that we do not know is for its target to answer (§3.3 f).
+                // A solicitation with an option that we do not know is left for its target to
+                // answer (§3.3 f).
                 request: (!message.has_other_options).then_some(request),
             }
         })

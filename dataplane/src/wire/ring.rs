@@ -11,7 +11,7 @@ pub enum Notice {
     Changed,
     /// An R-APS message that names a blocked port. It repeats for as long as the block lasts.
     Blocked { node: Mac, port: bool, flush: bool },
-    /// R-APS(NR): the block that was last named is about to go.
+    /// R-APS(NR): the port that was last reported as blocked is about to be unblocked.
     Cleared,
 }
 
@@ -28,7 +28,7 @@ impl Notice {
         }
     }
 
-    /// ITU-T G.8032 §10.3.
+    /// Reads an R-APS message (ITU-T G.8032 §10.3).
     fn of_r_aps(pdu: &[u8]) -> Option<Self> {
         let &[_, R_APS, _, _, request, status, ref node @ ..] = pdu.first_chunk::<12>()? else {
             return None;

@@ -14,7 +14,8 @@ use crate::{
 const SHARE_RENEWED_AFTER: Duration = Duration::from_millis(100);
 
 pub(crate) struct Relay<P> {
-    /// By `PortId`. These go before the ports' other frames, so that congestion breaks no LAG.
+    /// The LACPDUs to send, by `PortId`. They go before the ports' other frames, so that congestion
+    /// breaks no LAG.
     outboxes: Box<[Outbox<P>]>,
     has_backlog: bool,
     /// For each port, when its share was renewed and how much of it is used.
@@ -27,7 +28,8 @@ impl<P: Packet> Relay<P> {
         Self { outboxes, has_backlog: false, shares: [None; MAX_PORTS] }
     }
 
-    /// Takes the PDUs out of a burst, and all else too unless the port is collecting.
+    /// Takes the LACPDUs out of a burst. Unless the port is collecting, it also drops all other
+    /// frames.
     #[inline(never)]
     pub fn sift(&mut self, port: PortId, burst: &mut Burst<P>, shared: &Shared, now: Instant) {
         let (counters, is_collecting) = (&shared.counters, shared.links.attached().contains(port));

@@ -33,10 +33,10 @@ pub enum Poll {
 }
 
 pub struct Worker<Q: Queue> {
-    /// By `PortId`, as are the outboxes.
+    /// Indexed by `PortId`, as are the outboxes.
     queues: Vec<Q>,
     outboxes: Box<[Outbox<Q::Packet>]>,
-    /// Changes places with the outbox of a failed port while that is emptied.
+    /// An empty outbox, which is swapped with that of a failed port while its frames are rerouted.
     spare: Outbox<Q::Packet>,
     lacp: Relay<Q::Packet>,
     tables: Reader,
@@ -44,7 +44,7 @@ pub struct Worker<Q: Queue> {
     reporter: Reporter,
     doubts: Doubts,
     icmp_errors: TokenBucket,
-    /// By `CircuitId`.
+    /// The storm control of each circuit, indexed by `CircuitId`.
     storms: Box<[TokenBucket]>,
 }
 
@@ -110,7 +110,8 @@ impl<Q: Queue> Worker<Q> {
         }
         let watch = mailbox.observer.watch();
 
-        // Before any new frame, so that a flow stays in order across the failure.
+        // Reroute the frames that wait on a failed port before any new frame, so that each flow
+        // stays in order.
         for port in ports.clone() {
             if let Some(outbox) = forwarder.outboxes.get_mut(usize::from(port))
                 && !forwarder.links.is_up(port)
@@ -124,7 +125,8 @@ impl<Q: Queue> Worker<Q> {
             }
         }
 
-        // To pop from an empty queue costs a fence, which waits for all the last round's stores.
+        // Check the length first: popping from an empty queue costs a fence, which waits for all
+        // the last round's stores.
         let waiting = mailbox.outgoing.len().min(BURST);
         for outgoing in (0..waiting).map_while(|_| mailbox.outgoing.pop()) {
             let queue = forwarder.queues.of(outgoing.port);

@@ -72,7 +72,7 @@ impl Triangle {
                 self.pe2.wait_for_row("segments", json!({"role": "bdf"}))?;
             }
             for (kind, pe) in
-                ["ad-per-es", "ad-per-evi"].into_iter().flat_map(|it| [(it, 1), (it, 2)])
+                ["ad-per-es", "ad-per-evi"].into_iter().flat_map(|kind| [(kind, 1), (kind, 2)])
             {
                 let next_hop = format!("2001:db8:{pe}::1");
                 self.pe3.wait_for_row("routes", json!({"type": kind, "next_hop": next_hop}))?;

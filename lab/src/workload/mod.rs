@@ -248,7 +248,7 @@ mod tests {
         let workload = Workload { vlans: Some(7), macs: 2000, ..Workload::new(Profile::EndDt2u) };
         let frames: Vec<_> = workload.output().map(|template| template.frame()).collect();
         let distinct =
-            |from, to| HashSet::<&[u8]>::from_iter(frames.iter().map(|it| &it[from..to]));
+            |from, to| HashSet::<&[u8]>::from_iter(frames.iter().map(|frame| &frame[from..to]));
         assert_eq!((distinct(0, 6).len(), distinct(12, 16).len()), (2000, 7));
         for frame in &frames {
             assert!(SlicedPacket::from_ethernet(frame).unwrap().transport.is_some());

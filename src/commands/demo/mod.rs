@@ -47,7 +47,7 @@ struct Run {
     mode: Mode,
     fast_reroute: bool,
     frames_per_second: u32,
-    /// Up to the moment when the link is restored.
+    /// The counts up to the moment when the link is restored.
     cut: Tally,
     #[serde(flatten)]
     whole: Tally,
@@ -120,7 +120,7 @@ fn summary(run: &Run) -> serde_json::Value {
 }
 
 fn run(plan: Plan, arguments: &Arguments, say: impl Fn(&str) -> Result<()>) -> Result<Run> {
-    /// Frames before the cut, during it and after it.
+    /// How many frames are sent before the cut, during it, and after it.
     const PHASE: u32 = 3000;
 
     let mut net = Triangle::start(&env::current_exe()?, plan)?;

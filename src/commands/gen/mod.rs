@@ -79,7 +79,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let port = |(name, device): (&str, &String)| PortSettings {
         name: name.into(),
         device: Device::parse(device),
-        // With room for the tunnel's headers.
+        // The extra 100 bytes are room for the tunnel's headers.
         mtu: workload.size.longest().max(1400) + 100,
         mac: None,
         link: Default::default(),

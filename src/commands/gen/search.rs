@@ -4,10 +4,11 @@ use anyhow::Result;
 
 use super::tally::Outcome;
 
-/// As a share of the highest rate.
+/// The search ends when it knows the rate to within this share of the highest rate.
 const RESOLUTION: f64 = 0.005;
 
-/// In frames a second that were really sent. `trial` gives `None` to end the search.
+/// Returns the highest rate without loss, in frames a second that were really sent. `trial` returns
+/// `None` to end the search.
 pub fn throughput(
     limit: Option<f64>,
     mut trial: impl FnMut(Option<f64>) -> Result<Option<Outcome>>,

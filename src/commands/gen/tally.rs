@@ -6,11 +6,11 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-/// It is at the end, so that no tag or tunnel moves it.
+/// The stamp is at the end of the frame, so that no tag or tunnel header moves it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
     pub trial: u32,
-    /// 48 bits, as is the time.
+    /// The frame's sequence number. It has 48 bits on the wire, as has the time.
     pub number: u64,
     /// Since the trial's start.
     pub nanoseconds: u64,
@@ -20,13 +20,14 @@ impl Stamp {
     const BITS: u64 = (1 << 48) - 1;
 
     pub fn to_bytes(self) -> [u8; 16] {
-        let [number, time] = [self.number, self.nanoseconds].map(|it| u128::from(it & Self::BITS));
+        let [number, time] =
+            [self.number, self.nanoseconds].map(|field| u128::from(field & Self::BITS));
         (u128::from(self.trial) << 96 | number << 48 | time).to_be_bytes()
     }
 
     pub fn of(frame: &[u8]) -> Option<Self> {
         let bits = u128::from_be_bytes(*frame.last_chunk()?);
-        let [number, nanoseconds] = [bits >> 48, bits].map(|it| it as u64 & Self::BITS);
+        let [number, nanoseconds] = [bits >> 48, bits].map(|field| field as u64 & Self::BITS);
         Some(Self { trial: (bits >> 96) as u32, number, nanoseconds })
     }
 }
@@ -38,7 +39,7 @@ pub struct Outcome {
     pub lost: u64,
     /// How long it took to send as many frames as were lost.
     pub outage_ms: f64,
-    /// Between two arrivals.
+    /// The longest time between two arrivals.
     pub longest_gap_ms: f64,
     pub duplicated: u64,
     /// Overtaken by a later frame of the same flow.
@@ -57,13 +58,14 @@ impl Outcome {
 
 pub struct Tally {
     pub sent: u64,
-    /// Without duplicates.
+    /// The frames that came back, not counting duplicates.
     pub received: u64,
     duplicated: u64,
     reordered: u64,
-    /// Numbers that have come, each at its remainder. A repeat from further back passes for new.
+    /// The numbers that have come lately, indexed by their remainder. A duplicate of an older frame
+    /// is not noticed.
     recent: Box<[Option<u64>]>,
-    /// By flow.
+    /// The highest number that has come in each flow.
     latest: Box<[u64]>,
     last_arrival: Option<u64>,
     longest_gap: u64,
@@ -87,7 +89,7 @@ impl Tally {
         })
     }
 
-    /// `now` counts as a stamp's time does.
+    /// `now` is in nanoseconds since the trial's start, like a stamp's time.
     pub fn arrived(&mut self, stamp: Stamp, flow: usize, now: u64) {
         let number = stamp.number;
         let slot = self.recent.get_mut(number as usize % Self::RECENT);

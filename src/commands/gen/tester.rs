@@ -34,9 +34,9 @@ pub struct Tester {
     ports: Bare,
     templates: Vec<Template>,
     flows: usize,
-    /// Zeros, but for the frame that is being made.
+    /// A buffer in which each frame is built. Between frames it holds zeros.
     scratch: Vec<u8>,
-    /// Starts at random, so that no other frame passes for one of ours.
+    /// The trial's number. It starts at random, so that no other frame is mistaken for one of ours.
     trial: u32,
     stop: Arc<AtomicBool>,
 }
@@ -44,7 +44,7 @@ pub struct Tester {
 impl Tester {
     pub fn new(ports: Bare, workload: &Workload, stop: Arc<AtomicBool>) -> Self {
         let templates: Vec<_> = workload.input().collect();
-        let scratch = vec![0; templates.iter().map(|it| it.length).max().unwrap_or(0)];
+        let scratch = vec![0; templates.iter().map(|template| template.length).max().unwrap_or(0)];
         let trial = RandomState::new().hash_one(()) as u32;
         Self { ports, templates, flows: workload.flow_count(), scratch, trial, stop }
     }
@@ -111,7 +111,7 @@ impl Tester {
         Ok(())
     }
 
-    /// Takes more than `send` gives, so that the loss is never ours.
+    /// Receives more in one call than `send` sends, so that the generator itself never causes loss.
     fn receive(&mut self, start: Instant, tally: &mut Tally) {
         let Some(queue) = self.ports.queues.last_mut() else { return };
         for _ in 0..16 {
@@ -124,10 +124,10 @@ impl Tester {
             for stamp in burst.iter().filter_map(|packet| Stamp::of(packet.bytes())) {
                 if stamp.trial == self.trial
                     && stamp.number < tally.sent
-                    && let Some(it) =
+                    && let Some(template) =
                         self.templates.get(stamp.number as usize % self.templates.len())
                 {
-                    tally.arrived(stamp, it.flow, now);
+                    tally.arrived(stamp, template.flow, now);
                 }
             }
         }

@@ -14,7 +14,7 @@ use sidestep_dataplane::{
 use super::quota::{Limited, Quota};
 use crate::{config::Config, evpn::keys::MacKey};
 
-/// Where a MAC now is on this PE, if anywhere.
+/// A MAC that has changed, with its new table entry, or `None` if it has been forgotten.
 pub(crate) type Learned = (MacKey, Option<MacEntry>);
 
 struct Host {
@@ -25,12 +25,12 @@ struct Host {
 
 pub(crate) struct Learning {
     config: Arc<Config>,
-    /// Written in the config, with their circuit if they are local. These never move.
+    /// The static MACs of the config, which never move. A local one has its circuit.
     fixed: HashMap<MacKey, Option<CircuitId>>,
     hosts: HashMap<MacKey, Host>,
     by_circuit: HashMap<CircuitId, HashSet<Mac>>,
     quota: Quota,
-    /// One for each host.
+    /// When each host next ages.
     timers: BTreeSet<(Instant, MacKey)>,
 }
 
@@ -59,7 +59,7 @@ impl Learning {
         }
     }
 
-    /// Keeps the MACs of the circuits that stay, unless the config now fixes them.
+    /// Keeps the MACs of the circuits that stay, except those that the new config makes static.
     pub fn reconfigure(&mut self, config: Arc<Config>) {
         let gone: Vec<_> =
             self.by_circuit.keys().copied().filter(|&id| config.circuit(id).is_none()).collect();
@@ -69,7 +69,7 @@ impl Learning {
         (self.config, self.fixed) = (config, fixed);
     }
 
-    /// Where a MAC is on this PE: learned, or written in the config.
+    /// Returns the circuit and the table entry of a MAC that is learned or configured on this PE.
     pub fn entry(&self, key: MacKey) -> Option<(CircuitId, MacEntry)> {
         let (circuit, watched) = match self.hosts.get(&key) {
             Some(host) => (host.circuit, host.watched),
@@ -97,7 +97,8 @@ impl Learning {
             return None;
         }
         if !self.quota.take(known.map(|host| host.circuit), configured, bridge) {
-            // A host that has moved to a full circuit is reached only by flooding.
+            // The limit is reached. If the host has moved here, its old entry is wrong, and
+            // flooding must find it.
             return self.forget(key);
         }
         if let Some(host) = known {
@@ -115,7 +116,7 @@ impl Learning {
         self.timers.first().map(|&(due, _)| due)
     }
 
-    /// The next MAC that is now watched or forgotten.
+    /// Ages the next MAC that is due: it becomes watched, or if it already was, is forgotten.
     pub fn age(&mut self, now: Instant) -> Option<Learned> {
         self.next_timer().filter(|&due| due <= now)?;
         let (_, key) = self.timers.pop_first()?;

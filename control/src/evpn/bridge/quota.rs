@@ -1,4 +1,4 @@
-//! How much of something each bridge and each circuit holds, and whether it may have more.
+//! Counts the MACs or the bindings of each bridge and each circuit, against their limits.
 
 use hashbrown::HashMap;
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
@@ -20,7 +20,7 @@ impl Usage {
     }
 }
 
-/// Where something is held.
+/// A bridge, and one of its circuits.
 pub(super) type Place = (ServiceId, CircuitId);
 
 #[derive(Clone, Copy)]
@@ -40,8 +40,9 @@ impl Quota {
         Self { limited, bridges: HashMap::new(), circuits: HashMap::new() }
     }
 
-    /// Moves one thing to a circuit, from another of its bridge or from nowhere. Returns false,
-    /// and changes nothing, if that would pass the bridge's limit or the circuit's.
+    /// Counts an entry on the circuit `to`. `from` is the circuit that it moves from, if it is not
+    /// new. Returns false, and changes nothing, if that would exceed the bridge's limit or the
+    /// circuit's.
     pub fn take(&mut self, from: Option<CircuitId>, to: &Circuit, bridge: &BridgeDomain) -> bool {
         if from == Some(to.id) {
             return true;

@@ -6,7 +6,8 @@ use smallvec::SmallVec;
 
 use crate::bgp::route::{Algorithm, DfElection, Esi};
 
-/// What a PE stands for if it says nothing, and what all use if they disagree (RFC 8584 §2.2).
+/// The election of a PE that sends no DF Election community. All PEs fall back to it if their
+/// communities disagree (RFC 8584 §2.2).
 pub(super) const PLAIN_MODULO: DfElection = DfElection {
     algorithm: Algorithm::Modulo,
     dont_preempt: false,
@@ -18,17 +19,17 @@ pub(super) const PLAIN_MODULO: DfElection = DfElection {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Candidate {
-    /// The originator of its ES route, by which it is elected.
+    /// The originator address in its ES route, which the election sorts by.
     pub address: IpAddr,
-    /// By which its other routes are known.
+    /// The next hop of its routes, by which we find its A-D routes.
     pub next_hop: IpAddr,
     pub offer: DfElection,
 }
 
 pub(super) type Ranking = SmallVec<[Candidate; 2]>;
 
-/// The algorithm and capabilities, if every offer has the same. Don't-preempt may differ
-/// (RFC 9785 §4.3).
+/// Returns the algorithm and capabilities, if every PE offers the same. The preference and
+/// don't-preempt may differ (RFC 9785 §4.3).
 pub(super) fn agree(
     ours: DfElection,
     theirs: impl IntoIterator<Item = DfElection>,
@@ -37,7 +38,8 @@ pub(super) fn agree(
     theirs.into_iter().all(|offer| terms(offer) == terms(ours)).then_some(terms(ours))
 }
 
-/// `tag` is the V of the specifications. A port-active election ignores it (RFC 9786 §3).
+/// Sorts the candidates from the DF down. `tag` is the Ethernet Tag V, which a port-active election
+/// ignores (RFC 9786 §3).
 pub(super) fn rank(terms: DfElection, esi: Esi, tag: u32, mut candidates: Ranking) -> Ranking {
     // IPv4 sorts before IPv6. The later sorts are stable, so their ties go to the lowest address.
     candidates.sort_by_key(|candidate| candidate.address);
@@ -45,7 +47,8 @@ pub(super) fn rank(terms: DfElection, esi: Esi, tag: u32, mut candidates: Rankin
         Algorithm::Modulo | Algorithm::Unknown(_) => {
             let [_, _, _, a, b, c, d, ..] = esi.0;
             let tag = if terms.port_mode { u32::from_be_bytes([a, b, c, d]) } else { tag };
-            // Each place goes to whoever would be DF without those before (rfc7432bis §8.5).
+            // The backup DF is the PE that would be DF without the first, and so on (rfc7432bis
+            // §8.5).
             let next = || {
                 let index = (tag as usize).checked_rem(candidates.len())?;
                 Some(candidates.remove(index))
@@ -57,16 +60,16 @@ pub(super) fn rank(terms: DfElection, esi: Esi, tag: u32, mut candidates: Rankin
             candidates.sort_by_key(|candidate| Reverse(weight(candidate.address, digest)));
         }
         Algorithm::HighestPreference => {
-            candidates.sort_by_key(|it| (Reverse(it.offer.preference), !it.offer.dont_preempt));
+            candidates.sort_by_key(|pe| (Reverse(pe.offer.preference), !pe.offer.dont_preempt));
         }
         Algorithm::LowestPreference => {
-            candidates.sort_by_key(|it| (it.offer.preference, !it.offer.dont_preempt));
+            candidates.sort_by_key(|pe| (pe.offer.preference, !pe.offer.dont_preempt));
         }
     }
     candidates
 }
 
-/// RFC 8584 §3.2.
+/// D(V, Es) of the Highest Random Weight algorithm (RFC 8584 §3.2).
 fn digest(esi: Esi, tag: Option<u32>) -> u32 {
     let mut crc = crc32fast::Hasher::new();
     tag.into_iter().for_each(|tag| crc.update(&tag.to_be_bytes()));

@@ -24,7 +24,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const NUDGE_INTERVAL: Duration = Duration::from_secs(1);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
-/// gobgpd's own limit. It repeats all of an UPDATE's NLRIs in each of that UPDATE's paths.
+/// The same limit as gobgpd's. Its messages are large, since each path repeats all NLRIs of its
+/// UPDATE.
 const MAX_MESSAGE: usize = 256 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +42,8 @@ impl Version {
         }
     }
 
-    /// Version 4 puts "unspecified" before the values that version 3 has.
+    /// Converts an enum value. Version 4 has added "unspecified" as zero, which shifts the others
+    /// by one.
     fn number(self, in_v3: u32) -> u32 {
         in_v3 + u32::from(self == Self::V4)
     }
@@ -59,7 +61,7 @@ pub(super) struct Api {
 }
 
 impl Api {
-    /// Also returns the global table, by asking for which it finds the version.
+    /// Connects, and finds the API's version by listing the global table. Returns that listing too.
     pub async fn connect(address: &Address) -> Result<(Self, Listing), Lost> {
         let uri = match address {
             Address::Tcp(address) => format!("http://{address}"),
@@ -87,7 +89,7 @@ impl Api {
         self.list(GLOBAL_TABLE, String::new()).await
     }
 
-    /// What a peer has sent, before the import policy.
+    /// Lists the routes that a BGP peer has sent, before the import policy.
     pub async fn list_received(&self, peer: IpAddr) -> Result<Listing, Status> {
         self.list(ADJ_IN_TABLE, peer.to_string()).await
     }
@@ -99,7 +101,7 @@ impl Api {
         Ok(Listing(self.call("ListPath", request).await?))
     }
 
-    /// The state of every peer, and then changes to those states and to what the peers have sent.
+    /// Streams the state of every BGP peer, and then each change of a state or of a received route.
     pub async fn watch(&self) -> Result<Streaming<WatchEventResponse>, Status> {
         let filter = watch_event_request::Filter { r#type: self.version.number(ADJ_IN_FILTER) };
         let table = watch_event_request::Table { filters: vec![filter] };
@@ -119,7 +121,8 @@ impl Api {
     }
 
     async fn command(&self, name: &str, request: impl Message + 'static) -> Result<(), Status> {
-        /// gobgpd answers pings even while its one table thread is stuck.
+        /// Keepalives cannot detect a stuck call: gobgpd answers pings even while its table thread
+        /// hangs.
         const DEADLINE: Duration = Duration::from_secs(300);
         let done = async {
             let mut answers = self.call::<Empty>(name, request).await?;
@@ -139,7 +142,7 @@ impl Api {
     }
 }
 
-/// On the wire, every kind of call is one request and a stream of answers.
+/// Makes a gRPC call of any kind. On the wire, each is one request and a stream of answers.
 async fn call<A: Message + Default + 'static>(
     channel: Channel,
     method: String,
@@ -153,8 +156,8 @@ async fn call<A: Message + Default + 'static>(
     Ok(answer?.into_inner())
 }
 
-/// gobgpd hangs up on a client that keeps pinging while it has itself sent nothing. A call to no
-/// method makes it send something, even while it is busy with routes.
+/// gobgpd disconnects a client that keeps pinging while gobgpd has sent nothing. So we call a
+/// method that does not exist: gobgpd answers that even while it is busy with routes.
 async fn nudge(channel: Channel) {
     loop {
         sleep(NUDGE_INTERVAL).await;
@@ -165,14 +168,14 @@ async fn nudge(channel: Channel) {
 pub(super) struct Listing(Streaming<ListPathResponse>);
 
 impl Listing {
-    /// The paths of one NLRI, in binary.
+    /// Returns the paths of the next NLRI, in BGP's binary encoding.
     pub async fn next(&mut self) -> Result<Option<Vec<Path>>, Status> {
         let answer = self.0.message().await?;
         Ok(answer.map(|answer| answer.destination.unwrap_or_default().paths))
     }
 }
 
-/// Whether gobgpd itself said no, and the connection is sound.
+/// Returns whether gobgpd has refused the request, as opposed to a failure of the connection.
 pub(super) fn is_refusal(status: &Status) -> bool {
     status.source().is_none() && matches!(status.code(), Code::Unknown | Code::InvalidArgument)
 }

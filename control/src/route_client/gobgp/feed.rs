@@ -1,7 +1,7 @@
-//! The routes that gobgpd's peers send it, taken before its import policy.
+//! Receives the routes that gobgpd's BGP peers send it, before its import policy.
 //!
-//! A watch can begin with the whole table, but as one message for each peer and with no mark at
-//! its end. So the watch has changes only, and the table is listed once it has begun.
+//! gobgpd's watch can begin with the whole table, but sends that as one message for each peer, with
+//! no mark at its end. So we watch only for changes, and list the table once the watch has begun.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -34,7 +34,7 @@ use crate::{
 
 const END_OF_INIT: u32 = 2;
 const ESTABLISHED: u32 = 6;
-/// How long paths without attributes are gathered, so that one listing serves many.
+/// How long `unread` paths are collected, so that one listing fetches many of them.
 const GATHERING: Duration = Duration::from_millis(50);
 
 pub(in crate::route_client) struct Watch {
@@ -43,8 +43,9 @@ pub(in crate::route_client) struct Watch {
     decoder: Decoder,
     rib: Rib,
     peers_up: HashSet<IpAddr>,
-    /// The watch gives a path no attributes if it has no message for one of them, such as the
-    /// Layer 2 Attributes community. A listing has them.
+    /// The paths that came from the watch without attributes. That happens if gobgpd has no
+    /// protobuf message for one of them, such as the Layer 2 Attributes community. We fetch these
+    /// by a listing.
     unread: HashMap<IpAddr, HashSet<Nlri>>,
     read_at: Instant,
 }
@@ -72,7 +73,7 @@ impl Feed for Watch {
                 }
                 event = next(&mut events) => self.take(event?),
             }
-            // All that has arrived goes as one piece of news.
+            // Take whatever else has arrived, so that the engine gets it in one event.
             while self.rib.change_count() < MAX_ROUTES {
                 select! {
                     biased;
@@ -132,7 +133,7 @@ impl Watch {
         }
     }
 
-    /// No withdrawals come for the routes of a peer that goes down.
+    /// gobgpd sends no withdrawals for the routes of a peer that goes down, so we remove them.
     fn take_peer(&mut self, event: PeerEvent) {
         let state = event.peer.and_then(|peer| peer.state).unwrap_or_default();
         let Some(peer) = path::address(&state.neighbor_address) else { return };

@@ -21,14 +21,15 @@ use self::{
     feed::Watch,
     sequences::Sequences,
 };
-use super::driver::{Lost, MAX_ROUTES, Transport};
+use super::driver::{Connection, Lost, MAX_ROUTES};
 use crate::{
     bgp::{Decoder, Encoder, LimitedLog, route::Update},
     config::route_client::Settings,
 };
 
-/// For each MAC/IP route in a request, 3.10 reads its whole table as it was before that request.
-/// So a small table is best filled at once. This many paths may be read for one request.
+/// GoBGP 3.10 scans its whole table, as it was before a request, once for each MAC/IP route in that
+/// request. So a small table is best filled with large requests. This is how many paths one request
+/// may make it scan.
 const TABLE_READS: usize = 500_000;
 const MIN_MACS: usize = 16;
 const MAX_MACS: usize = 20_000;
@@ -42,7 +43,7 @@ pub(super) struct GoBgp {
     warnings: LimitedLog,
 }
 
-impl Transport for GoBgp {
+impl Connection for GoBgp {
     type Feed = Watch;
 
     async fn connect(settings: &Settings) -> Result<(Self, Watch, Vec<Update>), Lost> {
@@ -63,7 +64,8 @@ impl Transport for GoBgp {
 
     async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost> {
         for request in self.sequences.plan(updates) {
-            // What is refused must not live on in an older form.
+            // Withdraw a route whose new form is refused, or the server would keep advertising the
+            // old form.
             let refused = self.request(&request).await?;
             self.request(&refused).await?;
         }
@@ -80,7 +82,8 @@ impl Transport for GoBgp {
     async fn close(mut self) -> Result<(), Lost> {
         let table = self.api.list_global().await?;
         let (mut ours, others) = self.local_paths(table).await?;
-        // Naming no route spares 3.10 its reading.
+        // If every local path is ours, one call deletes them all, and spares GoBGP 3.10 a scan for
+        // each.
         if others == 0 {
             return Ok(self.api.delete_all_local().await?);
         }
@@ -93,7 +96,7 @@ impl Transport for GoBgp {
 }
 
 impl GoBgp {
-    /// Those with our next hop, and the number of others.
+    /// Returns the local paths that have our next hop, and how many other local paths there are.
     async fn local_paths(&mut self, mut table: Listing) -> Result<(Vec<Update>, usize), Lost> {
         let (mut ours, mut others) = (Vec::new(), 0);
         while let Some(paths) = table.next().await? {
@@ -109,8 +112,8 @@ impl GoBgp {
         Ok((ours, others))
     }
 
-    /// One bad path fails a whole request, which is then halved until that path is alone. Returns
-    /// withdrawals for the routes that were not taken.
+    /// Sends updates, and returns a withdrawal for each route that gobgpd refused. One bad path
+    /// fails a whole request, so a failed request is halved until the bad path is alone.
     async fn request(&mut self, updates: &[Update]) -> Result<Vec<Update>, Lost> {
         let (mut parts, mut refused) = (vec![updates], Vec::new());
         while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {

@@ -1,4 +1,5 @@
-//! Paths in binary, the only form in which gobgpd takes an L2 Service TLV whole.
+//! gobgpd's paths in BGP's binary encoding, the only form in which it accepts a whole L2 Service
+//! TLV.
 
 use std::net::IpAddr;
 
@@ -23,12 +24,13 @@ impl Parts {
     }
 }
 
-/// `None` for a local path, whatever this version prints for no address.
+/// Returns the BGP peer that a path came from, or `None` for a local path.
 pub(super) fn peer(path: &Path) -> Option<IpAddr> {
     address(&path.neighbor_ip)
 }
 
-/// Without the zone that a link-local one has.
+/// Parses an address as gobgpd prints it, dropping any `%zone`. Its versions print "no address" in
+/// different ways, which all give `None`.
 pub(super) fn address(text: &str) -> Option<IpAddr> {
     text.split('%').next()?.parse().ok().filter(|address: &IpAddr| !address.is_unspecified())
 }
@@ -45,7 +47,8 @@ pub(super) fn read(path: &Path, decoder: &mut Decoder) -> Option<Parts> {
     Some(Parts { received, next_hop: next_hop?.0, attributes })
 }
 
-/// A withdrawal has only MP_REACH_NLRI: with a sequence number it could be refused.
+/// Encodes an update. A withdrawal has only MP_REACH_NLRI, since gobgpd may refuse one with a
+/// sequence number.
 pub(super) fn write(
     (nlri, attributes): &Update,
     own_address: IpAddr,

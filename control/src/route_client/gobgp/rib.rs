@@ -1,8 +1,8 @@
-//! One path for each NLRI, out of those that gobgpd's peers offer.
+//! Selects one path for each NLRI, out of those that gobgpd's peers offer.
 //!
-//! An RD belongs to one PE, so the paths of an NLRI are mostly copies of one route by way of
-//! different reflectors. Of equally good ones, following the first that came keeps a slower
-//! reflector from turning the route back.
+//! An RD belongs to one PE, so the paths of an NLRI are mostly copies of one route from different
+//! reflectors. Among equally good paths we follow the reflector that was first. Otherwise a slower
+//! reflector's old copy could undo a change.
 
 use std::{collections::HashMap, mem, net::IpAddr, sync::Arc};
 
@@ -16,7 +16,7 @@ use crate::bgp::{
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Source {
     pub peer: IpAddr,
-    /// Of ADD-PATH (RFC 7911).
+    /// The path identifier of ADD-PATH (RFC 7911).
     pub identifier: u32,
 }
 
@@ -51,7 +51,7 @@ impl Rib {
             });
             !paths.is_empty()
         });
-        // The mass withdrawal must not wait behind the MACs.
+        // Put the MAC/IP routes last, so that the mass withdrawal does not wait behind them.
         if let Some(changes) = self.changes.get_mut(before..) {
             changes.sort_by_key(|(nlri, _)| matches!(nlri, Nlri::MacIp { .. }));
         }

@@ -1,8 +1,8 @@
 //! Gets our MAC Mobility sequence numbers past gobgpd unchanged.
 //!
-//! It compares a new MAC/IP route with those that it has for the same MAC and tag. If one of them
-//! has a higher number, the new route is refused, or given that number if it has none. Routes in
-//! one request are not compared with each other.
+//! gobgpd compares a new MAC/IP route with those that it has for the same MAC and tag. If one of
+//! them has a higher number, it refuses the new route, or gives it that number if it has none. It
+//! does not compare the routes within one request.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -13,7 +13,7 @@ use crate::bgp::route::{Attributes, Nlri, Update};
 
 pub(super) struct Sequences {
     version: Version,
-    /// Our routes on the server that have a number.
+    /// Our routes on the server that have a sequence number, by Ethernet Tag and MAC.
     numbered: HashMap<(u32, Mac), HashMap<Nlri, Arc<Attributes>>>,
 }
 
@@ -34,8 +34,9 @@ impl Sequences {
         }
     }
 
-    /// Two requests: one withdraws the routes that are in the way, and the other has the updates,
-    /// and puts back those of the withdrawn that they do not replace.
+    /// Returns two requests. The first withdraws our routes whose higher numbers would block the
+    /// updates. The second has the updates, and advertises those withdrawn routes again unless an
+    /// update replaces them.
     pub fn plan(&mut self, mut updates: Vec<Update>) -> [Vec<Update>; 2] {
         let mut obstacles: HashMap<_, _> =
             updates.iter().flat_map(|update| self.obstacles(update)).collect();
@@ -45,7 +46,7 @@ impl Sequences {
             self.record(update);
         }
         updates.extend(obstacles.into_iter().map(|(nlri, attributes)| (nlri, Some(attributes))));
-        // Lowest first, in case the request has to be split.
+        // Lowest sequence number first, so that the request still works if it has to be split.
         updates.sort_by_key(|(nlri, attributes)| {
             attributes.as_deref().filter(|_| matches!(nlri, Nlri::MacIp { .. })).and_then(sequence)
         });
@@ -54,7 +55,7 @@ impl Sequences {
 
     fn obstacles(&self, update: &Update) -> Vec<(Nlri, Arc<Attributes>)> {
         let (Nlri::MacIp { tag, mac, .. }, Some(new)) = update else { return Vec::new() };
-        // 3.10 compares across bridges.
+        // GoBGP 3.10 compares a MAC's routes even across bridges.
         let is_compared = |old: &Attributes| {
             self.version == Version::V3
                 || old.route_targets.iter().any(|target| new.route_targets.contains(target))

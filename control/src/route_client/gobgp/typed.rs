@@ -1,5 +1,5 @@
-//! A watch gives paths only as protobuf messages. This puts them back into BGP's encodings, so
-//! that one decoder judges every route.
+//! gobgpd's watch gives paths only as protobuf messages. This file turns them back into BGP's
+//! encodings, so that every route passes through the same decoder.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -59,7 +59,7 @@ const SID_INFORMATION: Name = ("SRv6InformationSubTLV", 1);
 const SID_STRUCTURE: Name = ("SRv6StructureSubSubTLV", 1);
 
 impl Version {
-    /// `None` for the other route types.
+    /// Returns `None` for a route that is not of types 1 to 4.
     pub fn nlri(self, wrapped: &Bytes) -> Option<Received> {
         let only_key = |nlri| Received { nlri, esi: Esi::default(), label_field: 0 };
         if let Some(route) = self.open::<proto::MacIpRoute>(wrapped, MAC_IP) {
@@ -84,7 +84,8 @@ impl Version {
         }
     }
 
-    /// The next hop, and those attributes that the decoder reads. `None` if there are none.
+    /// Returns the next hop, and the encoded attributes that our decoder reads. Returns `None` if
+    /// the path came without attributes.
     pub fn attributes(self, wrapped: &[Bytes]) -> Option<(IpAddr, Vec<u8>)> {
         let reach: proto::MpReach = self.find(wrapped, MP_REACH)?;
         let next_hop = reach.next_hops.first()?.parse().ok()?;
@@ -109,9 +110,9 @@ impl Version {
         Some((next_hop, bytes))
     }
 
-    /// The attributes by which BGP ranks a route.
+    /// Encodes ORIGIN, AS_PATH, MED and LOCAL_PREF.
     fn preference(self, wrapped: &[Bytes]) -> Vec<u8> {
-        let number = |name| self.find::<proto::Number>(wrapped, name).map(|it| it.value);
+        let number = |name| self.find::<proto::Number>(wrapped, name).map(|number| number.value);
         let path: proto::AsPath = self.find(wrapped, AS_PATH_ATTRIBUTE).unwrap_or_default();
         let segments = path.segments.iter().flat_map(|segment| {
             let numbers = segment.numbers.iter().flat_map(|number| number.to_be_bytes());
@@ -168,7 +169,7 @@ impl Version {
 
     fn sid(self, wrapped: &Bytes) -> Option<Sid> {
         let sid: proto::SidInformation = self.open(wrapped, SID_INFORMATION)?;
-        // Only the first: version 3 reads the next SID as a second Structure of this one.
+        // Use only the first SID Structure: version 3 misreads the next SID as a second one.
         let structure =
             sid.sub_sub_tlvs.values().find_map(|list| self.find(&list.items, SID_STRUCTURE));
         let structure = structure.map(|lengths: proto::SidStructure| {
@@ -189,7 +190,7 @@ impl Version {
         wrapped.iter().find_map(|one| self.open(one, name))
     }
 
-    /// `None` if it holds another message.
+    /// Unwraps a message of the named type. Returns `None` if the wrapper holds another type.
     fn open<M: Message + Default>(self, wrapped: &Bytes, (name, field): Name) -> Option<M> {
         let mut wrapped = wrapped.clone();
         let value = match self {
@@ -207,7 +208,7 @@ impl Version {
     }
 }
 
-/// The three layouts of RFC 4364 §4.2, after two bytes of type.
+/// Encodes an RD or a route target: two bytes of type, then one of the layouts of RFC 4364 §4.2.
 fn administered([first, second]: [u8; 2], layout: u8, admin: u32, assigned: u32) -> [u8; 8] {
     let assigned_bits = if layout == 0 { 32 } else { 16 };
     let value = u64::from(admin) << assigned_bits | u64::from(assigned);

@@ -43,13 +43,14 @@ struct Connection {
     direction: Direction,
     session: Session,
     timers: HashMap<TimerType, Instant>,
-    /// Gets routes only when it is empty, so a neighbour that is behind gets the latest.
+    /// The bytes to send. Routes are added only when it is empty, so a slow neighbour gets their
+    /// latest state.
     output: BytesMut,
-    /// Since when `output` has waited without a byte of it being taken.
+    /// Since when the socket has accepted no byte of `output`.
     stalled_since: Option<Instant>,
     member: Option<Member>,
     warnings: LimitedLog,
-    /// Why it has ended.
+    /// Set to the reason once the connection has ended.
     end: Option<String>,
 }
 
@@ -68,7 +69,8 @@ pub(super) async fn run(
     while this.end.is_none() {
         input.reserve(READ_SIZE);
         let is_confirming = this.session.state() == SessionState::OpenConfirm;
-        let is_displaced = |status: &Status| status.chosen.is_none_or(|it| it.0 != direction);
+        let is_displaced =
+            |status: &Status| status.chosen.is_none_or(|chosen| chosen.0 != direction);
         let send_deadline = this.send_deadline();
         let member = this.member.as_ref().filter(|_| this.output.is_empty());
         select! {
@@ -98,15 +100,15 @@ pub(super) async fn run(
             event = expiry(&mut this.timers) => this.handle(event),
         }
     }
-    let last_words = this.output.split();
+    let unsent = this.output.split();
     drop(this);
-    // To close with input unread would reset the connection, and might lose the NOTIFICATION.
-    let farewell = async {
-        writer.write_all(&last_words).await?;
+    // Closing with unread input would reset the connection, which might lose our NOTIFICATION.
+    let close = async {
+        writer.write_all(&unsent).await?;
         writer.shutdown().await?;
         copy(&mut reader, &mut sink()).await
     };
-    let _ = timeout(NOTIFICATION_TIMEOUT, farewell).await;
+    let _ = timeout(NOTIFICATION_TIMEOUT, close).await;
 }
 
 async fn expiry(timers: &mut HashMap<TimerType, Instant>) -> Event {
@@ -126,7 +128,7 @@ impl Connection {
     fn new(hub: Arc<Hub>, neighbor: Arc<BgpPeer>, direction: Direction) -> Self {
         let mut config = PeerConfig::new(hub.config.asn, hub.config.asn, hub.config.router_id);
         config.hold_time = hub.config.hold_seconds;
-        // Or a neighbour could offer none, and its routes would outlive it.
+        // Refuse a hold time of zero: a neighbour that died would keep its routes here for ever.
         config.min_hold_time = (config.hold_time != 0).then_some(3);
         (config.families, config.required_families) = (vec![FAMILY], vec![FAMILY]);
         neighbor.status.send_modify(|status| status.connections += 1);
@@ -144,13 +146,13 @@ impl Connection {
         }
     }
 
-    /// The send hold timer of RFC 9687, which runs while output waits.
+    /// Returns when the send hold timer expires (RFC 9687). It runs only while output is waiting.
     fn send_deadline(&mut self) -> Option<Instant> {
         let time = self.hub.config.send_hold_time.filter(|_| !self.output.is_empty())?;
         Some(*self.stalled_since.get_or_insert_with(Instant::now) + time)
     }
 
-    /// Takes the whole messages off `input`.
+    /// Handles each complete message in `input`, and leaves the rest there.
     fn read(&mut self, input: &mut BytesMut) {
         while self.end.is_none() {
             match next_message(input) {
@@ -168,7 +170,7 @@ impl Connection {
                 self.check_open();
             }
             Message::Keepalive => self.handle(Event::KeepaliveReceived),
-            Message::Notification(it) => self.end = Some(format!("it sent {}", describe(&it))),
+            Message::Notification(sent) => self.end = Some(format!("it sent {}", describe(&sent))),
             Message::Update(update) => {
                 self.handle(Event::UpdateReceived);
                 let Some(member) = &self.member else { return };
@@ -179,7 +181,7 @@ impl Connection {
                 }
             }
             // Another family is ignored (RFC 2918 §4).
-            Message::RouteRefresh(it) if it.afi().zip(it.safi()) == Some(FAMILY) => {
+            Message::RouteRefresh(refresh) if refresh.afi().zip(refresh.safi()) == Some(FAMILY) => {
                 self.handle(Event::RouteRefreshReceived { afi: FAMILY.0, safi: FAMILY.1 });
                 self.member.iter().for_each(Member::refresh);
             }
@@ -191,14 +193,17 @@ impl Connection {
         for action in self.session.handle_event(event) {
             match action {
                 Action::SendOpen(mut open) => {
-                    // The state machine offers more than this server does.
+                    // The state machine offers capabilities that this server does not implement.
                     use Capability::{FourOctetAs, MultiProtocol, RouteRefresh};
-                    open.capabilities.retain(|it| {
-                        matches!(it, MultiProtocol { .. } | RouteRefresh | FourOctetAs { .. })
+                    open.capabilities.retain(|capability| {
+                        matches!(
+                            capability,
+                            MultiProtocol { .. } | RouteRefresh | FourOctetAs { .. }
+                        )
                     });
                     self.send(&Message::Open(open));
                 }
-                // They must not pile up for a neighbour that has stopped reading.
+                // Keepalives must not pile up for a neighbour that has stopped reading.
                 Action::SendKeepalive if self.member.is_none() || self.output.is_empty() => {
                     self.send(&Message::Keepalive);
                 }
@@ -213,17 +218,18 @@ impl Connection {
         }
     }
 
-    /// What the state machine leaves to us once it has accepted an OPEN.
+    /// Makes the checks that the state machine leaves to us after it has accepted an OPEN.
     fn check_open(&mut self) {
         let Some(session) = self.session.negotiated_shared() else { return };
-        // AS paths are passed on as they are, so all must write them alike.
+        // AS paths are passed on unchanged, so every neighbour must use four-octet AS numbers.
         if !session.four_octet_as {
             let wanted = [&[65, 4], &self.hub.config.asn.to_be_bytes()[..]].concat().into();
             let (code, subcode) =
                 (NotificationCode::OpenMessage, open_subcode::UNSUPPORTED_CAPABILITY);
             return self.notify(NotificationMessage::new(code, subcode, wanted));
         }
-        // RFC 4271 §6.8: the connection survives that the higher identifier has opened.
+        // In a collision, the connection opened by the side with the higher router ID survives (RFC
+        // 4271 §6.8).
         let we_are_higher = self.hub.config.router_id > session.peer_router_id;
         let survives = we_are_higher == (self.direction == Direction::Outbound);
         let rival = self.neighbor.status.borrow().chosen;
@@ -241,7 +247,7 @@ impl Connection {
     }
 
     fn is_chosen(&self) -> bool {
-        self.neighbor.status.borrow().chosen.is_some_and(|it| it.0 == self.direction)
+        self.neighbor.status.borrow().chosen.is_some_and(|chosen| chosen.0 == self.direction)
     }
 
     fn establish(&mut self, router_id: Ipv4Addr) {
@@ -262,7 +268,7 @@ impl Connection {
         self.neighbor.status.borrow().route_limit
     }
 
-    /// RFC 4486 §4.
+    /// Ends the session with "Maximum Number of Prefixes Reached" (RFC 4486 §4).
     fn exceed_limit(&mut self) {
         let limit = (self.route_limit() as u32).to_be_bytes();
         let data = [&crate::bgp::attribute::EVPN[..], &limit].concat();
@@ -300,7 +306,7 @@ impl Drop for Connection {
                 status.reason = None;
             }
         });
-        // The loser of a collision is no news.
+        // A connection that lost a collision is not reported: the neighbour has another.
         let has_rival = self.neighbor.status.borrow().chosen.is_some();
         if let Some(reason) = self.end.take().filter(|_| !has_rival) {
             self.neighbor.report(reason);
@@ -314,7 +320,7 @@ fn next_message(input: &mut BytesMut) -> Result<Option<Message>, DecodeError> {
     whole.map(|bytes| decode_message(&mut bytes.freeze(), MAX_MESSAGE_LEN)).transpose()
 }
 
-fn describe(it: &NotificationMessage) -> String {
-    let meaning = notification::description(it.code, it.subcode).to_lowercase();
-    format!("NOTIFICATION {}/{} ({meaning})", it.code.as_u8(), it.subcode)
+fn describe(message: &NotificationMessage) -> String {
+    let meaning = notification::description(message.code, message.subcode).to_lowercase();
+    format!("NOTIFICATION {}/{} ({meaning})", message.code.as_u8(), message.subcode)
 }

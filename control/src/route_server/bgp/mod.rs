@@ -32,7 +32,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(16);
 const DIAL_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Who opened a connection. A neighbour can have one of each until their collision is resolved.
+/// Which side opened a connection. A neighbour can have one of each until the collision is
+/// resolved.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Direction {
     Inbound,
@@ -40,23 +41,24 @@ enum Direction {
 }
 
 pub(super) struct BgpPeer {
-    /// As first configured. A reload can change the `route_limit`, which is in the status.
+    /// The config that it was created with. A reload can change `route_limit`, so the current one
+    /// is in `status`.
     config: config::BgpPeerConfig,
     status: watch::Sender<Status>,
 }
 
 #[derive(Default)]
 struct Status {
-    /// How many connections wait for an OPEN or have had one.
+    /// How many TCP connections it has.
     connections: usize,
-    /// The one that has had an acceptable OPEN and lost no collision, and its state.
+    /// The direction and state of the connection that has passed OPEN and lost no collision.
     chosen: Option<(Direction, SessionState)>,
-    /// Set when it exceeds its route limit.
+    /// Set when the neighbour exceeds its route limit.
     refused_until: Option<Instant>,
     /// Why the latest session or attempt ended.
     reason: Option<String>,
     route_limit: usize,
-    /// The subcode of its Cease, once a reload has removed or replaced it.
+    /// Set to a Cease subcode when a reload removes or replaces the neighbour.
     dismissal: Option<u8>,
 }
 
@@ -79,7 +81,7 @@ impl BgpPeer {
         if self.config.reflector_client { Role::ReflectorClient } else { Role::NonClient }
     }
 
-    /// Logs a reason only when it is new.
+    /// Records why a session ended, and logs that unless it is the same reason as last time.
     fn report(&self, reason: String) {
         self.status.send_modify(|status| {
             if status.reason.as_ref() != Some(&reason) {
@@ -98,7 +100,7 @@ impl BgpPeer {
             None => SessionState::Active,
         };
         let peer =
-            rib.peers().find(|it| it.source.role != Role::Pe && it.source.address == address);
+            rib.peers().find(|peer| peer.source.role != Role::Pe && peer.source.address == address);
         proto::Peer {
             address: address.to_string(),
             name: peer.map(|peer| peer.name.clone()),
@@ -127,7 +129,8 @@ async fn accept(listener: Arc<TcpListener>, hub: Arc<Hub>, neighbors: Arc<BgpPee
             warnings.warn(format_args!("{from} is refused: it is no [[bgp.neighbor]]"));
             continue;
         };
-        // A session that is up outlives a new connection (RFC 4271 §6.8). One that is not gives way.
+        // An established session survives a new connection (RFC 4271 §6.8). An earlier inbound one
+        // that is not established is replaced.
         if neighbor.status.borrow().is_established() || neighbor.status.borrow().is_refused() {
             continue;
         }

@@ -37,14 +37,15 @@ impl BgpPeers {
     }
 
     pub fn at(&self, address: IpAddr) -> Option<Arc<BgpPeer>> {
-        self.list.borrow().iter().find(|it| it.config.address == address).cloned()
+        self.list.borrow().iter().find(|peer| peer.config.address == address).cloned()
     }
 
-    /// Says what it did. After an error, all is as before.
+    /// Applies a reloaded list of neighbours, and returns a summary. After an error, nothing has
+    /// changed.
     pub fn change_to(&self, configs: &[config::BgpPeerConfig]) -> Result<String, Error> {
         let before = self.all();
         if let Some(listener) = &self.listener {
-            let old: Vec<_> = before.iter().map(|it| it.config.clone()).collect();
+            let old: Vec<_> = before.iter().map(|peer| peer.config.clone()).collect();
             tcp::change_keys(listener, &old, configs).map_err(|why| Error(why.to_string()))?;
         }
         let (mut added, mut changed, mut removed) = (0, 0, 0);
@@ -91,7 +92,8 @@ impl BgpPeer {
         *config == config::BgpPeerConfig { route_limit: config.route_limit, ..self.config.clone() }
     }
 
-    /// Tells whether it is new, in which case a penalty ends.
+    /// Returns whether the limit has changed. If so, a neighbour that exceeded the old one may
+    /// connect again.
     fn set_route_limit(&self, limit: usize) -> bool {
         self.status.send_if_modified(|status| {
             let is_new = std::mem::replace(&mut status.route_limit, limit) != limit;

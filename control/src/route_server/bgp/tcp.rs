@@ -16,10 +16,10 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use crate::config::BgpPeerConfig;
 
-/// Small, since an urgent route cannot overtake the MAC/IP routes that the kernel has taken.
+/// Small, because an urgent route cannot overtake the MAC/IP routes that are already in the socket.
 const SEND_BUFFER: u32 = 128 << 10;
 
-/// On `[::]`, it takes IPv4 too.
+/// A listener on `[::]` accepts IPv4 too.
 pub(super) fn listen(address: SocketAddr, neighbors: &[BgpPeerConfig]) -> io::Result<TcpListener> {
     let socket = open(address.ip())?;
     socket.set_reuseaddr(true)?;
@@ -33,7 +33,8 @@ pub(super) fn listen(address: SocketAddr, neighbors: &[BgpPeerConfig]) -> io::Re
     socket.listen(128)
 }
 
-/// Connections that are up keep their own keys. After an error, the listener has its old ones.
+/// Replaces the listener's MD5 keys. Open connections keep theirs. After an error, the old keys are
+/// restored.
 pub(super) fn change_keys(
     listener: &TcpListener,
     old: &[BgpPeerConfig],
@@ -51,14 +52,15 @@ pub(super) fn change_keys(
 
 type Keys<'a> = HashMap<IpAddr, &'a str>;
 
-/// The passwords of those who can reach a listener, by the address that it sees.
+/// Returns the password of each neighbour that can reach a listener, by the address that the
+/// listener sees.
 fn keys(listener: SocketAddr, neighbors: &[BgpPeerConfig]) -> Keys<'_> {
     let from = |neighbor: &BgpPeerConfig| match (listener, neighbor.address) {
         (SocketAddr::V6(_), IpAddr::V4(from)) => Some(from.to_ipv6_mapped().into()),
         (SocketAddr::V4(_), IpAddr::V6(_)) => None,
         (_, from) => Some(from),
     };
-    neighbors.iter().filter_map(|it| from(it).zip(it.password.as_deref())).collect()
+    neighbors.iter().filter_map(|peer| from(peer).zip(peer.password.as_deref())).collect()
 }
 
 pub(super) async fn connect(neighbor: &BgpPeerConfig) -> io::Result<TcpStream> {

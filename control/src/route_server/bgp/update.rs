@@ -28,7 +28,8 @@ use crate::{
     },
 };
 
-/// Returns how many routes the neighbour has now, or how to end the session (RFC 7606 §5).
+/// Applies an UPDATE. Returns how many routes the neighbour now has, or the NOTIFICATION that must
+/// end the session (RFC 7606 §5).
 pub(super) fn read(
     update: &UpdateMessage,
     member: &Member,
@@ -40,9 +41,11 @@ pub(super) fn read(
         let (code, subcode, data) = error.to_notification();
         NotificationMessage::new(code, subcode, data)
     })?;
-    let find = |wanted| attribute::each(bytes).find(|it| it.0 == wanted).map(|(_, raw)| raw.1);
+    let find =
+        |wanted| attribute::each(bytes).find(|found| found.0 == wanted).map(|(_, raw)| raw.1);
     let reach = find(MP_REACH_NLRI);
-    // §5.2: the fault may hide NLRIs, which could then not be withdrawn.
+    // A malformed attribute may hide NLRIs, which could then not be withdrawn. So the session is
+    // reset (§5.2).
     if reach.is_none() && update.nlri.is_empty() && attribute::withdrawal_reason(&decoded).is_some()
     {
         return Err(refusal(MALFORMED_ATTRIBUTE_LIST));
@@ -58,8 +61,8 @@ pub(super) fn read(
     Ok(count)
 }
 
-/// The attributes, if a link-local next hop follows the global one (RFC 2545 §3). It means nothing
-/// beyond this link, and `rustbgpd-wire` refuses it for EVPN.
+/// If a link-local next hop follows the global one (RFC 2545 §3), returns the attributes without
+/// it. It means nothing beyond this link, and `rustbgpd-wire` refuses it for EVPN.
 fn without_link_local(bytes: &[u8]) -> Option<Vec<u8>> {
     let mut rest = bytes;
     loop {
@@ -86,9 +89,9 @@ pub(super) fn write(changes: &Changes, out: &mut BytesMut) {
 
 fn write_group(group: &Group, out: &mut BytesMut) {
     let (code, head, others) = match &group.attributes {
-        Some(it) => {
-            let head = [&EVPN[..], &[it.next_hop.len() as u8], &it.next_hop, &[0]].concat();
-            (MP_REACH_NLRI, head, &it.for_neighbors[..])
+        Some(route) => {
+            let head = [&EVPN[..], &[route.next_hop.len() as u8], &route.next_hop, &[0]].concat();
+            (MP_REACH_NLRI, head, &route.for_neighbors[..])
         }
         None => (MP_UNREACH_NLRI, EVPN.to_vec(), &[][..]),
     };

@@ -1,8 +1,9 @@
 //! The table of routes, and how far each peer has read it. It does no I/O.
 //!
-//! No peer has a queue. Each NLRI stands once in a log, in the place of its latest change, and a
-//! peer has only its position in that log. A withdrawn NLRI stays while some peer has yet to hear
-//! of that. So a slow peer costs no more memory than the routes that it was given.
+//! Peers have no queues. Instead, a log lists each NLRI once, at the position of its latest change,
+//! and each peer has only its position in that log. A withdrawn NLRI stays in the log until every
+//! peer that had the route has read the withdrawal. So a slow peer costs no more memory than the
+//! routes that it was sent.
 
 #[cfg(test)]
 mod tests;
@@ -35,11 +36,11 @@ pub(super) enum Role {
 /// One gRPC stream or BGP session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Source {
-    /// Higher for each that joins.
+    /// A later stream or session has a higher ID.
     pub id: u32,
     pub role: Role,
     pub address: IpAddr,
-    /// The server's own for a PE.
+    /// For a PE, this is the server's own router ID.
     pub router_id: Ipv4Addr,
 }
 
@@ -48,8 +49,10 @@ impl Source {
         (self.role, self.address) == (other.role, other.address) && self.id > other.id
     }
 
-    /// RFC 4456 §6, with PEs as clients. A PE may be here twice until its old stream is found dead.
-    fn is_heard_by(&self, other: &Self) -> bool {
+    /// Returns whether this source's routes are sent to `other`: the rules of RFC 4456 §6, with PEs
+    /// as clients. Addresses are compared, since a PE has two streams until its old one is found
+    /// dead.
+    fn is_reflected_to(&self, other: &Self) -> bool {
         match (self.role, other.role) {
             (Role::NonClient, Role::NonClient) => false,
             (Role::Pe, Role::Pe) => self.address != other.address,
@@ -62,14 +65,15 @@ impl Source {
 pub(super) struct Peer {
     pub source: Source,
     pub name: String,
-    /// How many routes it has given, and how many it has been given.
+    /// How many routes the peer has sent us, and how many we have sent it.
     pub received: usize,
     pub sent: usize,
-    /// The first turn that it has not read, in each log.
+    /// For each log, the first position that the peer has not read.
     positions: [u64; 2],
-    /// By slot.
+    /// What the peer knows of each NLRI, indexed by slot.
     views: Vec<View>,
-    /// How many views are `Owed`. `None` once it has been told that it has the whole table.
+    /// How many views are still `Owed`. It is `None` once the peer has been told that it has the
+    /// whole table.
     owed: Option<usize>,
     has_left: bool,
 }
@@ -78,7 +82,7 @@ pub(super) struct Peer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum View {
     Nothing,
-    /// It was in the table when the peer joined.
+    /// The route was in the table when the peer joined, and has not been sent yet.
     Owed,
     Route,
 }
@@ -90,7 +94,7 @@ struct Path {
 }
 
 struct Entry {
-    /// That of the latest best path, to withdraw it by.
+    /// The NLRI of the latest best path, kept for its withdrawal.
     nlri: Nlri,
     /// The best comes first.
     paths: SmallVec<[Path; 1]>,
@@ -99,7 +103,7 @@ struct Entry {
     viewers: u32,
 }
 
-/// Routes that share their attributes, or without them withdrawals.
+/// Routes that share their attributes. Without attributes, they are withdrawals.
 pub(super) struct Group {
     pub attributes: Option<Arc<Attributes>>,
     pub nlris: Vec<Nlri>,
@@ -108,7 +112,7 @@ pub(super) struct Group {
 #[derive(Default)]
 pub(super) struct Changes {
     pub groups: Vec<Group>,
-    /// With these, the peer has the whole table.
+    /// These changes complete the peer's initial table.
     pub synced: bool,
 }
 
@@ -124,7 +128,8 @@ struct Table {
     slots: HashMap<Key, u32>,
     entries: Vec<Entry>,
     free: Vec<u32>,
-    /// Slots by turn. MAC/IP routes have the second log, which waits for the first.
+    /// The slots in the order of their changes. MAC/IP routes are in the second log, which is read
+    /// only when the first is done.
     logs: [BTreeMap<u64, u32>; 2],
     turns: u64,
 }
@@ -170,7 +175,8 @@ impl Rib {
         peer.received
     }
 
-    /// Reads up to `most` changes, which may all be no news to this peer. `None` if there are none.
+    /// Reads up to `most` log entries, some of which may not concern this peer. Returns `None` if
+    /// there are none left.
     pub fn read(&mut self, id: u32, most: usize) -> Option<Changes> {
         let (peer, table) = (self.peers.get_mut(&id)?, &mut self.table);
         peer.views.resize(table.entries.len(), View::Nothing);
@@ -185,7 +191,7 @@ impl Rib {
         for &slot in &slots {
             let entry = table.entries.get(slot as usize)?;
             let best = entry.paths.first().map(|best| &best.attributes);
-            let route = best.filter(|best| best.source.is_heard_by(&peer.source));
+            let route = best.filter(|best| best.source.is_reflected_to(&peer.source));
             if route.is_some() || peer.views.get(slot as usize) == Some(&View::Route) {
                 changes.add(entry.nlri, route);
             }
@@ -203,7 +209,7 @@ impl Rib {
         }
     }
 
-    /// Withdraws all but the peer's MAC/IP routes. `sweep` must follow.
+    /// Withdraws a peer's routes except for its MAC/IP routes, which `sweep` must then remove.
     pub fn leave(&mut self, id: u32) {
         let (Some(peer), table) = (self.peers.get_mut(&id), &mut self.table) else { return };
         peer.has_left = true;
@@ -214,7 +220,7 @@ impl Rib {
         slots.into_iter().for_each(|slot| table.set(slot, peer, None));
     }
 
-    /// Clears these slots of a peer that has left, and tells whether there are further ones.
+    /// Removes a departed peer's paths from these slots. Returns true if further slots remain.
     pub fn sweep(&mut self, id: u32, slots: Range<u32>) -> bool {
         let (Some(peer), table) = (self.peers.get_mut(&id), &mut self.table) else { return false };
         let end = table.entries.len() as u32;
@@ -261,7 +267,7 @@ impl Table {
             let best = selection::best(paths.iter().map(|path| (&path.nlri, &*path.attributes)));
             paths.swap(0, best);
         }
-        // One peer's path has changed, but that may make any other the best.
+        // Only one peer's path has changed, but through MEDs that can make any other path the best.
         if old == Some(0) || paths.first().map(|best| best.attributes.source.id) != best_before {
             entry.nlri = paths.first().map_or(entry.nlri, |best| best.nlri);
             self.turns += 1;

@@ -146,7 +146,7 @@ proptest! {
         for peer in &mut peers {
             while peer.read(&mut rib, 2) {}
             let mut expected = best.clone();
-            expected.retain(|_, path| path.source.is_heard_by(&peer.source));
+            expected.retain(|_, path| path.source.is_reflected_to(&peer.source));
             prop_assert_eq!((&peer.heard, peer.syncs), (&expected, 1));
             prop_assert_eq!(rib.peers[&peer.source.id].sent, expected.len());
         }

@@ -1,8 +1,8 @@
-//! Reads along as the memif driver receives its control messages (memif protocol 2.0).
+//! Reads the control messages that the memif driver receives (memif protocol 2.0).
 //!
 //! The driver has no call that tells how many rings a peer has, or where they are. The messages say
 //! both, and unlike the driver's own structures they are the same in every release of DPDK. So the
-//! shim passes on what the interrupt thread receives, just before the driver acts on it.
+//! shim shows us each message just before the driver acts on it.
 
 use std::{
     collections::BTreeMap,
@@ -36,7 +36,7 @@ static LISTENER: Mutex<Listener> =
 
 struct Listener {
     ports: Vec<Weak<Peer>>,
-    /// By the control socket on which each speaks.
+    /// The clients, by the file descriptor of their control socket.
     clients: BTreeMap<RawFd, Client>,
 }
 
@@ -92,7 +92,8 @@ impl Listener {
                 self.clients.remove(&socket);
             }
         } else if let Some(path) = path_of(getpeername(socket)) {
-            // The number may have been a client's, whose socket the driver closed by itself.
+            // This descriptor's number may have belonged to a client whose socket the driver has
+            // closed.
             self.clients.remove(&socket);
             self.ports().filter(|port| port.is_client_of(&path)).for_each(|port| match kind {
                 HELLO => {

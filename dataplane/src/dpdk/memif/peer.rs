@@ -31,13 +31,19 @@ pub(super) struct Ring {
 }
 
 impl Ring {
-    /// The size of the smallest buffer, or `None` while the client has lent none.
+    /// Returns the size of the smallest buffer, or `None` while the client has put none in the
+    /// ring.
     fn smallest_buffer(&self) -> Option<usize> {
         const HEADER_LEN: u64 = 128;
         let mut descriptors = vec![[0; 16]; self.slots];
         self.region.read_exact_at(descriptors.as_flattened_mut(), self.offset + HEADER_LEN).ok()?;
         let length = |[_, _, _, _, a, b, c, d, ..]: [u8; 16]| u32::from_le_bytes([a, b, c, d]);
-        descriptors.into_iter().map(length).filter(|&length| length != 0).min().map(|it| it as _)
+        descriptors
+            .into_iter()
+            .map(length)
+            .filter(|&length| length != 0)
+            .min()
+            .map(|size| size as _)
     }
 }
 
@@ -58,7 +64,7 @@ pub(in crate::dpdk) struct Peer {
 }
 
 impl Peer {
-    /// Comes before the port starts.
+    /// Must be called before the port starts.
     pub fn expect(settings: &PortSettings, queues: u16) -> Arc<Self> {
         let peer = Arc::new(Self {
             settings: settings.clone(),
@@ -73,7 +79,9 @@ impl Peer {
             let copies = device.argument("zero-copy") != Some("yes");
             let written = device.argument("bsize").filter(|_| copies);
             peer.has_rings.store(true, Release);
-            peer.set_buffer(written.map_or(usize::MAX, |it| it.parse().unwrap_or(DEFAULT_BUFFER)));
+            peer.set_buffer(
+                written.map_or(usize::MAX, |size| size.parse().unwrap_or(DEFAULT_BUFFER)),
+            );
         }
         handshake::follow(&peer);
         peer
@@ -101,7 +109,8 @@ impl Peer {
         self.longest_frame.load(Acquire)
     }
 
-    /// A zero-copy client lends its buffers only after it has connected, so each call looks again.
+    /// A zero-copy client fills its rings with buffers only after it has connected, so each call
+    /// checks again.
     pub fn is_ready(&self) -> bool {
         if self.longest_frame() == 0 {
             self.measure_buffers();

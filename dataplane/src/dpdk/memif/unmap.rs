@@ -1,8 +1,9 @@
-//! A memif peer that leaves under traffic.
+//! Protects the workers from a memif peer that leaves under traffic.
 //!
-//! The driver then marks the port as disconnected and unmaps its rings, on the interrupt thread and
-//! with no lock or event. A worker that is inside a burst would crash. So the shim intercepts that
-//! thread's `munmap`, and it waits here until every queue has begun another burst.
+//! The driver then marks the port as disconnected and unmaps its rings. It does so on the interrupt
+//! thread, with no lock or event, so a worker that is inside a burst would crash. The shim
+//! therefore intercepts that thread's `munmap`, which waits here until every queue has begun
+//! another burst.
 
 use std::{
     sync::{
@@ -15,7 +16,7 @@ use std::{
 
 use crossbeam_utils::CachePadded;
 
-/// For a queue that is no longer polled.
+/// How long to wait for a queue, which may no longer be polled at all.
 const BURST_TIMEOUT: Duration = Duration::from_secs(2);
 
 static QUEUES: Mutex<Vec<Weak<Bursts>>> = Mutex::new(Vec::new());

@@ -47,8 +47,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         }
     }
 
-    /// RFC 8986 §4.11. Learning is left to EVPN, and a frame never goes back into the core but
-    /// to a Reroute SID, so a miss floods to local circuits only.
+    /// End.DT2U (RFC 8986 §4.11), without its MAC learning, which EVPN does. An unknown MAC is
+    /// flooded to local circuits only: a frame from the core goes back there only to a Reroute SID.
     #[inline(always)]
     fn end_dt2u(
         &mut self,
@@ -65,8 +65,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             Some(MacEntry::Local { circuit, .. }) => {
                 self.deliver(self.circuit(circuit)?, frame, flow)
             }
-            // A PE that knows no single-flow-active mode has picked the wrong side of a ring
-            // (L2GW draft §3.3.2).
+            // A remote PE that does not know single-flow-active mode has picked the wrong side of
+            // our ring (L2GW draft §3.3.2).
             Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
                 let flow = flow.unwrap_or_else(|| FlowLabel::of_any(frame.bytes()));
                 self.h_encaps_l2(peer, frame, flow)

@@ -41,7 +41,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         frame: P,
         flow: FlowLabel,
     ) -> Outcome {
-        // Two copies, since the usual one then keeps its next hop in a register.
+        // The usual case has its own inlined copy of `encapsulate`, which keeps the next hop in a
+        // register.
         match self.sole_next_hop(tunnel) {
             Some(next_hop) => self.encapsulate(tunnel, next_hop, frame, flow),
             None => self.encapsulate_balanced(tunnel, frame, flow),
@@ -80,7 +81,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         self.send(next_hop.port, frame, Sent::Tunneled(tunnel.route))
     }
 
-    /// For a packet whose core port went down before taking it.
+    /// Chooses a new next hop for a packet whose core port went down before sending it.
     pub(in crate::forward) fn encapsulate_again(
         &mut self,
         route: Option<RouteId>,
@@ -98,7 +99,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         self.links.is_up(only.port).then_some(only)
     }
 
-    /// ECMP by the flow label and the addresses (RFC 8986 §7), of which only the SID varies.
+    /// Chooses a next hop by ECMP. RFC 8986 §7 hashes the flow label and both addresses, and our
+    /// source address is constant.
     #[inline(never)]
     fn balance(&self, tunnel: &Tunnel, flow: FlowLabel) -> Option<&'a NextHop> {
         let sid = u128::from_be_bytes(tunnel.sid);
@@ -110,7 +112,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     }
 }
 
-/// A failure moves only the flows that were on the failed choice, and spreads them over the rest.
+/// Picks one live choice by flow. A failure moves only the flows that were on the failed choice,
+/// and spreads them over the rest.
 #[inline]
 fn pick_live<T>(
     choices: &[T],

@@ -47,18 +47,18 @@ impl<P: Packet> Arrival<'_, P> {
     }
 }
 
-/// What the first pass over a burst has found out about a usual packet.
+/// What the first pass over a burst has found out about a packet on the fast path.
 #[derive(Clone, Copy)]
 pub(in crate::forward) struct Usual<'a> {
     function: Function,
     argument: u16,
-    /// Of the frame's destination, if that will be needed.
+    /// The lookup of the frame's destination MAC, already begun, if the behaviour needs one.
     lookup: Option<Lookup<'a>>,
 }
 
 impl<'a, P: Packet> Forwarder<'a, P> {
-    /// A packet with the usual `headers` passes every check of `receive_unusual`, and has no
-    /// extension header to walk through.
+    /// Returns `Some` if a packet may take the fast path. A packet that matches `headers` passes
+    /// every check of `receive_unusual`, and has no extension header.
     #[inline(always)]
     pub(in crate::forward) fn recognize(
         tables: &'a Snapshot,
@@ -117,7 +117,8 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         if !node.sid_sources.iter().any(|prefix| prefix.contains(&outer.source)) {
             return Err(DropReason::UntrustedSource);
         }
-        // A longer argument must not pass for zero, which would allow a second reroute.
+        // Bits set beyond the argument must not be read as argument zero, which would allow a
+        // second reroute.
         if !node.locator.ends_in_zeros(&outer.destination) {
             return Err(DropReason::UnknownArgument);
         }

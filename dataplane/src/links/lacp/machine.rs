@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 use super::{Rate, Settings, State, Status};
 use crate::wire::lacp::{Participant, Pdu, state::*};
 
-/// §6.4.4.
+/// The timer constants of IEEE 802.1AX §6.4.4.
 const FAST_PERIOD: Duration = Duration::from_secs(1);
 const SLOW_PERIOD: Duration = Duration::from_secs(30);
 const SHORT_TIMEOUT_TIME: Duration = Duration::from_secs(3);
 const LONG_TIMEOUT_TIME: Duration = Duration::from_secs(90);
 const PORT_PRIORITY: u16 = 0x8000;
 
-/// How long a partner has to follow us into sync: its Aggregate_Wait_Time, and a lost LACPDU.
+/// How long a partner gets to reach sync after us: its Aggregate_Wait_Time, plus one lost LACPDU.
 const TIME_TO_JOIN: Duration = Duration::from_secs(4);
 
-/// §6.4.12.
+/// The states of the Receive machine (§6.4.12).
 #[derive(Clone, Copy, PartialEq)]
 enum Receive {
     Disabled,
@@ -28,7 +28,7 @@ pub(crate) struct Machine {
     settings: Settings,
     receive: Receive,
     partner: Option<Participant>,
-    /// What the partner last said of us.
+    /// Our own identity and state, as the partner's last LACPDU reported them.
     reflection: Participant,
     attracts: bool,
     joining_until: Option<Instant>,
@@ -38,7 +38,7 @@ pub(crate) struct Machine {
     need_to_transmit: bool,
     /// What we last said of ourselves.
     announced: Option<Participant>,
-    /// Of the last three LACPDUs, the latest first.
+    /// When we sent the last three LACPDUs, the latest first.
     sent_at: [Option<Instant>; 3],
 }
 
@@ -59,7 +59,7 @@ impl Machine {
     }
 
     pub fn receive(&mut self, actor: Participant, partner: Participant, now: Instant) {
-        // Our own system is at the other end of a looped or miswired cable.
+        // An LACPDU from our own system ID means a looped or miswired cable.
         if self.receive == Receive::Disabled || actor.system == self.settings.system_id {
             return;
         }
@@ -73,7 +73,8 @@ impl Machine {
         self.need_to_transmit |= !partner.matches(&self.actor(), echoed);
     }
 
-    /// Returns the LACPDU to send, if one is due. A port that `attracts` no traffic is out of sync.
+    /// Returns the LACPDU to send, if one is due. With `attracts` false, the port signals
+    /// out-of-sync, so that the customer does not use it.
     pub fn advance(&mut self, has_link: bool, attracts: bool, now: Instant) -> Option<Pdu> {
         if !has_link {
             *self = Self { sent_at: self.sent_at, ..Self::new(self.settings) };
@@ -147,9 +148,11 @@ impl Machine {
         }
     }
 
-    /// The Mux machine (§6.4.15). With one port to an aggregator, there is nothing to wait for.
+    /// Returns our state, as the Mux machine sets it (§6.4.15). An aggregator has only this port,
+    /// so it need not wait for others.
     fn actor(&self) -> Participant {
-        let is_in_sync = self.attracts && self.partner.is_some_and(|it| it.is(AGGREGATION));
+        let is_in_sync =
+            self.attracts && self.partner.is_some_and(|partner| partner.is(AGGREGATION));
         let bits = [
             (SHORT_TIMEOUT, self.settings.rate == Rate::Fast),
             (SYNCHRONIZATION, is_in_sync),
@@ -164,7 +167,8 @@ impl Machine {
         actor
     }
 
-    /// §6.4.13 and §6.4.16: at each change and each period, but at most three times a second.
+    /// Sends at each change and in each period, but at most three times a second (§6.4.13,
+    /// §6.4.16).
     fn transmit(&mut self, now: Instant) -> Option<Pdu> {
         let (actor, mut partner) = (self.actor(), self.partner.unwrap_or_default());
         if !matches!(self.receive, Receive::Current { .. }) {
@@ -172,7 +176,8 @@ impl Machine {
         }
         let period = if partner.is(SHORT_TIMEOUT) { FAST_PERIOD } else { SLOW_PERIOD };
         let [last, second, third] = self.sent_at;
-        let has_passed = |time, since: Option<Instant>| since.is_none_or(|it| now >= it + time);
+        let has_passed =
+            |time, since: Option<Instant>| since.is_none_or(|since| now >= since + time);
         let is_news = self.announced != Some(actor);
         let is_due = is_news || self.need_to_transmit || has_passed(period, last);
         if !is_due || !has_passed(FAST_PERIOD, third) {

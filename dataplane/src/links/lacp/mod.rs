@@ -38,13 +38,13 @@ impl State {
         }
     }
 
-    /// Whether frames are sent here rather than rerouted.
+    /// Returns whether frames are sent on the port. If not, they are rerouted.
     pub(crate) fn is_up(self) -> bool {
         matches!(self, Self::Standby | Self::Bundled)
     }
 
-    /// Whether the port takes frames and stands for election. A standby that has won must not
-    /// lose again while its partner catches up.
+    /// Returns whether the port accepts frames and takes part in the DF election. `Joining` counts,
+    /// so that a standby that has just won does not lose again while its partner catches up.
     pub(crate) fn is_attached(self) -> bool {
         self.is_up() || self == Self::Joining
     }
