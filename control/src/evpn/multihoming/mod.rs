@@ -7,8 +7,8 @@
 //! `port_state`, `last_resort` and `link_loss` hold the reasons for which a PE stays out of service
 //! although its link is up. `ring` handles topology changes, and `status` answers `show segments`.
 
+mod algorithms;
 mod circuit;
-mod election;
 mod last_resort;
 mod link_loss;
 mod port_state;

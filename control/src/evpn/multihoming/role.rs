@@ -3,7 +3,7 @@
 use std::{fmt, net::IpAddr, time::Duration};
 
 use super::{
-    election::{self, Candidate, Ranking},
+    algorithms::{self, Candidate, Ranking},
     segment::{Member, Phase, SegmentState},
 };
 use crate::{
@@ -51,7 +51,7 @@ pub(super) fn elect(
         let at = cx.now() + delay;
         let counted = members().filter(|member| member.counts_from.is_none_or(|from| from <= at));
         let candidates = counted.map(|member| member.candidate).collect();
-        election::rank(terms, segment.esi, circuit.election_tag, candidates)
+        algorithms::rank(terms, segment.esi, circuit.election_tag, candidates)
     };
     // We are DF only if we win both now and a moment from now. So we give a role up just before a
     // newcomer takes it, and take one only when the newcomer counts.

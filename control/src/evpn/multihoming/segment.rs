@@ -8,7 +8,7 @@ use std::{
 
 use super::{
     Multihoming,
-    election::{self, Candidate, PLAIN_MODULO},
+    algorithms::{self, Candidate, PLAIN_MODULO},
 };
 use crate::{
     bgp::route::{Attributes, DfElection, EsiLabel, MAX_ET, Nlri, Rd, RouteTarget},
@@ -169,7 +169,7 @@ impl SegmentState {
             members.entry(address).or_insert(member);
         }
         let offers = members.values().map(|member| member.candidate.offer);
-        self.agreed = election::agree(segment.election, offers);
+        self.agreed = algorithms::agree(segment.election, offers);
         self.members = members;
     }
 
@@ -220,7 +220,7 @@ impl SegmentState {
         segment: &Segment,
         candidates: impl IntoIterator<Item = Candidate>,
     ) -> Option<Candidate> {
-        election::rank(self.terms(), segment.esi, 0, candidates.into_iter().collect())
+        algorithms::rank(self.terms(), segment.esi, 0, candidates.into_iter().collect())
             .first()
             .copied()
     }
