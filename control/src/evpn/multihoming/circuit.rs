@@ -6,7 +6,7 @@ use sidestep_dataplane::tables::{CircuitId, Gate, ServiceKind};
 
 use super::{
     Multihoming,
-    role::{self, Election, Protection},
+    election::{self, Election, Protection},
     segment::{Phase, SKEW},
 };
 use crate::{
@@ -84,7 +84,9 @@ impl Multihoming {
         state: &mut CircuitState,
     ) {
         let election = match segment.zip(self.segments.get(&circuit.attachment.port)) {
-            Some((segment, members)) => role::elect(cx, circuit, state.is_shut, segment, members),
+            Some((segment, members)) => {
+                election::elect(cx, circuit, state.is_shut, segment, members)
+            }
             None => Election::default(),
         };
         // Without a route server no delivery will come, so the circuit need not wait for one. But
@@ -101,7 +103,7 @@ impl Multihoming {
             let role = if election.is_df { "is DF" } else { "is no longer DF" };
             tracing::info!(event = "df", circuit = circuit.name, "this PE {role}");
         }
-        state.protection = role::protection(cx, circuit, segment, election.peer);
+        state.protection = election::protection(cx, circuit, segment, election.peer);
         state.election = election;
     }
 

@@ -9,11 +9,11 @@
 
 mod algorithms;
 mod circuit;
+mod election;
 mod last_resort;
 mod link_loss;
 mod port_state;
 mod ring;
-mod role;
 mod segment;
 mod status;
 
