@@ -10,7 +10,7 @@ use std::{
 use sidestep_dataplane::wire::Mac;
 use smallvec::SmallVec;
 
-use crate::encap::srv6::{Argument, Label};
+use crate::encap::{Argument, Label};
 
 /// The Ethernet Tag of an A-D per ES route.
 pub(crate) const MAX_ET: u32 = u32::MAX;

@@ -47,7 +47,7 @@ pub(crate) use underlay::Prefixes;
 
 use crate::{
     Error,
-    encap::{Encap, srv6::OwnLabels},
+    encap::{Encap, OwnLabels},
 };
 
 pub const DEFAULT_SOCKET: &str = "/run/sidestep/sidestep.sock";
@@ -277,13 +277,13 @@ impl Config {
             .filter(|segment| segment.covers(circuit.attachment.kind))
     }
 
-    pub(crate) fn segment_under(&self, circuit: CircuitId) -> Option<&Segment> {
+    pub(crate) fn segment_of_id(&self, circuit: CircuitId) -> Option<&Segment> {
         self.segment_of(self.circuit(circuit)?)
     }
 
     /// Returns a circuit's segment if that is single-flow-active.
-    pub(crate) fn ring_under(&self, circuit: CircuitId) -> Option<&Segment> {
-        self.segment_under(circuit).filter(|segment| segment.is_ring())
+    pub(crate) fn ring_of_id(&self, circuit: CircuitId) -> Option<&Segment> {
+        self.segment_of_id(circuit).filter(|segment| segment.is_ring())
     }
 
     pub(crate) fn port_name(&self, port: PortId) -> &str {

@@ -1,4 +1,4 @@
-//! The transports. Only this folder knows how a label is laid out.
+//! The transports, and how each lays out its labels.
 //!
 //! A route carries a `Label`. The engine turns it into an `Encap`, which it compares and hands to the
 //! workers' tables without looking inside. Another transport, such as MPLS or VXLAN, is a file beside
@@ -7,3 +7,4 @@
 pub(crate) mod srv6;
 
 pub(crate) use sidestep_dataplane::encap::Encap;
+pub(crate) use srv6::{Argument, Label, OwnLabels};

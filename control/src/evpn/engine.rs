@@ -124,7 +124,7 @@ impl Engine {
         }
         match timer {
             Timer::Startup => cx.mark_all_segments(),
-            Timer::Withdrawn => {}
+            Timer::AfterWithdrawal => {}
             Timer::DfWait(port)
             | Timer::Newcomer(port)
             | Timer::Leave(port)
@@ -137,7 +137,7 @@ impl Engine {
             | Timer::LinkLoss(id) => {
                 cx.dirty.circuits.insert(id);
             }
-            Timer::Hold(id) => {
+            Timer::KeepMacs(id) => {
                 bridging.flush_circuit(cx, id);
                 cx.dirty.circuits.insert(id);
             }

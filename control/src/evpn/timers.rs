@@ -29,7 +29,7 @@ pub(super) enum Timer {
     /// The PE has just started, and stays off its segments (`startup_hold`).
     Startup,
     /// We have left a segment, and remote PEs may not have processed the withdrawals yet.
-    Withdrawn,
+    AfterWithdrawal,
     /// We have advertised our ES route, and wait for the peers to receive it (rfc7432bis §8.5).
     DfWait(PortId),
     /// A PE has joined the segment, and is not yet a candidate in the election.
@@ -39,7 +39,7 @@ pub(super) enum Timer {
     /// A circuit has stopped forwarding. Its routes stay while the peer takes the circuit over.
     Handover(CircuitId),
     /// A circuit has stopped forwarding, but keeps its MACs so that their frames are rerouted.
-    Hold(CircuitId),
+    KeepMacs(CircuitId),
     /// Under AC-DF, a circuit has returned, and the peers are giving up their roles for it.
     Rejoin(CircuitId),
     /// A blocked circuit lets the customer's frames in, because rerouted frames have reached it.

@@ -145,14 +145,17 @@ impl Writer {
                 Tagging::Transparent => port.other = Some(id),
             }
         }
-        if attachment.kind == ServiceKind::Bridge {
-            if draft.bridges.get(attachment.service).is_none() {
-                draft.bridges.set(attachment.service, Some(Bridge::default()));
+        match attachment.kind {
+            ServiceKind::Bridge => {
+                if draft.bridges.get(attachment.service).is_none() {
+                    draft.bridges.set(attachment.service, Some(Bridge::default()));
+                }
+                if let Some(Bridge { circuits }) = draft.bridges.get_mut(attachment.service) {
+                    let member = (attachment.reroute_argument, id);
+                    circuits.insert(circuits.partition_point(|&other| other < member), member);
+                }
             }
-            if let Some(Bridge { circuits }) = draft.bridges.get_mut(attachment.service) {
-                let member = (attachment.reroute_argument, id);
-                circuits.insert(circuits.partition_point(|&other| other < member), member);
-            }
+            ServiceKind::Vpws => {}
         }
     }
 

@@ -134,7 +134,7 @@ impl Bridging {
         let min_sequence = match before.filter(|before| before.binding.mac == binding.mac) {
             Some(same) => same.min_sequence,
             // A duplicate address keeps its MAC (RFC 9161 §3.7 c).
-            None if self.duplicates.has_ip(key) => return,
+            None if self.duplicates.is_ip_frozen(key) => return,
             None => self.sequence_to_take(cx, key, binding.mac),
         };
         // Even if there is no room for the new binding, the old one is wrong.
@@ -209,7 +209,7 @@ impl Bridging {
             let (theirs, wins_tie) = (route.mobility().sequence, route.next_hop < cx.address());
             ours.is_none_or(|ours| is_later(theirs, ours) || theirs == ours && wins_tie)
         };
-        let is_disputed = !self.duplicates.has_ip(key) && rivals().next().is_some();
+        let is_disputed = !self.duplicates.is_ip_frozen(key) && rivals().next().is_some();
 
         if is_disputed && rivals().any(outranks_us) {
             self.bindings.forget_snooped(key);

@@ -77,14 +77,14 @@ impl Duplicates {
     }
 
     pub fn count_ip_move(&mut self, cx: &mut Context, key @ (_, ip): IpKey, from: Mac, to: Mac) {
-        if !self.has_ip(key) && self.ips.is_one_too_many(cx, key) {
+        if !self.is_ip_frozen(key) && self.ips.is_one_too_many(cx, key) {
             let count = cx.evpn.duplicate_moves;
             tracing::warn!(event = "duplicate-ip", %ip, "not answered for after {count} moves: both {from} and {to} use it");
             cx.timers.start(Timer::DuplicateIp(key), cx.evpn.duplicate_freeze);
         }
     }
 
-    pub fn has_ip(&self, key: IpKey) -> bool {
+    pub fn is_ip_frozen(&self, key: IpKey) -> bool {
         self.ips.frozen.contains(&key)
     }
 }

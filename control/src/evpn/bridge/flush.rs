@@ -22,7 +22,7 @@ pub(super) struct Flushed(HashMap<CircuitId, HashMap<Mac, u32>>);
 
 impl Flushed {
     pub fn reconfigure(&mut self, cx: &Context) {
-        self.0.retain(|&circuit, _| cx.config.ring_under(circuit).is_some());
+        self.0.retain(|&circuit, _| cx.config.ring_of_id(circuit).is_some());
     }
 
     /// Remote PEs have removed a flushed host's route. If the host turns up on the same circuit, its
@@ -46,7 +46,7 @@ impl Bridging {
     pub fn flush_port(&mut self, cx: &mut Context, port: PortId) {
         let config = cx.config.clone();
         for circuit in config.circuits_on(port) {
-            match config.ring_under(circuit.id) {
+            match config.ring_of_id(circuit.id) {
                 Some(ring) => self.flush_ring(cx, circuit.id, circuit.attachment.service, ring.esi),
                 None => self.flush_circuit(cx, circuit.id),
             }
@@ -61,7 +61,7 @@ impl Bridging {
         PeerFlush { esi, bridge, .. }: PeerFlush,
     ) {
         if let Some(circuit) = cx.circuit_on(esi, bridge)
-            && cx.config.ring_under(circuit).is_some()
+            && cx.config.ring_of_id(circuit).is_some()
         {
             self.flush_ring(cx, circuit, bridge, esi);
         }

@@ -80,7 +80,7 @@ impl Bridging {
         let is_link_local = matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
         if let Some(circuit) = circuit
             && (is_disputed || !is_link_local)
-            && !self.duplicates.has_ip((bridge, ip))
+            && !self.duplicates.is_ip_frozen((bridge, ip))
         {
             self.probes.unicast_if_room(circuit, ip, mac);
         }
@@ -175,7 +175,7 @@ impl Bridging {
             return history.map(|history| (history.last, Trust::Doubtful));
         };
         let is_duplicate =
-            self.duplicates.has_ip(key) || self.is_frozen((key.0, active.binding.mac));
+            self.duplicates.is_ip_frozen(key) || self.is_frozen((key.0, active.binding.mac));
         match active.trust {
             Trust::Immutable => {}
             _ if is_duplicate => (active.origin, active.trust) = ("duplicate", Trust::Doubtful),

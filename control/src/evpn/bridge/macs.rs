@@ -179,5 +179,5 @@ fn best<T>(
 /// Returns whether every host with this ESI can be reached on this circuit. That does not hold on a
 /// ring, where each host is on one side of the blocked link.
 pub(super) fn reaches_segment(cx: &Context, circuit: CircuitId, esi: Esi) -> bool {
-    cx.config.segment_under(circuit).is_some_and(|segment| segment.esi == esi && !segment.is_ring())
+    cx.config.segment_of_id(circuit).is_some_and(|segment| segment.esi == esi && !segment.is_ring())
 }

@@ -161,7 +161,7 @@ impl Bridging {
             }
         };
         let count = |port| self.proxies.counts.get(&port).copied().unwrap_or(0);
-        let segment = cx.config.segment_under(circuit);
+        let segment = cx.config.segment_of_id(circuit);
         let has_room =
             is_counted || segment.is_some_and(|segment| count(segment.port) < segment.proxy_limit);
         let is_displaced = self.ip_moves.is_displaced(key, proxied.mac, Some(mobility.sequence));

@@ -6,7 +6,8 @@ use sidestep_dataplane::tables::{CircuitId, Gate, ServiceKind};
 
 use super::{
     Multihoming,
-    election::{self, Election, Protection},
+    backup::{self, Protection},
+    election::{self, Election},
     segment::{Phase, SKEW},
 };
 use crate::{
@@ -65,7 +66,7 @@ impl Multihoming {
         // Once we have left the segment, remote PEs reach our MACs through the peer, so keeping the
         // routes for the long hold time spares them a flood. While we stay on the segment, the same
         // routes would keep their traffic coming here, so they go after the short handover.
-        let keeps_routes = if is_in_service { Timer::Handover(id) } else { Timer::Hold(id) };
+        let keeps_routes = if is_in_service { Timer::Handover(id) } else { Timer::KeepMacs(id) };
         let status = CircuitStatus {
             is_up: has_link && !state.is_shut,
             is_active,
@@ -103,7 +104,7 @@ impl Multihoming {
             let role = if election.is_df { "is DF" } else { "is no longer DF" };
             tracing::info!(event = "df", circuit = circuit.name, "this PE {role}");
         }
-        state.protection = election::protection(cx, circuit, segment, election.peer);
+        state.protection = backup::protection(cx, circuit, segment, election.peer);
         state.election = election;
     }
 
@@ -118,7 +119,7 @@ impl Multihoming {
         let is_protected = state.protection.backup().is_some();
         let has_role_settled = || {
             self.segments.get(&port).is_some_and(|segment| segment.phase == Phase::Elected)
-                && !cx.timers.is_running(Timer::Hold(id))
+                && !cx.timers.is_running(Timer::KeepMacs(id))
                 && !cx.timers.is_running(Timer::Rejoin(id))
         };
         match segment.map(|segment| segment.mode.redundancy()) {
@@ -227,7 +228,7 @@ impl Multihoming {
     /// `reverse_path`, the customer may then send here before the election (fast-reroute draft §5.1).
     pub fn open_reverse_path(&mut self, cx: &mut Context, circuit: CircuitId) {
         if let Some(length) =
-            cx.config.segment_under(circuit).and_then(|segment| segment.reverse_path)
+            cx.config.segment_of_id(circuit).and_then(|segment| segment.reverse_path)
             && let Some(state) = self.circuits.get_mut(&circuit)
             && !replace(&mut state.reverse_path_used, true)
         {
@@ -244,12 +245,12 @@ pub(super) fn start_rejoin(cx: &mut Context, circuit: CircuitId) {
 /// Make before break (fast-reroute draft §6). A circuit that can reroute keeps its routes and MACs
 /// for a time after it stops forwarding, so that the peer is ready before remote PEs move.
 fn time_handover(cx: &mut Context, circuit: CircuitId, is_active: bool, is_protected: bool) {
-    let (handover, hold) = (Timer::Handover(circuit), Timer::Hold(circuit));
+    let (handover, keep_macs) = (Timer::Handover(circuit), Timer::KeepMacs(circuit));
     if is_active {
         cx.timers.stop(handover);
-        cx.timers.stop(hold);
+        cx.timers.stop(keep_macs);
     } else if is_protected {
         cx.timers.start_after_delivery(handover, cx.evpn.handover_time);
-        cx.timers.start_after_delivery(hold, cx.evpn.hold_time);
+        cx.timers.start_after_delivery(keep_macs, cx.evpn.hold_time);
     }
 }

@@ -1,13 +1,15 @@
 //! Multihoming: this PE's place on each Ethernet segment, and what follows for each circuit.
 //!
-//! `segment` joins and leaves segments, and tracks their members. For each circuit, `role` elects
-//! the DF among those members with an algorithm from `election`, and picks the backup. `circuit`
-//! then sets the circuit's gate, installs the backup and advertises the A-D per EVI route.
+//! `segment` joins and leaves segments, and tracks their members. For each circuit, `election`
+//! elects the DF among those members with one of the `algorithms`, and picks a peer. `backup` reads
+//! that peer's labels. `circuit` then sets the circuit's gate, installs the backup and advertises the
+//! A-D per EVI route.
 //!
 //! `port_state`, `last_resort` and `link_loss` hold the reasons for which a PE stays out of service
 //! although its link is up. `ring` handles topology changes, and `status` answers `show segments`.
 
 mod algorithms;
+mod backup;
 mod circuit;
 mod election;
 mod last_resort;
@@ -99,7 +101,7 @@ impl Multihoming {
     /// Returns whether a timer that has expired must run again. These timers each wait for the peers
     /// to act on a withdrawal, which they may have missed if the route server has been away.
     pub fn must_repeat(cx: &Context, timer: Timer) -> bool {
-        matches!(timer, Timer::Leave(_) | Timer::Handover(_) | Timer::Hold(_))
+        matches!(timer, Timer::Leave(_) | Timer::Handover(_) | Timer::KeepMacs(_))
             && cx.rib.has_stale_routes()
     }
 }

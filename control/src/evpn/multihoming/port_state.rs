@@ -87,6 +87,6 @@ impl Multihoming {
         let mut absent =
             self.segments.iter().filter(|&(&port, _)| self.why_absent(cx, port).is_some());
         absent.all(|(_, state)| state.phase == Phase::Down)
-            && !cx.timers.is_running(Timer::Withdrawn)
+            && !cx.timers.is_running(Timer::AfterWithdrawal)
     }
 }

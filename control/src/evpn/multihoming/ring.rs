@@ -31,7 +31,7 @@ pub(super) struct Rings {
 
 impl Rings {
     pub fn reconfigure(&mut self, cx: &Context) {
-        self.sequences.retain(|&circuit, _| cx.config.ring_under(circuit).is_some());
+        self.sequences.retain(|&circuit, _| cx.config.ring_of_id(circuit).is_some());
     }
 }
 
@@ -70,7 +70,7 @@ impl Multihoming {
     /// If the port is on a ring, tells remote PEs to flush the MACs that we have on it (§3.2.2).
     pub fn signal_flush(&mut self, cx: &mut Context, port: PortId) {
         for circuit in cx.config.circuits_on(port) {
-            if cx.config.ring_under(circuit.id).is_some() {
+            if cx.config.ring_of_id(circuit.id).is_some() {
                 let sequence = self.rings.sequences.entry(circuit.id).or_default();
                 *sequence = sequence.wrapping_add(1);
                 cx.dirty.circuits.insert(circuit.id);

@@ -100,7 +100,7 @@ impl Multihoming {
             same => same,
         };
         if before != Phase::Down && state.phase == Phase::Down {
-            cx.timers.start_after_delivery(Timer::Withdrawn, cx.evpn.handover_time);
+            cx.timers.start_after_delivery(Timer::AfterWithdrawal, cx.evpn.handover_time);
         }
         state.es_route.set(state.members.contains_key(&cx.address()), &cx.timers);
         if !cx.rib.is_connected() {

@@ -85,7 +85,7 @@ impl Import {
             match &service.kind {
                 Kind::Bridge(domain) => add(domain.ethernet_tag, Role::Bridge),
                 Kind::Vpws(vpws) => {
-                    let segment = service.circuits.first().and_then(|&id| config.segment_under(id));
+                    let segment = service.circuits.first().and_then(|&id| config.segment_of_id(id));
                     let own_segment = segment.map(|segment| segment.esi);
                     add(vpws.local_id, Role::VpwsPeer { own_segment });
                     add(vpws.remote_id, Role::VpwsFarEnd { own_segment });
