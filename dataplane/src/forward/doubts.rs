@@ -50,11 +50,14 @@ impl Doubts {
         self.set(key, Some(Doubt { key, version, reason: Reason::Contradicted, until }));
     }
 
-    /// Ends a doubt, because the owner has been seen with its address.
-    pub fn confirm(&mut self, key: BindingKey, version: u32, now: Instant) {
-        if self.reason(key, version, now).is_some() {
+    /// Ends a doubt, because the owner has been seen with its address. Returns whether another MAC
+    /// had claimed that address.
+    pub fn confirm(&mut self, key: BindingKey, version: u32, now: Instant) -> bool {
+        let reason = self.reason(key, version, now);
+        if reason.is_some() {
             self.set(key, None);
         }
+        reason == Some(Reason::Contradicted)
     }
 
     pub fn note_check(&mut self, key: BindingKey, version: u32, asker: Mac, now: Instant) {

@@ -70,9 +70,15 @@ impl<P: Packet> Forwarder<'_, P> {
     pub(super) fn watch_flood(&mut self, bridge: ServiceId, frame: &[u8]) {
         let tag = ethernet::outer_vlan(frame).map_or(0, |_| ethernet::TAG_LEN);
         if Resolution::may_be(frame, tag)
-            && let Some(Resolution { claim: Some(claim), .. }) = Resolution::parse(frame, tag)
+            && let Some(Resolution { claim: Some(claim), request }) = Resolution::parse(frame, tag)
         {
             self.weigh(bridge, claim, None);
+            // An announcement may be an owner's defence against a claim that another worker has just
+            // reported, and that is not in the table yet.
+            if request.is_none() && self.tables.bindings.get((bridge, claim.ip)).is_some() {
+                let Claim { ip, mac, .. } = claim;
+                self.reporter.sighting(Sighting { bridge, ip, mac, circuit: None }, self.now);
+            }
         }
     }
 
@@ -85,8 +91,9 @@ impl<P: Packet> Forwarder<'_, P> {
         let is_disputed = match known {
             None | Some(BindingEntry { trust: Trust::Immutable, .. }) => false,
             Some(entry) if entry.binding.mac == mac => {
-                self.doubts.confirm((bridge, ip), entry.version, self.now);
-                entry.trust == Trust::Doubtful
+                // The table may not show yet a contradiction that this worker has reported.
+                let was_contradicted = self.doubts.confirm((bridge, ip), entry.version, self.now);
+                was_contradicted || entry.trust == Trust::Doubtful
             }
             Some(entry) => {
                 self.doubts.contradict((bridge, ip), entry.version, self.now);

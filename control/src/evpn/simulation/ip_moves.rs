@@ -2,6 +2,8 @@
 
 use std::{cell::RefCell, net::IpAddr, sync::Arc};
 
+use sidestep_dataplane::channel::mailbox::Sighting;
+
 use super::{
     network::Exit,
     proxy::{gratuitous, request},
@@ -154,6 +156,33 @@ fn a_flooded_announcement_ends_the_old_answer_for_good_while_the_route_server_is
         }
         network.run(ms(100));
         assert_eq!(answer(&mut network, 1), Some(NEW));
+    }
+}
+
+/// A host defends its address within microseconds, so the worker sees the defence while its table
+/// still shows no dispute.
+#[test]
+fn an_owner_that_speaks_before_the_dispute_is_in_the_table_is_answered_for_again() {
+    let asks_for_another = request(OLD, ADDRESS, 77);
+    for (defence, same_worker) in [
+        (asks_for_another, true),
+        (gratuitous(OLD, ADDRESS), true),
+        (gratuitous(OLD, ADDRESS), false),
+    ] {
+        let mut network = start();
+        claim(&mut network, (3, OWN), OLD);
+        network.is_frozen = true;
+        if same_worker {
+            network.inject((2, OWN), gratuitous(NEW, ADDRESS));
+        } else {
+            let bridge = network.nodes[&1].circuit(OWN, BRIDGE).attachment.service;
+            let ip = IpAddr::from([10, 0, 0, ADDRESS]);
+            let (claim, now) = (Sighting { bridge, ip, mac: NEW, circuit: None }, network.now);
+            network.pe(1).engine.handle(Event::AddressSeen(claim), now);
+        }
+        network.inject((3, OWN), defence);
+        network.run(ms(100));
+        assert_eq!(answer(&mut network, 1), Some(OLD));
     }
 }
 
