@@ -9,7 +9,10 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::{
-    sys::signal::{Signal, kill},
+    sys::{
+        signal::{Signal, kill},
+        wait::{Id, WaitPidFlag, WaitStatus, waitid},
+    },
     unistd::Pid,
 };
 use serde_json::Value;
@@ -47,10 +50,20 @@ impl Process {
         Ok(line.context("no RssAnon")?.trim_end_matches("kB").trim().parse()?)
     }
 
+    /// Sends a signal. After SIGSTOP it waits until every thread has stopped, since the kernel lets
+    /// them run on for a moment.
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once it is reaped, its ID may be another's.
         self.require_running()?;
-        Ok(kill(Pid::from_raw(self.id().cast_signed()), signal)?)
+        let pid = Pid::from_raw(self.id().cast_signed());
+        kill(pid, signal)?;
+        if signal == Signal::SIGSTOP {
+            let flags = WaitPidFlag::WSTOPPED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT;
+            wait_until("a process to stop", || {
+                Ok(waitid(Id::Pid(pid), flags)? != WaitStatus::StillAlive)
+            })?;
+        }
+        Ok(())
     }
 
     pub fn pause(&mut self, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
