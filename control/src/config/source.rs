@@ -185,6 +185,9 @@ fn pasted_character(line: &str) -> Option<&'static str> {
         '“' | '”' | '‘' | '’' => Some(" (this line has curly quotes: use straight ones)"),
         '\u{a0}' | '\u{200b}' => Some(" (this line has a no-break or zero-width space: retype it)"),
         '–' | '—' => Some(" (this line has a long dash: use a hyphen)"),
+        '`' if line.trim_start().starts_with("```") => {
+            Some(" (this line is a Markdown code fence: delete it)")
+        }
         _ => None,
     })
 }

@@ -361,6 +361,21 @@ fn the_spaces_of_a_web_page_read_as_plain_ones_except_inside_quotes() {
 }
 
 #[test]
+fn a_line_that_pasting_has_spoiled_is_refused_with_its_cause() {
+    for (line, cause) in [
+        ("```toml", "Markdown code fence"),
+        ("  ```", "Markdown code fence"),
+        ("name = “pe1”", "curly quotes"),
+        ("mode = all–active", "long dash"),
+    ] {
+        let text = format!("[node]\n{line}\n");
+        let as_table = |text: &str, _: &Path| Ok(toml::from_str::<toml::Table>(text)?);
+        let error = source::interpret(Path::new("pe.toml"), text.as_bytes(), as_table).unwrap_err();
+        assert!(error.0.starts_with("pe.toml:2: ") && error.0.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn a_circuit_may_be_untagged_or_name_its_tpid() {
     let taggings = |first: &str, second: &str| {
         let circuits = format!("[{{ port = 'ce', {first} }}, {{ port = 'ce', {second} }}]");
