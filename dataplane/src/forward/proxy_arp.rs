@@ -29,22 +29,22 @@ impl<P: Packet> Forwarder<'_, P> {
 
     #[cold]
     fn resolve(&mut self, from: &Circuit, frame: &P, tag: usize) -> Option<Outcome> {
-        let Resolution { claim, request } = Resolution::parse(frame.bytes(), tag)?;
+        let resolution = Resolution::parse(frame.bytes(), tag)?;
         let (bridge, header) = (from.attachment.service, ethernet::Header::of(frame.bytes()).ok()?);
         let is_for_us = header.destination == self.tables.access_port(from.attachment.port)?.mac;
         // An answer to our probe is always reported, even as a repeat: the control thread is
         // waiting for it.
-        if let Some(claim) = claim.filter(|_| is_for_us) {
+        if let Some(claim) = resolution.claim.filter(|_| is_for_us) {
             self.reporter.allow_repeat_of(claim.ip);
         }
-        let is_news = claim.is_some_and(|claim| self.weigh(bridge, claim, Some(from.id)));
+        let is_news = self.weigh(bridge, &resolution, Some(from.id));
         // A frame for the port's own MAC goes no further. It answers our probe, or checks on us as
         // its sender.
         if is_for_us {
             self.counters.consumed.add(1);
             return Some(Ok(()));
         }
-        let request = request?;
+        let request = resolution.request?;
         let key = (bridge, request.target());
         let BindingEntry { binding: owner, trust, version } = self.tables.bindings.get(key)?;
         // A unicast request tests whether the host is alive, so only the host may answer it (§3.3
@@ -70,23 +70,17 @@ impl<P: Packet> Forwarder<'_, P> {
     pub(super) fn watch_flood(&mut self, bridge: ServiceId, frame: &[u8]) {
         let tag = ethernet::outer_vlan(frame).map_or(0, |_| ethernet::TAG_LEN);
         if Resolution::may_be(frame, tag)
-            && let Some(Resolution { claim: Some(claim), request }) = Resolution::parse(frame, tag)
+            && let Some(resolution) = Resolution::parse(frame, tag)
         {
-            self.weigh(bridge, claim, None);
-            // An announcement may be an owner's defence against a claim that another worker has just
-            // reported, and that is not in the table yet.
-            if request.is_none() && self.tables.bindings.get((bridge, claim.ip)).is_some() {
-                let Claim { ip, mac, .. } = claim;
-                self.reporter.sighting(Sighting { bridge, ip, mac, circuit: None }, self.now);
-            }
+            self.weigh(bridge, &resolution, None);
         }
     }
 
     /// Compares a host's claim with the table, and tells the control thread what it needs to know.
     /// Returns whether other hosts may have another MAC in their caches for that address.
     #[cold]
-    fn weigh(&mut self, bridge: ServiceId, claim: Claim, from: Option<CircuitId>) -> bool {
-        let Claim { ip, mac, evidence } = claim;
+    fn weigh(&mut self, bridge: ServiceId, seen: &Resolution, from: Option<CircuitId>) -> bool {
+        let Some(Claim { ip, mac, evidence }) = seen.claim else { return false };
         let known = self.tables.bindings.get((bridge, ip));
         let is_disputed = match known {
             None | Some(BindingEntry { trust: Trust::Immutable, .. }) => false,
@@ -100,6 +94,9 @@ impl<P: Packet> Forwarder<'_, P> {
                 true
             }
         };
+        // A flooded announcement may be an owner's defence against a claim that another worker has
+        // just reported, and that is not in the table yet.
+        let may_be_defence = from.is_none() && seen.request.is_none() && known.is_some();
         let circuit = from.filter(|_| evidence != Evidence::Tentative);
         match (circuit, evidence) {
             (Some(circuit), Evidence::Binding { router }) => {
@@ -107,7 +104,7 @@ impl<P: Packet> Forwarder<'_, P> {
             }
             // An IPv6 host that sends only solicitations gives no binding, so the control thread
             // probes it.
-            _ if is_disputed || circuit.is_some() && known.is_none() => {
+            _ if is_disputed || may_be_defence || circuit.is_some() && known.is_none() => {
                 self.reporter.sighting(Sighting { bridge, ip, mac, circuit }, self.now);
             }
             _ => {}
