@@ -127,7 +127,7 @@ pub(super) fn interpret<T>(
     })?;
     parse(&text, path.parent().unwrap_or(path)).map_err(|fault| {
         let line = fault.line(&text);
-        let hint = text.lines().nth(line - 1).and_then(pasted_character).unwrap_or_default();
+        let hint = text.lines().nth(line - 1).and_then(pasting_hint).unwrap_or_default();
         Error(format!("{name}:{line}: {}{hint}", fault.message))
     })
 }
@@ -179,15 +179,15 @@ fn with_plain_spaces(text: &str) -> String {
     plain + rest
 }
 
-/// Word processors and web pages put in characters that only look like TOML's.
-fn pasted_character(line: &str) -> Option<&'static str> {
+/// Pasting brings along code fences, and characters that only look like TOML's.
+fn pasting_hint(line: &str) -> Option<&'static str> {
+    if line.trim_start().starts_with("```") {
+        return Some(" (this line is a Markdown code fence: delete it)");
+    }
     line.split('#').next()?.chars().find_map(|character| match character {
         '“' | '”' | '‘' | '’' => Some(" (this line has curly quotes: use straight ones)"),
         '\u{a0}' | '\u{200b}' => Some(" (this line has a no-break or zero-width space: retype it)"),
         '–' | '—' => Some(" (this line has a long dash: use a hyphen)"),
-        '`' if line.trim_start().starts_with("```") => {
-            Some(" (this line is a Markdown code fence: delete it)")
-        }
         _ => None,
     })
 }
