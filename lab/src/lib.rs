@@ -4,6 +4,7 @@
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
 mod capture;
+mod fabric;
 mod frozen;
 mod frr;
 mod gobgp;
@@ -23,6 +24,7 @@ mod wait;
 mod workload;
 
 pub use capture::{Capture, Frame, Tap};
+pub use fabric::Fabric;
 pub use frozen::Frozen;
 pub use frr::start_frr;
 pub use gobgp::{gobgpd_binary, rejoin_gobgp_mesh, start_gobgp_mesh, start_gobgpd};

@@ -17,10 +17,12 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use crate::{Daemon, Host, Namespace, Process, wait_until};
+use crate::{Daemon, Fabric, Host, Namespace, Process, wait_until};
 
 pub struct Site {
     pub namespace: Namespace,
+    /// How the PEs that share this site reach each other.
+    pub(crate) fabric: Fabric,
     binary: PathBuf,
     folder: TempDir,
 }
@@ -29,7 +31,8 @@ impl Site {
     /// `binary` is `sidestep`.
     pub fn new(binary: &Path) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("sidestep-").tempdir()?;
-        Ok(Self { namespace: Namespace::new()?, binary: binary.to_owned(), folder })
+        let (namespace, fabric) = (Namespace::new()?, Fabric::default());
+        Ok(Self { namespace, fabric, binary: binary.to_owned(), folder })
     }
 
     /// The CPUs that this process may use.

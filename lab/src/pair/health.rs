@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::{
     Direction, PES, Pair, Program, igp,
     plan::{BRIDGE_VLAN, VPWS_VLAN},
+    wiring::Core,
 };
 use crate::{Mode, process::has_fields, wait_until};
 
@@ -15,10 +16,6 @@ use crate::{Mode, process::has_fields, wait_until};
 const EVIS: [u16; 2] = [BRIDGE_VLAN, VPWS_VLAN];
 /// Each look starts processes, which compete with the PEs for the CPUs.
 const PAUSE_BETWEEN_LOOKS: Duration = Duration::from_millis(100);
-
-fn address(pe: u8) -> String {
-    format!("2001:db8:{pe}::1")
-}
 
 impl Pair {
     /// Waits until every session is up, pe1 is the DF, and both PEs protect each other.
@@ -78,8 +75,8 @@ impl Pair {
             })
         };
         for (pe, what, pattern) in [
-            (1, "segments", json!({"role": "df", "bdf": address(2)})),
-            (2, "segments", json!({"role": "bdf", "df": address(1)})),
+            (1, "segments", json!({"role": "df", "bdf": self.fabric().address(2)})),
+            (2, "segments", json!({"role": "bdf", "df": self.fabric().address(1)})),
             (1, "circuits", json!({"protected": protected, "state": "forwarding"})),
             (2, "circuits", json!({"protected": protected})),
         ] {
@@ -111,15 +108,16 @@ impl Pair {
         self.check_bfd()
     }
 
-    /// In a ring, each PE reaches its two neighbours directly.
+    /// On a switch and in a ring, each PE reaches its two neighbours directly.
     fn check_underlay(&self, pe: u8) -> Result<()> {
-        if !self.plan.has_igp {
-            return self.expect(Program::Pe(pe), "next-hops", [(1, json!({"state": "up"}))]);
+        if self.wiring.core != Core::Ring {
+            let count = if self.wiring.core == Core::Switch { 2 } else { 1 };
+            return self.expect(Program::Pe(pe), "next-hops", [(count, json!({"state": "up"}))]);
         }
         igp::check(self.wiring.site(pe)?)?;
         let routes = PES.into_iter().filter(|&other| other != pe).map(|other| {
             let port = if other == igp::site_before(pe) { "core" } else { "onward" };
-            let prefix = format!("2001:db8:{other}::/48");
+            let prefix = self.fabric().prefix(other);
             (1, json!({"prefix": prefix, "port": port, "origin": "kernel", "state": "up"}))
         });
         self.expect(Program::Pe(pe), "next-hops", routes)
@@ -133,7 +131,7 @@ impl Pair {
         }
         for (pe, sessions) in &speakers {
             for (other, _) in speakers.iter().filter(|(other, _)| other != pe) {
-                let up = json!({"address": address(*other), "state": "up"});
+                let up = json!({"address": self.fabric().address(*other), "state": "up"});
                 let is_up = |session| has_fields(session, &up);
                 ensure!(sessions.iter().any(is_up), "pe{pe}'s BFD to pe{other} is not up");
             }

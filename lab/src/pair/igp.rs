@@ -9,7 +9,7 @@
 
 use anyhow::{Result, ensure};
 
-use crate::{Process, Site, frr::ask_frr, start_frr, wait_until};
+use crate::{Fabric, Process, Site, frr::ask_frr, start_frr, wait_until};
 
 /// BFD notices a silent link after 150 ms.
 const BFDD: &str = "bfd\nprofile fast\nreceive-interval 50\ntransmit-interval 50\n";
@@ -18,57 +18,71 @@ pub(super) fn site_before(site: u8) -> u8 {
     (site + 1) % 3 + 1
 }
 
-/// The route server's address. The PE's own BFD uses the one that ends in 1.
-pub(super) fn server_address(site: u8) -> String {
-    format!("2001:db8:{site}::2")
+/// The route server's address. It is not the PE's, at which the PE takes all multihop BFD.
+pub(super) fn server_address(fabric: Fabric, site: u8) -> String {
+    if fabric.is_ipv6() { format!("2001:db8:{site}::2") } else { format!("192.0.2.10{site}") }
 }
 
 /// Turns the config of a PE with one numbered core port into that of a PE in the ring.
-pub(super) fn with_ring_ports(config: &str, pe: u8) -> String {
+pub(super) fn with_ring_ports(config: &str, fabric: Fabric, pe: u8) -> String {
+    // IPv6 has link-local addresses. With IPv4 each link has a /30, by the site that it leads to.
+    let [west, east] = [4 * pe + 1, 4 * (pe % 3 + 1) + 2].map(|station| match fabric.is_ipv6() {
+        true => String::new(),
+        false => format!("address = \"{}/30\"", fabric.core_address(station)),
+    });
     let ports = format!(
         r#"host_interface = "west"
+        {west}
         [[port]]
         name = "onward"
         role = "core"
         device = "net_tap2,iface=onward{pe}"
-        host_interface = "east""#
+        host_interface = "east"
+        {east}"#
     );
-    config.replace(&format!("address = \"2001:db8:f::{pe}/64\""), &ports)
+    config.replace(&fabric.core_port_key(pe), &ports)
 }
 
-/// Makes a router of a site's kernel. IS-IS advertises the locator because it is on the loopback.
-pub(super) fn prepare(site: &Site, number: u8) -> Result<()> {
-    for (name, value) in
-        [("all/forwarding", "1"), ("default/accept_dad", "0"), ("default/disable_ipv6", "0")]
-    {
-        site.namespace.sysctl(&format!("ipv6/conf/{name}"), value)?;
-    }
-    let server = server_address(number);
-    site.namespace
-        .ip(&format!("address add 2001:db8:{number}::1/48 dev lo\naddress add {server}/128 dev lo"))
+/// Makes a router of a site's kernel. IS-IS advertises the PE's prefix because it is on the loopback.
+pub(super) fn prepare(site: &Site, fabric: Fabric, number: u8) -> Result<()> {
+    let (settings, length): (&[_], _) = if fabric.is_ipv6() {
+        let ipv6 = &[
+            ("ipv6/conf/all/forwarding", "1"),
+            ("ipv6/conf/default/accept_dad", "0"),
+            ("ipv6/conf/default/disable_ipv6", "0"),
+        ];
+        (ipv6, 48)
+    } else {
+        // Otherwise the cables, which are bridges, would answer ARP for the site's addresses.
+        (&[("ipv4/ip_forward", "1"), ("ipv4/conf/all/arp_ignore", "1")], 32)
+    };
+    settings.iter().try_for_each(|(name, value)| site.namespace.sysctl(name, value))?;
+    let (pe, server) = (fabric.address(number), server_address(fabric, number));
+    site.namespace.ip(&format!("address add {pe}/{length} dev lo\naddress add {server} dev lo"))
 }
 
 /// Starts a site's routing daemons, each once the one that it talks to is ready.
-pub(super) fn start(site: &Site, number: u8) -> Result<Vec<Process>> {
+pub(super) fn start(site: &Site, fabric: Fabric, number: u8) -> Result<Vec<Process>> {
     let start = |(name, config): (&str, &str)| {
         let daemon = start_frr(site, &site.namespace, name, config)?;
         wait_until(name, || Ok(ask_frr(site, name, "show version").is_ok())).map(|()| daemon)
     };
-    [("zebra", ""), ("bfdd", BFDD), ("isisd", &isisd_config(number))]
+    [("zebra", ""), ("bfdd", BFDD), ("isisd", &isisd_config(fabric, number))]
         .into_iter()
         .map(start)
         .collect()
 }
 
-fn isisd_config(number: u8) -> String {
+fn isisd_config(fabric: Fabric, number: u8) -> String {
+    let family = if fabric.is_ipv6() { "ipv6" } else { "ip" };
     let mut config = format!(
         "router isis 1\nlsp-gen-interval 1\nspf-interval 1\nis-type level-2-only
         net 49.0001.0000.0000.000{number}.00\nexit
-        interface lo\nipv6 router isis 1\nisis passive\nexit\n"
+        interface lo\n{family} router isis 1\nisis passive\nexit\n"
     );
     for interface in ["west", "east"] {
         config += &format!(
-            "interface {interface}\nipv6 router isis 1\nisis network point-to-point
+            "interface {interface}\n{family} router isis 1\nisis network point-to-point
             isis hello-interval 1\nisis bfd\nisis bfd profile fast\nexit\n"
         );
     }

@@ -7,7 +7,8 @@
 //! ```
 //!
 //! Each PE and its route server share a site, which is a namespace of its own. The servers form an
-//! iBGP mesh on a management subnet, which does not cross the core. `igp` has another core.
+//! iBGP mesh on a management subnet, which does not cross the core. `wiring::Core` has
+//! the other kinds of core.
 
 mod customer;
 mod faults;
@@ -28,7 +29,7 @@ pub use plan::PairPlan;
 pub use streams::{Cost, Direction, Kind, Outcome, Report, Streams};
 use wiring::Wiring;
 
-use crate::{Capture, Daemon, Host, Mode, Process};
+use crate::{Capture, Daemon, Fabric, Host, Mode, Process, Transport};
 
 const PES: [u8; 3] = [1, 2, 3];
 
@@ -66,12 +67,21 @@ pub struct Pair {
 impl Pair {
     /// Returns once the network is ready to carry traffic. `binary` is `sidestep`.
     pub fn start(binary: &Path, plan: PairPlan) -> Result<Self> {
+        Self::start_on(binary, plan, Fabric::default())
+    }
+
+    /// The same on any transport.
+    pub fn start_on(binary: &Path, plan: PairPlan, fabric: Fabric) -> Result<Self> {
         ensure!(plan.mode != Mode::SingleFlowActive, "this network has no ring");
-        let wiring = Wiring::new(binary, &plan)?;
+        ensure!(
+            !(plan.has_igp && fabric.transport() == Transport::Mpls),
+            "nothing in this ring switches labels: use MPLS in UDP"
+        );
+        let wiring = Wiring::new(binary, &plan, fabric)?;
         let (customer, remote) = wiring.hosts()?;
         // Only now, so that no cable gets an address.
         for number in PES.into_iter().filter(|_| plan.has_igp) {
-            igp::prepare(wiring.site(number)?, number)?;
+            igp::prepare(wiring.site(number)?, fabric, number)?;
         }
         let switch = Switch::start(&wiring, plan.has_lag())?;
         let (running, faults, journal, routers) = Default::default();
@@ -81,10 +91,14 @@ impl Pair {
             this.launch(program)?;
         }
         for number in PES.into_iter().filter(|_| this.plan.has_igp) {
-            this.routers.extend(igp::start(this.wiring.site(number)?, number)?);
+            this.routers.extend(igp::start(this.wiring.site(number)?, fabric, number)?);
         }
         this.converge().map_err(|error| error.context(this.log()))?;
         Ok(this)
+    }
+
+    pub fn fabric(&self) -> Fabric {
+        self.wiring.fabric
     }
 
     /// Fails if that process is not running.
@@ -140,7 +154,7 @@ impl Pair {
     fn pe_config(&self, pe: u8) -> Result<String> {
         let shared = self.wiring.management.path("route-server.sock");
         let socket = if self.plan.shared_server { &shared } else { Path::new("route-server.sock") };
-        self.plan.pe_config(pe, socket)
+        self.plan.pe_config(self.fabric(), pe, socket)
     }
 
     fn launch(&mut self, program: Program) -> Result<()> {
@@ -149,7 +163,7 @@ impl Pair {
                 self.wiring.management.start_route_server()?
             }
             Program::RouteServer(number) => {
-                let config = self.plan.server_config(number)?;
+                let config = self.plan.server_config(self.fabric(), number)?;
                 self.wiring.site(number)?.start("route-server", "route-server", &config)?
             }
             Program::Pe(number) => {

@@ -7,8 +7,11 @@ use std::{
 
 use anyhow::Result;
 
-use super::{PES, igp, wiring};
-use crate::{Mode, triangle::node_and_ports};
+use super::{
+    PES, igp,
+    wiring::{self, Core},
+};
+use crate::{Fabric, Mode, Service, triangle::node_and_ports};
 
 pub(super) const BRIDGE_VLAN: u16 = 100;
 pub(super) const VPWS_VLAN: u16 = 200;
@@ -48,9 +51,9 @@ impl PairPlan {
     }
 
     /// The election tags and the ESI's seventh byte are even, which makes pe1 the DF. No timer is
-    /// set, and release 0.1.0 knows every key.
-    pub(super) fn pe_config(&self, pe: u8, server_socket: &Path) -> Result<String> {
-        let mut config = node_and_ports(pe, 1, 1500)?;
+    /// set, and on SRv6 release 0.1.0 knows every key.
+    pub(super) fn pe_config(&self, fabric: Fabric, pe: u8, server_socket: &Path) -> Result<String> {
+        let mut config = node_and_ports(fabric, pe, 1, 1500)?;
         if pe != 3 {
             config += &format!(
                 r#"lacp = {}
@@ -66,6 +69,8 @@ impl PairPlan {
             );
         }
         let (local, remote) = if pe == 3 { (3, 12) } else { (12, 3) };
+        let [bridge_transport, vpws_transport] =
+            [Service::Bridge, Service::Vpws].map(|service| fabric.transport_key(service));
         config += &format!(
             r#"[evpn]
             router_id = "192.0.2.{pe}"
@@ -74,29 +79,36 @@ impl PairPlan {
             kind = "sidestep"
             address = "unix:{}"
             [[bridge]]
-            evi = {BRIDGE_VLAN}
+            {bridge_transport}evi = {BRIDGE_VLAN}
             circuit = [{{ port = "ce", vlan = {BRIDGE_VLAN} }}]
             [[vpws]]
-            evi = {VPWS_VLAN}
+            {vpws_transport}evi = {VPWS_VLAN}
             local_id = {local}
             remote_id = {remote}
             circuit = {{ port = "ce", vlan = {VPWS_VLAN} }}
             "#,
             server_socket.display(),
         );
-        config = match self.has_igp {
-            true => igp::with_ring_ports(&config, pe) + "[underlay]\nkernel_routes = true\n",
-            false => {
-                config
-                    + &format!("[[route]]\nprefix = '2001:db8::/32'\nvia = '{}'\n", wiring::ROUTER)
+        if self.has_igp {
+            config = igp::with_ring_ports(&config, fabric, pe);
+        }
+        config += &match Core::of(self, fabric) {
+            Core::Ring => "[underlay]\nkernel_routes = true\n".into(),
+            Core::Router => {
+                let (prefix, via) = (fabric.block(), fabric.core_address(wiring::ROUTER));
+                format!("[[route]]\nprefix = '{prefix}'\nvia = '{via}'\n")
+            }
+            Core::Switch => {
+                let others = PES.into_iter().filter(|&other| other != pe);
+                others.map(|other| fabric.direct_route(other)).collect::<String>()
             }
         };
         Ok((self.edit)(pe, config))
     }
 
-    pub(super) fn server_config(&self, site: u8) -> Result<String> {
+    pub(super) fn server_config(&self, fabric: Fabric, site: u8) -> Result<String> {
         let address = |site| match self.has_igp {
-            true => igp::server_address(site).parse(),
+            true => igp::server_address(fabric, site).parse(),
             false => Ok(IpAddr::V4(wiring::management_address(site))),
         };
         let mut config = format!(

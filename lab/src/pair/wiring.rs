@@ -8,10 +8,10 @@ use std::{net::Ipv4Addr, path::Path};
 use anyhow::{Context, Result};
 
 use super::{PES, PairPlan, igp};
-use crate::{Capture, Host, Namespace, Site};
+use crate::{Capture, Fabric, Host, Namespace, Site, Transport};
 
-/// The core router's address on each of its links.
-pub(super) const ROUTER: &str = "2001:db8:f::fe";
+/// The core router's number on the core's subnet. It has that address on each of its links.
+pub(super) const ROUTER: u8 = 0xfe;
 /// The link of the customer's switch that leads to its host.
 pub(super) const HOST_PORT: &str = "host";
 /// A bridge port's option, without which LACPDUs end at the bridge.
@@ -21,7 +21,31 @@ pub(super) fn management_address(site: u8) -> Ipv4Addr {
     Ipv4Addr::new(198, 51, 100, site)
 }
 
+/// What joins the PEs.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Core {
+    /// Linux, as an IP router.
+    Router,
+    /// A Linux bridge, on which the PEs are each other's next hops. It is for MPLS on Ethernet,
+    /// which many kernels cannot route.
+    Switch,
+    /// The PEs themselves: see `igp`.
+    Ring,
+}
+
+impl Core {
+    pub fn of(plan: &PairPlan, fabric: Fabric) -> Self {
+        match (plan.has_igp, fabric.transport()) {
+            (true, _) => Self::Ring,
+            (false, Transport::Mpls) => Self::Switch,
+            (false, _) => Self::Router,
+        }
+    }
+}
+
 pub(super) struct Wiring {
+    pub fabric: Fabric,
+    pub core: Core,
     sites: Vec<Site>,
     /// Has the management switch, and the shared route server if there is one.
     pub management: Site,
@@ -29,29 +53,38 @@ pub(super) struct Wiring {
     pub customer: Site,
     /// Its links are `core1` to `core3`.
     router: Namespace,
-    has_igp: bool,
 }
 
 impl Wiring {
-    pub fn new(binary: &Path, plan: &PairPlan) -> Result<Self> {
+    pub fn new(binary: &Path, plan: &PairPlan, fabric: Fabric) -> Result<Self> {
         let site = |number| match &plan.other_binary {
             Some((chosen, other)) if *chosen == number => Site::new(other),
             _ => Site::new(binary),
         };
         let this = Self {
+            fabric,
+            core: Core::of(plan, fabric),
             sites: PES.into_iter().map(site).collect::<Result<_>>()?,
             management: Site::new(binary)?,
             customer: Site::new(binary)?,
             router: Namespace::new()?,
-            has_igp: plan.has_igp,
         };
         this.management.switch("management", &[])?;
-        this.router.sysctl("ipv6/conf/all/forwarding", "1")?;
+        match this.core {
+            Core::Router if fabric.is_ipv6() => {
+                this.router.sysctl("ipv6/conf/all/forwarding", "1")?
+            }
+            Core::Router => this.router.sysctl("ipv4/ip_forward", "1")?,
+            Core::Switch => this.router.ip("link add core up type bridge mcast_snooping 0")?,
+            Core::Ring => {}
+        }
         for number in PES {
-            if plan.has_igp {
-                this.join_ring(number)?;
-            } else {
-                this.join_core(number)?;
+            match this.core {
+                Core::Router => this.join_router(number)?,
+                Core::Switch => this.join_switch(number)?,
+                Core::Ring => this.join_ring(number)?,
+            }
+            if this.core != Core::Ring {
                 this.join_management(number)?;
             }
         }
@@ -81,7 +114,7 @@ impl Wiring {
     pub fn plug_in(&self, pe: u8) -> Result<()> {
         let site = self.site(pe)?;
         site.plug_with(&format!("ce{pe}"), "ce-cable", PASS_LACP)?;
-        if self.has_igp {
+        if self.core == Core::Ring {
             for port in ["ce", "core", "onward"] {
                 site.namespace.sysctl(&format!("ipv6/conf/{port}{pe}/disable_ipv6"), "1")?;
             }
@@ -96,12 +129,18 @@ impl Wiring {
         self.site(pe)?.namespace.ip(&format!("link set core-cable {state}"))
     }
 
-    /// Has the router forward between pe1 and pe2, or discard that traffic in silence.
+    /// Has the core forward between pe1 and pe2, or discard that traffic in silence.
     pub fn set_pair_path(&self, carries: bool) -> Result<()> {
+        if self.core == Core::Switch {
+            let state = if carries { "off" } else { "on" };
+            let isolate = |pe| format!("link set core{pe} type bridge_slave isolated {state}");
+            return self.router.ip(&[1, 2].map(isolate).join("\n"));
+        }
         let verb = if carries { "del" } else { "add" };
+        let family = if self.fabric.is_ipv6() { "-6" } else { "-4" };
         for (from, to) in [(1, 2), (2, 1)] {
-            let rule = format!("iif core{from} to 2001:db8:{to}::/48 blackhole");
-            self.router.run(&format!("ip -6 rule {verb} {rule}"))?;
+            let rule = format!("iif core{from} to {} blackhole", self.fabric.prefix(to));
+            self.router.run(&format!("ip {family} rule {verb} {rule}"))?;
         }
         Ok(())
     }
@@ -140,17 +179,28 @@ impl Wiring {
         far_end.ip(&format!("link set {port}{pe} up"))
     }
 
-    fn join_core(&self, pe: u8) -> Result<()> {
+    fn join_router(&self, pe: u8) -> Result<()> {
         self.lay_cable(pe, "core", &self.router)?;
-        self.router.sysctl(&format!("ipv6/conf/core{pe}/accept_dad"), "0")?;
-        self.router.sysctl(&format!("ipv6/conf/core{pe}/disable_ipv6"), "0")?;
+        let family = if self.fabric.is_ipv6() { "ipv6" } else { "ipv4" };
+        if self.fabric.is_ipv6() {
+            self.router.sysctl(&format!("ipv6/conf/core{pe}/accept_dad"), "0")?;
+            self.router.sysctl(&format!("ipv6/conf/core{pe}/disable_ipv6"), "0")?;
+        }
         // Linux would keep seconds of traffic for a neighbour that is away, and deliver it late.
-        self.router.sysctl(&format!("ipv6/neigh/core{pe}/unres_qlen_bytes"), "0")?;
+        self.router.sysctl(&format!("{family}/neigh/core{pe}/unres_qlen_bytes"), "0")?;
+        let [ours, theirs] = [ROUTER, pe].map(|station| self.fabric.core_address(station));
+        let flags = if self.fabric.is_ipv6() { "nodad" } else { "" };
         self.router.ip(&format!(
-            "address add {ROUTER}/128 dev core{pe} nodad
-            route add 2001:db8:f::{pe}/128 dev core{pe}
-            route add 2001:db8:{pe}::/48 via 2001:db8:f::{pe} dev core{pe}"
+            "address add {ours} dev core{pe} {flags}
+            route add {theirs} dev core{pe}
+            route add {} via {theirs} dev core{pe}",
+            self.fabric.prefix(pe)
         ))
+    }
+
+    fn join_switch(&self, pe: u8) -> Result<()> {
+        self.lay_cable(pe, "core", &self.router)?;
+        self.router.ip(&format!("link set core{pe} master core"))
     }
 
     fn join_ring(&self, pe: u8) -> Result<()> {

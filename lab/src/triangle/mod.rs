@@ -7,6 +7,7 @@
 //! ```
 
 mod plan;
+mod static_service;
 
 use std::path::Path;
 
@@ -16,7 +17,7 @@ pub(crate) use plan::node_and_ports;
 pub use plan::{Mode, Plan, RouteServer, Service};
 use serde_json::json;
 
-use crate::{Daemon, Host, Process, Site, gobgpd_binary, start_gobgp_mesh};
+use crate::{Daemon, Fabric, Host, Process, Site, gobgpd_binary, start_gobgp_mesh};
 
 pub struct Triangle {
     pub pe1: Daemon,
@@ -32,14 +33,25 @@ pub struct Triangle {
 impl Triangle {
     /// Returns once the network is ready to carry traffic.
     pub fn start(binary: &Path, plan: Plan) -> Result<Self> {
-        let this = Self::launch(binary, plan)?;
+        Self::start_on(binary, plan, Fabric::default())
+    }
+
+    /// The same on any transport.
+    pub fn start_on(binary: &Path, plan: Plan, fabric: Fabric) -> Result<Self> {
+        let this = Self::launch_on(binary, plan, fabric)?;
         this.converge()?;
         Ok(this)
     }
 
     /// Returns once the PEs run.
     pub fn launch(binary: &Path, plan: Plan) -> Result<Self> {
-        let site = Site::new(binary)?;
+        Self::launch_on(binary, plan, Fabric::default())
+    }
+
+    /// The same on any transport.
+    pub fn launch_on(binary: &Path, plan: Plan, fabric: Fabric) -> Result<Self> {
+        let mut site = Site::new(binary)?;
+        site.fabric = fabric;
         let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
         site.switch("core", &[])?;
         site.switch("near", &["customer"])?;
@@ -69,13 +81,14 @@ impl Triangle {
         Daemon::wait_for_underlay(&[&self.pe1, &self.pe2, &self.pe3])?;
         if self.plan.route_server != RouteServer::None {
             if self.plan.mode != Mode::SingleFlowActive {
-                self.pe1.wait_for_row("segments", json!({"role": "df", "bdf": "2001:db8:2::1"}))?;
+                let df = json!({"role": "df", "bdf": self.site.fabric.address(2)});
+                self.pe1.wait_for_row("segments", df)?;
                 self.pe2.wait_for_row("segments", json!({"role": "bdf"}))?;
             }
             for (kind, pe) in
                 ["ad-per-es", "ad-per-evi"].into_iter().flat_map(|kind| [(kind, 1), (kind, 2)])
             {
-                let next_hop = format!("2001:db8:{pe}::1");
+                let next_hop = self.site.fabric.address(pe);
                 self.pe3.wait_for_row("routes", json!({"type": kind, "next_hop": next_hop}))?;
             }
         }
@@ -157,7 +170,7 @@ impl Triangle {
 }
 
 fn start_pe(site: &Site, plan: &Plan, number: u8) -> Result<Daemon> {
-    let pe = site.start("run", &format!("pe{number}"), &plan.config(number)?)?;
+    let pe = site.start("run", &format!("pe{number}"), &plan.config_on(site.fabric, number)?)?;
     site.plug(&format!("core{number}"), "core")?;
     if number == 3 {
         site.plug("ce3", "far")?;

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::Site;
+use super::static_service;
+use crate::{Fabric, Site};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -27,7 +28,7 @@ pub enum Mode {
 pub enum RouteServer {
     /// `sidestep route-server`
     Sidestep,
-    /// Every SID is written in the configs
+    /// Every SID, label and VNI is written in the configs
     None,
     /// A gobgpd for each PE: the installed one, or the one that SIDESTEP_GOBGPD names
     Gobgp,
@@ -68,17 +69,23 @@ impl Plan {
         })
     }
 
+    /// A PE's config on SRv6.
     pub fn config(&self, pe: u8) -> Result<String> {
+        self.config_on(Fabric::default(), pe)
+    }
+
+    pub(super) fn config_on(&self, fabric: Fabric, pe: u8) -> Result<String> {
+        let evpn = |kind, address: &str| self.evpn_service(fabric, pe, kind, address);
         let service = match self.route_server {
-            RouteServer::None => self.static_service(pe),
-            RouteServer::Sidestep => self.evpn_service(pe, "sidestep", "unix:route-server.sock"),
-            RouteServer::Gobgp => self.evpn_service(pe, "gobgp", &format!("127.0.0.{pe}:50051")),
+            RouteServer::None => static_service::config(self, fabric, pe),
+            RouteServer::Sidestep => evpn("sidestep", "unix:route-server.sock"),
+            RouteServer::Gobgp => evpn("gobgp", &format!("127.0.0.{pe}:50051")),
         };
-        Ok((self.edit)(pe, self.underlay(pe)? + &service))
+        Ok((self.edit)(pe, self.underlay_on(fabric, pe)? + &service))
     }
 
     /// The tags and the ESI's seventh byte are even, which makes pe1 the DF. The timers are short, as the lab is small.
-    fn evpn_service(&self, pe: u8, kind: &str, address: &str) -> String {
+    fn evpn_service(&self, fabric: Fabric, pe: u8, kind: &str, address: &str) -> String {
         let mut config = format!(
             r#"
             [evpn]
@@ -106,77 +113,39 @@ impl Plan {
             );
         }
         let (local, remote) = if pe == 3 { (3, 12) } else { (12, 3) };
+        let transport = fabric.transport_key(self.service);
         config += &match self.service {
-            Service::Bridge => "[[bridge]]\nevi = 100\n[[bridge.circuit]]".into(),
-            Service::Vpws => {
-                format!(
-                    "[[vpws]]\nevi = 100\nlocal_id = {local}\nremote_id = {remote}\n[vpws.circuit]"
-                )
-            }
+            Service::Bridge => format!("[[bridge]]\n{transport}evi = 100\n[[bridge.circuit]]"),
+            Service::Vpws => format!(
+                "[[vpws]]\n{transport}evi = 100\nlocal_id = {local}\nremote_id = {remote}\n\
+                 [vpws.circuit]"
+            ),
         };
         config + "\nport = \"ce\"\n"
     }
 
     /// The node, its ports `core` and `ce`, and its routes to PEs 1 to 4.
     pub fn underlay(&self, pe: u8) -> Result<String> {
-        let mut config = node_and_ports(pe, self.workers, self.mtu)?;
-        for other in (1..=4).filter(|&other| other != pe) {
-            config += &format!(
-                "[[route]]\nprefix = \"2001:db8:{other}::/48\"\nvia = \"2001:db8:f::{other}\"\n"
-            );
-        }
-        Ok(config)
+        self.underlay_on(Fabric::default(), pe)
     }
 
-    /// pe1 is the DF, and pe3 sends to it alone.
-    fn static_service(&self, pe: u8) -> String {
-        let peer = 3 - pe;
-        let service = match (self.service, pe) {
-            (Service::Bridge, 3) => r#"
-                flood_sids = ["2001:db8:1:f001::", "2001:db8:2:f001::"]
-                remote_macs = [{ mac = "02:ce:00:00:00:01", sid = "2001:db8:1:e001::" }]
-                [[bridge.circuit]]"#
-                .to_owned(),
-            (Service::Bridge, _) => format!(
-                r#"
-                flood_sids = ["2001:db8:{peer}:f001:aaaa::", "2001:db8:3:f001::"]
-                remote_macs = [{{ mac = "02:ce:00:00:00:03", sid = "2001:db8:3:e001::" }}]
-                [[bridge.circuit]]
-                macs = ["02:ce:00:00:00:01"]
-                split_horizon_argument = 0xaaaa"#
-            ),
-            (Service::Vpws, 3) => "remote_sid = \"2001:db8:1:e001::\"\n[vpws.circuit]".to_owned(),
-            (Service::Vpws, _) => "remote_sid = \"2001:db8:3:e001::\"\n[vpws.circuit]".to_owned(),
-        };
-        let head = match self.service {
-            Service::Bridge => "[[bridge]]\nflood_function = 0xf001",
-            Service::Vpws => "[[vpws]]",
-        };
-        let mut config =
-            format!("{head}\nevi = 100\nfunction = 0xe001\n{service}\nport = \"ce\"\n");
-        if pe != 3 && self.fast_reroute {
-            config += "reroute_argument = 0xaaaa\n";
-            config += &format!("backup_sid = \"2001:db8:{peer}:e001:aaaa::\"\n");
-        }
-        config += match (pe, self.mode, self.service) {
-            (2, Mode::SingleActive, _) => "blocked = true\n",
-            (2, Mode::AllActive, Service::Bridge) => "flood_blocked = true\n",
-            _ => "",
-        };
-        config
+    fn underlay_on(&self, fabric: Fabric, pe: u8) -> Result<String> {
+        let mut config = node_and_ports(fabric, pe, self.workers, self.mtu)?;
+        config.extend((1..=4).filter(|&other| other != pe).map(|other| fabric.direct_route(other)));
+        Ok(config)
     }
 }
 
 /// The node, and its ports `core` and `ce`. Keys that follow belong to `ce`.
-pub(crate) fn node_and_ports(pe: u8, workers: usize, mtu: u16) -> Result<String> {
+pub(crate) fn node_and_ports(fabric: Fabric, pe: u8, workers: usize, mtu: u16) -> Result<String> {
     let cpus = Site::cpus()?;
     let workers: Vec<_> = cpus.iter().cycle().skip(pe.into()).take(workers).collect();
+    let (node_keys, core_address) = (fabric.node_keys(pe), fabric.core_port_key(pe));
     Ok(format!(
         r#"
         [node]
         name = "pe{pe}"
-        address = "2001:db8:{pe}::1"
-        locator = "2001:db8:{pe}::/48"
+        {node_keys}
         socket = "pe{pe}.sock"
         [dpdk]
         workers = {workers:?}
@@ -186,7 +155,7 @@ pub(crate) fn node_and_ports(pe: u8, workers: usize, mtu: u16) -> Result<String>
         name = "core"
         role = "core"
         device = "net_tap0,iface=core{pe}"
-        address = "2001:db8:f::{pe}/64"
+        {core_address}
         [[port]]
         name = "ce"
         role = "access"
