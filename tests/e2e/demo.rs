@@ -40,6 +40,28 @@ fn the_demo_loses_at_most_a_millisecond_and_shows_the_loss_without_reroute() -> 
     Ok(())
 }
 
+#[apply(live_test)]
+fn the_demo_loses_no_frame_at_the_cut_on_vxlan_and_mpls() -> Result<()> {
+    for (transport, service) in [("vxlan", "bridge"), ("mpls", "bridge"), ("mpls-udp", "vpws")] {
+        let options = ["--transport", transport, "--service", service, "--reroute", "on"];
+        let output = sidestep(&[&["demo", "--json"], &options[..]].concat());
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let report: Value = serde_json::from_slice(&output.stdout)?;
+        let [run] = &report["runs"].as_array().unwrap()[..] else { panic!("{report}") };
+        assert_eq!(run["transport"], transport);
+        assert!(run["timeline"]["paths"]["pe3 > pe1 > pe2"].is_array(), "{run}");
+        assert!(run["cut"]["lost"] == 0 && run["duplicated"] == 0, "{run}");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_demo_refuses_a_vpws_on_vxlan() {
+    let output = sidestep(&["demo", "--transport", "vxlan", "--service", "vpws"]);
+    assert!(!output.status.success() && output.stdout.is_empty());
+    assert!(String::from_utf8_lossy(&output.stderr).contains("VXLAN carries only bridges"));
+}
+
 /// Runs one fault on the bridge, and checks the longest outage of each of its streams.
 fn run_with(fault: &str, limit_ms: u64) -> Result<Value> {
     let options = ["--fault", fault, "--service", "bridge", "--mode", "single-active"];

@@ -13,7 +13,9 @@ use fault::Fault;
 use recording::Run;
 use serde_json::json;
 use sidestep_control::config::parse_time;
-use sidestep_lab::{self as lab, Cost, Direction, Mode, Outcome, Plan, RouteServer, Service};
+use sidestep_lab::{
+    self as lab, Cost, Direction, Mode, Outcome, Plan, RouteServer, Service, Transport,
+};
 
 use crate::output;
 
@@ -22,6 +24,9 @@ pub struct Arguments {
     /// What goes wrong
     #[arg(long, default_value = "link")]
     fault: Fault,
+    /// The tunnels between the PEs. All but SRv6 run over IPv4
+    #[arg(long, default_value = "srv6")]
+    transport: Transport,
     /// How the PEs learn of each other
     #[arg(long, default_value = "sidestep")]
     route_server: RouteServer,
@@ -64,6 +69,11 @@ pub fn main(arguments: Arguments) -> Result<()> {
         is_link || on_pair::can_run(&arguments),
         "this fault needs the bundled route server, and a mode other than single-flow-active"
     );
+    let plan_for = |service| Plan::new(service, arguments.mode).with(arguments.route_server);
+    let first = plan_for(arguments.service.unwrap_or(Service::Bridge));
+    if let Some(objection) = objection(&first, arguments.transport) {
+        anyhow::bail!(objection);
+    }
     say(PICTURE)?;
     say(arguments.fault.story())?;
     if is_link && arguments.route_server != RouteServer::None && !arguments.bgp_delay.is_zero() {
@@ -79,14 +89,12 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let mut runs = Vec::new();
     for service in arguments.service.map_or(vec![Service::Bridge, Service::Vpws], |one| vec![one]) {
         for fast_reroute in arguments.reroute.map_or(compared.clone(), |one| vec![one]) {
-            let plan = Plan::new(service, arguments.mode).with(arguments.route_server);
-            let plan = Plan { fast_reroute, ..plan };
-            if let Some(objection) = plan.objection() {
-                anyhow::ensure!(arguments.service.is_none() && !runs.is_empty(), objection);
+            let plan = Plan { fast_reroute, ..plan_for(service) };
+            if let Some(objection) = objection(&plan, arguments.transport) {
                 say(&format!("\nThe VPWS is left out: {objection}."))?;
                 break;
             }
-            say(&format!("\n{}", title(&plan, ", ")))?;
+            say(&format!("\n{}", title(&plan, arguments.transport, ", ")))?;
             let run = run(plan, &arguments, &say)?;
             say(&run.timeline.to_string())?;
             if !run.streams.is_empty() {
@@ -102,10 +110,23 @@ pub fn main(arguments: Arguments) -> Result<()> {
     output::table(&runs.iter().map(summary).collect::<Vec<_>>())
 }
 
-fn title(plan: &Plan, separator: &str) -> String {
+/// Why this cannot run, if it cannot.
+fn objection(plan: &Plan, transport: Transport) -> Option<&'static str> {
+    match (transport, plan.service) {
+        (Transport::Vxlan, Service::Vpws) => {
+            Some("VXLAN carries only bridges, so a VPWS needs --transport srv6, mpls or mpls-udp")
+        }
+        _ => plan.objection(),
+    }
+}
+
+/// Names a run, and its captures. The default transport goes without saying.
+fn title(plan: &Plan, transport: Transport, separator: &str) -> String {
     let name = |value: serde_json::Value| value.as_str().unwrap_or_default().to_owned();
     let reroute = if plan.fast_reroute { "reroute-on" } else { "reroute-off" };
-    [name(json!(plan.service)), name(json!(plan.mode)), reroute.into()].join(separator)
+    let transport = (transport != Transport::Srv6).then(|| transport.to_string());
+    let rest = [name(json!(plan.service)), name(json!(plan.mode)), reroute.into()];
+    transport.into_iter().chain(rest).collect::<Vec<_>>().join(separator)
 }
 
 /// A table of what the fault and its repair cost each kind of traffic, in both directions.

@@ -1,4 +1,4 @@
-//! A fault in the network of a deployed pair: a route server at each PE, and a routed core.
+//! A fault in the network of a deployed pair: a route server at each PE, and a core between them.
 
 use std::env;
 
@@ -26,7 +26,7 @@ pub fn can_run(arguments: &Arguments) -> bool {
 pub fn run(plan: Plan, arguments: &Arguments, say: &dyn Fn(&str) -> Result<()>) -> Result<Run> {
     let edit = if arguments.fault == Fault::Link { with_short_timers } else { with_pings };
     let pair_plan = PairPlan { fast_reroute: plan.fast_reroute, edit, ..PairPlan::new(plan.mode) };
-    let mut net = Pair::start(&env::current_exe()?, pair_plan)?;
+    let mut net = Pair::start_on(&env::current_exe()?, pair_plan, arguments.transport.into())?;
     let links = net.capture_links()?;
     net.remote.ping(&net.customer, 1500)?;
     say("  the customer answers pings")?;
@@ -56,9 +56,13 @@ pub fn run(plan: Plan, arguments: &Arguments, say: &dyn Fn(&str) -> Result<()>) 
     recording.finish(&plan, arguments, outcomes)
 }
 
-/// The hosts' kernels send no VLAN tags, so their pings need a bridge of their own.
+/// The hosts' kernels send no VLAN tags, so their pings need a bridge of their own. It takes the
+/// transport of the first service, which is the other bridge.
 fn with_pings(_: u8, config: String) -> String {
-    config + "[[bridge]]\nevi = 2\ncircuit = [{ port = 'ce', vlan = 'untagged' }]\n"
+    let transport = config.lines().find(|line| line.trim().starts_with("transport")).unwrap_or("");
+    format!(
+        "{config}[[bridge]]\n{transport}\nevi = 2\ncircuit = [{{ port = 'ce', vlan = 'untagged' }}]\n"
+    )
 }
 
 /// A reroute is brief. With these timers it still shows on a timeline that ends with the hand-back.

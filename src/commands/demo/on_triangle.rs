@@ -11,7 +11,7 @@ use super::{
 };
 
 pub fn run(plan: Plan, arguments: &Arguments, say: &dyn Fn(&str) -> Result<()>) -> Result<Run> {
-    let mut net = Triangle::start(&env::current_exe()?, plan)?;
+    let mut net = Triangle::start_on(&env::current_exe()?, plan, arguments.transport.into())?;
     let capture = |link| Ok((link, Capture::start(&net.site.namespace, link)?));
     let links = ["core1", "core2", "core3", "ce1", "ce2", "ce3"].map(capture);
     let links = links.into_iter().collect::<Result<Vec<_>>>()?;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use sidestep_lab::{Capture, Mode, Outcome, Plan, RouteServer, Service, Stream, Tally};
+use sidestep_lab::{Capture, Mode, Outcome, Plan, RouteServer, Service, Stream, Tally, Transport};
 
 use super::{Arguments, Fault, timeline::Timeline, title};
 
@@ -12,6 +12,7 @@ pub const PHASE: u32 = 3000;
 #[derive(Serialize)]
 pub struct Run {
     pub fault: Fault,
+    transport: Transport,
     route_server: RouteServer,
     pub service: Service,
     mode: Mode,
@@ -55,13 +56,15 @@ impl Recording {
         let whole = stream.finish()?;
         let cut = stream.traffic.tally(repair_at, stream.capture.incoming()?);
         if let Some(folder) = &arguments.pcap {
+            let title = title(plan, arguments.transport, "-");
             for (link, capture) in &mut links {
-                capture.save(&folder.join(format!("{}-{link}.pcap", title(plan, "-"))))?;
+                capture.save(&folder.join(format!("{title}-{link}.pcap")))?;
             }
         }
         let marks = [fault_at, repair_at, whole.sent];
         Ok(Run {
             fault: arguments.fault,
+            transport: arguments.transport,
             route_server: plan.route_server,
             service: plan.service,
             mode: plan.mode,
