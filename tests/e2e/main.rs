@@ -38,6 +38,7 @@ mod ring;
 mod route_server;
 mod security;
 mod table;
+mod transports;
 mod underlay;
 mod vfio_script;
 

@@ -18,7 +18,7 @@ use crate::{
 
 /// Returns once the command says that it is listening. It ends with the PE, or after a minute, so
 /// that no read of its output can hang.
-fn listen(pe: &Daemon, words: &[&str]) -> Result<Child> {
+pub fn listen(pe: &Daemon, words: &[&str]) -> Result<Child> {
     let mut command = Command::new("timeout");
     command
         .arg("60")
@@ -34,7 +34,7 @@ fn listen(pe: &Daemon, words: &[&str]) -> Result<Child> {
     Ok(child)
 }
 
-fn objects(child: &mut Child) -> impl Iterator<Item = Value> + use<> {
+pub fn objects(child: &mut Child) -> impl Iterator<Item = Value> + use<> {
     let lines = BufReader::new(child.stdout.take().unwrap()).lines();
     lines.map(|line| serde_json::from_str(&line.unwrap()).unwrap())
 }

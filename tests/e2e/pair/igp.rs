@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::json;
-use sidestep_lab::{Direction, Fault, Kind, Mode, Outcome, Pair, Streams};
+use sidestep_lab::{Direction, Fault, Kind, Mode, Outcome, Pair, Streams, Transport};
 
 use super::{HAND_BACK, Trial, fail_over};
 
@@ -16,7 +16,8 @@ const DETECTION_TIME: u32 = 150;
 fn ring(scenario: &str, mode: Mode) -> Trial {
     let mut trial = Trial::new(scenario, mode);
     trial.plan.has_igp = true;
-    trial
+    // Nothing in the ring switches labels, so MPLS has to cross it in UDP.
+    if trial.fabric.transport() == Transport::Mpls { trial.on(Transport::MplsUdp) } else { trial }
 }
 
 fn no_known_unicast_to_the_customer(stream: &Outcome) -> [u32; 2] {
@@ -41,7 +42,7 @@ fn go_round(net: &mut Pair, streams: &mut Streams, fault: Fault) -> Result<()> {
     streams.run_for(PAST_SPF_INTERVAL)?;
     net.inject(fault)?;
     for (pe, far, port) in [(1, 3, "onward"), (3, 1, "core")] {
-        let prefix = format!("2001:db8:{far}::/48");
+        let prefix = net.fabric().prefix(far);
         net.pe(pe)?
             .wait_for_row("next-hops", json!({"prefix": prefix, "port": port, "state": "up"}))?;
     }
@@ -90,7 +91,7 @@ fn with_policies(pe: u8, config: String) -> String {
 
 #[apply(live_test)]
 fn a_routes_colour_and_a_reroute_follow_their_segment_lists() -> Result<()> {
-    let mut trial = ring("a link is cut under policies", Mode::AllActive);
+    let mut trial = ring("a link is cut under policies", Mode::AllActive).on(Transport::Srv6);
     trial.plan.edit = with_policies;
     trial.run(no_known_unicast_to_the_customer, |net, streams| {
         let shifted = |net: &Pair, pe| -> Result<u64> {

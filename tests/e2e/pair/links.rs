@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use sidestep_lab::{
     Direction, Fault, Fault::CustomerLink, Kind, Mode, Outcome, Pair, Program::RouteServer,
+    Transport,
 };
 
 use super::{HAND_BACK, PAST_HANDOVER, Trial, a_return, at_most, fail_over, wait_for_takeover};
@@ -13,10 +14,14 @@ use super::{HAND_BACK, PAST_HANDOVER, Trial, a_return, at_most, fail_over, wait_
 /// Otherwise a fault of pe1 might miss a stream, and seem to cost nothing.
 fn require_both_pes_to_carry_unicast(net: &Pair) -> Result<()> {
     for pe in [1, 2] {
-        let sids = net.pe(pe)?.show("sids")?;
-        for behavior in ["End.DT2U", "End.DX2"] {
-            let sid = sids.iter().find(|sid| sid["behavior"] == behavior).unwrap();
-            ensure!(sid["packets"].as_u64() > Some(10), "pe3 sends nothing to {sid}");
+        let ends = if net.fabric().transport() == Transport::Srv6 {
+            ["End.DT2U", "End.DX2"].map(|behavior| ("sids", json!({"behavior": behavior})))
+        } else {
+            [100, 200].map(|evi| ("labels", json!({"role": "service", "evi": evi})))
+        };
+        for (what, pattern) in ends {
+            let end = &net.pe(pe)?.rows(what, &pattern)?[0];
+            ensure!(end["packets"].as_u64() > Some(10), "pe3 sends nothing to {end}");
         }
         for circuit in net.pe(pe)?.show("circuits")? {
             ensure!(
@@ -41,6 +46,21 @@ fn a_link_is_cut(trial: Trial) -> Result<()> {
         }
         fail_over(net, streams, CustomerLink(1))
     })
+}
+
+/// These run by default. `scripts/test-pair --transport` runs every scenario on a transport.
+mod a_link_is_cut_on {
+    use super::*;
+
+    #[apply(live_test)]
+    fn vxlan() -> Result<()> {
+        a_link_is_cut(Trial::new("a_link_is_cut", Mode::SingleActive).on(Transport::Vxlan))
+    }
+
+    #[apply(live_test)]
+    fn mpls() -> Result<()> {
+        a_link_is_cut(Trial::new("a_link_is_cut", Mode::SingleActive).on(Transport::Mpls))
+    }
 }
 
 in_each_mode!(a_link_returns_and_the_other_fails_during_df_wait, by default single_active);

@@ -7,6 +7,7 @@ use serde_json::json;
 use sidestep_lab::{
     Fault,
     Program::{Pe, RouteServer},
+    Service,
 };
 
 use super::{Trial, at_most, nothing, wait_for_takeover};
@@ -28,10 +29,13 @@ fn a_site_is_drained_and_upgraded(trial: Trial) -> Result<()> {
 
 in_each_mode!(every_pe_reloads, by default all_active);
 fn every_pe_reloads(trial: Trial) -> Result<()> {
-    const MORE: &str = "[[bridge]]\nevi = '1-50'\ncircuit = [{ port = 'ce', vlan = '1-50' }]";
+    let transport = trial.fabric.transport_key(Service::Bridge);
+    let more = format!(
+        "[[bridge]]\n{transport}evi = '1-50'\ncircuit = [{{ port = 'ce', vlan = '1-50' }}]"
+    );
     trial.run(nothing, |net, streams| {
         for pe in 1..=3 {
-            let answer = net.reload(pe, MORE)?;
+            let answer = net.reload(pe, &more)?;
             ensure!(answer.starts_with("50 services added"), "{answer}");
         }
         net.pe(1)?.wait_for_row("circuits", json!({"name": "ce.50", "protected": true}))?;

@@ -3,7 +3,7 @@
 use std::env;
 
 use anyhow::{Context, Result, ensure};
-use sidestep_lab::{Direction, Fault, Kind, Mode, Outcome};
+use sidestep_lab::{Direction, Fault, Kind, Mode, Outcome, Transport};
 
 use super::{Trial, fail_over};
 
@@ -17,7 +17,7 @@ fn cut_a_link_with_the_release_at(mut trial: Trial, site: u8) -> Result<()> {
         _ => [60, 60],
     };
     // The network has converged, so each PE protects the other.
-    trial.run(limits, |net, streams| {
+    trial.on(Transport::Srv6).run(limits, |net, streams| {
         ensure!(net.bfd_sessions(site)?.is_none(), "SIDESTEP_RELEASED has BFD, so it is too new");
         fail_over(net, streams, Fault::CustomerLink(1))
     })

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
-use sidestep_lab::{Mode, Outcome, Pair, PairPlan, Program, Streams};
+use sidestep_lab::{Fabric, Mode, Outcome, Pair, PairPlan, Program, Streams};
 
 /// For the last steps of a recovery, which follow the change of roles.
 const AFTERMATH: Duration = Duration::from_millis(600);
@@ -19,6 +19,7 @@ static CPUS: RwLock<()> = RwLock::new(());
 
 pub struct Trial {
     pub plan: PairPlan,
+    pub fabric: Fabric,
     name: String,
     is_alone: bool,
 }
@@ -26,7 +27,12 @@ pub struct Trial {
 impl Trial {
     pub fn new(scenario: &str, mode: Mode) -> Self {
         let name = format!("{scenario}, {}", json!(mode).as_str().unwrap());
-        Self { plan: PairPlan::new(mode), name, is_alone: false }
+        Self { plan: PairPlan::new(mode), fabric: chosen_fabric(), name, is_alone: false }
+    }
+
+    /// For a test of one transport, whichever the others run on.
+    pub fn on(self, fabric: impl Into<Fabric>) -> Self {
+        Self { fabric: fabric.into(), ..self }
     }
 
     /// For a tight limit. Another network that starts on the same CPUs can delay a PE by 25 ms.
@@ -43,7 +49,9 @@ impl Trial {
     ) -> Result<()> {
         let _alone = self.is_alone.then(|| CPUS.write().unwrap_or_else(PoisonError::into_inner));
         let _shared = (!self.is_alone).then(|| CPUS.read().unwrap_or_else(PoisonError::into_inner));
-        let mut net = Pair::start(crate::binary(), self.plan).context(self.name.clone())?;
+        let name = format!("{}, {}", self.name, self.fabric);
+        let mut net =
+            Pair::start_on(crate::binary(), self.plan, self.fabric).context(name.clone())?;
         let judge = || {
             let mut streams = Streams::start(&net)?;
             let played = scenario(&mut net, &mut streams)
@@ -51,7 +59,7 @@ impl Trial {
                 .and_then(|()| streams.run_for(AFTERMATH));
             // The figures also help to explain a scenario that did not get to its end.
             let report = streams.finish()?;
-            println!("{}: {report}", self.name);
+            println!("{name}: {report}");
             played?;
             report.check_harmless()?;
             report.check_outages(limits)?;
@@ -65,8 +73,13 @@ impl Trial {
                 println!("Dropped by pe{pe}:\n{}", drops.unwrap_or_else(|error| error.to_string()));
             }
         }
-        verdict.context(self.name)
+        verdict.context(name)
     }
+}
+
+/// What `scripts/test-pair --transport` asks for, and otherwise SRv6.
+fn chosen_fabric() -> Fabric {
+    env::var("SIDESTEP_TRANSPORT").map(|name| crate::transports::fabric(&name)).unwrap_or_default()
 }
 
 /// A deployed worker has a CPU of its own. Here it shares one with the threads that spread a
