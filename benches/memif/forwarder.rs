@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
-use sidestep_lab::{Process, Profile, Site, Template, Workload};
+use sidestep_lab::{Process, Profile, Site, Template, TunneledWorkload};
 
 use crate::{
     binary,
@@ -39,24 +39,31 @@ enum Role {
 }
 
 impl<'a> Forwarder<'a> {
-    pub fn on_copying_ports(self, workload: Workload) -> Result<Runner<'a, Copying>> {
+    pub fn on_copying_ports(
+        self,
+        workload: impl Into<TunneledWorkload>,
+    ) -> Result<Runner<'a, Copying>> {
         let site = Site::new(binary())?;
         let socket = site.path(SOCKET);
-        self.start(site, workload, Role::Server, |frames| Copying::connect(&socket, frames))
+        self.start(site, workload.into(), Role::Server, |frames| Copying::connect(&socket, frames))
     }
 
-    pub fn behind_nic(self, workload: Workload, arrival: Arrival) -> Result<Runner<'a, Nic>> {
+    pub fn behind_nic(
+        self,
+        workload: impl Into<TunneledWorkload>,
+        arrival: Arrival,
+    ) -> Result<Runner<'a, Nic>> {
         let site = Site::new(binary())?;
         let listener = Listener::bind(&site.path(SOCKET))?;
         let connect = |frames: &[Template]| Nic::connect(listener, frames, arrival);
-        self.start(site, workload, Role::ZeroCopyClient, connect)
+        self.start(site, workload.into(), Role::ZeroCopyClient, connect)
     }
 
     /// Returns once it has forwarded a frame, and leaves it stopped.
     fn start<L>(
         self,
         site: Site,
-        workload: Workload,
+        workload: TunneledWorkload,
         role: Role,
         connect: impl FnOnce(&[Template]) -> Result<L>,
     ) -> Result<Runner<'a, L>> {
@@ -72,7 +79,7 @@ impl<'a> Forwarder<'a> {
         format!("{self:?} failed, and said:\n{}", process.log())
     }
 
-    fn command(self, site: &Site, workload: Workload, role: Role) -> Result<Command> {
+    fn command(self, site: &Site, workload: TunneledWorkload, role: Role) -> Result<Command> {
         let (socket, config) = (site.path(SOCKET), site.path("config"));
         let pick = |server, client| if role == Role::Server { server } else { client };
         let [input, output] = [0, 1].map(|id| {
@@ -101,7 +108,8 @@ impl<'a> Forwarder<'a> {
                 .args(["--", "--forward-mode=io", "--total-num-mbufs=16384", "--mbcache=512"])
                 .args(["--no-mlockall", "--disable-link-check", &format!("--burst={burst}")]),
             Self::Vpp(_) => {
-                fs::write(&config, vpp_config(workload.profile, &socket, pick("master", "slave")))?;
+                let profile = workload.workload.profile;
+                fs::write(&config, vpp_config(profile, &socket, pick("master", "slave")))?;
                 let (folder, config) = (site.path(""), config.display());
                 let (folder, id) = (folder.display(), std::process::id());
                 let pages = pick("default", "default-hugepage");
@@ -153,7 +161,7 @@ fn busy_thread(process: &Process) -> Result<PathBuf> {
 
 pub struct Runner<'a, L> {
     forwarder: Forwarder<'a>,
-    workload: Workload,
+    workload: TunneledWorkload,
     load: L,
     thread: PathBuf,
     process: Process,

@@ -42,8 +42,11 @@ pub trait Load {
         let (passed, frames) = self.sample()?;
         let expected = expected.iter().cycle().skip(passed % expected.len());
         for (frame, expected) in frames.into_iter().zip(expected) {
-            let [frame, expected] = [frame, expected.frame()].map(unlabelled);
-            ensure!(frame == expected, "got {frame:02x?} instead of {expected:02x?}");
+            ensure!(
+                expected.matches(&frame),
+                "got {frame:02x?} instead of {:02x?}",
+                expected.frame()
+            );
         }
         Ok(())
     }
@@ -71,16 +74,6 @@ pub fn undisturbed<T>(
         before = after;
     }
     Ok(results)
-}
-
-/// A PE is free to choose the flow label and the hop limit.
-fn unlabelled(mut frame: Vec<u8>) -> Vec<u8> {
-    if let Some([.., 0x86, 0xdd, _, high, middle, low, _, _, _, hops]) =
-        frame.first_chunk_mut::<22>()
-    {
-        (*high, *middle, *low, *hops) = (*high & 0xf0, 0, 0, 0);
-    }
-    frame
 }
 
 /// How long a thread has been ready to run without a CPU.

@@ -12,6 +12,7 @@ mod plots;
 mod protocol;
 mod rates;
 mod replay;
+mod transports;
 mod workers;
 
 use std::{
@@ -138,18 +139,20 @@ fn main() -> Result<()> {
     let cuts = loss::measure(&options)?;
     let to_memory = rates::behind_nic(&options, Arrival::Memory)?;
     let to_cache = rates::behind_nic(&options, Arrival::Cache)?;
+    let transports = transports::measure(&options)?;
     let latencies = latency::measure(&options)?;
     let copying = rates::on_copying_ports(&options)?;
     let mut singles = Vec::new();
     for &(name, target, run) in SINGLES.iter().filter(|(name, ..)| options.wants(name)) {
         singles.push((name, Figure::new(options.repeat(name, run)?, Some(target))));
     }
-    let rates = to_memory.len() + to_cache.len() + copying.len();
+    let rates = to_memory.len() + to_cache.len() + transports.len() + copying.len();
     let figures = rates + latencies.len() + singles.len() + cuts.len();
     ensure!(figures > 0, "nothing was measured whose name has {:?}", options.filters);
 
     rates::print("Behind a NIC that writes to memory", &to_memory);
     rates::print("Behind a NIC that writes to another core's cache", &to_cache);
+    transports::print(&transports);
     rates::print("On copying ports", &copying);
     latency::print(&latencies);
     singles.iter().for_each(|(name, figure)| println!("{name:<40}{figure}"));
@@ -158,6 +161,7 @@ fn main() -> Result<()> {
     let results = serde_json::json!({
         "nic_to_memory": to_memory,
         "nic_to_cache": to_cache,
+        "transports": transports,
         "latencies": latencies,
         "rates": copying,
         "others": singles,

@@ -150,14 +150,14 @@ fn cost_of_services(profile: Profile) -> Result<f64> {
     Ok(race(field)?.pop().map_or(f64::NAN, |many| many.ratio))
 }
 
-struct Pace {
-    mpps: f64,
+pub struct Pace {
+    pub mpps: f64,
     /// The first forwarder's rate over this one's.
-    ratio: f64,
+    pub ratio: f64,
 }
 
 /// Starts each afresh, and has them take short turns, so that all meet the same machine.
-fn race<'a, L: Load>(field: impl Iterator<Item = Result<Runner<'a, L>>>) -> Result<Vec<Pace>> {
+pub fn race<'a, L: Load>(field: impl Iterator<Item = Result<Runner<'a, L>>>) -> Result<Vec<Pace>> {
     run_on(&[0])?;
     let mut runners = field.collect::<Result<Vec<_>>>()?;
     let mut rates = vec![Vec::new(); runners.len()];

@@ -39,4 +39,4 @@ pub use stream::{Stream, Tally, Traffic};
 pub use transport::Transport;
 pub use triangle::{Mode, Plan, RouteServer, Service, Triangle};
 pub use wait::{stop_waiting_on_signals, wait_for, wait_until};
-pub use workload::{Profile, Size, Template, Workload};
+pub use workload::{Profile, Size, Template, TunneledWorkload, Workload};

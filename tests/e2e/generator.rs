@@ -4,9 +4,9 @@ use std::process::{Output, Stdio};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use sidestep_lab::{Daemon, Site};
+use sidestep_lab::{Daemon, Profile, Site, Transport, Workload};
 
-use crate::{binary, drops, sidestep};
+use crate::{binary, drops, lone::Link, sidestep};
 
 pub fn memifs(role: &str) -> String {
     [0, 1].map(|id| format!("net_memif{id},role={role},id={id},socket=gen")).join(" ")
@@ -15,7 +15,10 @@ pub fn memifs(role: &str) -> String {
 /// Runs the config that `gen` prints for these options.
 pub fn pe(site: &Site, devices: &str, options: &str) -> Result<Daemon> {
     let line = format!("gen --pe-config {devices} {options}");
-    let config = String::from_utf8(sidestep(&Vec::from_iter(line.split_whitespace())).stdout)?;
+    start(site, String::from_utf8(sidestep(&Vec::from_iter(line.split_whitespace())).stdout)?)
+}
+
+fn start(site: &Site, config: String) -> Result<Daemon> {
     let cpu = Site::cpus()?[0];
     let dpdk = format!("[dpdk]\nworkers = [{cpu}]\npoll = 'adaptive'\nhugepages = false");
     site.start("run", "tested", &(config + &dpdk))
@@ -52,6 +55,9 @@ fn every_profile_takes_its_path_and_comes_back_whole() -> Result<()> {
         ("--profile h-encaps --vlans 40 --flows 1", "circuits", "rx_packets"),
         ("--profile end-dt2u --vlans 3 --macs 500", "sids", "packets"),
         ("--profile bridge-h-encaps --vlans 3 --macs 500", "circuits", "rx_packets"),
+        ("--transport vxlan --profile arg-fr2 --vlans 3 --macs 500", "labels", "packets"),
+        ("--transport mpls --profile end-dx2 --size imix", "labels", "packets"),
+        ("--transport mpls-udp --profile reroute --bridge", "circuits", "rerouted_packets"),
     ] {
         let site = Site::new(binary())?;
         let pe = pe(&site, &memifs("server"), options)?;
@@ -60,6 +66,24 @@ fn every_profile_takes_its_path_and_comes_back_whole() -> Result<()> {
         assert!(trial["p50_us"].as_f64() > Some(0.0));
         assert!(trial["p50_us"].as_f64() <= trial["max_us"].as_f64());
         assert!(pe.total(what, counter)? > 1000, "{options}");
+    }
+    Ok(())
+}
+
+/// A reroute both reads a tunnel's headers and writes them. The benchmark makes the same comparison.
+#[apply(live_test)]
+fn a_pe_reroutes_on_each_transport_into_the_bytes_that_the_workload_expects() -> Result<()> {
+    let workload = Workload { vlans: Some(2), flows: 8, ..Workload::new(Profile::Reroute) };
+    for transport in [Transport::Vxlan, Transport::Mpls, Transport::MplsUdp] {
+        let (site, workload) = (Site::new(binary())?, workload.over(transport));
+        let pe = start(&site, workload.pe_config(["net_tap0,iface=in", "net_tap1,iface=out"]))?;
+        let (input, mut output) = (Link::open(&site, "in")?, Link::open(&site, "out")?);
+        pe.wait_for_row("circuits", json!({"state": "rerouting"}))?;
+        workload.input().try_for_each(|template| input.tap.send(&template.frame()))?;
+        for expected in workload.output() {
+            let what = format!("{:02x?} on {transport}", expected.frame());
+            output.capture.wait_for(&what, |frame| expected.matches(frame))?;
+        }
     }
     Ok(())
 }

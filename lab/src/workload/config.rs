@@ -1,14 +1,18 @@
 //! The config of a PE that takes a workload.
 
-use super::{ARG_FR2, Node, PORT_MAC, Profile, ROUTER_MAC, SENDER_MAC, Workload, function};
+use super::{
+    PORT_MAC, Profile, ROUTER_MAC, SENDER_MAC, TunneledWorkload, Workload,
+    tunnel::{ARG_FR2, Node, Target},
+};
+use crate::{Service, Transport};
 
 /// A port whose link never comes up.
 const NO_PEER: &str = "net_memif99,role=server,socket=sidestep-no-peer";
 
-impl Workload {
+impl TunneledWorkload {
     /// Frames go in by the first device and come out by the second. A `[dpdk]` table may follow.
-    pub fn pe_config(&self, [input, output]: [&str; 2]) -> String {
-        let (ports, uplink, circuit) = match self.profile {
+    pub fn pe_config(self, [input, output]: [&str; 2]) -> String {
+        let (ports, uplink, circuit) = match self.workload.profile {
             Profile::HEncaps | Profile::BridgeHEncaps => {
                 (vec![("access", input), ("core", output)], 1, 0)
             }
@@ -17,50 +21,92 @@ impl Workload {
             }
             _ => (vec![("core", input), ("access", output)], 0, 1),
         };
-        let (address, router) = (Node::Tested.address(), text(ROUTER_MAC));
-        let mut config = format!(
-            "[node]\nname = 'tested'\naddress = '{address}'\nlocator = '2001:db8:1::/48'\n\
-             socket = 'tested.sock'\n\n\
-             [[route]]\nprefix = '2001:db8::/32'\nvia = 'fe80::fe'\nport = 'p{uplink}'\n\
-             mac = '{router}'\n"
-        );
+        let mut config = self.node_and_routes(uplink);
         for (id, (role, device)) in ports.into_iter().enumerate() {
             config += &format!(
                 "\n[[port]]\nname = 'p{id}'\nrole = '{role}'\ndevice = {device:?}\nmac = '{}'\n",
                 text(PORT_MAC)
             );
-            if role == "access" && self.size.longest() > 1514 {
+            if role == "access" && self.workload.size.longest() > 1514 {
                 config += "mtu = 9000\n";
             }
+            if id == uplink && self.transport != Transport::Srv6 {
+                config += "address = '198.51.100.1/24'\n";
+            }
         }
-        for service in 0..self.services() {
-            config += &self.service(service, circuit);
+        for service in 0..self.workload.services() {
+            config += &self.service_config(service, circuit);
         }
         config
     }
 
-    fn service(&self, service: u16, port: usize) -> String {
-        let keys = format!("evi = {}\nfunction = {:#x}", service + 1, function(service));
-        let vlan = self.vlans.map(|_| format!("vlan = {}\n", service + 1)).unwrap_or_default();
-        let backup = Node::Peer.sid(service, ARG_FR2);
-        let circuit = format!(
-            "port = 'p{port}'\n{vlan}reroute_argument = {ARG_FR2:#x}\nbackup_sid = '{backup}'"
-        );
-        let remote = Node::Remote.sid(service, 0);
-        let hosts = (service.into()..self.hosts()).step_by(self.services().into());
-        let hosts = hosts.map(|host| text(Self::host(host)));
-        let (macs, remote_macs): (Vec<_>, String) = match self.profile {
-            Profile::EndDt2u => (hosts.collect(), String::new()),
-            Profile::BridgeHEncaps => {
-                let entry = |mac| format!("{{ mac = '{mac}', sid = '{remote}' }},");
-                (vec![text(SENDER_MAC)], hosts.map(entry).collect())
-            }
-            Profile::EndDx2 | Profile::ArgFr2 | Profile::Reroute | Profile::HEncaps => {
-                return format!(
-                    "\n[[vpws]]\n{keys}\nremote_sid = '{remote}'\n[vpws.circuit]\n{circuit}\n"
-                );
+    fn node_and_routes(self, uplink: usize) -> String {
+        let route = |prefix: &str, via| {
+            let mac = text(ROUTER_MAC);
+            format!(
+                "\n[[route]]\nprefix = '{prefix}'\nvia = '{via}'\nport = 'p{uplink}'\nmac = '{mac}'\n"
+            )
+        };
+        let ipv4_route = |prefix: &str| route(prefix, "198.51.100.254");
+        let labeled_route = |node: Node| {
+            let label = node.transport_label();
+            ipv4_route(&format!("{}/32", node.ipv4())) + &format!("labels = [{label}]\n")
+        };
+        let (ipv4, ipv6) = (Node::Tested.ipv4(), Node::Tested.ipv6());
+        let (identity, routes) = match self.transport {
+            Transport::Srv6 => (
+                format!("address = '{ipv6}'\nlocator = '2001:db8:1::/48'"),
+                route("2001:db8::/32", "fe80::fe"),
+            ),
+            Transport::Mpls => (
+                format!("address = '{ipv4}'\nlabel = {}", Node::Tested.transport_label()),
+                [Node::Peer, Node::Remote].map(labeled_route).concat(),
+            ),
+            Transport::Vxlan | Transport::MplsUdp => {
+                (format!("address = '{ipv4}'"), ipv4_route("192.0.2.0/24"))
             }
         };
+        format!("[node]\nname = 'tested'\n{identity}\nsocket = 'tested.sock'\n{routes}")
+    }
+
+    /// SRv6 gets only keys that every release knows, so that an older build can be a baseline.
+    fn service_config(self, service: u16, port: usize) -> String {
+        let Self { workload, transport, .. } = self;
+        let target = |node, is_reroute| Target { node, service, is_reroute };
+        let (own, redirect) = (target(Node::Tested, false), target(Node::Tested, true).label());
+        let backup = target(Node::Peer, true).text(transport);
+        let remote = target(Node::Remote, false).text(transport);
+        let (identity, protection, [remote_key, mac_key]) = if transport == Transport::Srv6 {
+            (
+                format!("function = {:#x}", own.function()),
+                format!("reroute_argument = {ARG_FR2:#x}\nbackup_sid = '{backup}'"),
+                ["remote_sid", "sid"],
+            )
+        } else {
+            let kind = if transport == Transport::Vxlan { "vni" } else { "label" };
+            (
+                format!("transport = '{transport}'\n{kind} = {}", own.label()),
+                format!("redirect_{kind} = {redirect}\nbackup = '{backup}'"),
+                ["remote", "to"],
+            )
+        };
+        let keys = format!("evi = {}\n{identity}", service + 1);
+        let vlan = workload.vlans.map(|_| format!("vlan = {}\n", service + 1)).unwrap_or_default();
+        let circuit = format!("port = 'p{port}'\n{vlan}{protection}");
+        if self.service() == Service::Vpws {
+            return format!(
+                "\n[[vpws]]\n{keys}\n{remote_key} = '{remote}'\n[vpws.circuit]\n{circuit}\n"
+            );
+        }
+        let hosts = (service.into()..workload.hosts()).step_by(workload.services().into());
+        let hosts = Vec::from_iter(hosts.map(|host| text(Workload::host(host))));
+        // A remote sender's entry also makes its PE a known source of tunnels.
+        let (macs, remote_macs) = match workload.profile {
+            Profile::HEncaps | Profile::BridgeHEncaps => (vec![text(SENDER_MAC)], hosts),
+            _ => (hosts, vec![text(SENDER_MAC)]),
+        };
+        let entry = |mac| format!("{{ mac = '{mac}', {mac_key} = '{remote}' }},");
+        let remote_macs = String::from_iter(remote_macs.into_iter().map(entry));
         format!(
             "\n[[bridge]]\n{keys}\nremote_macs = [{remote_macs}]\n\
              [[bridge.circuit]]\n{circuit}\nmacs = {macs:?}\n"

@@ -1,11 +1,15 @@
 //! The traffic that `sidestep gen` and the benchmarks send, and what a PE must make of it.
 
 mod config;
+mod tunnel;
 
-use std::{fmt, net::Ipv6Addr, str::FromStr};
+use std::{fmt, str::FromStr};
 
 use etherparse::{IpNumber, Ipv4Header, UdpHeader};
 use serde::Serialize;
+use tunnel::{Node, Target};
+
+use crate::{Service, Transport};
 
 /// Which path through a PE the frames take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
@@ -88,6 +92,20 @@ pub struct Workload {
     pub macs: u32,
 }
 
+/// A workload, with the transport and the kind of service that carry it.
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[non_exhaustive]
+pub struct TunneledWorkload {
+    #[command(flatten)]
+    pub workload: Workload,
+    /// The tunnels between the PEs. All but SRv6 run over IPv4
+    #[arg(long, default_value = "srv6")]
+    pub transport: Transport,
+    /// Use a bridge where the profile has a VPWS. VXLAN always does
+    #[arg(long)]
+    bridge: bool,
+}
+
 /// A frame, as its headers and the length to which zeros fill it.
 pub struct Template {
     pub headers: Vec<u8>,
@@ -102,46 +120,13 @@ impl Template {
         frame.resize(self.length, 0);
         frame
     }
-
-    fn encapsulated(mut self, from: Endpoint, to: Endpoint, label: u32) -> Self {
-        let (word, length) = ((6 << 28 | label).to_be_bytes(), (self.length as u16).to_be_bytes());
-        let (source, sid) = (from.1.octets(), to.1.octets());
-        let outer =
-            [&to.0[..], &from.0, &[0x86, 0xdd], &word, &length, &[143, 64], &source, &sid].concat();
-        self.length += outer.len();
-        self.headers = [outer, self.headers].concat();
-        self
-    }
 }
-
-type Endpoint = ([u8; 6], Ipv6Addr);
 
 const PORT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0xfe];
 const SENDER_MAC: [u8; 6] = [2, 0xaa, 0, 0, 0, 1];
-const ARG_FR2: u16 = 0xaaaa;
-
-/// The PE under test, the one that shares its customers, and the far end.
-#[derive(Clone, Copy)]
-enum Node {
-    Tested = 1,
-    Peer,
-    Remote,
-}
-
-impl Node {
-    fn address(self) -> Ipv6Addr {
-        Ipv6Addr::new(0x2001, 0xdb8, self as u16, 0, 0, 0, 0, 1)
-    }
-
-    fn sid(self, service: u16, argument: u16) -> Ipv6Addr {
-        Ipv6Addr::new(0x2001, 0xdb8, self as u16, function(service), argument, 0, 0, 0)
-    }
-}
-
-fn function(service: u16) -> u16 {
-    0xe001 + service
-}
+/// From RFC 2544's range.
+const CUSTOMER_ADDRESSES: [[u8; 4]; 2] = [[198, 18, 0, 1], [198, 19, 0, 1]];
 
 impl Workload {
     pub const fn new(profile: Profile) -> Self {
@@ -168,46 +153,40 @@ impl Workload {
         self.flows.max(self.hosts()) as usize
     }
 
-    /// The frames to send, over and over.
+    /// The same work on another transport.
+    pub const fn over(self, transport: Transport) -> TunneledWorkload {
+        TunneledWorkload { workload: self, transport, bridge: false }
+    }
+
+    /// The frames to send on SRv6, over and over.
     pub fn input(&self) -> impl Iterator<Item = Template> {
-        self.customer().map(|(service, frame)| {
-            let argument = match self.profile {
-                Profile::HEncaps | Profile::BridgeHEncaps => return frame,
-                Profile::ArgFr2 => ARG_FR2,
-                Profile::EndDx2 | Profile::Reroute | Profile::EndDt2u => 0,
-            };
-            // With a flow label, as an ingress PE sets one (RFC 8986 §7).
-            let label = 1 + frame.flow as u32 % 0xf_ffff;
-            let to = (PORT_MAC, Node::Tested.sid(service, argument));
-            frame.encapsulated((ROUTER_MAC, Node::Remote.address()), to, label)
-        })
+        self.over(Transport::Srv6).input()
     }
 
     /// What a PE makes of each input, but for the flow label, which it is free to choose.
     pub fn output(&self) -> impl Iterator<Item = Template> {
-        self.customer().map(|(service, frame)| {
-            let sid = match self.profile {
-                Profile::Reroute => Node::Peer.sid(service, ARG_FR2),
-                Profile::HEncaps | Profile::BridgeHEncaps => Node::Remote.sid(service, 0),
-                Profile::EndDx2 | Profile::ArgFr2 | Profile::EndDt2u => return frame,
-            };
-            frame.encapsulated((PORT_MAC, Node::Tested.address()), (ROUTER_MAC, sid), 0)
-        })
+        self.over(Transport::Srv6).output()
+    }
+
+    /// The config of a PE on SRv6: see [`TunneledWorkload::pe_config`].
+    pub fn pe_config(&self, devices: [&str; 2]) -> String {
+        self.over(Transport::Srv6).pe_config(devices)
     }
 
     /// UDP frames with their services, in an order that is random and always the same.
-    fn customer(&self) -> impl Iterator<Item = (u16, Template)> {
-        let sizes = self.size.cycle();
+    fn customer(self) -> impl Iterator<Item = (u16, Template)> {
+        let sizes = self.size.cycle().to_vec();
         let mut flows: Vec<u32> = (0..self.flow_count() as u32).collect();
         fastrand::Rng::with_seed(0).shuffle(&mut flows);
         let count = flows.len().next_multiple_of(sizes.len());
-        let frames = flows.into_iter().cycle().zip(sizes.iter().cycle()).take(count);
-        frames.map(|(flow, &size)| {
+        let frames = flows.into_iter().cycle().zip(sizes.into_iter().cycle()).take(count);
+        frames.map(move |(flow, size)| {
             let host = flow % self.hosts();
             let service = (host % u32::from(self.services())) as u16;
             let tag = self.vlans.map(|_| (0x8100 << 16 | u32::from(service + 1)).to_be_bytes());
             let tag = tag.as_ref().map_or(&[][..], |tag| tag);
-            let ip_udp = ip_and_udp(size - 14, (1024 + flow % self.flows) as u16);
+            let ip_udp =
+                ip_and_udp(size - 14, CUSTOMER_ADDRESSES, [(1024 + flow % self.flows) as u16, 9]);
             let headers = [&Self::host(host)[..], &SENDER_MAC, tag, &[8, 0], &ip_udp].concat();
             let length = usize::from(size) + tag.len();
             (service, Template { headers, length, flow: flow as usize })
@@ -215,18 +194,79 @@ impl Workload {
     }
 }
 
-/// Between RFC 2544's addresses, and without a UDP checksum, so that the payload may change.
-fn ip_and_udp(total_len: u16, source_port: u16) -> Vec<u8> {
+impl From<Workload> for TunneledWorkload {
+    fn from(workload: Workload) -> Self {
+        workload.over(Transport::Srv6)
+    }
+}
+
+impl TunneledWorkload {
+    /// The same path through a bridge, if the profile has a VPWS.
+    pub const fn bridged(self) -> Self {
+        Self { bridge: true, ..self }
+    }
+
+    pub fn service(self) -> Service {
+        let is_for_bridges =
+            matches!(self.workload.profile, Profile::EndDt2u | Profile::BridgeHEncaps);
+        if is_for_bridges || self.bridge || self.transport == Transport::Vxlan {
+            Service::Bridge
+        } else {
+            Service::Vpws
+        }
+    }
+
+    /// The frames to send, over and over.
+    pub fn input(self) -> impl Iterator<Item = Template> {
+        self.workload.customer().map(move |(service, frame)| {
+            let (from, is_reroute) = match self.workload.profile {
+                Profile::HEncaps | Profile::BridgeHEncaps => return frame,
+                // A redirect VNI is accepted only from the segment's other PE.
+                Profile::ArgFr2 if self.transport == Transport::Vxlan => (Node::Peer, true),
+                Profile::ArgFr2 => (Node::Remote, true),
+                Profile::EndDx2 | Profile::Reroute | Profile::EndDt2u => (Node::Remote, false),
+            };
+            // Each flow has its own entropy, as an ingress PE gives it (RFC 8986 §7, RFC 7348 §5).
+            let entropy = 1 + frame.flow as u32 % 0xf_ffff;
+            self.encapsulate(
+                frame,
+                from,
+                Target { node: Node::Tested, service, is_reroute },
+                entropy,
+            )
+        })
+    }
+
+    /// What a PE makes of each input. Compare a frame with it by [`Template::matches`].
+    pub fn output(self) -> impl Iterator<Item = Template> {
+        self.workload.customer().map(move |(service, frame)| {
+            let (node, is_reroute) = match self.workload.profile {
+                Profile::Reroute => (Node::Peer, true),
+                Profile::HEncaps | Profile::BridgeHEncaps => (Node::Remote, false),
+                Profile::EndDx2 | Profile::ArgFr2 | Profile::EndDt2u => return frame,
+            };
+            self.encapsulate(frame, Node::Tested, Target { node, service, is_reroute }, 0)
+        })
+    }
+}
+
+/// The addresses and the ports are each a source and a destination. There is no UDP checksum, so
+/// that the payload may change.
+fn ip_and_udp(
+    total_len: u16,
+    [source, destination]: [[u8; 4]; 2],
+    [source_port, destination_port]: [u16; 2],
+) -> Vec<u8> {
     let mut ip = Ipv4Header {
         total_len,
         time_to_live: 64,
         protocol: IpNumber::UDP,
-        source: [198, 18, 0, 1],
-        destination: [198, 19, 0, 1],
+        source,
+        destination,
         ..Ipv4Header::default()
     };
     ip.header_checksum = ip.calc_header_checksum();
-    let udp = UdpHeader { source_port, destination_port: 9, length: total_len - 20, checksum: 0 };
+    let udp = UdpHeader { source_port, destination_port, length: total_len - 20, checksum: 0 };
     [&ip.to_bytes()[..], &udp.to_bytes()].concat()
 }
 

@@ -18,7 +18,7 @@ use sidestep_dataplane::{
     runtime::{Bare, Options, Settings},
     worker::Poll,
 };
-use sidestep_lab::Workload;
+use sidestep_lab::TunneledWorkload;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tester::{Tester, Trial};
 
@@ -32,7 +32,7 @@ pub struct Arguments {
     /// The port that the frames come back to [default: the same]
     rx: Option<String>,
     #[command(flatten)]
-    workload: Workload,
+    tunneled: TunneledWorkload,
     /// Frames a second, such as 50k or 2.5M [default: all that the port takes]
     #[arg(long, value_parser = rate)]
     rate: Option<f64>,
@@ -65,10 +65,11 @@ pub struct Arguments {
 }
 
 pub fn main(arguments: Arguments) -> Result<()> {
-    let Arguments { workload, rate, duration, count, .. } = arguments;
+    let Arguments { tunneled, rate, duration, count, .. } = arguments;
+    let workload = tunneled.workload;
     let (tx, rx) = (&arguments.tx, arguments.rx.as_ref().unwrap_or(&arguments.tx));
     if arguments.pe_config {
-        return output::line(workload.pe_config([tx, rx]).trim_end());
+        return output::line(tunneled.pe_config([tx, rx]).trim_end());
     }
     arguments.logging.start();
     let stop = Arc::new(AtomicBool::new(false));
@@ -90,7 +91,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     let settings = Settings { workers, poll: Poll::Busy, hugepages, ports };
     let mut options = Options::default();
     options.eal_args.clone_from(&arguments.eal_arg);
-    let mut tester = Tester::new(Bare::open_with(&settings, &options)?, &workload, stop);
+    let mut tester = Tester::new(Bare::open_with(&settings, &options)?, tunneled, stop);
     tester.wait_for_path()?;
 
     let mut trials = Vec::new();
@@ -104,10 +105,14 @@ pub fn main(arguments: Arguments) -> Result<()> {
     };
     let mpps = throughput.filter(|_| !tester.is_stopped()).map(|rate| rate.round() / 1e6);
     if arguments.json {
-        let (profile, size) = (workload.profile, workload.size.to_string());
-        let results =
-            json!({"profile": profile, "size": size, "trials": trials, "throughput_mpps": mpps});
-        return output::json(&results);
+        return output::json(&json!({
+            "profile": workload.profile,
+            "transport": tunneled.transport,
+            "service": tunneled.service(),
+            "size": workload.size.to_string(),
+            "trials": trials,
+            "throughput_mpps": mpps,
+        }));
     }
     output::table(&trials.iter().map(|trial| json!(trial)).collect::<Vec<_>>())?;
     match mpps {

@@ -14,7 +14,7 @@ use sidestep_dataplane::{
     packet::{BURST, Backlog, Burst, Packet, Queue},
     runtime::Bare,
 };
-use sidestep_lab::{Template, Workload};
+use sidestep_lab::{Template, TunneledWorkload};
 
 use super::tally::{Outcome, Stamp, Tally};
 
@@ -42,11 +42,11 @@ pub struct Tester {
 }
 
 impl Tester {
-    pub fn new(ports: Bare, workload: &Workload, stop: Arc<AtomicBool>) -> Self {
-        let templates: Vec<_> = workload.input().collect();
+    pub fn new(ports: Bare, tunneled: TunneledWorkload, stop: Arc<AtomicBool>) -> Self {
+        let templates: Vec<_> = tunneled.input().collect();
         let scratch = vec![0; templates.iter().map(|template| template.length).max().unwrap_or(0)];
         let trial = RandomState::new().hash_one(()) as u32;
-        Self { ports, templates, flows: workload.flow_count(), scratch, trial, stop }
+        Self { ports, templates, flows: tunneled.workload.flow_count(), scratch, trial, stop }
     }
 
     pub fn is_stopped(&self) -> bool {
