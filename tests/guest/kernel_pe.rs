@@ -1,4 +1,4 @@
-//! Linux's own SRv6 at the far end of a VPWS.
+//! Linux's own SRv6 and MPLS at the far end of a VPWS.
 
 use anyhow::Result;
 use serde_json::json;
@@ -7,7 +7,12 @@ use sidestep_lab::{Mode, Namespace, Plan, Service};
 use crate::{machine, stream};
 
 #[test]
-fn linux_and_we_take_each_others_packets_and_forward_each_others_usid_lists() -> Result<()> {
+fn linux_and_we_take_each_others_srv6_usid_lists_and_mpls() -> Result<()> {
+    exchange_srv6()?;
+    super::mpls::exchange_frames()
+}
+
+fn exchange_srv6() -> Result<()> {
     let (site, linux) = (machine::site()?, Namespace::new()?);
     let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
     let pe = machine::start_pe(&site, &Plan::new(Service::Vpws, Mode::AllActive), 1)?;

@@ -4,6 +4,7 @@
 mod bond;
 mod kernel_pe;
 mod machine;
+mod mpls;
 mod usid;
 mod vfio;
 
