@@ -15,7 +15,7 @@ const LAYERS: [(&str, &[&str]); 4] = [
         &[
             "daemon fuzzing",
             "api doctor",
-            "route_server",
+            "border route_server",
             "route_client",
             "evpn",
             "underlay",
@@ -53,7 +53,8 @@ const LAYERS: [(&str, &[&str]); 4] = [
             "tables",
             "dpdk",
             "wire",
-            "cache doorbell encap packet rate_limit",
+            "encap",
+            "address cache doorbell packet rate_limit",
         ],
     ),
 ];

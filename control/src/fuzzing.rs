@@ -15,7 +15,7 @@ pub fn routes(nlris: &[u8], prefix_sid: &[u8], others: &[u8]) {
         if let (_, Some(route)) = decoder.route(nlri, Ipv6Addr::LOCALHOST.into(), &attributes)
             && let Some(reroute) = route.reroute_label
         {
-            assert!(route.label.is_some_and(|service| service.sid != reroute.sid));
+            assert!(route.label.is_some_and(|service| service != reroute));
         }
     }
 }

@@ -6,6 +6,8 @@
 //! with each local `event`. The engine returns changes, which `fib` writes to the workers' tables,
 //! beside the next hops that `underlay` has resolved. [`api`] shows the result to the operator.
 //!
+//! A node with `[border]` has no engine: `border` passes its routes from one server to another.
+//!
 //! [`config`] reads and checks what all of them are set up with, [`doctor`] checks the machine, and
 //! `sys` talks to systemd. Each module uses only those below it in the list in docs/architecture.md.
 //!
@@ -13,6 +15,7 @@
 
 pub mod api;
 mod bgp;
+mod border;
 pub mod config;
 mod daemon;
 mod dense_map;

@@ -11,6 +11,7 @@
 //!
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
+pub mod address;
 mod cache;
 pub mod channel;
 pub mod doorbell;

@@ -50,6 +50,8 @@ pub enum Subject {
     Policies,
     /// Frames passed up to the host interfaces, by class
     Punts,
+    /// This node's VNIs and MPLS labels, and what each has processed
+    Labels,
 }
 
 /// A change to a running PE.
@@ -102,6 +104,7 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Neighbors => rows(client.show_neighbors(request).await?).await,
             Subject::Policies => rows(client.show_policies(request).await?).await,
             Subject::Punts => rows(client.show_punts(request).await?).await,
+            Subject::Labels => rows(client.show_labels(request).await?).await,
             Subject::Peers => rows(PeersClient::new(channel).show_peers(request).await?).await,
             Subject::Bfd => rows(PeersClient::new(channel).show_bfd(request).await?).await,
         }

@@ -6,6 +6,7 @@ use sidestep_dataplane::{doorbell::Doorbell, runtime::Runtime, tables::Writer};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
+    border::Swaps,
     config::Config,
     event::Event,
     evpn::{Engine, Learning},
@@ -36,6 +37,8 @@ pub(crate) struct View<'a> {
     pub config: &'a Arc<Config>,
     pub runtime: &'a Runtime,
     pub writer: &'a Writer,
+    /// `None` unless the node is a border.
+    pub border: Option<&'a Swaps>,
     pub underlay: &'a Underlay,
     pub bfd: &'a bfd::Sessions,
     pub learning: &'a Learning,

@@ -5,20 +5,24 @@ use std::net::Ipv6Addr;
 
 use etherparse::{IpNumber, LaxNetSlice, LaxSlicedPacket};
 use sidestep_dataplane::{
-    telemetry::observer::{Exit, Record},
+    telemetry::observer::{Exit, Heads, Record},
     wire::Mac,
 };
 
-use super::View;
+use super::{
+    View,
+    tunnel::{self, Tunnel},
+};
 use crate::{
     config::{Circuit, Role, Service},
-    encap::Encap,
+    encap::{Encap, Label},
+    fib::labels::{self, Own},
     proto::management::TracedPacket,
 };
 
 const ETHERNET: IpNumber = IpNumber(143);
 
-pub(super) fn packet(pe: &View, record: &Record) -> TracedPacket {
+pub(super) fn packet(pe: &View, record: &Record, heads: &Heads) -> TracedPacket {
     let mut packet = TracedPacket {
         time: humantime::format_rfc3339_micros(record.time).to_string(),
         port: pe.config.port_name(record.port).into(),
@@ -33,8 +37,11 @@ pub(super) fn packet(pe: &View, record: &Record) -> TracedPacket {
     } else {
         from_access(pe, record, &mut packet);
     }
-    let is_transit = is_from_core && packet.sid.is_none();
-    record.exits.iter().for_each(|&exit| leave(pe, exit, is_transit, &mut packet));
+    let is_transit =
+        is_from_core && packet.sid.is_none() && (packet.label.is_none() || pe.border.is_some());
+    for (&exit, head) in record.exits.iter().zip(heads) {
+        leave(pe, exit, Tunnel::read(head), is_transit, &mut packet);
+    }
     if record.exits.len() > 1 {
         packet.decision = "flooded".into();
     }
@@ -66,8 +73,12 @@ fn ethernet(frame: &[u8]) -> Option<(String, Option<u16>)> {
 fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) {
     let Some((step, vlan)) = ethernet(&record.frame) else { return };
     packet.steps.push(step);
-    let with =
-        |vlan| pe.config.circuits_on(record.port).find(|circuit| circuit.attachment.vlan == vlan);
+    let with = |vlan: Option<u16>| {
+        pe.config.circuits_on(record.port).find(|circuit| match &circuit.bundle[..] {
+            [] => circuit.attachment.vlan == vlan,
+            bundle => vlan.is_some_and(|vlan| bundle.contains(&vlan)),
+        })
+    };
     if let Some(circuit) = with(vlan).or_else(|| with(None))
         && let Some(service) = pe.config.service(circuit.attachment.service)
     {
@@ -77,15 +88,21 @@ fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) {
     }
 }
 
-/// Adds the steps of a packet from the core, as far as it is IPv6 and for one of our SIDs.
+/// Adds the steps of a packet from the core, as far as it is for one of our SIDs or labels.
 fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) {
-    let Ok(LaxSlicedPacket { net: Some(LaxNetSlice::Ipv6(ipv6)), .. }) =
-        LaxSlicedPacket::from_ethernet(frame)
-    else {
-        return;
-    };
-    let (source, destination) = (ipv6.header().source_addr(), ipv6.header().destination_addr());
-    packet.steps.push(format!("IPv6 from {source} to {destination}"));
+    let net = LaxSlicedPacket::from_ethernet(frame).ok().and_then(|sliced| sliced.net);
+    let ends = net.as_ref().and_then(tunnel::addresses);
+    if let Some((source, destination)) = ends {
+        let version = if source.is_ipv4() { 4 } else { 6 };
+        packet.steps.push(format!("IPv{version} from {source} to {destination}"));
+    }
+    if let Some(tunnel) = Tunnel::read(frame)
+        && ends.is_none_or(|(_, destination)| pe.config.node.addresses.contains(destination))
+    {
+        return from_tunnel(pe, &tunnel, packet);
+    }
+    let Some(LaxNetSlice::Ipv6(ipv6)) = net else { return };
+    let destination = ipv6.header().destination_addr();
 
     let Some((step, argument)) = own_sid(pe, destination) else { return };
     packet.steps.push(step);
@@ -95,17 +112,44 @@ fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) {
     }
 }
 
+fn from_tunnel(pe: &View, tunnel: &Tunnel, packet: &mut TracedPacket) {
+    packet.steps.push(tunnel.to_string());
+    let all = labels::all(pe.config);
+    let find = |label: &Label| all.iter().find(|own| own.label == *label && own.service.is_some());
+    if let Some(own @ &Own { service: Some(service), .. }) = tunnel.labels.iter().find_map(find) {
+        let word = if let Label::Vni(_) = own.label { "VNI" } else { "label" };
+        let role = match own.circuit {
+            Some(circuit) if own.role() == "reroute" => {
+                format!("redirect {word} of circuit {} in", circuit.name)
+            }
+            _ => format!("{} {word} of", own.role()),
+        };
+        packet.steps.push(format!("{role} {} {}", service.kind_name(), service.evi));
+        packet.label = own.label.number();
+        let frame = tunnel.payload.get(if service.framing.control_word { 4 } else { 0 }..);
+        packet.steps.extend(frame.and_then(ethernet).map(|(step, _)| step));
+    }
+    let mut swaps = pe.border.into_iter().flat_map(|border| border.iter());
+    if let Some((label, target)) =
+        swaps.find(|&(label, _)| tunnel.labels.contains(&Label::Mpls(label)))
+    {
+        packet.steps.push(format!(
+            "label {label} is swapped for {}",
+            Encap::mpls(target.next_hop, target.label)
+        ));
+        packet.label = Some(label);
+    }
+}
+
 /// If the address is one of our SIDs, returns its description and its argument.
 fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(String, u16)> {
-    let (function, argument) = pe.config.node.locator.split(&address.octets())?;
-    let floods = |service: &Service| {
-        service.bridge().is_some_and(|domain| domain.flood_function == function)
-    };
-    let service = pe
-        .config
-        .services
-        .iter()
-        .find(|service| service.function == function || floods(service))?;
+    let locator = pe.config.node.sids?.locator;
+    let (function, argument) = locator.split(&address.octets())?;
+    let base = Some(locator.sid(function, 0));
+    let floods =
+        |service: &Service| service.bridge().is_some_and(|domain| domain.flood_label.sid() == base);
+    let service =
+        pe.config.services.iter().find(|service| service.label.sid() == base || floods(service))?;
     let base = service.behavior_name();
     let behavior = match (floods(service), argument) {
         (true, 0) => "End.DT2M".into(),
@@ -116,7 +160,13 @@ fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(String, u16)> {
     Some((format!("SID of {} {}: {behavior}", service.kind_name(), service.evi), argument))
 }
 
-fn leave(pe: &View, exit: Exit, is_transit: bool, packet: &mut TracedPacket) {
+fn leave(
+    pe: &View,
+    exit: Exit,
+    tunnel: Option<Tunnel>,
+    is_transit: bool,
+    packet: &mut TracedPacket,
+) {
     let (decision, circuit, step) = match exit {
         Exit::Circuit(id) => {
             let circuit = pe.config.circuit(id);
@@ -126,14 +176,19 @@ fn leave(pe: &View, exit: Exit, is_transit: bool, packet: &mut TracedPacket) {
                 format!("delivered on circuit {}", circuit.map_or("", |circuit| &circuit.name)),
             )
         }
-        // Of what comes from the core, only a packet for a service is encapsulated again.
-        Exit::Tunnel(port, destination) if is_transit => {
-            let port = pe.config.port_name(port);
-            ("forwarded", None, format!("forwarded to {destination} on port {port}"))
-        }
-        Exit::Tunnel(port, sid) => {
-            let way = format!("to {sid} on port {}", pe.config.port_name(port));
-            match protected_by(pe, sid) {
+        Exit::Tunnel(port, destination) => {
+            let to = (!destination.is_unspecified())
+                .then(|| format!("to {} ", destination.to_canonical()));
+            let by = tunnel.as_ref().map(|tunnel| format!("by {tunnel} "));
+            let way = format!(
+                "{}{}on port {}",
+                to.unwrap_or_default(),
+                by.unwrap_or_default(),
+                pe.config.port_name(port)
+            );
+            match protected_by(pe, destination, tunnel.as_ref()) {
+                // Of what comes from the core, only a packet for a service is encapsulated again.
+                _ if is_transit => ("forwarded", None, format!("forwarded {way}")),
                 Some(circuit) => (
                     "rerouted",
                     Some(circuit),
@@ -151,7 +206,21 @@ fn leave(pe: &View, exit: Exit, is_transit: bool, packet: &mut TracedPacket) {
     packet.steps.push(step);
 }
 
-fn protected_by<'a>(pe: &View<'a>, sid: Ipv6Addr) -> Option<&'a Circuit> {
-    let backup = |id| pe.writer.egress(id)?.1;
-    pe.config.circuits.iter().find(|circuit| backup(circuit.id).map(Encap::endpoint) == Some(sid))
+/// Returns the circuit whose backup a packet has gone to. MPLS on Ethernet has no `destination`.
+fn protected_by<'a>(
+    pe: &View<'a>,
+    destination: Ipv6Addr,
+    tunnel: Option<&Tunnel>,
+) -> Option<&'a Circuit> {
+    let is_taken = |backup: Encap| {
+        let has_label = |label| {
+            tunnel.is_some_and(|tunnel| tunnel.labels.iter().any(|its| its.number() == Some(label)))
+        };
+        backup.label().is_none_or(has_label)
+            && (backup.endpoint() == destination
+                || destination.is_unspecified() && backup.label().is_some())
+    };
+    pe.config.circuits.iter().find(|circuit| {
+        pe.writer.egress(circuit.id).and_then(|(_, backup)| backup).is_some_and(is_taken)
+    })
 }

@@ -185,7 +185,13 @@ impl Rows {
         family(
             out,
             &self.services,
-            |row| vec![("evi", row.evi.to_string()), ("sid", row.sid.clone())],
+            |row| {
+                // One EVI may have many services, which only their SID or label tells apart.
+                let id = row
+                    .label
+                    .map_or(("sid", row.sid.clone()), |label| ("label", label.to_string()));
+                vec![("evi", row.evi.to_string()), id]
+            },
             &[
                 ("service_up", "1 if it can carry traffic", |row| f64::from(row.state == "up")),
                 ("service_macs", "MACs in a bridge's table", |row| row.macs.unwrap_or(0) as f64),

@@ -9,11 +9,13 @@ mod client;
 mod control;
 mod events;
 mod explain;
+mod labels;
 pub(crate) mod metrics;
 mod observe;
 mod routes;
 mod server;
 mod show;
+mod tunnel;
 mod underlay;
 
 pub use client::{Action, Feed, Subject, act, capture, follow, show};

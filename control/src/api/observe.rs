@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use sidestep_dataplane::{
     channel::mailbox::Mailbox,
-    telemetry::observer::{Record, Watch},
+    telemetry::observer::{Heads, Record, Watch},
     worker::Shared,
 };
 use tokio::sync::{Mutex, OwnedMutexGuard, mpsc};
@@ -60,11 +60,11 @@ impl Session {
         Ok(session)
     }
 
-    fn take(&self) -> Vec<Record> {
+    fn take(&self) -> Vec<(Record, Heads)> {
         let each = self
             .mailboxes
             .iter()
-            .flat_map(|mailbox| std::iter::from_fn(|| mailbox.observer.take()).take(64));
+            .flat_map(|mailbox| std::iter::from_fn(|| mailbox.observer.take_with_heads()).take(64));
         each.collect()
     }
 
@@ -73,7 +73,7 @@ impl Session {
     }
 
     /// Waits for the next records. Returns `None` once the client has gone.
-    async fn next<T>(&self, client: &mpsc::Sender<T>) -> Option<Vec<Record>> {
+    async fn next<T>(&self, client: &mpsc::Sender<T>) -> Option<Vec<(Record, Heads)>> {
         while !client.is_closed() {
             match self.take() {
                 records if records.is_empty() => tokio::time::sleep(POLL).await,
@@ -115,7 +115,10 @@ pub(super) async fn trace(
             records.truncate(left);
             left -= records.len();
             let explain = move |pe: &View| {
-                records.iter().map(|record| explain::packet(pe, record)).collect::<Vec<_>>()
+                records
+                    .iter()
+                    .map(|(record, heads)| explain::packet(pe, record, heads))
+                    .collect::<Vec<_>>()
             };
             let Some(packets) = control.read(explain).await else { return };
             for packet in packets {
@@ -139,7 +142,7 @@ pub(super) async fn capture(
     let ((client, stream), missed_before) = (mpsc::channel(64), session.missed());
     tokio::spawn(async move {
         while let Some(records) = session.next(&client).await {
-            for record in records {
+            for (record, _) in records {
                 let since_1970 =
                     record.time.duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
                 let frame = CapturedFrame {

@@ -5,13 +5,18 @@ use sidestep_dataplane::links::bfd::{Remote, Status};
 use super::View;
 use crate::{
     bgp::route::{Attributes, MAX_ET, Nlri, Preference},
-    config::route_client::Kind,
+    border::Link,
+    config::{Border, route_client::Kind},
+    encap::Label,
     proto::management as proto,
     route_client::State,
 };
 
 /// Returns a row for each of the PE's route servers, which in static mode is none.
 pub(super) fn peers(pe: &View) -> Vec<proto::Peer> {
+    if let Some((swaps, border)) = pe.border.zip(pe.config.border.as_ref()) {
+        return border_peers(border, swaps.links.borrow().clone());
+    }
     let (Some(engine), Some(client), Some(evpn)) = (pe.engine, pe.route_client, &pe.config.evpn)
     else {
         return Vec::new();
@@ -30,6 +35,27 @@ pub(super) fn peers(pe: &View) -> Vec<proto::Peer> {
     rows.collect()
 }
 
+fn border_peers(border: &Border, [inside, outside]: [Link; 2]) -> Vec<proto::Peer> {
+    let sides = [("inside", &inside, &outside), ("outside", &outside, &inside)];
+    let rows = border.sides.iter().zip(sides).map(|(side, (name, link, other))| {
+        let state = match (link.is_connected, link.is_synced) {
+            (false, _) => State::Connecting,
+            (true, false) => State::Syncing,
+            (true, true) => State::Established,
+        };
+        proto::Peer {
+            address: side.route_server.address.to_string(),
+            name: Some(name.into()),
+            kind: "sidestep".into(),
+            state: state.name().into(),
+            received: link.passed as u64,
+            sent: other.passed as u64,
+            reason: link.last_loss.clone(),
+        }
+    });
+    rows.collect()
+}
+
 pub(super) fn bfd(pe: &View) -> Vec<proto::BfdSession> {
     let row = |status: &Status| {
         let (kind, port, address) = match status.remote {
@@ -39,7 +65,7 @@ pub(super) fn bfd(pe: &View) -> Vec<proto::BfdSession> {
             }
         };
         proto::BfdSession {
-            address: address.to_string(),
+            address: address.to_canonical().to_string(),
             kind: kind.into(),
             port: port.map(Into::into),
             state: status.state.name().into(),
@@ -82,8 +108,11 @@ fn row(nlri: Nlri, route: &Attributes, origin: &str) -> proto::Route {
         mac: mac.map(|mac| mac.to_string()),
         ip: ip.map(|ip| ip.to_string()),
         next_hop: route.next_hop.to_string(),
-        sid: route.label.map(|label| label.encap().to_string()),
-        reroute_sid: route.reroute_label.map(|label| label.encap().to_string()),
+        sid: route.label.and_then(Label::sid).map(|sid| sid.to_string()),
+        reroute_sid: route.reroute_label.and_then(Label::sid).map(|sid| sid.to_string()),
+        encapsulation: route.transport().map(|transport| transport.name().into()),
+        label: route.label.and_then(Label::number),
+        reroute_label: route.reroute_label.and_then(Label::number),
         route_targets: route.route_targets.iter().map(ToString::to_string).collect(),
         communities: communities(route),
     }
@@ -93,7 +122,10 @@ fn communities(route: &Attributes) -> Vec<String> {
     let mut words = Vec::new();
     if let Some(label) = route.esi_label {
         words.push(label.redundancy.name().into());
-        words.extend(label.argument.map(|argument| format!("argument={:#x}", argument.value)));
+        words.extend(
+            label.split_horizon.argument.map(|argument| format!("argument={:#x}", argument.value)),
+        );
+        words.extend(label.split_horizon.label.map(|label| format!("esi-label={label}")));
     }
     words.extend(route.colors.iter().map(|color| format!("color={color}")));
     words.extend(route.mobility.map(|mobility| format!("sequence={}", mobility.sequence)));
@@ -118,6 +150,8 @@ fn communities(route: &Attributes) -> Vec<String> {
         ("sticky", route.mobility.is_some_and(|mobility| mobility.sticky)),
         ("primary", layer2.primary),
         ("backup", layer2.backup),
+        ("control-word", layer2.control_word),
+        ("flow-label", layer2.flow_label),
         ("dont-preempt", route.df_election.is_some_and(|election| election.dont_preempt)),
         ("ac-df", route.df_election.is_some_and(|election| election.ac_df)),
         ("time-sync", route.df_election.is_some_and(|election| election.time_sync)),

@@ -6,7 +6,7 @@ use tokio::{net::UnixListener, sync::Mutex};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::{Request, Response, Status, codegen::BoxStream};
 
-use super::{Control, ManagedPe, View, actions, events, observe, routes, show, underlay};
+use super::{Control, ManagedPe, View, actions, events, labels, observe, routes, show, underlay};
 use crate::proto::management::{
     self as proto, ShowRequest,
     management_server::{Management, ManagementServer},
@@ -147,7 +147,8 @@ macro_rules! management {
 management! {
     rows {
         show_ports: ShowPortsStream of Port = show::ports;
-        show_sids: ShowSidsStream of Sid = show::sids;
+        show_sids: ShowSidsStream of Sid = labels::sids;
+        show_labels: ShowLabelsStream of Label = labels::labels;
         show_circuits: ShowCircuitsStream of Circuit = show::circuits;
         show_macs: ShowMacsStream of Mac = show::macs;
         show_drops: ShowDropsStream of DropCount = show::drops;

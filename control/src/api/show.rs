@@ -1,16 +1,17 @@
-//! The rows of every `show` subject but those in `routes` and `underlay`.
+//! The rows of every `show` subject but those in `labels`, `routes` and `underlay`.
 
 use std::collections::HashMap;
 
 use sidestep_dataplane::{
     links::Status,
     tables::{CircuitId, Gate, MacEntry},
-    telemetry::counters::{Count, Counters, DropReason, Traffic},
+    telemetry::counters::{Count, Counters, DropReason},
 };
 
 use super::View;
 use crate::{
     config::{Circuit, Kind, Role, Service},
+    encap::Encap,
     evpn::{ActiveBinding, Engine, MacKey},
     proto::management as proto,
 };
@@ -55,47 +56,9 @@ pub(super) fn ports(pe: &View) -> Vec<proto::Port> {
     rows.collect()
 }
 
-pub(super) fn sids(pe: &View) -> Vec<proto::Sid> {
-    let mut rows = Vec::new();
-    for service in pe.config.services.iter() {
-        let mut row = |function,
-                       behavior: &str,
-                       to: Option<&Circuit>,
-                       traffic: &dyn Fn(&Counters) -> &Traffic| {
-            let argument = to.map_or(0, |circuit| circuit.attachment.reroute_argument);
-            rows.push(proto::Sid {
-                sid: pe.config.node.locator.sid(function, argument).to_string(),
-                behavior: behavior.into(),
-                evi: service.evi,
-                circuit: to.map(|circuit| circuit.name.clone()),
-                packets: total(pe, |counters| &traffic(counters).packets),
-                bytes: total(pe, |counters| &traffic(counters).bytes),
-            });
-        };
-        let base = service.behavior_name();
-        row(service.function, base, None, &|counters| &counters.service(service.id).service_sid);
-        let circuits = service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
-        for circuit in circuits.filter(|circuit| circuit.attachment.reroute_argument != 0) {
-            let behavior = format!("{base}.Reroute");
-            row(service.function, &behavior, Some(circuit), &|counters| {
-                &counters.circuit(circuit.id).reroute_sid
-            });
-        }
-        if let Some(bridge) = service.bridge() {
-            row(bridge.flood_function, "End.DT2M", None, &|counters| {
-                &counters.service(service.id).flood_sid
-            });
-        }
-    }
-    rows.extend(pe.config.sids.iter().map(|sid| proto::Sid {
-        sid: pe.config.node.locator.sid(sid.endpoint.function, 0).to_string(),
-        behavior: sid.behavior_name(),
-        evi: 0,
-        circuit: None,
-        packets: total(pe, |counters| &counters.endpoint(sid.endpoint.function).packets),
-        bytes: total(pe, |counters| &counters.endpoint(sid.endpoint.function).bytes),
-    }));
-    rows
+/// Returns a remote end for a field that holds only SIDs.
+fn as_sid(end: &Encap) -> Option<String> {
+    end.label().is_none().then(|| end.to_string())
 }
 
 pub(super) fn circuits(pe: &View) -> Vec<proto::Circuit> {
@@ -123,7 +86,8 @@ pub(super) fn circuits(pe: &View) -> Vec<proto::Circuit> {
             evi: service.evi,
             state: state.into(),
             protected: reason.is_none(),
-            backup_sid: backup.map(|sid| sid.to_string()),
+            backup_sid: backup.as_ref().and_then(as_sid),
+            backup: backup.map(|end| end.to_string()),
             rx_packets: total(pe, |counters| &counters.circuit(id).rx),
             tx_packets: total(pe, |counters| &counters.circuit(id).tx),
             rerouted_packets: total(pe, |counters| &counters.circuit(id).rerouted),
@@ -162,20 +126,21 @@ pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
         macs
     });
     sorted.filter_map(move |(bridge, mac, entry, origin)| {
-        let (circuit, sids) = match entry {
+        let (circuit, ends) = match entry {
             MacEntry::Local { circuit, .. } => {
-                (Some(config.circuit(circuit)?.name.clone()), Vec::new())
+                (Some(config.circuit(circuit)?.name.clone()), &[][..])
             }
-            MacEntry::Remote(id) => {
-                (None, destinations.get(&id)?.iter().map(ToString::to_string).collect())
-            }
+            MacEntry::Remote(id) => (None, &destinations.get(&id)?[..]),
         };
+        let service = config.service(bridge)?;
         Some(proto::Mac {
-            evi: config.service(bridge)?.evi,
+            evi: service.evi,
+            ethernet_tag: service.bridge_tag(),
             mac: mac.to_string(),
             origin: origin.into(),
             circuit,
-            sids,
+            sids: ends.iter().filter_map(as_sid).collect(),
+            tunnels: ends.iter().map(ToString::to_string).collect(),
         })
     })
 }
@@ -235,9 +200,8 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
     let row = |service: &Service| {
         let instance = service.instance.as_ref();
         let circuits = || service.circuits.iter().filter_map(|&id| pe.config.circuit(id));
-        let remote_sids =
-            circuits().next().map(|circuit| pe.writer.paths(circuit.attachment.remote));
-        let remote_sids = remote_sids.unwrap_or_default();
+        let remotes = circuits().next().map(|circuit| pe.writer.paths(circuit.attachment.remote));
+        let remotes = remotes.unwrap_or_default();
         let is_up = |circuit: &Circuit| {
             links.is_up(circuit.attachment.port)
                 && pe.writer.egress(circuit.id).is_some_and(|(gate, _)| gate != Gate::Shut)
@@ -245,7 +209,7 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
         let reason = match circuits().find(|circuit| is_up(circuit)) {
             None => Some("it has no circuit that is up".to_owned()),
             Some(circuit) => match service.kind {
-                Kind::Vpws(_) if remote_sids.is_empty() => {
+                Kind::Vpws(_) if remotes.is_empty() => {
                     pe.engine.map(|engine| engine.why_no_far_end(circuit))
                 }
                 Kind::Vpws(_) | Kind::Bridge(_) => None,
@@ -253,7 +217,9 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
         };
         proto::Service {
             evi: service.evi,
+            ethernet_tag: service.bridge_tag(),
             kind: service.kind_name().into(),
+            transport: service.transport.name().into(),
             state: if reason.is_none() { "up" } else { "down" }.into(),
             rd: instance.map(|instance| instance.rd.to_string()),
             route_targets: instance
@@ -261,9 +227,11 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
                 .flat_map(|instance| &instance.route_targets)
                 .map(ToString::to_string)
                 .collect(),
-            sid: pe.config.node.locator.sid(service.function, 0).to_string(),
+            sid: service.label.sid().map(|sid| sid.to_string()).unwrap_or_default(),
+            label: service.label.number(),
             circuits: circuits().map(|circuit| circuit.name.clone()).collect(),
-            remote_sids: remote_sids.iter().map(ToString::to_string).collect(),
+            remote_sids: remotes.iter().filter_map(as_sid).collect(),
+            remotes: remotes.iter().map(ToString::to_string).collect(),
             macs: service.bridge().map(|_| pe.writer.mac_count(service.id) as u64),
             reason,
         }
@@ -277,6 +245,7 @@ pub(super) fn neighbors(pe: &View) -> impl Iterator<Item = proto::Neighbor> + us
         let ActiveBinding { binding, origin, circuit, pe, .. } = neighbor;
         Some(proto::Neighbor {
             evi: config.service(bridge)?.evi,
+            ethernet_tag: config.service(bridge)?.bridge_tag(),
             ip: ip.to_string(),
             mac: binding.mac.to_string(),
             origin: origin.into(),

@@ -35,6 +35,7 @@ pub(super) fn next_hops(pe: &View) -> Vec<proto::NextHop> {
                 via: id.1.to_string(),
                 port: pe.config.port_name(id.0).into(),
                 mac: pe.underlay.next_hops.mac(id).map(|mac| mac.to_string()),
+                labels: route.labels_of(id).into(),
                 ..row(state_of(pe, id))
             })),
         }

@@ -100,12 +100,15 @@ pub(crate) fn withdrawal_reason(decoded: &RevisedAttributeDecode) -> Option<Stri
 
 /// Returns an MP_REACH_NLRI attribute for EVPN, with its header.
 pub(crate) fn mp_reach(next_hop: IpAddr, nlris: &[u8]) -> Vec<u8> {
-    let with = |hop: &[u8]| [&EVPN[..], &[hop.len() as u8], hop, &[0], nlris].concat();
-    let value = match next_hop {
-        IpAddr::V4(address) => with(&address.octets()),
-        IpAddr::V6(address) => with(&address.octets()),
-    };
-    frame(MP_REACH_NLRI, &value)
+    let hop = next_hop_bytes(next_hop);
+    frame(MP_REACH_NLRI, &[&EVPN[..], &[hop.len() as u8], &hop, &[0], nlris].concat())
+}
+
+pub(crate) fn next_hop_bytes(next_hop: IpAddr) -> Vec<u8> {
+    match next_hop {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
 }
 
 /// Returns the next hop and the NLRIs of an MP_REACH_NLRI value, if its family is EVPN.
@@ -124,8 +127,9 @@ pub(crate) fn split_reach(value: &[u8]) -> Option<(&[u8], &[u8])> {
 pub(crate) fn read_next_hop(bytes: &[u8]) -> Option<IpAddr> {
     match bytes.len() {
         4 => bytes.first_chunk::<4>().copied().map(IpAddr::from),
-        // A link-local address may follow the global one (RFC 2545 §3).
-        16 | 32 => bytes.first_chunk::<16>().copied().map(IpAddr::from),
+        // A link-local address may follow the global one (RFC 2545 §3). Over IPv6, some routers send an
+        // IPv4 next hop in its mapped form.
+        16 | 32 => bytes.first_chunk::<16>().map(|&bytes| IpAddr::from(bytes).to_canonical()),
         _ => None,
     }
 }

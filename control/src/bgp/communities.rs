@@ -4,17 +4,23 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::{
     best_path::Criteria,
-    nlri::{IMPLICIT_NULL, Kind},
+    nlri::Kind,
     route::{
         Algorithm, ArpNd, Attributes, DfElection, EsiLabel, Layer2, Mobility, Preference,
         Redundancy, RouteTarget,
     },
 };
+use crate::encap::{SplitHorizon, Transport, mpls};
 
 const ROUTE_TARGET: u8 = 0x02;
 const DEFAULT_GATEWAY: [u8; 2] = [0x03, 0x0d];
 const COLOR: [u8; 2] = [0x03, 0x0b];
+const ENCAPSULATION: [u8; 2] = [0x03, 0x0c];
 const EVPN: u8 = 0x06;
+
+/// The tunnel types of the Encapsulation community (RFC 8365 §12).
+const TUNNEL_TYPES: [(Transport, u16); 3] =
+    [(Transport::Vxlan, 8), (Transport::Mpls, 10), (Transport::MplsUdp, 13)];
 
 // The sub-types of EVPN, each with its flags.
 const MAC_MOBILITY: u8 = 0x00;
@@ -29,6 +35,8 @@ const ES_IMPORT: u8 = 0x02;
 const LAYER2: u8 = 0x04;
 const BACKUP: u8 = 0x01;
 const PRIMARY: u8 = 0x02;
+const CONTROL_WORD: u8 = 0x04;
+const FLOW_LABEL: u8 = 0x08;
 
 const DF_ELECTION: u8 = 0x06;
 const ALGORITHM: u8 = 0x1f;
@@ -52,7 +60,7 @@ const NANOSECONDS: u64 = 1_000_000_000;
 pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
     let evpn = [
         (MAC_MOBILITY, attributes.mobility.map(write_mobility)),
-        (ESI_LABEL, attributes.esi_label.map(write_esi_label)),
+        (ESI_LABEL, write_esi_label(attributes).or_else(|| write_redirect_label(attributes))),
         (ES_IMPORT, attributes.es_import),
         (LAYER2, attributes.layer2.map(write_layer2)),
         (DF_ELECTION, attributes.df_election.map(write_df_election)),
@@ -67,7 +75,27 @@ pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
         [kind, sub_type, 0, 0, a, b, c, d]
     });
     let targets = attributes.route_targets.iter().map(|target| target.0);
-    targets.chain(colors).chain(evpn).flatten().collect()
+    let named =
+        TUNNEL_TYPES.iter().filter(|&&(transport, _)| attributes.encapsulations.has(transport));
+    let encapsulations = named.map(|(_, tunnel_type)| {
+        let ([kind, sub_type], [high, low]) = (ENCAPSULATION, tunnel_type.to_be_bytes());
+        [kind, sub_type, 0, 0, 0, 0, high, low]
+    });
+    targets.chain(colors).chain(encapsulations).chain(evpn).flatten().collect()
+}
+
+/// Returns the transport of each Encapsulation community, or `None` for one that we do not have.
+pub(crate) fn encapsulations(communities: &[[u8; 8]]) -> impl Iterator<Item = Option<Transport>> {
+    communities.iter().filter(|bytes| bytes.starts_with(&ENCAPSULATION)).map(|&[.., high, low]| {
+        let known = TUNNEL_TYPES.iter().find(|known| known.1 == u16::from_be_bytes([high, low]));
+        known.map(|&(transport, _)| transport)
+    })
+}
+
+/// Returns the label field of a community, if it is an ESI Label.
+pub(crate) fn esi_label_field(community: &mut [u8; 8]) -> Option<&mut [u8; 3]> {
+    let [EVPN, ESI_LABEL, _, _, _, field @ ..] = community else { return None };
+    Some(field)
 }
 
 /// Returns whether route target constraint applies to a community. It does to ES-Import too
@@ -80,8 +108,8 @@ pub(crate) fn es_import_target([a, b, c, d, e, f]: [u8; 6]) -> RouteTarget {
     RouteTarget([EVPN, ES_IMPORT, a, b, c, d, e, f])
 }
 
-/// Reads the communities into `attributes`. Returns the ESI Label's label field, which may hold
-/// transposed bits of Arg.FE2. That argument itself is filled in later, from the SID.
+/// Reads the communities into `attributes`. Returns the ESI Label's label field, or zero. What that
+/// holds depends on the kind of route and on its transport.
 pub(super) fn decode(
     communities: &[[u8; 8]],
     kind: Kind,
@@ -92,6 +120,7 @@ pub(super) fn decode(
     attributes.route_targets = targets.copied().map(RouteTarget).collect();
     let colors = communities.iter().filter(|bytes| bytes.starts_with(&COLOR));
     attributes.colors = colors.map(|&[_, _, _, _, color @ ..]| u32::from_be_bytes(color)).collect();
+    attributes.encapsulations = encapsulations(communities).flatten().collect();
     attributes.is_default_gateway = is_default_gateway(communities);
     attributes.mobility = mobility(communities);
     attributes.es_import = first(ES_IMPORT);
@@ -102,12 +131,12 @@ pub(super) fn decode(
     attributes.arp_nd = first(ARP_ND).map(read_arp_nd);
     attributes.carving_time = first(CARVING_TIME).map(read_time);
 
-    // Only an A-D per ES route's ESI Label counts. On an A-D per EVI route, the same community
-    // holds an MPLS redirect label (fast-reroute draft §8).
-    let Some([flags, _, _, a, b, c]) = first(ESI_LABEL).filter(|_| kind == Kind::PerEs) else {
-        return Ok(0);
-    };
-    attributes.esi_label = Some(EsiLabel { redundancy: read_redundancy(flags)?, argument: None });
+    let Some([flags, _, _, a, b, c]) = first(ESI_LABEL) else { return Ok(0) };
+    // On an A-D per EVI route it holds the redirect label, and no flags (fast-reroute draft §8).
+    if kind == Kind::PerEs {
+        let (redundancy, split_horizon) = (read_redundancy(flags)?, SplitHorizon::default());
+        attributes.esi_label = Some(EsiLabel { redundancy, split_horizon });
+    }
     Ok(u32::from_be_bytes([0, a, b, c]))
 }
 
@@ -153,14 +182,23 @@ fn read_mobility([flags, _, sequence @ ..]: [u8; 6]) -> Mobility {
     Mobility { sticky: flags & STICKY != 0, sequence: u32::from_be_bytes(sequence) }
 }
 
-fn write_esi_label(label: EsiLabel) -> [u8; 6] {
-    let flags = match label.redundancy {
+fn write_esi_label(attributes: &Attributes) -> Option<[u8; 6]> {
+    let EsiLabel { redundancy, split_horizon } = attributes.esi_label?;
+    let flags = match redundancy {
         Redundancy::AllActive => 0,
         Redundancy::SingleActive => 1,
         Redundancy::SingleFlowActive => 2,
     };
-    let [_, a, b, c] = IMPLICIT_NULL.to_be_bytes();
-    [flags, 0, 0, a, b, c]
+    // SRv6 wants implicit null in a field that it does not use (RFC 9252 §6.1.1).
+    let unused = if attributes.has_per_es_sid() { mpls::IMPLICIT_NULL } else { 0 };
+    let [_, a, b, c] = mpls::field(split_horizon.label.unwrap_or(unused)).to_be_bytes();
+    Some([flags, 0, 0, a, b, c])
+}
+
+fn write_redirect_label(attributes: &Attributes) -> Option<[u8; 6]> {
+    let label = attributes.reroute_label.filter(|label| label.sid().is_none())?;
+    let [_, a, b, c] = label.field().to_be_bytes();
+    Some([0, 0, 0, a, b, c])
 }
 
 fn read_redundancy(flags: u8) -> Result<Redundancy, &'static str> {
@@ -176,14 +214,21 @@ fn read_redundancy(flags: u8) -> Result<Redundancy, &'static str> {
     }
 }
 
-fn write_layer2(layer2: Layer2) -> [u8; 6] {
-    let [high, low] = layer2.mtu.to_be_bytes();
-    [0, flags([(layer2.primary, PRIMARY), (layer2.backup, BACKUP)]), high, low, 0, 0]
+fn write_layer2(Layer2 { primary, backup, control_word, flow_label, mtu }: Layer2) -> [u8; 6] {
+    let [high, low] = mtu.to_be_bytes();
+    let all = [
+        (primary, PRIMARY),
+        (backup, BACKUP),
+        (control_word, CONTROL_WORD),
+        (flow_label, FLOW_LABEL),
+    ];
+    [0, flags(all), high, low, 0, 0]
 }
 
 fn read_layer2([_, flags, high, low, ..]: [u8; 6]) -> Layer2 {
-    let mtu = u16::from_be_bytes([high, low]);
-    Layer2 { primary: flags & PRIMARY != 0, backup: flags & BACKUP != 0, mtu }
+    let [primary, backup, control_word, flow_label] =
+        [PRIMARY, BACKUP, CONTROL_WORD, FLOW_LABEL].map(|flag| flags & flag != 0);
+    Layer2 { primary, backup, control_word, flow_label, mtu: u16::from_be_bytes([high, low]) }
 }
 
 fn write_df_election(election: DfElection) -> [u8; 6] {

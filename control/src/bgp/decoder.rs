@@ -12,6 +12,7 @@ use super::{
     route::{Attributes, Esi, Nlri, Update},
     sid,
 };
+use crate::encap::{Label, Transport, mpls};
 
 /// Everything besides the path attributes that a route's decoded `Attributes` depend on.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -126,7 +127,8 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     let mut attributes = Attributes { esi, preference, ..Attributes::new(next_hop) };
     let esi_label_field = communities::decode(&communities, kind, &mut attributes)?;
 
-    // Each route type carries a SID's transposed bits in a different field (RFC 9252 §6).
+    // Each route type carries its label, or a SID's transposed bits, in a different field
+    // (RFC 9252 §6).
     let label_field = match kind {
         Kind::PerEs => esi_label_field,
         Kind::Multicast => {
@@ -143,8 +145,51 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
         _ => None,
     });
     let sids = sids.transpose().map_err(|error| error.to_string())?.unwrap_or_default();
-    let discarded = sid::decode(&sids, kind, label_field, codepoints, &mut attributes)?;
+    let mut discarded = None;
+    if !sids.is_empty() {
+        discarded = sid::decode(&sids, kind, label_field, codepoints, &mut attributes)?;
+    } else if attributes.encapsulations.is_empty()
+        && communities::encapsulations(&communities).next().is_some()
+    {
+        // Such a PE still takes part in a segment's elections.
+        if !matches!(kind, Kind::Segment | Kind::PerEs) {
+            return Err("its encapsulation is none of SRv6, VXLAN and MPLS".into());
+        }
+    } else {
+        read_labels(kind, label_field, esi_label_field, &mut attributes)?;
+    }
+    // With SRv6 beside MPLS on one segment, the field is the ESI label if no SID is transposed.
+    let is_transposed = sids.iter().any(sid::Sid::is_transposed);
+    if let Some(label) = &mut attributes.esi_label
+        && !is_transposed
+        && !attributes.encapsulations.has(Transport::Vxlan)
+    {
+        label.split_horizon.label = mpls::in_field(esi_label_field);
+    }
     Ok(Usable { attributes: Arc::new(attributes), discarded })
+}
+
+/// Fills in the labels of a route that has no SID. They are MPLS's, unless it names VXLAN.
+fn read_labels(
+    kind: Kind,
+    label_field: u32,
+    esi_label_field: u32,
+    attributes: &mut Attributes,
+) -> Result<(), &'static str> {
+    if matches!(kind, Kind::Segment | Kind::PerEs) {
+        return Ok(());
+    }
+    let is_vxlan = attributes.encapsulations.has(Transport::Vxlan);
+    let read = |field| {
+        if is_vxlan { Some(Label::Vni(field)) } else { mpls::in_field(field).map(Label::Mpls) }
+    };
+    let label = read(label_field).ok_or("it has no SRv6 L2 service SID, and no MPLS label")?;
+    // The service's own label in this place could be rerouted again, and so could loop.
+    let redirect =
+        read(esi_label_field).filter(|&redirect| esi_label_field != 0 && redirect != label);
+    attributes.label = Some(label);
+    attributes.reroute_label = redirect.filter(|_| kind == Kind::PerEvi);
+    Ok(())
 }
 
 /// Returns the attributes that RFC 7606 keeps, or an error if it calls for treat-as-withdraw.

@@ -13,6 +13,7 @@ use super::{
     route::{Attributes, Nlri},
     sid,
 };
+use crate::encap::Label;
 
 /// 384 bytes of an UPDATE are left for the NLRI and the other attributes, including those that
 /// reflectors add.
@@ -69,7 +70,8 @@ fn encode(
     }
     if kind == Kind::Multicast {
         let mut tunnel = Vec::new();
-        PmsiTunnel::for_evpn_ingress_replication(0, attributes.next_hop).encode(&mut tunnel);
+        let field = attributes.label.filter(|label| label.sid().is_none()).map_or(0, Label::field);
+        PmsiTunnel::for_evpn_ingress_replication(field, attributes.next_hop).encode(&mut tunnel);
         all.push(frame(PMSI_TUNNEL, &tunnel));
     }
     let sids = sid::encode(attributes, kind, codepoints);

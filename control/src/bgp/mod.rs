@@ -2,7 +2,7 @@
 //!
 //! `route` has the types that the rest of the crate uses. `decoder` and `encoder` convert them,
 //! with `nlri`, `attribute`, `communities` and `sid` for the parts of an UPDATE. `best_path` ranks
-//! routes, for the PE and the route server alike.
+//! routes, for the PE and the route server alike. `opaque` is for those who only pass routes on.
 
 pub(crate) mod attribute;
 pub(crate) mod best_path;
@@ -11,6 +11,7 @@ mod decoder;
 mod encoder;
 mod limited_log;
 pub(crate) mod nlri;
+pub(crate) mod opaque;
 pub(crate) mod route;
 #[cfg(test)]
 pub(crate) mod samples;

@@ -9,10 +9,8 @@ use rustbgpd_wire::{
 };
 use sidestep_dataplane::wire::Mac;
 
-use super::route::{Esi, MAX_ET, Nlri, Rd};
-
-/// What a label field holds when nothing is transposed into it (RFC 9252 §6).
-pub(super) const IMPLICIT_NULL: u32 = 0x30;
+use super::route::{Attributes, Esi, MAX_ET, Nlri, Rd};
+use crate::encap::{Label, mpls};
 
 /// The route types, with type 1 split into its two uses. Each reads its attributes differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -84,8 +82,15 @@ fn received(route: &EvpnRoute) -> Option<Received> {
     Some(Received { nlri, esi, label_field })
 }
 
-/// `mac_esi` is the ESI of a MAC/IP route.
-pub(crate) fn encode(nlri: &Nlri, mac_esi: Esi) -> Result<Vec<u8>, EncodeError> {
+/// Without attributes it is for a withdrawal, in which only the route's key counts.
+pub(crate) fn encode(nlri: &Nlri, attributes: Option<&Attributes>) -> Result<Vec<u8>, EncodeError> {
+    let mac_esi = attributes.map(|route| route.esi).unwrap_or_default();
+    let label = MplsLabel(match attributes.and_then(|route| route.label) {
+        // Routers mark a label in an NLRI as the bottom of its stack.
+        Some(label @ Label::Mpls(_)) => label.field() | 1,
+        Some(label) => label.field(),
+        None => mpls::field(mpls::IMPLICIT_NULL),
+    });
     let route = match *nlri {
         Nlri::AutoDiscovery { rd, esi, tag: MAX_ET } => EvpnRoute::EadPerEs(EvpnEadPerEs {
             rd: RouteDistinguisher(rd.0),
@@ -97,7 +102,7 @@ pub(crate) fn encode(nlri: &Nlri, mac_esi: Esi) -> Result<Vec<u8>, EncodeError> 
             rd: RouteDistinguisher(rd.0),
             esi: EthernetSegmentIdentifier(esi.0),
             ethernet_tag: EthernetTagId(tag),
-            label: MplsLabel(IMPLICIT_NULL),
+            label,
         }),
         Nlri::MacIp { rd, tag, mac, ip } => EvpnRoute::MacIp(EvpnMacIp {
             rd: RouteDistinguisher(rd.0),
@@ -105,7 +110,7 @@ pub(crate) fn encode(nlri: &Nlri, mac_esi: Esi) -> Result<Vec<u8>, EncodeError> 
             ethernet_tag: EthernetTagId(tag),
             mac: MacAddress(mac.0),
             ip,
-            label1: MplsLabel(IMPLICIT_NULL),
+            label1: label,
             label2: None,
         }),
         Nlri::Multicast { rd, tag, originator } => EvpnRoute::Imet(EvpnImet {

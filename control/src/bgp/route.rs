@@ -10,7 +10,7 @@ use std::{
 use sidestep_dataplane::wire::Mac;
 use smallvec::SmallVec;
 
-use crate::encap::{Argument, Colors, Encap, Label};
+use crate::encap::{Colors, Encap, Framing, Label, SplitHorizon, Transport};
 
 /// The Ethernet Tag of an A-D per ES route.
 pub(crate) const MAX_ET: u32 = u32::MAX;
@@ -36,6 +36,14 @@ impl Esi {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Rd(pub [u8; 8]);
 
+impl Rd {
+    /// Returns the address in an RD of type 1, which is that of the PE whose route it is.
+    pub fn address(self) -> Option<Ipv4Addr> {
+        let [0, 1, address @ .., _, _] = self.0 else { return None };
+        Some(address.into())
+    }
+}
+
 /// A route target: the whole extended community, as on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct RouteTarget(pub [u8; 8]);
@@ -54,6 +62,24 @@ pub(crate) enum Nlri {
 }
 
 impl Nlri {
+    pub fn rd(&self) -> Rd {
+        match *self {
+            Self::AutoDiscovery { rd, .. }
+            | Self::MacIp { rd, .. }
+            | Self::Multicast { rd, .. }
+            | Self::Segment { rd, .. } => rd,
+        }
+    }
+
+    pub fn originator(&self) -> Option<IpAddr> {
+        match *self {
+            Self::Multicast { originator, .. } | Self::Segment { originator, .. } => {
+                Some(originator)
+            }
+            Self::AutoDiscovery { .. } | Self::MacIp { .. } => None,
+        }
+    }
+
     pub fn esi(&self) -> Option<Esi> {
         match *self {
             Self::AutoDiscovery { esi, .. } | Self::Segment { esi, .. } => Some(esi),
@@ -71,8 +97,9 @@ pub(crate) struct Attributes {
     pub esi: Esi,
     /// The service label. A-D per EVI, MAC/IP and multicast routes must have one.
     pub label: Option<Label>,
-    /// The Reroute SID, which only an A-D per EVI route has.
+    /// The Reroute SID, redirect label or redirect VNI, which only an A-D per EVI route has.
     pub reroute_label: Option<Label>,
+    pub encapsulations: Encapsulations,
     /// From the Color communities (RFC 9012 §4.3).
     pub colors: Colors,
     pub esi_label: Option<EsiLabel>,
@@ -97,6 +124,7 @@ impl Attributes {
             esi: Esi::default(),
             label: None,
             reroute_label: None,
+            encapsulations: Encapsulations::default(),
             colors: Colors::default(),
             esi_label: None,
             es_import: None,
@@ -112,7 +140,33 @@ impl Attributes {
 
     /// Returns how frames are sent to the route's service label.
     pub fn encap(&self) -> Option<Encap> {
-        Some(self.label?.encap().colored(self.colors))
+        Some(self.label?.encap(self.next_hop).colored(self.colors))
+    }
+
+    /// Returns whether a service on this transport can send to the route's label. A route that names
+    /// no encapsulation is for whichever form of MPLS the service has (RFC 8365 §6).
+    pub fn is_for(&self, transport: Transport) -> bool {
+        match self.label {
+            None => false,
+            Some(Label::Sid(_)) => transport == Transport::Srv6,
+            Some(Label::Vni(_)) => transport == Transport::Vxlan,
+            Some(Label::Mpls(_)) => {
+                transport.is_mpls()
+                    && (self.encapsulations.is_empty() || self.encapsulations.has(transport))
+            }
+        }
+    }
+
+    pub fn transport(&self) -> Option<Transport> {
+        let labelled = [Transport::Srv6, Transport::Vxlan, Transport::Mpls, Transport::MplsUdp];
+        let mut usable = labelled.into_iter().filter(|&transport| self.is_for(transport));
+        usable.next().or(self.encapsulations.iter().next())
+    }
+
+    /// Returns whether this A-D per ES route is for a segment with SRv6 services.
+    pub fn has_per_es_sid(&self) -> bool {
+        self.encapsulations.is_empty()
+            || self.esi_label.is_some_and(|label| label.split_horizon.argument.is_some())
     }
 
     /// Without the MAC Mobility community, a route has sequence number zero.
@@ -124,12 +178,37 @@ impl Attributes {
 /// An advertisement of a route, or with `None` its withdrawal.
 pub(crate) type Update = (Nlri, Option<Arc<Attributes>>);
 
+/// The transports that a route's Encapsulation communities name (RFC 9012 §4.1). SRv6 has none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Encapsulations(u8);
+
+impl Encapsulations {
+    pub fn has(self, transport: Transport) -> bool {
+        self.0 & 1 << transport as u8 != 0
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Transport> {
+        let all = [Transport::Vxlan, Transport::Mpls, Transport::MplsUdp];
+        all.into_iter().filter(move |&transport| self.has(transport))
+    }
+}
+
+impl FromIterator<Transport> for Encapsulations {
+    fn from_iter<I: IntoIterator<Item = Transport>>(transports: I) -> Self {
+        let named = transports.into_iter().filter(|&transport| transport != Transport::Srv6);
+        Self(named.fold(0, |all, transport| all | 1 << transport as u8))
+    }
+}
+
 /// The ESI Label community of an A-D per ES route (rfc7432bis §7.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct EsiLabel {
     pub redundancy: Redundancy,
-    /// Arg.FE2, from the route's SID (RFC 9819 §3).
-    pub argument: Option<Argument>,
+    pub split_horizon: SplitHorizon,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -192,8 +271,29 @@ impl Default for Preference {
 pub(crate) struct Layer2 {
     pub primary: bool,
     pub backup: bool,
+    /// The C and F flags, which mean something only with MPLS (rfc7432bis §7.11).
+    pub control_word: bool,
+    pub flow_label: bool,
     /// Zero means that the other end should not check the MTU.
     pub mtu: u16,
+}
+
+impl Layer2 {
+    /// Returns the C and F flags of a service, and nothing else.
+    pub fn of(framing: Framing) -> Self {
+        Self {
+            control_word: framing.control_word,
+            flow_label: framing.flow_label,
+            ..Self::default()
+        }
+    }
+
+    /// If these flags differ from a service's, returns the key that would have to change. Neither end
+    /// could then read the other's frames (rfc7432bis §7.11.2).
+    pub fn disagreement_with(self, framing: Framing) -> Option<&'static str> {
+        let flow_label = (self.flow_label != framing.flow_label).then_some("flow_label");
+        (self.control_word != framing.control_word).then_some("control_word").or(flow_label)
+    }
 }
 
 /// The DF Election community (RFC 8584 §2.2), with the capabilities of RFC 9785, 9722 and 9786.

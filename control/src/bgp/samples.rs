@@ -10,7 +10,18 @@ use sidestep_dataplane::wire::Mac;
 use super::route::{
     Attributes, Esi, EsiLabel, MAX_ET, Mobility, Nlri, Rd, Redundancy, RouteTarget, Update,
 };
-use crate::encap::srv6::{Argument, Behavior, Label, Structure};
+use crate::encap::{
+    Label::Sid,
+    SplitHorizon,
+    srv6::{Argument, Behavior, Label, Structure},
+};
+
+impl Attributes {
+    pub fn sid_mut(&mut self) -> &mut Label {
+        let Some(Sid(label)) = &mut self.label else { panic!("{:?} is no SID", self.next_hop) };
+        label
+    }
+}
 
 pub const ESI: Esi = Esi([0, 0x11, 0x22, 0x33, 0x44, 0x55, 0x66, 0x77, 0x88, 0x99]);
 pub const PLAIN: Structure = Structure { block: 32, node: 16, function: 16, argument: 0 };
@@ -57,7 +68,10 @@ pub fn segment(pe: u8) -> Update {
 pub fn per_es(pe: u8) -> Update {
     route(Nlri::AutoDiscovery { rd: rd(pe, 0), esi: ESI, tag: MAX_ET }, pe, 100, |all| {
         let argument = Some(Argument { value: 0xbbbb, structure: WITH_ARGUMENT });
-        all.esi_label = Some(EsiLabel { redundancy: Redundancy::SingleActive, argument });
+        all.esi_label = Some(EsiLabel {
+            redundancy: Redundancy::SingleActive,
+            split_horizon: SplitHorizon { argument, label: None },
+        });
         // The other two layouts.
         all.route_targets.push(RouteTarget([1, 2, 192, 0, 2, 9, 0, 7]));
         all.route_targets.push(RouteTarget([2, 2, 0, 1, 0, 0, 0, 7]));
@@ -67,21 +81,23 @@ pub fn per_es(pe: u8) -> Update {
 pub fn per_evi(pe: u8, evi: u8, behavior: Behavior) -> Update {
     let tag = if behavior == Behavior::Dx2 { 12 } else { 0 };
     route(Nlri::AutoDiscovery { rd: rd(pe, evi), esi: ESI, tag }, pe, evi, |all| {
-        all.label = Some(label(pe, behavior, 0));
-        all.reroute_label = Some(label(pe, behavior, 0xaaaa));
+        all.label = Some(Sid(label(pe, behavior, 0)));
+        all.reroute_label = Some(Sid(label(pe, behavior, 0xaaaa)));
     })
 }
 
 pub fn multicast(pe: u8, rd: Rd) -> Update {
     route(Nlri::Multicast { rd, tag: 0, originator: address(pe).into() }, pe, 100, |all| {
-        all.label = Some(label(pe, Behavior::Dt2m, 0));
+        all.label = Some(Sid(label(pe, Behavior::Dt2m, 0)));
     })
 }
 
 pub fn mac_ip(pe: u8, evi: u8, host: u32, ip: Option<IpAddr>) -> Update {
     let [a, b, c, d] = host.to_be_bytes();
     let nlri = Nlri::MacIp { rd: rd(pe, evi), tag: 0, mac: Mac([2, 0, a, b, c, d]), ip };
-    route(nlri, pe, evi, |all| (all.esi, all.label) = (ESI, Some(label(pe, Behavior::Dt2u, 0))))
+    route(nlri, pe, evi, |all| {
+        (all.esi, all.label) = (ESI, Some(Sid(label(pe, Behavior::Dt2u, 0))))
+    })
 }
 
 pub fn mac(pe: u8, host: u32) -> Update {
@@ -94,7 +110,8 @@ pub fn moved(route: Update, sequence: u32) -> Update {
 
 /// Every type and form that GoBGP carries.
 pub fn every_type(pe: u8) -> Vec<Update> {
-    let all_active = EsiLabel { redundancy: Redundancy::AllActive, argument: None };
+    let all_active =
+        EsiLabel { redundancy: Redundancy::AllActive, split_horizon: SplitHorizon::default() };
     let other_segment = Nlri::AutoDiscovery { rd: rd(pe, 0), esi: Esi([3; 10]), tag: MAX_ET };
     vec![
         segment(pe),

@@ -5,7 +5,10 @@ use std::net::Ipv6Addr;
 use rustbgpd_wire::{DecodeError, Srv6SidInformation, decode_prefix_sid_services};
 
 use super::{Codepoints, nlri::Kind, route::Attributes};
-use crate::encap::srv6::{Argument, Behavior, Label, Structure, Transposition};
+use crate::encap::{
+    self,
+    srv6::{Argument, Behavior, Label, Structure, Transposition},
+};
 
 const L2_SERVICE: u8 = 6;
 const SID_INFORMATION: u8 = 1;
@@ -37,31 +40,40 @@ pub(crate) struct Sid {
     pub structure: Option<[u8; 6]>,
 }
 
+impl Sid {
+    pub fn is_transposed(&self) -> bool {
+        self.structure.is_some_and(|[.., length, _]| length != 0)
+    }
+}
+
 /// Returns the SIDs to send with a route. We transpose nothing.
 pub(super) fn encode(attributes: &Attributes, kind: Kind, codepoints: Codepoints) -> Vec<Sid> {
-    let service = attributes.label.map(|Label { sid, behavior, structure }| {
-        let plain = Structure { argument: 0, ..structure };
-        match behavior {
-            Behavior::Dx2 => information(sid, END_DX2, plain),
-            Behavior::Dt2u => information(sid, END_DT2U, plain),
-            Behavior::Dt2m => information(sid, END_DT2M, structure),
-            Behavior::Unknown => information(sid, OPAQUE, plain),
-        }
-    });
-    let reroute = attributes.reroute_label.map(|Label { sid, behavior, structure }| {
-        let is_dx2 = behavior == Behavior::Dx2;
-        let code = if is_dx2 { codepoints.dx2_reroute } else { codepoints.dt2u_reroute };
-        information(sid, code, structure)
-    });
+    let service =
+        attributes.label.and_then(encap::Label::srv6).map(|Label { sid, behavior, structure }| {
+            let plain = Structure { argument: 0, ..structure };
+            match behavior {
+                Behavior::Dx2 => information(sid, END_DX2, plain),
+                Behavior::Dt2u => information(sid, END_DT2U, plain),
+                Behavior::Dt2m => information(sid, END_DT2M, structure),
+                Behavior::Unknown => information(sid, OPAQUE, plain),
+            }
+        });
+    let reroute = attributes.reroute_label.and_then(encap::Label::srv6).map(
+        |Label { sid, behavior, structure }| {
+            let is_dx2 = behavior == Behavior::Dx2;
+            let code = if is_dx2 { codepoints.dx2_reroute } else { codepoints.dt2u_reroute };
+            information(sid, code, structure)
+        },
+    );
     match kind {
-        Kind::PerEs => {
-            let argument = attributes.esi_label.and_then(|label| label.argument);
+        Kind::PerEs if attributes.has_per_es_sid() => {
+            let argument = attributes.esi_label.and_then(|label| label.split_horizon.argument);
             let argument = argument.unwrap_or(Argument { value: 0, structure: NO_ARGUMENT });
             vec![information(argument.to_sid(), END_DT2M, argument.structure)]
         }
         Kind::PerEvi => service.into_iter().chain(reroute).collect(),
         Kind::MacIp | Kind::Multicast => service.into_iter().collect(),
-        Kind::Segment => Vec::new(),
+        Kind::PerEs | Kind::Segment => Vec::new(),
     }
 }
 
@@ -113,7 +125,7 @@ pub(super) fn decode(
     codepoints: Codepoints,
     attributes: &mut Attributes,
 ) -> Result<Option<&'static str>, &'static str> {
-    if kind == Kind::Segment || kind == Kind::PerEs && sids.is_empty() {
+    if kind == Kind::Segment {
         return Ok(None);
     }
     let (reroutes, services): (Vec<_>, Vec<_>) =
@@ -136,16 +148,16 @@ pub(super) fn decode(
     };
     if kind == Kind::PerEs {
         if let Some(label) = &mut attributes.esi_label {
-            label.argument = service.split_horizon_argument();
+            label.split_horizon.argument = service.split_horizon_argument();
         }
         return Ok(None);
     }
     let service = service.without_argument();
-    attributes.label = Some(service);
+    attributes.label = Some(encap::Label::Sid(service));
     // A bad Reroute SID is discarded alone: the service SID beside it stays usable.
     let reroute =
         reroute.filter(|_| kind == Kind::PerEvi).map(|reroute| reroute?.check_reroute_of(service));
-    attributes.reroute_label = reroute.and_then(Result::ok);
+    attributes.reroute_label = reroute.and_then(Result::ok).map(encap::Label::Sid);
     Ok(reroute.and_then(Result::err))
 }
 

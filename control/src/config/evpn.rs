@@ -1,6 +1,11 @@
 //! Checks `[evpn]`, `[route_server]` and the segments.
 
-use std::{collections::BTreeMap, net::Ipv4Addr, path::Path, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{IpAddr, Ipv4Addr},
+    path::Path,
+    time::Duration,
+};
 
 use sidestep_dataplane::tables::{PortId, ServiceKind};
 use toml::Spanned;
@@ -14,9 +19,12 @@ use super::{
     tls,
     underlay::port_named,
 };
-use crate::bgp::{
-    Codepoints,
-    route::{Algorithm, DfElection, Esi, Redundancy},
+use crate::{
+    bgp::{
+        Codepoints,
+        route::{Algorithm, DfElection, Esi, Redundancy},
+    },
+    encap::{Transport, mpls, vxlan},
 };
 
 #[derive(Debug)]
@@ -39,6 +47,9 @@ pub(crate) struct Evpn {
     pub duplicate_moves: usize,
     pub duplicate_window: Duration,
     pub duplicate_freeze: Duration,
+    /// The next hops that are known to swap redirect labels (fast-reroute draft §7.3).
+    pub borders: Vec<IpAddr>,
+    pub redirect_vni_base: u32,
     pub segments: BTreeMap<PortId, Segment>,
 }
 
@@ -79,6 +90,11 @@ pub(crate) struct Segment {
     pub mode: Mode,
     /// The value that names this segment in SIDs, as both Arg.FE2 and Arg.FR2.
     pub argument: u16,
+    pub esi_label: u32,
+    /// The node's address that is the originator and the next hop of its routes. This field and the
+    /// next follow from its services.
+    pub address: IpAddr,
+    pub transports: BTreeSet<Transport>,
     pub fast_reroute: bool,
     /// How long a blocked circuit lets the customer's frames in after a rerouted frame has reached
     /// it.
@@ -109,11 +125,18 @@ impl Segment {
         }
     }
 
+    /// Returns whether split horizon goes by a packet's source address, as it must with VXLAN.
+    pub fn has_local_bias(&self) -> bool {
+        self.transports.contains(&Transport::Vxlan) && !self.is_ring()
+    }
+
     /// A ring has no split horizon, because its two halves must reach each other through the core.
     pub fn split_horizon_argument(&self) -> Option<u16> {
         (!self.is_ring()).then_some(self.argument)
     }
 }
+
+pub(super) const STALE_TIME: Duration = Duration::from_secs(30);
 
 pub(super) const NEEDS_OWN_SERVER: &str = "needs a BGP community that GoBGP cannot carry: \
     remove it, or run `sidestep route-server` and set `kind = \"sidestep\"`";
@@ -154,13 +177,15 @@ pub(super) fn check(
         df_wait: time(&evpn.df_wait, 3000),
         handover_time: time(&evpn.handover_time, 500),
         hold_time: time(&evpn.hold_time, 30_000),
-        stale_time: stale_time.unwrap_or(Duration::from_secs(30)),
+        stale_time: stale_time.unwrap_or(STALE_TIME),
         startup_hold: time(&evpn.startup_hold, 0),
         core_isolation: evpn.core_isolation.unwrap_or(true),
         route_limit: evpn.route_limit.map_or(8_000_000, |limit| limit.0),
         duplicate_moves: evpn.duplicate_moves.map_or(5, |moves| moves.0),
         duplicate_window,
         duplicate_freeze: time(&evpn.duplicate_freeze, 3 * duplicate_window.as_millis() as u64),
+        borders: evpn.borders.iter().map(|border| border.0).collect(),
+        redirect_vni_base: evpn.redirect_vni_base.map_or(vxlan::REDIRECT_BASE, |base| base.0),
         segments: BTreeMap::new(),
     };
     if let Some(written) = evpn.hold_time.as_ref().or(evpn.handover_time.as_ref()) {
@@ -191,8 +216,8 @@ pub(super) fn check(
     Ok(Some(checked))
 }
 
-fn route_servers(
-    written: &[file::RouteServer],
+pub(super) fn route_servers<'a>(
+    written: impl IntoIterator<Item = &'a file::RouteServer>,
     codepoints: Codepoints,
     config: &Config,
     folder: &Path,
@@ -213,7 +238,7 @@ fn route_servers(
             address,
             name: config.node.name.clone(),
             codepoints,
-            own_address: config.node.address,
+            own_addresses: config.node.addresses,
         });
     }
     Ok(servers)
@@ -275,11 +300,18 @@ fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
         refuse_keys([("proxy_mac_ip", proxy)], &why)?;
     }
     let default_preference = if by_preference { 32_767 } else { 0 };
+    let argument = written.argument.as_ref().map_or(argument(esi), |bits| bits.as_ref().0);
     Ok(Segment {
         port: port_named(&config.ports, &written.port, Role::Access)?.id,
         esi,
         mode,
-        argument: written.argument.as_ref().map_or(argument(esi), |bits| bits.as_ref().0),
+        argument,
+        esi_label: written
+            .esi_label
+            .as_ref()
+            .map_or(mpls::ESI_BASE + u32::from(argument), |label| label.as_ref().0),
+        address: config.node.addresses.primary(),
+        transports: BTreeSet::new(),
         fast_reroute: written.fast_reroute.unwrap_or(true),
         reverse_path: written.reverse_path.as_ref().map(|time| time.as_ref().0),
         election: DfElection {

@@ -1,12 +1,12 @@
 //! The keys of a PE's config file. docs/configuration.md explains each.
 
 use std::{
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     path::PathBuf,
     time::Duration,
 };
 
-use ipnet::Ipv6Net;
+use ipnet::{IpNet, Ipv6Net};
 use serde::Deserialize;
 use sidestep_dataplane::{wire::Mac, worker::Poll};
 use toml::Spanned;
@@ -14,16 +14,27 @@ use toml::Spanned;
 use super::{
     Mode, Role, class,
     ranges::{Run, Vlan},
-    route_client,
+    remotes, route_client,
+    transport::Family,
     values::{Number, OneOrMore, Text},
 };
-use crate::bgp::route::{Algorithm, Esi, Rd, RouteTarget};
+use crate::{
+    bgp::route::{Algorithm, Esi, Rd, RouteTarget},
+    encap::Transport,
+};
 
-pub(super) type Address = Spanned<Text<Ipv6Addr>>;
+pub(super) type Address = Spanned<Text<IpAddr>>;
+pub(super) type Remote = Spanned<Text<remotes::Remote>>;
+pub(super) type IpPrefix = Spanned<Text<IpNet>>;
 pub(super) type Prefix = Spanned<Text<Ipv6Net>>;
 /// A function or an argument.
 pub(super) type SidBits = Spanned<Number<u16, 1, 0xffff>>;
 pub(super) type Evi = Spanned<Run<0xff_ffff>>;
+/// A service's function, VNI or label, or a range of them.
+pub(super) type Function = Spanned<Run<0xffff>>;
+pub(super) type Vni = Spanned<Run<0xff_ffff>>;
+pub(super) type Labels = Spanned<Run<0xf_ffff>>;
+pub(super) type Label = Spanned<Number<u32, 16, 0xf_ffff>>;
 
 pub(super) type Time = Spanned<Text<Duration>>;
 pub(super) type Limit = Number<usize, 0, 16_000_000>;
@@ -43,6 +54,7 @@ pub(super) struct File {
     pub bfd: super::bfd::Table,
     pub evpn: Option<Spanned<Evpn>>,
     pub route_server: Option<Spanned<OneOrMore<RouteServer>>>,
+    pub border: Option<Spanned<super::border::Table>>,
     #[serde(default)]
     pub segment: Vec<Segment>,
     #[serde(default)]
@@ -65,8 +77,10 @@ pub(super) struct File {
 #[serde(deny_unknown_fields)]
 pub(super) struct Node {
     pub name: Spanned<String>,
-    pub address: Address,
-    pub locator: Prefix,
+    pub address: Spanned<OneOrMore<Text<IpAddr>>>,
+    pub locator: Option<Prefix>,
+    pub label: Option<Label>,
+    pub tunnel_sources: Option<Vec<IpPrefix>>,
     pub block_length: Option<Spanned<Number<u8, 8, 96>>>,
     pub sid_sources: Option<Spanned<Vec<Prefix>>>,
     pub source_entropy_bits: Option<Number<u8, 0, 16>>,
@@ -90,7 +104,7 @@ pub(super) struct Port {
     pub role: Text<Role>,
     pub device: Spanned<String>,
     pub mac: Option<Text<Mac>>,
-    pub address: Option<Prefix>,
+    pub address: Option<Spanned<OneOrMore<Text<IpNet>>>>,
     pub mtu: Option<Spanned<Number<u16, 576, 9216>>>,
     pub up_delay: Option<Time>,
     pub flow_control: Option<Flag>,
@@ -103,26 +117,38 @@ pub(super) struct Port {
 pub(super) struct Underlay {
     pub kernel_routes: Option<Flag>,
     pub transit: Option<Flag>,
+    pub udp6_checksum: Option<bool>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Route {
-    pub prefix: Prefix,
+    pub prefix: IpPrefix,
     pub via: Address,
     pub port: Option<Spanned<String>>,
     pub mac: Option<Text<Mac>>,
+    pub labels: Option<Spanned<Vec<Number<u32, 0, 0xf_ffff>>>>,
 }
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Bridge {
     pub evi: Evi,
-    pub function: Option<SidBits>,
-    pub flood_function: Option<SidBits>,
+    pub ethernet_tag: Option<Spanned<Run<0xff_ffff>>>,
+    pub transport: Option<Spanned<Text<Transport>>>,
+    pub underlay: Option<Spanned<Text<Family>>>,
+    pub function: Option<Function>,
+    pub flood_function: Option<Function>,
+    pub vni: Option<Vni>,
+    pub keep_tags: Option<Flag>,
+    pub label: Option<Labels>,
+    pub flood_label: Option<Labels>,
+    pub control_word: Option<Flag>,
+    pub flow_label: Option<Flag>,
     pub rd: Option<Spanned<Text<Rd>>>,
     pub route_targets: Option<RouteTargets>,
-    pub flood_sids: Option<Spanned<Vec<Address>>>,
+    #[serde(alias = "flood_to")]
+    pub flood_sids: Option<Spanned<Vec<Remote>>>,
     #[serde(default)]
     pub remote_macs: Vec<RemoteMac>,
     pub mac_limit: Option<Limit>,
@@ -142,15 +168,22 @@ pub(super) struct Bridge {
 #[serde(deny_unknown_fields)]
 pub(super) struct RemoteMac {
     pub mac: Spanned<Text<Mac>>,
-    pub sid: Address,
+    #[serde(alias = "to")]
+    pub sid: Remote,
 }
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Vpws {
     pub evi: Evi,
-    pub function: Option<SidBits>,
-    pub remote_sid: Option<Address>,
+    pub transport: Option<Spanned<Text<Transport>>>,
+    pub underlay: Option<Spanned<Text<Family>>>,
+    pub function: Option<Function>,
+    pub label: Option<Labels>,
+    pub control_word: Option<Flag>,
+    pub flow_label: Option<Flag>,
+    #[serde(alias = "remote")]
+    pub remote_sid: Option<Remote>,
     pub rd: Option<Spanned<Text<Rd>>>,
     pub route_targets: Option<RouteTargets>,
     pub local_id: Option<Spanned<Run<0xff_ffff>>>,
@@ -169,12 +202,17 @@ pub(super) struct Vpws {
 pub(super) struct Circuit {
     pub port: Spanned<String>,
     pub vlan: Option<Spanned<Vlan>>,
+    pub vlans: Option<Spanned<OneOrMore<Run<4094>>>>,
     pub tpid: Option<Spanned<Number<u16, 0, 0xffff>>>,
     pub macs: Option<Spanned<Vec<Spanned<Text<Mac>>>>>,
     pub reroute_argument: Option<SidBits>,
     pub split_horizon_argument: Option<SidBits>,
-    pub backup_sid: Option<Address>,
-    pub flood_sids: Option<Spanned<Vec<Address>>>,
+    #[serde(alias = "redirect_vni")]
+    pub redirect_label: Option<Vni>,
+    #[serde(alias = "backup")]
+    pub backup_sid: Option<Remote>,
+    #[serde(alias = "flood_to")]
+    pub flood_sids: Option<Spanned<Vec<Remote>>>,
     pub blocked: Option<Flag>,
     pub flood_blocked: Option<Flag>,
     pub election_tag: Option<Tag>,
@@ -197,6 +235,9 @@ pub(super) struct Evpn {
     pub duplicate_moves: Option<Number<usize, 2, 1000>>,
     pub duplicate_window: Option<Time>,
     pub duplicate_freeze: Option<Time>,
+    #[serde(default)]
+    pub borders: Vec<Text<IpAddr>>,
+    pub redirect_vni_base: Option<Number<u32, 1, 0xfc_0000>>,
     pub dt2u_reroute_behavior: Option<Spanned<Number<u16, 128, 0xfffe>>>,
     pub dx2_reroute_behavior: Option<Spanned<Number<u16, 128, 0xfffe>>>,
 }
@@ -218,6 +259,7 @@ pub(super) struct Segment {
     pub esi: Spanned<Text<Esi>>,
     pub mode: Option<Spanned<Text<Mode>>>,
     pub argument: Option<SidBits>,
+    pub esi_label: Option<Label>,
     pub fast_reroute: Option<bool>,
     pub reverse_path: Option<Time>,
     pub df_algorithm: Option<Spanned<Text<Algorithm>>>,

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Deserializer, de};
 use sidestep_dataplane::{
+    address::widen,
     links::{
         Policy,
         lacp::{Rate, Settings},
@@ -83,7 +84,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
 }
 
 fn settings(keys: &Keys, port: &Port, config: &Config) -> Settings {
-    let address = config.node.address;
+    let address = widen(config.node.addresses.primary());
     // The PEs share a system ID only where the customer has one LAG to both. In the other modes it
     // must tell their links apart.
     let shared = config.segment(port.id);

@@ -1,20 +1,26 @@
 //! The configs of a PE and of a route server, checked and with their defaults filled in.
 //!
-//! `source` reads the text and `file` parses it into the keys as written. `underlay`, `sids`,
-//! `policies`, `evpn`, `lacp`, `services` and `instances` then check it, in that order, and build the
-//! `Config` below.
+//! `source` reads the text and `file` parses it into the keys as written. `node`, `underlay`,
+//! `sids`, `policies`, `evpn`, `border`, `lacp`, `services` and `instances` then check it, in that
+//! order, and build the `Config` below. `services` has the help of `transport`, `labels`, `circuits`
+//! and `remotes`.
 
 mod bfd;
+mod border;
+mod circuits;
 mod class;
 mod eal;
 mod evpn;
 mod file;
 mod instances;
+mod labels;
 mod lacp;
 mod neighbor;
+mod node;
 mod policies;
 mod ranges;
 mod reload;
+mod remotes;
 pub(crate) mod route_client;
 mod route_server;
 mod services;
@@ -24,32 +30,36 @@ mod source;
 #[cfg(test)]
 pub(crate) mod tests;
 #[cfg(test)]
+pub(crate) mod tests_of_transports;
+#[cfg(test)]
 mod tests_of_underlay;
 mod time;
 mod tls;
+mod transport;
 mod underlay;
 mod values;
 mod warnings;
 
 use std::{
-    net::{Ipv6Addr, SocketAddr},
+    collections::BTreeSet,
+    net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
 
+pub(crate) use border::Border;
 pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 pub(crate) use neighbor::{BgpPeerConfig, External, PeerAddress};
+pub(crate) use node::{Addresses, Node};
 pub(crate) use policies::Policy;
 pub(crate) use route_server::{GracefulRestart, ServerConfig};
 use sidestep_dataplane::{
     dpdk::PortSettings,
     links::bfd::Timing,
-    tables::{
-        Attachment, CircuitId, Class, DestinationId, Gate, Locator, PortId, ServiceId, ServiceKind,
-    },
+    tables::{Attachment, CircuitId, Class, DestinationId, Gate, PortId, ServiceId},
     wire::{Mac, ethernet::Tagging},
     worker::Poll,
 };
@@ -57,11 +67,12 @@ pub(crate) use sids::EndSid;
 pub(crate) use slots::Slots;
 use source::Fault;
 pub use time::parse_time;
+pub(crate) use transport::framing;
 pub(crate) use underlay::Prefixes;
 
 use crate::{
     Error,
-    encap::{Encap, OwnLabels},
+    encap::{Encap, Framing, Label, Transport},
 };
 
 pub const DEFAULT_SOCKET: &str = "/run/sidestep/sidestep.sock";
@@ -82,7 +93,7 @@ pub struct Config {
     pub(crate) prefixes: Prefixes,
     /// `kernel_routes` is on.
     pub(crate) follows_kernel: bool,
-    /// The PE forwards IPv6 between its core ports.
+    /// The PE forwards IP between its core ports.
     pub(crate) is_router: bool,
     pub(crate) sids: Vec<EndSid>,
     /// In the order of preference.
@@ -91,17 +102,9 @@ pub struct Config {
     pub(crate) circuits: Slots<Circuit>,
     /// `None` in static mode, where the config lists every remote SID.
     pub(crate) evpn: Option<Arc<Evpn>>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Node {
-    pub name: String,
-    pub address: Ipv6Addr,
-    pub locator: Locator,
-    pub block_length: u8,
-    pub sid_sources: Vec<Ipv6Net>,
-    pub source_entropy_bits: u8,
-    pub socket: PathBuf,
+    pub(crate) border: Option<Border>,
+    /// `[underlay] udp6_checksum`, if it is written.
+    pub(crate) udp6_checksum: Option<bool>,
 }
 
 #[derive(Debug)]
@@ -123,7 +126,8 @@ pub(crate) struct Port {
     pub id: PortId,
     pub role: Role,
     pub settings: PortSettings,
-    pub address: Option<Ipv6Net>,
+    /// At most one of each family.
+    pub addresses: Vec<IpNet>,
     pub flow_control: bool,
     /// The port may forward while its partner speaks no LACP.
     pub lacp_fallback: bool,
@@ -131,14 +135,16 @@ pub(crate) struct Port {
 }
 
 /// A neighbour on the link of a core port.
-pub(crate) type NextHopId = (PortId, Ipv6Addr);
+pub(crate) type NextHopId = (PortId, IpAddr);
 
 #[derive(Debug)]
 pub(crate) struct Route {
-    pub prefix: Ipv6Net,
+    pub prefix: IpNet,
     pub port: PortId,
-    pub via: Ipv6Addr,
+    pub via: IpAddr,
     pub mac: Option<Mac>,
+    /// The transport labels of MPLS on Ethernet, outermost first.
+    pub labels: Vec<u32>,
 }
 
 /// A bridge domain or a VPWS: what frames are forwarded within, and what a `ServiceId` names.
@@ -149,8 +155,12 @@ pub(crate) struct Service {
     pub evi: u32,
     /// How BGP names that EVI. `None` in static mode.
     pub instance: Option<Instance>,
-    /// The function bits of its service SID.
-    pub function: u16,
+    pub transport: Transport,
+    pub framing: Framing,
+    /// The node's address that is the next hop of its routes.
+    pub address: IpAddr,
+    /// Our service SID, VNI or service label.
+    pub label: Label,
     pub circuits: Vec<CircuitId>,
     pub kind: Kind,
     pub class: Class,
@@ -179,7 +189,8 @@ pub(crate) struct Vpws {
 pub(crate) struct BridgeDomain {
     /// The Ethernet Tag of its routes.
     pub ethernet_tag: u32,
-    pub flood_function: u16,
+    /// With VXLAN it is the same as the service's label.
+    pub flood_label: Label,
     /// The remote MACs that a static config lists.
     pub remote_macs: Vec<(Mac, Encap)>,
     pub mac_limit: usize,
@@ -195,13 +206,19 @@ pub(crate) struct Circuit {
     pub name: String,
     pub attachment: Attachment,
     pub tagging: Tagging,
+    /// The VLANs of a VLAN bundle, in ascending order.
+    pub bundle: Vec<u16>,
+    /// Our Reroute SID, redirect label or redirect VNI, by which the peer reaches this circuit.
+    pub reroute_label: Option<Label>,
+    /// The label by which the peers mark the frames that they flood from its segment, with MPLS.
+    pub esi_label: Option<u32>,
     /// For a VPWS: hold the port down while the far end is down.
     pub link_loss_forwarding: bool,
     /// The number that the DF election runs on: V, in the words of RFC 7432 and RFC 8584.
     pub election_tag: u32,
     pub macs: Vec<Mac>,
     pub gate: Gate,
-    /// In static mode, the peer's Reroute SID.
+    /// In static mode, the peer's Reroute SID or redirect label.
     pub backup_sid: Option<Encap>,
     /// In static mode, a bridge's flood SIDs or the remote SID of a VPWS.
     pub remote_sids: Vec<Encap>,
@@ -261,8 +278,10 @@ impl Config {
         sids::check(&file.sid, &mut config)?;
         policies::check(&file.policy, &mut config)?;
         config.evpn = evpn::check(&file, &config, folder)?.map(Arc::new);
+        config.border = border::check(&file, &config, folder)?;
         lacp::check(&file, &mut config)?;
         services::check(&file, &mut config)?;
+        transport::check_segments(&file, &mut config)?;
         instances::check(&file, &mut config)?;
         Ok(config)
     }
@@ -270,7 +289,16 @@ impl Config {
     /// Returns one line that shows the operator how the file was understood.
     pub fn summary(&self) -> String {
         let ports = count(self.ports.len(), "port");
-        let services = count(self.services.count(), "service");
+        if self.border.is_some() {
+            return format!("{}: {ports}, a border", self.node.name);
+        }
+        let transports: BTreeSet<_> =
+            self.services.iter().map(|service| service.transport).collect();
+        let mut services = count(self.services.count(), "service");
+        if transports.iter().any(|&transport| transport != Transport::Srv6) {
+            let names: Vec<_> = transports.into_iter().map(Transport::name).collect();
+            services += &format!(" on {}", names.join(" and "));
+        }
         format!(
             "{}: {ports}, {services}, {}",
             self.node.name,
@@ -328,14 +356,25 @@ impl Config {
         self.circuits.iter().filter(move |circuit| circuit.attachment.port == port)
     }
 
-    /// If frames cannot be sent to a remote SID, returns the cause and the cure.
-    pub(crate) fn why_unreachable(&self, sid: Ipv6Addr) -> Option<String> {
-        if self.node.locator.contains(&sid.octets()) {
+    /// Returns whether the node or a port has an IPv4 address. Otherwise IPv4 is left to the kernel.
+    pub(crate) fn runs_ipv4(&self) -> bool {
+        let of_ports = self.ports.iter().flat_map(|port| &port.addresses);
+        self.node.addresses.ipv4.is_some() || of_ports.map(IpNet::addr).any(|ip| ip.is_ipv4())
+    }
+
+    /// If frames cannot be sent to a remote SID or PE, returns the cause and the cure.
+    pub(crate) fn why_unreachable(&self, end: IpAddr) -> Option<String> {
+        if let (IpAddr::V6(sid), Some(sids)) = (end, self.node.sids)
+            && sids.function_of(sid).is_some()
+        {
             return Some(format!("{sid} is in this node's own locator: use a SID of another PE"));
         }
+        if self.node.addresses.contains(end) {
+            return Some(format!("{end} is this node's own address: use that of another PE"));
+        }
         // A route from the kernel may come at any time.
-        let is_routed = self.follows_kernel || self.prefixes.cover(sid);
-        (!is_routed).then(|| format!("no [[route]] leads to {sid}: add one"))
+        let is_routed = self.follows_kernel || self.prefixes.cover(end);
+        (!is_routed).then(|| format!("no [[route]] leads to {end}: add one"))
     }
 
     pub(crate) fn circuit(&self, id: CircuitId) -> Option<&Circuit> {
@@ -351,9 +390,10 @@ impl Circuit {
     }
 }
 
-impl Node {
-    pub fn labels(&self) -> OwnLabels {
-        OwnLabels { locator: self.locator, block_length: self.block_length }
+impl Port {
+    /// Returns the port's address and subnet in the family of another address.
+    pub fn subnet_like(&self, other: IpAddr) -> Option<IpNet> {
+        self.addresses.iter().copied().find(|own| own.addr().is_ipv4() == other.is_ipv4())
     }
 }
 
@@ -373,11 +413,16 @@ impl Service {
         }
     }
 
-    pub fn service_kind(&self) -> ServiceKind {
-        match self.kind {
-            Kind::Bridge(_) => ServiceKind::Bridge,
-            Kind::Vpws(_) => ServiceKind::Vpws,
-        }
+    /// Returns the Ethernet Tag of a bridge that has one. It tells the bridges of one EVI apart.
+    pub fn bridge_tag(&self) -> Option<u32> {
+        Some(self.bridge()?.ethernet_tag).filter(|&tag| tag != 0)
+    }
+
+    /// If frames cannot be sent to a remote end in this service's transport, returns why.
+    pub fn why_unsuitable(&self, end: IpAddr) -> Option<String> {
+        let has_ip_header = matches!(self.transport, Transport::Vxlan | Transport::MplsUdp);
+        (has_ip_header && end.is_ipv4() != self.address.is_ipv4())
+            .then(|| format!("{end} is not of the family of {}: see `underlay`", self.address))
     }
 
     /// Returns the endpoint behaviour of its service SID.

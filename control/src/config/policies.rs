@@ -60,6 +60,7 @@ pub(super) fn check(written: &[Table], config: &mut Config) -> Result<(), Fault>
             at,
             "a node has at most {MAX_POLICIES} policies"
         );
+        let sids = config.node.require_sids(at, "a [[policy]]")?;
         let is_used = table.color.is_some() || table.reroute;
         require!(
             is_used,
@@ -68,10 +69,10 @@ pub(super) fn check(written: &[Table], config: &mut Config) -> Result<(), Fault>
         );
         let mut segments = Vec::new();
         for segment in table.segments.as_ref() {
-            segments.push(self::segment(segment, config)?);
+            segments.push(self::segment(segment, sids.block_length, config)?);
         }
         // The service SID leads to the PE as well as that PE's own SID does (RFC 9252 §5).
-        let is_locator = to.prefix_len() >= config.node.locator.length();
+        let is_locator = to.prefix_len() >= sids.locator.length();
         segments.pop_if(|last| is_locator && to.contains(&*last));
         let at = &table.segments;
         require!(
@@ -79,7 +80,7 @@ pub(super) fn check(written: &[Table], config: &mut Config) -> Result<(), Fault>
             at,
             "list a segment before {to}: the shortest path needs no policy"
         );
-        let list = SegmentList::new(&segments, config.node.block_length).ok_or_else(|| {
+        let list = SegmentList::new(&segments, sids.block_length).ok_or_else(|| {
             let most = SegmentList::MAX_ADDRESSES;
             Fault::at(at, format!("these segments need over {most} addresses: use fewer, or uSIDs"))
         })?;
@@ -94,8 +95,8 @@ pub(super) fn check(written: &[Table], config: &mut Config) -> Result<(), Fault>
     Ok(())
 }
 
-fn segment(written: &Spanned<Text<Segment>>, config: &Config) -> Result<Ipv6Net, Fault> {
-    let (segment, block) = (written.as_ref().0.0, config.node.block_length);
+fn segment(written: &Spanned<Text<Segment>>, block: u8, config: &Config) -> Result<Ipv6Net, Fault> {
+    let segment = written.as_ref().0.0;
     require!(segment == segment.trunc(), written, "{segment} has bits set past its length");
     let has_csid = segment.addr().to_bits() << block != 0;
     require!(has_csid, written, "{segment} has no bit set after the block, which has {block}");
@@ -104,5 +105,7 @@ fn segment(written: &Spanned<Text<Segment>>, config: &Config) -> Result<Ipv6Net,
         && segment.addr().to_bits() << block >> (u128::BITS - u16::BITS)
             >= Endpoint::FIRST_LOCAL_CSID.into();
     require!(!is_local, written, "{segment} names no node: write a uA after its node's locator");
-    config.why_unreachable(segment.addr()).map_or(Ok(segment), |why| Err(Fault::at(written, why)))
+    config
+        .why_unreachable(segment.addr().into())
+        .map_or(Ok(segment), |why| Err(Fault::at(written, why)))
 }

@@ -20,6 +20,12 @@ const NOT_FOR_A_RANGE: &str =
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Run<const MAX: i64>(pub u32, u32);
 
+impl<const MAX: i64> Run<MAX> {
+    pub fn numbers(self) -> std::ops::RangeInclusive<u32> {
+        self.0..=self.0 + self.1
+    }
+}
+
 impl<'de, const MAX: i64> Deserialize<'de> for Run<MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let number = |value: toml::Value| {
@@ -86,9 +92,18 @@ fn step<const MAX: i64>(number: &mut Spanned<Run<MAX>>) -> Step<'_> {
     (first, *more, span)
 }
 
-fn vlan_step(circuit: &mut file::Circuit) -> Option<Step<'_>> {
-    let span = span(&circuit.vlan)?;
-    match circuit.vlan.as_mut()?.get_mut() {
+/// Returns the place of a key that has one number, where each service needs its own.
+fn single<const MAX: i64>(key: &Option<Spanned<Run<MAX>>>) -> Option<std::ops::Range<usize>> {
+    key.as_ref().filter(|run| run.as_ref().1 == 0).map(Spanned::span)
+}
+
+fn circuit_steps(circuit: &mut file::Circuit) -> impl Iterator<Item = Step<'_>> {
+    vlan_step(&mut circuit.vlan).into_iter().chain(circuit.redirect_label.as_mut().map(step))
+}
+
+fn vlan_step(vlan: &mut Option<Spanned<Vlan>>) -> Option<Step<'_>> {
+    let span = span(vlan)?;
+    match vlan.as_mut()?.get_mut() {
         Vlan::Untagged => None,
         Vlan::Numbered(Run(first, more)) => Some((first, *more, span)),
     }
@@ -100,33 +115,61 @@ pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
     file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
     file.vpws.iter().try_for_each(|vpws| check_vpws(vpws, &mut room))?;
     expand_each(&mut file.bridge, |bridge| {
-        let vlans = bridge.circuit.iter_mut().filter_map(vlan_step);
-        [step(&mut bridge.evi)].into_iter().chain(vlans).collect()
+        let file::Bridge {
+            evi,
+            ethernet_tag,
+            vni,
+            function,
+            flood_function,
+            label,
+            flood_label,
+            circuit,
+            ..
+        } = bridge;
+        let ids = [Some(evi), ethernet_tag.as_mut(), vni.as_mut()].into_iter().flatten().map(step);
+        let functions = [function, flood_function].into_iter().flatten().map(step);
+        let labels = [label, flood_label].into_iter().flatten().map(step);
+        ids.chain(functions)
+            .chain(labels)
+            .chain(circuit.iter_mut().flat_map(circuit_steps))
+            .collect()
     })?;
     expand_each(&mut file.vpws, |vpws| {
         let ids = [Some(&mut vpws.evi), vpws.local_id.as_mut(), vpws.remote_id.as_mut()];
-        ids.into_iter().flatten().map(step).chain(vlan_step(&mut vpws.circuit)).collect()
+        let labels =
+            vpws.function.as_mut().map(step).into_iter().chain(vpws.label.as_mut().map(step));
+        ids.into_iter()
+            .flatten()
+            .map(step)
+            .chain(labels)
+            .chain(circuit_steps(&mut vpws.circuit))
+            .collect()
     })
 }
 
 fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
-    let copies = bridge.evi.as_ref().1;
+    let evis = bridge.evi.as_ref().1;
+    let copies = bridge.ethernet_tag.as_ref().map_or(0, |tags| tags.as_ref().1).max(evis);
     if copies == 0 {
         let mut vlans = bridge.circuit.iter().filter_map(|circuit| circuit.vlan.as_ref());
-        let why = "a bridge for each VLAN needs a range in `evi` too";
+        let why = "a bridge for each VLAN needs a range in `evi` too, or in `ethernet_tag`; for one bridge, write `vlans`";
         return vlans
             .find(|vlan| vlan.as_ref().more() != 0)
             .map_or(Ok(()), |vlan| Err(Fault::at(vlan, why)));
     }
     let keys = [
-        ("function", span(&bridge.function)),
-        ("flood_function", span(&bridge.flood_function)),
-        ("rd", span(&bridge.rd)),
+        ("function", single(&bridge.function)),
+        ("flood_function", single(&bridge.flood_function)),
+        ("vni", single(&bridge.vni)),
+        ("label", single(&bridge.label)),
+        ("flood_label", single(&bridge.flood_label)),
+        ("rd", span(&bridge.rd).filter(|_| evis > 0)),
         // Shared route targets would join all the range's customers into one bridge.
-        ("route_targets", span(&bridge.route_targets)),
+        ("route_targets", span(&bridge.route_targets).filter(|_| evis > 0)),
     ];
     refuse_keys(keys, NOT_FOR_A_RANGE)?;
-    let lists = bridge.remote_macs.len() + length(&bridge.flood_sids);
+    let lists =
+        bridge.remote_macs.len() + length(&bridge.route_targets) + length(&bridge.flood_sids);
     let size = lists + bridge.circuit.iter().map(size).sum::<usize>();
     reserve(room, &bridge.evi, copies, size)
 }
@@ -136,7 +179,10 @@ fn check_vpws(vpws: &file::Vpws, room: &mut usize) -> Result<(), Fault> {
     let vlans = vpws.circuit.vlan.as_ref().map_or(0, |vlan| vlan.as_ref().more());
     let copies = ids.into_iter().flatten().map(|id| id.as_ref().1).fold(vlans, u32::max);
     if copies > 0 {
-        refuse_keys([("function", span(&vpws.function))], NOT_FOR_A_RANGE)?;
+        refuse_keys(
+            [("function", single(&vpws.function)), ("label", single(&vpws.label))],
+            NOT_FOR_A_RANGE,
+        )?;
     }
     reserve(room, &vpws.evi, copies, length(&vpws.route_targets) + size(&vpws.circuit))
 }
@@ -147,7 +193,8 @@ fn length<T>(list: &Option<Spanned<Vec<T>>>) -> usize {
 
 /// Estimates the memory for one copy of a circuit, in list entries.
 fn size(circuit: &file::Circuit) -> usize {
-    16 + circuit.port.as_ref().len() + length(&circuit.macs) + length(&circuit.flood_sids)
+    let vlans = circuit.vlans.as_ref().map_or(0, |runs| runs.as_ref().0.len());
+    16 + vlans + circuit.port.as_ref().len() + length(&circuit.macs) + length(&circuit.flood_sids)
 }
 
 fn reserve(room: &mut usize, at: &file::Evi, copies: u32, size: usize) -> Result<(), Fault> {

@@ -5,9 +5,8 @@ use std::{collections::HashMap, fmt::Debug};
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
 use super::{
-    Circuit, Config, Kind, Service, Slots, count,
-    route_client::Settings,
-    services::{MAX_CIRCUITS, MAX_SERVICES},
+    Circuit, Config, Kind, Service, Slots, circuits::MAX_CIRCUITS, count, route_client::Settings,
+    services::MAX_SERVICES,
 };
 
 impl Config {
@@ -85,13 +84,17 @@ impl Config {
     }
 
     /// Returns what identifies a service across a reload. One EVI may have many VPWS, so each is
-    /// known by its circuit.
-    fn identity(&self, service: &Service) -> (u32, Option<String>) {
+    /// known by its circuit, and many bridges, each known by its tag.
+    fn identity(&self, service: &Service) -> (u32, Option<u32>, Option<String>) {
         let circuit = match service.kind {
             Kind::Bridge(_) => None,
             Kind::Vpws(_) => service.circuits.first(),
         };
-        (service.evi, circuit.and_then(|&id| self.circuit(id)).map(|circuit| circuit.name.clone()))
+        (
+            service.evi,
+            service.bridge_tag(),
+            circuit.and_then(|&id| self.circuit(id)).map(|circuit| circuit.name.clone()),
+        )
     }
 
     fn needs_restart(&self, running: &Self) -> Option<String> {
@@ -99,6 +102,7 @@ impl Config {
         let tables = [
             ("[node]", differs(&self.node, &running.node)),
             ("[dpdk]", differs(&self.dpdk, &running.dpdk)),
+            ("[border]", differs(&self.border, &running.border)),
             ("[bfd]", self.bfd != running.bfd),
             ("[metrics]", self.metrics != running.metrics),
             ("[route_server], one of its TLS files, or a Reroute codepoint,", servers),

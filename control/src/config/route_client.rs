@@ -1,13 +1,10 @@
 //! How a PE reaches its route server: the checked form of `[route_server]`.
 
-use std::{
-    fmt,
-    net::{Ipv6Addr, SocketAddr},
-    path::PathBuf,
-};
+use std::{fmt, net::SocketAddr, path::PathBuf};
 
 use tonic::transport::ClientTlsConfig;
 
+use super::Addresses;
 use crate::bgp::Codepoints;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +36,7 @@ pub(crate) struct Settings {
     /// This PE's name, which the server prints in `show peers`.
     pub name: String,
     pub codepoints: Codepoints,
-    /// The next hop of this PE's routes. It identifies those that an earlier run has left on the
+    /// The next hops of this PE's routes. They identify those that an earlier run has left on the
     /// server.
-    pub own_address: Ipv6Addr,
+    pub own_addresses: Addresses,
 }

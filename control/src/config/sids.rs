@@ -58,10 +58,11 @@ impl EndSid {
 
 pub(super) fn check(written: &[Table], config: &mut Config) -> Result<(), Fault> {
     let node = &config.node;
-    let own_function = node.locator.split(&node.address.octets()).map(|(function, _)| function);
+    let own_function = node.own_function();
     let mut functions = std::collections::HashSet::new();
     for table in written {
         let (at, behavior) = (&table.behavior, table.behavior.as_ref().0);
+        let sids = node.require_sids(at, "a [[sid]]")?;
         require!(config.is_router, at, "this SID forwards, which `transit = false` forbids");
         let mut endpoint = Endpoint::default();
         endpoint.is_usid = matches!(behavior, Behavior::Un | Behavior::Ua);
@@ -71,13 +72,13 @@ pub(super) fn check(written: &[Table], config: &mut Config) -> Result<(), Fault>
                 [("function", span(&table.function))],
                 "is not for uN, which is the locator",
             )?;
-            let has_id = node.block_length < node.locator.length();
+            let has_id = sids.block_length < sids.locator.length();
             require!(
                 has_id,
                 at,
                 "uN needs a node ID: make `block_length` shorter than the locator"
             );
-            let is_free = node.address != node.locator.sid(0, 0);
+            let is_free = node.addresses.ipv6 != Some(sids.locator.sid(0, 0));
             require!(is_free, at, "uN is the node's `address`: end that in ::1");
         } else {
             let missing = || Fault::at(at, "this SID needs a `function`, such as 0xe000");

@@ -141,8 +141,8 @@ fn derived_values_stay_the_same_when_services_and_segments_are_added() {
         let config = parse(text).unwrap();
         let services = config.services.iter().map(|it| (it, it.instance.as_ref().unwrap()));
         let describe = |(service, instance): (&Service, &Instance)| {
-            let attachment = config.circuit(service.circuits[0]).unwrap().attachment;
-            let sid = config.node.locator.sid(service.function, attachment.reroute_argument);
+            let reroute = config.circuit(service.circuits[0]).unwrap().reroute_label;
+            let sid = reroute.unwrap_or(service.label).sid().unwrap();
             format!("{} {} {sid}", instance.rd, instance.route_targets[0])
         };
         services.filter(|(it, _)| it.evi >= 100).map(describe).collect::<Vec<_>>()

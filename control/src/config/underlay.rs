@@ -1,25 +1,28 @@
-//! Checks the node, its ports and its routes.
+//! Checks the workers, the ports and the routes.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     path::Path,
 };
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 use sidestep_dataplane::{
+    address::widen,
     dpdk::{Device, PortSettings},
     links::{MAX_PORTS, Policy},
-    tables::{Locator, PortId},
+    tables::{MAX_TRANSPORT_LABELS, PortId},
     wire::Mac,
     worker::Poll,
 };
 use toml::Spanned;
 
 use super::{
-    Config, DEFAULT_SOCKET, Dpdk, NextHopId, Node, Port, Role, Route, Slots, eal, file,
-    source::{Fault, is_set, on, refuse_keys, require, socket_path, span},
+    Config, Dpdk, NextHopId, Node, Port, Role, Route, Slots, eal, file, node,
+    source::{Fault, is_set, on, refuse_keys, require, span},
+    values::Text,
 };
+use crate::encap::mpls;
 
 const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
 const MAX_WORKERS: usize = 64;
@@ -27,36 +30,36 @@ const MAX_ROUTES: usize = 65_536;
 const ACCESS_MTU: u16 = 1500;
 const MAX_ACCESS_MTU: u16 = 9000;
 const MIN_IPV6_MTU: u16 = 1280;
-/// How much the default core MTU exceeds the access MTU. An IPv6 header and an Ethernet header with
-/// two tags need 62 bytes.
+/// How much the default core MTU exceeds the access MTU. The longest usual headers, of MPLS in UDP
+/// over IPv6, need 82 bytes with an Ethernet header and two tags.
 const TUNNEL_ROOM: u16 = 100;
 
 /// The prefixes of all `[[route]]` tables.
 #[derive(Debug)]
 pub(crate) struct Prefixes {
-    all: BTreeSet<Ipv6Net>,
+    all: BTreeSet<IpNet>,
     lengths: BTreeSet<u8>,
 }
 
 impl Prefixes {
     fn new(routes: &[Route]) -> Self {
         let all: BTreeSet<_> = routes.iter().map(|route| route.prefix).collect();
-        Self { lengths: all.iter().map(Ipv6Net::prefix_len).collect(), all }
+        Self { lengths: all.iter().map(IpNet::prefix_len).collect(), all }
     }
 
-    pub fn cover(&self, address: Ipv6Addr) -> bool {
-        let mut covering = self.lengths.iter().flat_map(|&length| Ipv6Net::new(address, length));
+    pub fn cover(&self, address: IpAddr) -> bool {
+        let mut covering = self.lengths.iter().flat_map(|&length| IpNet::new(address, length));
         covering.any(|prefix| self.all.contains(&prefix.trunc()))
     }
 }
 
 /// Returns a config with the node, the ports and the routes, and no services yet.
 pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
-    let node = node(file.node.as_ref(), folder)?;
+    let node = node::check(file.node.as_ref(), folder)?;
     require!(!file.port.is_empty(), &file.node, "the node has no ports: add a [[port]]");
-    let ports = ports(&file.port, node.address)?;
-    let routes = routes(&file.route, &ports)?;
-    let file::Underlay { kernel_routes, transit } = &file.underlay;
+    let ports = ports(&file.port, node.addresses.primary())?;
+    let routes = routes(&file.route, &node, &ports)?;
+    let file::Underlay { kernel_routes, transit, udp6_checksum } = &file.underlay;
     if ports.iter().all(|port| port.host_interface.is_none()) {
         refuse_keys(
             [("kernel_routes", on(kernel_routes))],
@@ -79,53 +82,10 @@ pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
         prefixes: Prefixes::new(&routes),
         routes,
         evpn: None,
+        border: None,
+        udp6_checksum: *udp6_checksum,
         services: Slots::default(),
         circuits: Slots::default(),
-    })
-}
-
-fn node(node: &file::Node, folder: &Path) -> Result<Node, Fault> {
-    let prefix = prefix(&node.locator)?;
-    let locator = Locator::new(prefix).ok_or_else(|| {
-        Fault::at(
-            &node.locator,
-            "a locator's length is a multiple of 8 from 16 to 96, most often 48",
-        )
-    })?;
-    let mut block_length = locator.length().saturating_sub(16).max(16);
-    if let Some(length) = &node.block_length {
-        block_length = length.as_ref().0;
-        require!(block_length <= locator.length(), length, "the block is longer than the locator");
-    }
-    require!(!prefix.addr().is_multicast(), &node.locator, "a locator is a unicast prefix");
-    let address = node.address.as_ref().0;
-    require!(
-        !address.is_loopback() && !address.is_unicast_link_local(),
-        &node.address,
-        "other PEs cannot reach {address}: use an address that the core routes"
-    );
-    let sid_sources = match &node.sid_sources {
-        Some(sources) => {
-            require!(!sources.as_ref().is_empty(), sources, "no PE could send here: list a prefix");
-            sources.as_ref().iter().map(self::prefix).collect::<Result<_, _>>()?
-        }
-        None if block_length == locator.length() => {
-            let at = span(&node.block_length).unwrap_or(node.locator.span());
-            return Err(Fault::within(at, "the block holds no other PE: write `sid_sources`"));
-        }
-        None => Ipv6Net::new(prefix.addr(), block_length).iter().map(Ipv6Net::trunc).collect(),
-    };
-    Ok(Node {
-        name: name(&node.name)?,
-        address,
-        locator,
-        block_length,
-        sid_sources,
-        source_entropy_bits: node.source_entropy_bits.as_ref().map_or(0, |bits| bits.0),
-        socket: match &node.socket {
-            Some(path) => socket_path(folder, path.as_ref(), path.span())?,
-            None => DEFAULT_SOCKET.into(),
-        },
     })
 }
 
@@ -150,7 +110,7 @@ fn dpdk(dpdk: &file::Dpdk) -> Result<Dpdk, Fault> {
     Ok(Dpdk { workers, poll, hugepages: dpdk.hugepages.unwrap_or(true), eal_args })
 }
 
-fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
+fn ports(written: &[file::Port], node: IpAddr) -> Result<Vec<Port>, Fault> {
     let written_mtu = |port: &file::Port| port.mtu.as_ref().map(|mtu| mtu.as_ref().0);
     let access_mtus =
         written.iter().filter(|port| port.role.0 == Role::Access).filter_map(written_mtu);
@@ -173,15 +133,7 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
             let used = other.device.name() == device.name();
             require!(!used, &port.device, "port {:?} already uses {}", other.name, device.name());
         }
-        if let Some(address) = &port.address {
-            require!(role == Role::Core, address, "only a core port has an address");
-            let host = address.as_ref().0.addr();
-            require!(
-                !host.is_multicast() && !host.is_unspecified(),
-                address,
-                "{host} is not a unicast address"
-            );
-        }
+        let addresses = port_addresses(port)?;
         let mtu =
             written_mtu(port).unwrap_or(if role == Role::Core { core_mtu } else { ACCESS_MTU });
         match (&port.mtu, role) {
@@ -205,7 +157,6 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
         }
         let mac =
             port.mac.map(|mac| mac.0).or_else(|| device.is_tap().then(|| tap_mac(node, &name)));
-        let address = port.address.as_ref().map(|address| address.as_ref().0);
         let host_interface = port.host_interface.as_ref();
         let host_interface =
             host_interface.map(|name| host_name(name, role, &ports)).transpose()?;
@@ -213,7 +164,7 @@ fn ports(written: &[file::Port], node: Ipv6Addr) -> Result<Vec<Port>, Fault> {
             host_interface,
             id: PortId(id),
             role,
-            address,
+            addresses,
             flow_control: is_set(&port.flow_control),
             lacp_fallback: false,
             settings: PortSettings { name, device, mtu, mac, link: Policy::default() },
@@ -242,8 +193,8 @@ pub(super) fn is_interface_name(name: &str) -> bool {
 
 /// Derives a MAC for a TAP port. DPDK would give both ends of the TAP one MAC, and a Linux bridge
 /// would then keep our frames for itself.
-fn tap_mac(node: Ipv6Addr, port: &str) -> Mac {
-    let bytes = node.octets().into_iter().chain(port.bytes());
+fn tap_mac(node: IpAddr, port: &str) -> Mac {
+    let bytes = widen(node).octets().into_iter().chain(port.bytes());
     let hash = bytes.fold(0u64, |hash, byte| {
         (hash.rotate_left(29) ^ u64::from(byte)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
     });
@@ -251,7 +202,7 @@ fn tap_mac(node: Ipv6Addr, port: &str) -> Mac {
     Mac([0x02, a, b, c, d, e])
 }
 
-fn routes(written: &[file::Route], ports: &[Port]) -> Result<Vec<Route>, Fault> {
+fn routes(written: &[file::Route], node: &Node, ports: &[Port]) -> Result<Vec<Route>, Fault> {
     let (mut seen, mut macs) = (HashSet::new(), HashMap::new());
     let check = |route: &file::Route| {
         let (prefix, (port, via)) =
@@ -264,9 +215,58 @@ fn routes(written: &[file::Route], ports: &[Port]) -> Result<Vec<Route>, Fault> 
             &route.via,
             "another route gives {via} another `mac`: make them alike"
         );
-        Ok(Route { prefix, port, via, mac })
+        let has_ipv4 =
+            node.addresses.ipv4.is_some() || ports.iter().any(|own| own.subnet_like(via).is_some());
+        require!(
+            via.is_ipv6() || has_ipv4,
+            &route.via,
+            "an IPv4 next hop needs an IPv4 `address` on the node or a port"
+        );
+        Ok(Route { prefix, port, via, mac, labels: transport_labels(route)? })
     };
     written.iter().map(check).collect()
+}
+
+/// Implicit null stands for a label that the next hop wants left out (RFC 3032 §2.1).
+fn transport_labels(route: &file::Route) -> Result<Vec<u32>, Fault> {
+    let Some(at) = &route.labels else { return Ok(Vec::new()) };
+    let labels =
+        at.as_ref().iter().map(|label| label.0).filter(|&label| label != mpls::IMPLICIT_NULL);
+    let labels: Vec<_> = labels.collect();
+    require!(
+        labels.len() <= MAX_TRANSPORT_LABELS,
+        at,
+        "list at most {MAX_TRANSPORT_LABELS} labels"
+    );
+    let is_valid = |label| matches!(label, &0 | &2) || mpls::ASSIGNABLE.contains(label);
+    require!(
+        labels.iter().all(is_valid),
+        at,
+        "of the labels below 16, only 0, 2 and 3 can be used"
+    );
+    Ok(labels)
+}
+
+fn port_addresses(port: &file::Port) -> Result<Vec<IpNet>, Fault> {
+    let Some(at) = &port.address else { return Ok(Vec::new()) };
+    require!(port.role.0 == Role::Core, at, "only a core port has an address");
+    let mut addresses = Vec::<IpNet>::new();
+    for &Text(subnet) in &at.as_ref().0 {
+        let host = subnet.addr();
+        // A /31 has no network or broadcast address (RFC 3021).
+        let is_of_subnet = host.is_ipv4()
+            && subnet.prefix_len() < 31
+            && [subnet.network(), subnet.broadcast()].contains(&host);
+        require!(
+            !host.is_multicast() && !host.is_unspecified() && !is_of_subnet,
+            at,
+            "{host} is not a unicast address"
+        );
+        let is_first = addresses.iter().all(|other| other.addr().is_ipv4() != host.is_ipv4());
+        require!(is_first, at, "a port has at most one IPv4 and one IPv6 address");
+        addresses.push(subnet);
+    }
+    Ok(addresses)
 }
 
 /// Finds the core port on which a neighbour is.
@@ -277,11 +277,11 @@ pub(super) fn next_hop(
 ) -> Result<NextHopId, Fault> {
     let via = written.as_ref().0;
     let on_link =
-        ports.iter().filter(|port| port.address.is_some_and(|subnet| subnet.contains(&via)));
+        ports.iter().filter(|port| port.addresses.iter().any(|subnet| subnet.contains(&via)));
     let port = match port {
         Some(name) => port_named(ports, name, Role::Core)?,
         None => on_link
-            .max_by_key(|port| port.address.map(|subnet| subnet.prefix_len()))
+            .max_by_key(|port| port.subnet_like(via).map(|subnet| subnet.prefix_len()))
             .ok_or_else(|| {
                 Fault::at(
                     written,
@@ -289,7 +289,7 @@ pub(super) fn next_hop(
                 )
             })?,
     };
-    let is_other = port.address.is_none_or(|own| own.addr() != via);
+    let is_other = port.subnet_like(via).is_none_or(|own| own.addr() != via);
     require!(is_other, written, "{via} is this port's own address");
     Ok((port.id, via))
 }
@@ -310,18 +310,18 @@ pub(super) fn port_named<'a>(
     })
 }
 
-pub(super) fn prefix(written: &file::Prefix) -> Result<Ipv6Net, Fault> {
-    let prefix = written.as_ref().0;
+pub(super) fn prefix<T: Copy + Into<IpNet>>(written: &Spanned<Text<T>>) -> Result<T, Fault> {
+    let prefix: IpNet = written.as_ref().0.into();
     require!(
         prefix == prefix.trunc(),
         written,
         "{prefix} has bits set past its length: write {}",
         prefix.trunc()
     );
-    Ok(prefix)
+    Ok(written.as_ref().0)
 }
 
-fn name(written: &Spanned<String>) -> Result<String, Fault> {
+pub(super) fn name(written: &Spanned<String>) -> Result<String, Fault> {
     let name = written.as_ref().trim();
     let is_plain = (1..=64).contains(&name.chars().count()) && !name.contains(char::is_control);
     require!(is_plain, written, "a name has 1 to 64 printable characters");

@@ -5,8 +5,8 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
 };
 
-use ipnet::Ipv6Net;
-use serde::{Deserialize, Deserializer, de};
+use ipnet::{IpNet, Ipv6Net};
+use serde::{Deserialize, Deserializer, de, de::IntoDeserializer};
 use sidestep_dataplane::{links::lacp::Rate, wire::Mac, worker::Poll};
 
 use super::{
@@ -203,6 +203,15 @@ impl FromText for Ipv6Net {
     }
 }
 
+impl FromText for IpNet {
+    const EXPECTED: &str =
+        "an address and a prefix length, such as \"192.0.2.0/24\" or \"2001:db8::/32\"";
+
+    fn from_text(text: &str) -> Option<Self> {
+        text.parse().ok().filter(|prefix: &Self| prefix.addr() == prefix.addr().to_canonical())
+    }
+}
+
 impl FromText for Mac {
     const EXPECTED: &str = "a unicast MAC address, such as \"02:00:00:00:00:01\"";
 
@@ -223,7 +232,8 @@ fn hex_bytes<const N: usize>(text: &str) -> Option<[u8; N]> {
     u128::from_str_radix(&groups.concat(), 16).ok()?.to_be_bytes().last_chunk().copied()
 }
 
-/// A table, or an array of such tables.
+/// A value, or an array of such values.
+#[derive(Clone)]
 pub(super) struct OneOrMore<T>(pub Vec<T>);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
@@ -234,11 +244,19 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMore<T> {
             type Value = Vec<T>;
 
             fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-                out.write_str("a table, or several")
+                out.write_str("one value, or a list")
             }
 
             fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<Vec<T>, A::Error> {
                 Ok(vec![T::deserialize(de::value::MapAccessDeserializer::new(table))?])
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(text.into_deserializer())?])
+            }
+
+            fn visit_i64<E: de::Error>(self, number: i64) -> Result<Vec<T>, E> {
+                Ok(vec![T::deserialize(number.into_deserializer())?])
             }
 
             fn visit_seq<A: de::SeqAccess<'de>>(self, tables: A) -> Result<Vec<T>, A::Error> {

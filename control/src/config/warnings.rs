@@ -1,20 +1,22 @@
 //! Warnings about a config that is valid, but probably not what its author meant.
 
-use super::{Config, Policy, Role};
+use super::{Circuit, Config, Policy, Role, Service};
+use crate::encap::Transport;
 
-/// An IPv6 header and the customer's Ethernet header.
-const TUNNEL_HEADERS: u16 = 54;
+const ETHERNET_HEADER: u16 = 14;
 /// A frame may carry two VLAN tags beyond its port's MTU.
 const TAGS: u16 = 8;
 
 impl Config {
     pub(crate) fn warnings(&self) -> Vec<String> {
-        let in_use = self.circuits.iter().map(|circuit| &circuit.attachment);
-        let Some(widest) = in_use.max_by_key(|attachment| attachment.mtu) else {
-            return Vec::new();
+        let (srh, stack) = (self.longest_srh(), self.deepest_stack());
+        let packet_of = |circuit: &Circuit| {
+            let headers = headers(self.service(circuit.attachment.service)?, srh, stack);
+            Some((circuit.attachment, circuit.attachment.mtu + ETHERNET_HEADER + headers))
         };
+        let longest = self.circuits.iter().filter_map(packet_of).max_by_key(|&(_, length)| length);
+        let Some((widest, untagged)) = longest else { return Vec::new() };
         let (access, access_mtu) = (self.port_name(widest.port), widest.mtu);
-        let untagged = access_mtu + TUNNEL_HEADERS + self.longest_srh();
         let needed = untagged + TAGS;
         let core = self.ports.iter().filter(|port| port.role == Role::Core);
         let too_small = core.map(|port| &port.settings).filter(|port| port.mtu < needed);
@@ -32,10 +34,34 @@ impl Config {
 
     /// The far PE's SIDs are taken to be as long as ours: a locator, a function and an argument.
     fn longest_srh(&self) -> u16 {
+        let Some(sids) = self.node.sids else { return 0 };
         let srh = |policy: &Policy| {
-            let tail = u128::from(u32::MAX) << (96 - self.node.locator.length());
+            let tail = u128::from(u32::MAX) << (96 - sids.locator.length());
             policy.list.srh_length((policy.to.network().to_bits() | tail).into()) as u16
         };
         self.policies.iter().map(srh).max().unwrap_or(0)
+    }
+
+    /// A route from the kernel is taken to have one label.
+    fn deepest_stack(&self) -> u16 {
+        let depths = self.routes.iter().map(|route| route.labels.len() as u16);
+        depths.fold(self.follows_kernel.into(), u16::max)
+    }
+}
+
+/// Returns how many bytes a service's transport puts before a frame, at most.
+fn headers(service: &Service, srh: u16, transport_labels: u16) -> u16 {
+    const IPV6: u16 = 40;
+    const UDP: u16 = 8;
+    const VXLAN: u16 = 8;
+    const WORD: u16 = 4;
+    let ip = if service.address.is_ipv4() { 20 } else { IPV6 };
+    let has_second_label = service.framing.flow_label || service.bridge().is_some();
+    let mpls = WORD * (1 + u16::from(has_second_label) + u16::from(service.framing.control_word));
+    match service.transport {
+        Transport::Srv6 => IPV6 + srh,
+        Transport::Vxlan => ip + UDP + VXLAN,
+        Transport::Mpls => WORD * transport_labels + mpls,
+        Transport::MplsUdp => ip + UDP + mpls,
     }
 }

@@ -1,17 +1,20 @@
 //! The steps of the control thread's turn that concern who is alive: BFD, the peers' statements, and
 //! pauses of this process itself.
 
-use std::{net::IpAddr, time::Duration};
+use std::time::Duration;
 
-use sidestep_dataplane::links::{
-    LinkSet,
-    bfd::{Remote, Timing},
+use sidestep_dataplane::{
+    address::widen,
+    links::{
+        LinkSet,
+        bfd::{Remote, Timing},
+    },
 };
 
 use super::pe::Pe;
 use crate::{
     event::{Event, MAX_BATCH},
-    evpn::Time,
+    evpn::{Engine, Time},
 };
 
 /// A shorter pause never counts as standing still, or a busy machine would raise false alarms.
@@ -39,7 +42,9 @@ impl Pe {
         for (remote, liveness, has_restarted) in self.bfd.take_changes(&self.runtime.links.bfd) {
             match remote {
                 Remote::NextHop(port, address) => {
-                    self.underlay.next_hops.set_failed((port, address), liveness.has_failed());
+                    self.underlay
+                        .next_hops
+                        .set_failed((port, address.to_canonical()), liveness.has_failed());
                 }
                 Remote::Pe(pe) => {
                     self.underlay.rib.doubt_stale();
@@ -47,9 +52,9 @@ impl Pe {
                         self.underlay.next_hops.check_quickly(now.monotonic);
                     }
                     if has_restarted {
-                        self.mode.handle(Event::Restarted(pe.into()), now);
+                        self.mode.handle(Event::Restarted(pe.to_canonical()), now);
                     }
-                    self.mode.handle(Event::Liveness { pe: pe.into(), liveness }, now);
+                    self.mode.handle(Event::Liveness { pe: pe.to_canonical(), liveness }, now);
                 }
             }
         }
@@ -59,31 +64,39 @@ impl Pe {
         for worker in &self.runtime.workers {
             let statements = std::iter::from_fn(|| worker.mailbox.take_statement());
             for (from, statement) in statements.take(MAX_BATCH) {
-                self.mode.handle(Event::Statement { from: from.into(), statement }, now);
+                self.mode.handle(Event::Statement { from: from.to_canonical(), statement }, now);
             }
         }
     }
 
-    /// Sends our statements, and brings the BFD sessions up to date. Returns true if the PEs to watch
+    /// Sends our statements, and brings the BFD sessions and the trusted PEs up to date. Returns true if the PEs to watch
     /// may have changed.
     pub(super) fn speak(&mut self) -> bool {
-        let mut has_other_pes = false;
         if let Some(engine) = self.mode.engine_mut() {
             for (to, statement) in engine.take_statements() {
-                if let IpAddr::V6(to) = to
-                    && let Some(route) = self.writer.route_to(to)
+                if let Some(from) = self.config.node.addresses.like(to)
+                    && let Some(route) = self.writer.route_to(widen(to))
                     && let Some(worker) = self.runtime.workers.first()
                 {
                     self.statements_sent = self.statements_sent.wrapping_add(1);
-                    let (ends, turn) = ((self.config.node.address, to), self.statements_sent);
+                    let (ends, turn) = ((widen(from), widen(to)), self.statements_sent);
                     worker.mailbox.send_statement(ends, (route, turn), statement);
                 }
             }
-            if let Some(pes) = engine.take_watched_pes() {
-                (self.bfd.pes, self.bfd.is_outdated, has_other_pes) = (pes, true, true);
-            }
+        }
+        let pes = match &mut self.border {
+            Some(border) => border.take_next_hops(),
+            None => self.mode.engine_mut().and_then(Engine::take_watched_pes),
+        };
+        let has_other_pes = pes.is_some();
+        if let Some(pes) = pes {
+            (self.bfd.pes, self.bfd.is_outdated) = (pes, true);
         }
         if self.bfd.is_outdated {
+            let mut senders = self.bfd.known_pes();
+            senders.extend(self.mode.listed_pes());
+            self.writer.set_known_pes(senders);
+            self.writer.publish();
             let (board, ports) = (&self.runtime.links.bfd, (&*self.config, &self.port_macs[..]));
             self.bfd.request(board, ports, &self.writer, &self.underlay.next_hops);
         }

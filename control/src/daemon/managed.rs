@@ -17,6 +17,7 @@ impl ManagedPe for Pe {
             config: &self.config,
             runtime: &self.runtime,
             writer: &self.writer,
+            border: self.border.as_ref(),
             underlay: &self.underlay,
             bfd: &self.bfd,
             learning: self.mode.learning(),

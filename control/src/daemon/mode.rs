@@ -1,6 +1,6 @@
 //! What decides the contents of the workers' tables: the config alone, or EVPN.
 
-use std::{collections::BTreeSet, sync::Arc, time::Instant};
+use std::{collections::BTreeSet, net::IpAddr, sync::Arc, time::Instant};
 
 use sidestep_dataplane::{
     doorbell::Doorbell,
@@ -43,6 +43,14 @@ impl ControlMode {
                 engine.reconfigure(config.clone(), evpn.clone(), macs)
             }
             (Self::Evpn(..), None) => {}
+        }
+    }
+
+    /// Returns the PEs that a static config sends VXLAN or MPLS to, and so accepts those from.
+    pub fn listed_pes(&self) -> BTreeSet<IpAddr> {
+        match self {
+            Self::Static(mode) => mode.listed_pes(),
+            Self::Evpn(..) => BTreeSet::new(),
         }
     }
 

@@ -19,6 +19,7 @@ use sidestep_dataplane::{
 use super::{drain, mode::ControlMode};
 use crate::{
     Error,
+    border::{self, Swaps},
     config::{Config, Port, Role},
     event::{Event, MAX_BATCH, PortState},
     evpn::Time,
@@ -31,6 +32,8 @@ pub(crate) struct Pe {
     pub runtime: Runtime,
     pub writer: Writer,
     pub mode: ControlMode,
+    /// `None` unless this node is a border.
+    pub border: Option<Swaps>,
     pub underlay: Underlay,
     pub bfd: bfd::Sessions,
     pub statements_sent: u8,
@@ -73,8 +76,12 @@ impl Pe {
         let now = Time::now();
         let mut pe = Self {
             underlay: Underlay::start(&config, &port_macs, doorbell.clone(), now.monotonic)?,
+            border: config
+                .border
+                .clone()
+                .map(|border| border::start(io.handle(), border, doorbell.clone())),
             mode: ControlMode::new(&config, io.handle(), doorbell, now),
-            bfd: bfd::Sessions::default(),
+            bfd: bfd::Sessions::new(),
             statements_sent: 0,
             missed_before: Vec::new(),
             links: LinkSet::default(),
@@ -106,7 +113,10 @@ impl Pe {
         self.follow_lacp_partners(time);
         let mut is_behind = self.take_reports(time) | self.mode.take_session_events(time);
         is_behind |= self.follow_underlay(time);
+        let installed =
+            self.border.as_mut().map(|swaps| swaps.install(&mut self.writer, &self.config));
         self.mode.settle(&mut self.writer, &self.config, time);
+        installed.into_iter().flatten().for_each(|relay| _ = relay.send(()));
         self.signal_port_states();
         fence.into_iter().for_each(|raised| self.runtime.links.fence.lower(raised));
         is_behind |= self.speak() && self.track_pes(time);
@@ -216,9 +226,16 @@ impl Pe {
             for report in std::iter::from_fn(|| worker.mailbox.take()).take(MAX_BATCH) {
                 taken += 1;
                 if let Message::Report(Report::Neighbor { port, address, mac }) = report {
-                    self.underlay.next_hops.confirm((port, address), mac, now.monotonic);
+                    self.underlay.next_hops.confirm(
+                        (port, address.to_canonical()),
+                        mac,
+                        now.monotonic,
+                    );
                 } else if let Message::Unresolved(port, address) = report {
-                    self.underlay.kernel.iter().for_each(|kernel| kernel.resolve(port, address));
+                    self.underlay
+                        .kernel
+                        .iter()
+                        .for_each(|kernel| kernel.resolve(port, address.to_canonical()));
                 } else if let Some(event) = Event::reported(report) {
                     self.mode.handle(event, now);
                 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::pe::Pe;
-use crate::{config::Config, evpn::Time, fib, sys::notify};
+use crate::{border::Swaps, config::Config, evpn::Time, fib, sys::notify};
 
 /// Returns what has changed, or why nothing has.
 pub(super) fn reload(pe: &mut Pe) -> Result<String, String> {
@@ -46,6 +46,8 @@ fn try_reload(pe: &mut Pe) -> Result<String, String> {
     let macs = pe.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
     pe.mode.reconfigure(&config, macs);
     pe.config = config;
+    pe.bfd.is_outdated = true;
+    pe.border.iter_mut().for_each(Swaps::mark_all);
     pe.guard_segments();
     pe.turn(now);
     Ok(pe.config.difference(&running))

@@ -1,16 +1,19 @@
-//! Static mode: a PE without `[evpn]`, whose config lists every remote SID.
+//! Static mode: a PE without `[evpn]`, whose config lists every remote SID, VNI or label.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    net::IpAddr,
     sync::Arc,
     time::Instant,
 };
 
-use sidestep_dataplane::tables::{CircuitId, DestinationId, Gate, MacEntry, PortId, ServiceId};
+use sidestep_dataplane::tables::{
+    CircuitId, DestinationId, Gate, MacEntry, PortId, SegmentPeers, ServiceId,
+};
 
 use crate::{
     config::{Circuit, Config},
-    encap::Encap,
+    encap::{Encap, Transport},
     event::{Event, MAX_BATCH, PortState},
     evpn::{Learned, Learning, MacKey},
     fib::{self, Change, Egress},
@@ -90,6 +93,16 @@ impl StaticMode {
         }
     }
 
+    pub fn listed_pes(&self) -> BTreeSet<IpAddr> {
+        let circuits = self.config.circuits.iter();
+        let of_circuits =
+            circuits.flat_map(|circuit| circuit.remote_sids.iter().chain(&circuit.backup_sid));
+        let bridges = self.config.services.iter().filter_map(|service| service.bridge());
+        let ends =
+            of_circuits.chain(bridges.flat_map(|bridge| &bridge.remote_macs).map(|(_, end)| end));
+        ends.filter(|end| end.label().is_some()).map(|end| end.endpoint().to_canonical()).collect()
+    }
+
     pub fn port_state(&self, port: PortId) -> PortState {
         let is_protected =
             || self.config.circuits_on(port).all(|circuit| circuit.backup_sid.is_some());
@@ -126,7 +139,28 @@ impl StaticMode {
         self.changes.push(Change::Circuit { id: circuit.id, egress });
     }
 
+    /// With VXLAN, the PE of a circuit's backup is taken to be on the same segment.
+    fn install_segment_peers(&mut self) {
+        let mut segments = BTreeMap::<PortId, SegmentPeers>::new();
+        for circuit in self.config.circuits.iter() {
+            let service = self.config.service(circuit.attachment.service);
+            let is_vxlan = service.is_some_and(|service| service.transport == Transport::Vxlan);
+            if let Some(backup) = circuit.backup_sid.filter(|_| is_vxlan) {
+                let (peers, pe) = (
+                    segments.entry(circuit.attachment.port).or_default(),
+                    backup.endpoint().to_canonical(),
+                );
+                peers.attached.insert(pe);
+                peers.may_reroute.insert(pe);
+                peers.floods_locally = true;
+            }
+        }
+        self.changes
+            .extend(segments.into_iter().map(|(port, peers)| Change::SegmentPeers(port, peers)));
+    }
+
     fn install_config(&mut self) {
+        self.install_segment_peers();
         let config = self.config.clone();
         for circuit in config.circuits.iter() {
             self.install_egress(circuit);

@@ -3,7 +3,10 @@
 
 use std::{collections::BTreeSet, mem::replace, net::IpAddr, time::Instant};
 
-use sidestep_dataplane::wire::nd;
+use sidestep_dataplane::{
+    address::widen,
+    wire::{arp, nd},
+};
 
 use super::pe::Pe;
 use crate::{event::Event, evpn::Time, underlay::bfd};
@@ -16,7 +19,7 @@ impl Pe {
         let vouched = || {
             let pes: BTreeSet<_> = self.bfd.pes_that_are_up().collect();
             let sids = self.mode.engine().into_iter().flat_map(|engine| engine.sids());
-            let sids = sids.filter(|(pe, _)| matches!(pe, IpAddr::V6(pe) if pes.contains(pe)));
+            let sids = sids.filter(|(pe, _)| pes.contains(pe));
             sids.map(|(_, sid)| sid).chain(pes.iter().copied()).collect()
         };
         self.underlay.settle(vouched, now);
@@ -40,8 +43,14 @@ impl Pe {
                 self.port_macs.get(usize::from(port)).zip(self.runtime.workers.first())
                 && self.links.is_up(port)
             {
-                let source = bfd::source_for(&self.config, port, mac, target);
-                worker.mailbox.send(port, nd::solicitation((mac, source), target).as_ref());
+                match (bfd::source_for(&self.config, port, mac, target), target) {
+                    (IpAddr::V4(source), IpAddr::V4(target)) => {
+                        worker.mailbox.send(port, &arp::request((mac, source), target))
+                    }
+                    (source, target) => worker
+                        .mailbox
+                        .send(port, nd::solicitation((mac, widen(source)), widen(target)).as_ref()),
+                };
             }
         }
     }
@@ -49,10 +58,8 @@ impl Pe {
     /// Next-hop tracking: tells the engine which PEs have lost or gained their route. Returns true
     /// if any has. With static routes alone, a route's SID is checked when it is imported.
     pub(super) fn track_pes(&mut self, now: Time) -> bool {
-        let is_unrouted = |pe: &IpAddr| match *pe {
-            IpAddr::V6(pe) => self.config.follows_kernel && self.writer.route_to(pe).is_none(),
-            IpAddr::V4(_) => false,
-        };
+        let is_unrouted =
+            |&pe: &IpAddr| self.config.follows_kernel && self.writer.route_to(widen(pe)).is_none();
         let unrouted = self.bfd.pes.iter().copied().filter(is_unrouted).collect();
         let before = replace(&mut self.unrouted, unrouted);
         for &pe in before.symmetric_difference(&self.unrouted) {

@@ -70,19 +70,24 @@ pub(crate) struct Transposition {
     pub is_of_argument: bool,
 }
 
-/// Makes the labels that this PE advertises.
-#[derive(Clone, Copy)]
-pub(crate) struct OwnLabels {
+/// Makes the SIDs that this PE advertises.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OwnSids {
     pub locator: Locator,
     pub block_length: u8,
 }
 
-impl OwnLabels {
+impl OwnSids {
     pub fn service(self, kind: ServiceKind, function: u16) -> Label {
         match kind {
             ServiceKind::Bridge => self.label(Behavior::Dt2u, function, 0),
             ServiceKind::Vpws => self.label(Behavior::Dx2, function, 0),
         }
+    }
+
+    /// Returns the function bits of an address in the locator.
+    pub fn function_of(self, address: Ipv6Addr) -> Option<u16> {
+        self.locator.split(&address.octets()).map(|(function, _)| function)
     }
 
     /// Returns the label for a bridge's flooded frames, which has room for Arg.FE2.

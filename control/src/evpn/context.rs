@@ -10,13 +10,13 @@ use std::{
 
 use hashbrown::HashMap;
 use sidestep_dataplane::{
-    tables::{CircuitId, PortId, ServiceId},
+    tables::{CircuitId, PortId, SegmentPeers, ServiceId},
     wire::statement::Statement,
 };
 
 use super::{
     keys::{IpKey, MacKey},
-    rib::{OwnRoutes, Rib, RibKey},
+    rib::{Origin, OwnRoutes, Rib, RibKey, Route},
     timers::{Time, Timers},
 };
 use crate::{
@@ -37,6 +37,8 @@ pub(super) struct Context {
     pub changes: Vec<Change>,
     /// What to tell the peers, once the workers have those changes.
     pub statements: Vec<(IpAddr, Statement)>,
+    /// For each segment with VXLAN bridges, what the workers know of its other PEs.
+    pub segment_peers: HashMap<PortId, SegmentPeers>,
     multihomed_circuits: HashMap<(Esi, ServiceId), CircuitId>,
 }
 
@@ -49,6 +51,7 @@ impl Context {
             own_routes: OwnRoutes::default(),
             changes: Vec::new(),
             statements: Vec::new(),
+            segment_peers: HashMap::new(),
             multihomed_circuits: multihomed_circuits(&config),
             config,
             evpn,
@@ -59,6 +62,7 @@ impl Context {
     pub fn reconfigure(&mut self, config: Arc<Config>, evpn: Arc<Evpn>) {
         self.rib.reconfigure(config.clone(), evpn.clone());
         self.own_routes.mark_stale();
+        self.segment_peers.clear();
         self.multihomed_circuits = multihomed_circuits(&config);
         (self.config, self.evpn) = (config, evpn);
     }
@@ -67,9 +71,11 @@ impl Context {
         self.timers.now.monotonic
     }
 
-    /// Returns this PE's address, which is the next hop and the originator of its routes.
-    pub fn address(&self) -> IpAddr {
-        self.config.node.address.into()
+    /// Returns the next hop of our routes for a service.
+    pub fn address_in(&self, service: ServiceId) -> IpAddr {
+        self.config
+            .service(service)
+            .map_or(self.config.node.addresses.primary(), |service| service.address)
     }
 
     /// Returns our circuit for a service on a segment, if this PE is attached to that segment.
@@ -79,13 +85,28 @@ impl Context {
 
     /// Returns the attributes that all unicast routes of a service share.
     pub fn service_attributes(&self, service: &Service, instance: &Instance) -> Attributes {
-        let label = self.config.node.labels().service(service.service_kind(), service.function);
         Attributes {
             route_targets: instance.route_targets.clone(),
-            label: Some(label),
+            label: Some(service.label),
+            encapsulations: [service.transport].into_iter().collect(),
             colors: service.advertised_color.into_iter().collect(),
-            ..Attributes::new(self.address())
+            ..Attributes::new(service.address)
         }
+    }
+
+    /// If a PE's control word or flow label differs from ours in a service, returns the key at fault.
+    ///
+    /// A VPWS signals them on its A-D per EVI route, and a bridge on its multicast route. That is
+    /// `route`, or for a bridge is looked up. A PE that signals nothing is taken to agree.
+    pub fn framing_fault(
+        &self,
+        id: ServiceId,
+        pe: Origin,
+        route: Option<&Route>,
+    ) -> Option<&'static str> {
+        let service = self.config.service(id).filter(|service| service.transport.is_mpls())?;
+        let route = route.or_else(|| self.rib.best_of(pe, RibKey::Flood(id)))?;
+        route.layer2?.disagreement_with(service.framing)
     }
 
     pub fn mark_all_segments(&mut self) {

@@ -1,9 +1,6 @@
 //! What the daemon and the API can ask the engine. Each question goes to the part that knows.
 
-use std::{
-    net::{IpAddr, Ipv6Addr},
-    sync::Arc,
-};
+use std::{net::IpAddr, sync::Arc};
 
 use sidestep_dataplane::tables::{CircuitId, PortId};
 
@@ -42,7 +39,7 @@ impl Engine {
     }
 
     /// Returns each PE with each of its SIDs.
-    pub fn sids(&self) -> impl Iterator<Item = (IpAddr, Ipv6Addr)> {
+    pub fn sids(&self) -> impl Iterator<Item = (IpAddr, IpAddr)> {
         self.cx.rib.sids()
     }
 

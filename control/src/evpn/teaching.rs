@@ -118,9 +118,19 @@ impl Teaching {
             let remote = batch.iter().filter(|it| bridging.is_across_core(cx, circuit, it.0, it.1));
             hosts.extend(remote.map(|&(mac, _)| mac));
             hosts.dedup();
-            hosts.truncate(MAX_HOSTS - found);
-            let found = found + hosts.len();
-            self.lessons.entry(id).or_default().hosts.extend(hosts.iter().map(|&mac| (mac, None)));
+            // A switch learns in each VLAN by itself, and a route does not say which one a host is in.
+            let vlans = || {
+                circuit
+                    .bundle
+                    .iter()
+                    .copied()
+                    .map(Some)
+                    .chain(circuit.bundle.is_empty().then_some(None))
+            };
+            let lessons = hosts.iter().flat_map(|&mac| vlans().map(move |vlan| (mac, vlan)));
+            let lessons: Vec<_> = lessons.take(MAX_HOSTS - found).collect();
+            let found = found + lessons.len();
+            self.lessons.entry(id).or_default().hosts.extend(lessons);
             if next.is_some() && found < MAX_HOSTS {
                 self.searches.insert(id, Search { next, found });
             }

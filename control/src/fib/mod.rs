@@ -1,21 +1,23 @@
 //! Fills the workers' tables: first with the ports and circuits of the config, and then with the
 //! changes that EVPN or static mode computes.
 
+pub(crate) mod labels;
 mod steering;
 
 use std::net::IpAddr;
 
 use sidestep_dataplane::{
+    address::widen_prefix,
     tables::{
-        Binding, CircuitId, CorePort, DestinationId, Function, Gate, MacEntry, ServiceId,
-        ServiceKind, Trust, Writer,
+        Binding, CircuitId, CorePort, DestinationId, Gate, MacEntry, PortId, SegmentPeers,
+        ServiceId, ServiceKind, Trust, Writer,
     },
     wire::Mac,
 };
 
 use self::steering::{Use, treat};
 use crate::{
-    config::{Config, Kind, Mode, Role, Segment},
+    config::{Config, Mode, Role, Segment},
     encap::Encap,
 };
 
@@ -44,6 +46,8 @@ pub(crate) enum Change {
         key: (ServiceId, IpAddr),
         entry: Option<(Binding, Trust)>,
     },
+    /// The other PEs of a segment with VXLAN bridges.
+    SegmentPeers(PortId, SegmentPeers),
     /// No MAC points to this destination any more.
     Unused(DestinationId),
 }
@@ -67,8 +71,13 @@ pub(crate) fn mac_destination(number: usize) -> DestinationId {
 /// Returns a writer with empty tables.
 pub(crate) fn writer(config: &Config) -> Writer {
     let node = &config.node;
-    let prefixes: Vec<_> = config.routes.iter().map(|route| route.prefix).collect();
-    let mut writer = Writer::new(node.address, node.locator, &node.sid_sources, &prefixes);
+    let prefixes: Vec<_> = config.routes.iter().map(|route| widen_prefix(route.prefix)).collect();
+    let mut writer = match node.addresses.ipv6.zip(node.sids) {
+        Some((address, sids)) => Writer::new(address, sids.locator, &node.sid_sources, &prefixes),
+        None => Writer::without_locator(node.addresses.ipv6, &prefixes),
+    };
+    node.addresses.ipv4.into_iter().for_each(|address| writer.set_ipv4_address(address));
+    writer.set_tunnel_sources(&node.tunnel_sources);
     writer.set_source_entropy(node.source_entropy_bits);
     if config.bfd.is_none() {
         writer.refuse_bfd();
@@ -76,14 +85,20 @@ pub(crate) fn writer(config: &Config) -> Writer {
     if config.is_router {
         writer.forward_transit();
     }
-    writer.set_block_length(node.block_length);
+    node.sids.into_iter().for_each(|sids| writer.set_block_length(sids.block_length));
     writer
 }
 
-/// Adds the ports, our SIDs and the circuits, which all start blocked. `macs` has each port's MAC.
+/// Adds the ports, our SIDs and labels, and the circuits, which all start blocked. `macs` has each port's MAC.
 pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     for (port, &mac) in config.ports.iter().zip(macs) {
-        let (address, mtu) = (port.address.map(|subnet| subnet.addr()), port.settings.mtu);
+        let (mut address, mtu) = (None, port.settings.mtu);
+        for subnet in &port.addresses {
+            match subnet.addr() {
+                IpAddr::V4(ipv4) => writer.set_port_ipv4_address(port.id, ipv4),
+                IpAddr::V6(ipv6) => address = Some(ipv6),
+            }
+        }
         let is_on_ring = config.segment(port.id).is_some_and(Segment::is_ring);
         match port.role {
             Role::Core => writer.add_core_port(port.id, CorePort { mac, address, mtu }),
@@ -92,6 +107,7 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     }
     for circuit in config.circuits.iter() {
         writer.add_circuit_with(circuit.id, circuit.attachment, circuit.tagging);
+        writer.add_to_bundle(circuit.id, circuit.bundle.iter().copied());
         let is_single_active =
             config.segment_of(circuit).is_some_and(|segment| segment.mode == Mode::SingleActive);
         if is_single_active && circuit.attachment.kind == ServiceKind::Vpws {
@@ -101,18 +117,7 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
             writer.set_storm_limit(circuit.id, frames);
         }
     }
-    for service in config.services.iter() {
-        match (&service.kind, service.circuits.first()) {
-            (Kind::Bridge(bridge), _) => {
-                writer.add_function(service.function, Function::Dt2uReroute(service.id));
-                writer.add_function(bridge.flood_function, Function::Dt2m(service.id));
-            }
-            (Kind::Vpws(_), Some(&circuit)) => {
-                writer.add_function(service.function, Function::Dx2Reroute(circuit))
-            }
-            (Kind::Vpws(_), None) => {}
-        }
-    }
+    labels::install(writer, config);
 }
 
 /// Publishes changes in two steps, so that no MAC points to a destination that the workers cannot
@@ -140,6 +145,7 @@ pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
                 writer.set_ring_redirect(id, to);
             }
             &Change::Binding { key, entry } => writer.set_binding_with(key, entry),
+            Change::SegmentPeers(port, peers) => writer.set_segment_peers(*port, peers.clone()),
             Change::Mac { .. } | Change::Unused(_) => {}
         }
     }

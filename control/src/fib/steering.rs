@@ -1,10 +1,10 @@
-//! Gives each tunnel its service's class, and the policies that it is steered into (RFC 9256 §8).
+//! Gives each tunnel its service's framing and class, and the policies that it is steered into (RFC 9256 §8).
 
 use sidestep_dataplane::tables::{ServiceId, Treatment, Writer};
 
 use crate::{
     config::{Config, Policy, Service},
-    encap::Encap,
+    encap::{Encap, Label, Transport, vxlan},
 };
 
 /// Which frames a tunnel carries.
@@ -22,6 +22,10 @@ pub(super) fn treat(
     encap: Encap,
 ) -> Encap {
     let Some(service) = config.service(service) else { return encap };
+    let encap = match service.label {
+        Label::Vni(own) => vxlan::with_default_vni(encap, own),
+        Label::Sid(_) | Label::Mpls(_) => encap,
+    };
     let mut treatment = Treatment::default();
     treatment.class = service.class.clone();
     for policy in policies(config, service, purpose, encap) {
@@ -31,7 +35,7 @@ pub(super) fn treat(
             break;
         }
     }
-    writer.treat(encap, treatment)
+    writer.treat(encap.framed(service.framing), treatment)
 }
 
 /// Returns a tunnel's policies, best first: those of the service's own colour, and then those of the
@@ -42,7 +46,8 @@ fn policies<'a>(
     purpose: Use,
     encap: Encap,
 ) -> Vec<&'a Policy> {
-    let to_pe = config.policies.iter().filter(|policy| policy.to.contains(&encap.endpoint()));
+    let policies = config.policies.iter().filter(|_| service.transport == Transport::Srv6);
+    let to_pe = policies.filter(|policy| policy.to.contains(&encap.endpoint()));
     match purpose {
         Use::Reroute => to_pe.filter(|policy| policy.is_for_reroute).collect(),
         Use::Service => {

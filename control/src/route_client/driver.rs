@@ -41,10 +41,10 @@ const SLOW: Duration = Duration::from_millis(100);
 const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
 
 /// The targets of the routes that this PE imports, which a reload may change.
-pub(super) type Targets = watch::Receiver<BTreeSet<RouteTarget>>;
+pub(crate) type Targets = watch::Receiver<BTreeSet<RouteTarget>>;
 
 /// Why a connection ended, or could not be made.
-pub(super) struct Lost(pub String);
+pub(crate) struct Lost(pub String);
 
 impl Lost {
     /// Uses the innermost error, since tonic's own only says "transport error".

@@ -9,10 +9,13 @@ mod driver;
 mod gobgp;
 mod merge;
 mod outbox;
+mod raw;
 mod rib;
 mod sidestep;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use client::Client;
+pub(crate) use driver::Lost;
 pub(crate) use merge::State;
+pub(crate) use raw::RawStream;

@@ -1,43 +1,26 @@
 //! The protocol of `sidestep route-server`, which withdraws our routes when our stream ends.
 
-use std::{
-    collections::BTreeSet, convert::Infallible, error::Error, net::IpAddr, sync::Arc,
-    time::Duration,
-};
+use std::{convert::Infallible, sync::Arc};
 
-use tokio::{
-    runtime::{Builder, Runtime},
-    sync::{mpsc, watch},
-    time::{MissedTickBehavior, interval, timeout},
-};
-use tokio_stream::{
-    StreamExt,
-    wrappers::{IntervalStream, ReceiverStream, WatchStream},
-};
-use tonic::{Status, Streaming, transport::Endpoint};
+use tokio::sync::{mpsc, watch};
+use tonic::Streaming;
 
-use super::driver::{Connection, Feed, Lost, Reporter, Targets};
+use super::{
+    driver::{Connection, Feed, Lost, Reporter, Targets},
+    raw::{RawStream, Thread},
+};
 use crate::{
     bgp::{
         Decoder, Encoder, LimitedLog, attribute, nlri,
-        route::{Attributes, Nlri, RouteTarget, Update},
+        route::{Attributes, Nlri, Update},
         session::SessionEvent,
     },
-    config::route_client::{Address, Settings},
+    config::route_client::Settings,
     proto::{
-        MAX_MESSAGE, OPEN_GROUPS,
-        routes::{
-            FromPe, Hello, RouteTargets, Routes, ToPe, route_server_client::RouteServerClient,
-        },
+        OPEN_GROUPS,
+        routes::{FromPe, Routes, ToPe},
     },
 };
-
-const KEEPALIVE: Duration = Duration::from_millis(100);
-/// Long, because giving up on a server that is only slow would withdraw all our routes.
-const SERVER_TIMEOUT: Duration = Duration::from_secs(5);
-/// The HTTP/2 window is small, because an urgent route cannot overtake the MAC/IP routes that are
-/// already in it.
-const WINDOW: u32 = 256 << 10;
 
 pub(super) struct Sidestep {
     requests: mpsc::Sender<FromPe>,
@@ -54,15 +37,6 @@ pub(super) struct Stream {
     decoder: Decoder,
 }
 
-/// The connection has a thread to itself, so that no work on routes can delay a keepalive.
-struct Thread(Option<Runtime>);
-
-impl Drop for Thread {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Runtime::shutdown_background);
-    }
-}
-
 impl Connection for Sidestep {
     type Feed = Stream;
 
@@ -71,16 +45,8 @@ impl Connection for Sidestep {
         was_forwarding: bool,
         targets: Targets,
     ) -> Result<(Self, Stream, Vec<Update>), Lost> {
-        let mut builder = Builder::new_multi_thread();
-        let runtime = builder.worker_threads(1).thread_name("keepalive").enable_all().build();
-        let runtime = runtime.map_err(|error| Lost::by(&error))?;
-        let (requests, outgoing) = mpsc::channel(1);
-        let opening = runtime.spawn(open(settings.clone(), was_forwarding, targets, outgoing));
-        let _thread = Thread(Some(runtime));
-        let opened =
-            timeout(SERVER_TIMEOUT, opening).await.map_err(|_| Lost("no answer".into()))?;
-        let messages = opened.map_err(|error| Lost::by(&error))??;
-
+        let RawStream { requests, messages, thread: _thread } =
+            RawStream::open(settings, was_forwarding, Some(targets)).await?;
         let (tell, taken) = watch::channel(0);
         let (encoder, warnings) = (Encoder::new(settings.codepoints), LimitedLog::default());
         let stream = Stream { messages, taken: tell, decoder: Decoder::new(settings.codepoints) };
@@ -105,54 +71,6 @@ impl Connection for Sidestep {
     }
 }
 
-async fn open(
-    settings: Settings,
-    was_forwarding: bool,
-    mut targets: Targets,
-    requests: mpsc::Receiver<FromPe>,
-) -> Result<Streaming<ToPe>, Lost> {
-    let endpoint = match (&settings.address, &settings.tls) {
-        (Address::Tcp(address), Some(tls)) => Endpoint::from_shared(format!("https://{address}"))
-            .and_then(|endpoint| endpoint.tls_config(tls.clone())),
-        (Address::Tcp(address), None) => Endpoint::from_shared(format!("http://{address}")),
-        (unix, _) => Endpoint::from_shared(unix.to_string()),
-    };
-    let endpoint = endpoint.map_err(|error| Lost::by(&error))?.initial_stream_window_size(WINDOW);
-    let endpoint =
-        endpoint.http2_keep_alive_interval(10 * KEEPALIVE).keep_alive_timeout(SERVER_TIMEOUT);
-    let channel = endpoint.connect().await.map_err(|error| Lost::by(&error))?;
-
-    let hello = Hello {
-        name: settings.name,
-        address: settings.own_address.to_string(),
-        was_forwarding: Some(was_forwarding),
-        route_targets: Some(encode(&targets.borrow_and_update())),
-    };
-    let new_targets = WatchStream::from_changes(targets)
-        .map(|targets| FromPe { route_targets: Some(encode(&targets)), ..FromPe::default() });
-    let mut ticks = interval(KEEPALIVE);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let keepalives = IntervalStream::new(ticks).map(|_| FromPe::default());
-    let all = tokio_stream::once(FromPe { hello: Some(hello), ..FromPe::default() })
-        .chain(ReceiverStream::new(requests).merge(keepalives).merge(new_targets));
-    let mut client = RouteServerClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
-    Ok(client.exchange(all).await.map_err(refusal)?.into_inner())
-}
-
-fn encode(targets: &BTreeSet<RouteTarget>) -> RouteTargets {
-    RouteTargets { targets: targets.iter().flat_map(|target| target.0).collect() }
-}
-
-fn refusal(status: Status) -> Lost {
-    match status.source() {
-        Some(error) => Lost::by(error),
-        None if status.code() == tonic::Code::Unimplemented => {
-            Lost("it is no `sidestep route-server`: check `kind` and `address`".into())
-        }
-        None => Lost(status.message().into()),
-    }
-}
-
 impl Sidestep {
     /// Sends a message, and waits for its acknowledgement.
     async fn request(&mut self, message: FromPe) -> Result<(), Lost> {
@@ -169,11 +87,8 @@ impl Sidestep {
     fn write(&mut self, updates: &[Update]) -> Vec<Routes> {
         let mut groups = Vec::<(&Update, Routes, Vec<u8>)>::new();
         for update @ (key, attributes) in updates {
-            let esi = attributes.as_ref().map(|route| route.esi).unwrap_or_default();
-            let Ok(bytes) = nlri::encode(key, esi).inspect_err(|error| self.warn(key, error))
-            else {
-                continue;
-            };
+            let bytes = nlri::encode(key, attributes.as_deref());
+            let Ok(bytes) = bytes.inspect_err(|error| self.warn(key, error)) else { continue };
             let open = if matches!(key, Nlri::MacIp { .. }) { OPEN_GROUPS } else { 0 };
             match groups.iter_mut().rev().take(open).find(|((_, its), ..)| its == attributes) {
                 Some((.., nlris)) => nlris.extend(bytes),
@@ -190,10 +105,7 @@ impl Sidestep {
     fn head(&mut self, key: &Nlri, attributes: &Arc<Attributes>) -> Option<Routes> {
         let encoded = self.encoder.attributes(key, attributes);
         let encoded = encoded.inspect_err(|error| self.warn(key, error)).ok()?;
-        let next_hop = match attributes.next_hop {
-            IpAddr::V4(address) => address.octets().to_vec(),
-            IpAddr::V6(address) => address.octets().to_vec(),
-        };
+        let next_hop = attribute::next_hop_bytes(attributes.next_hop);
         let attributes = encoded.concat().into();
         Some(Routes { next_hop: next_hop.into(), attributes, ..Routes::default() })
     }
@@ -206,8 +118,7 @@ impl Sidestep {
 impl Feed for Stream {
     async fn run(mut self, reporter: &Reporter) -> Result<Infallible, Lost> {
         loop {
-            let message = self.messages.message().await.map_err(refusal)?;
-            let message = message.ok_or(Lost("it ended the stream".into()))?;
+            let message = RawStream::receive(&mut self.messages).await?;
             self.taken.send_replace(message.taken);
             let mut updates = Vec::new();
             for Routes { nlris, next_hop, attributes, stale } in &message.routes {

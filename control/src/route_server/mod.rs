@@ -11,7 +11,6 @@ mod bgp;
 mod constraint;
 mod grpc;
 mod hub;
-mod nlri;
 mod pauses;
 mod rib;
 mod selection;
@@ -32,6 +31,7 @@ pub use crate::proto::released_routes as proto;
 pub use crate::proto::routes as latest_proto;
 use crate::{
     Error,
+    bgp::opaque as nlri,
     config::ServerConfig,
     sys::{cannot_start, io_runtime, notify, socket::SocketFile},
 };

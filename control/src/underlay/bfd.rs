@@ -2,10 +2,11 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::{IpAddr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr},
 };
 
 use sidestep_dataplane::{
+    address::widen,
     links::bfd::{Board, Liveness, Path, Remote, Request, Status},
     tables::{PortId, Writer},
     wire::{Mac, nd},
@@ -24,14 +25,29 @@ pub(crate) struct Sessions {
     pub is_outdated: bool,
 }
 
-/// Returns the address from which we speak to a neighbour on this port.
-pub(crate) fn source_for(config: &Config, port: PortId, mac: Mac, neighbor: Ipv6Addr) -> Ipv6Addr {
-    let subnet = config.ports.get(usize::from(port)).and_then(|port| port.address);
-    let subnet = subnet.filter(|_| !neighbor.is_unicast_link_local());
-    subnet.map_or(nd::link_local(mac), |subnet| subnet.addr())
+/// Returns the address from which we speak to a neighbour on this port. A port without an IPv4
+/// address borrows the node's.
+pub(crate) fn source_for(config: &Config, port: PortId, mac: Mac, neighbor: IpAddr) -> IpAddr {
+    let subnet = config.ports.get(usize::from(port)).and_then(|port| port.subnet_like(neighbor));
+    match (neighbor, subnet) {
+        (IpAddr::V6(neighbor), _) if neighbor.is_unicast_link_local() => nd::link_local(mac).into(),
+        (_, Some(subnet)) => subnet.addr(),
+        (IpAddr::V6(_), None) => nd::link_local(mac).into(),
+        (IpAddr::V4(_), None) => config.node.addresses.ipv4.unwrap_or(Ipv4Addr::UNSPECIFIED).into(),
+    }
+}
+
+/// Returns the address of a session's other end.
+pub(crate) fn address_of(remote: Remote) -> IpAddr {
+    let (Remote::Pe(address) | Remote::NextHop(_, address)) = remote;
+    address.to_canonical()
 }
 
 impl Sessions {
+    pub fn new() -> Self {
+        Self { is_outdated: true, ..Self::default() }
+    }
+
     /// Asks for a session to each of `pes`, to each PE that wants one with us, and to each next hop
     /// of the config. The routing daemon watches those of the kernel's routes.
     pub fn request(
@@ -43,34 +59,29 @@ impl Sessions {
     ) {
         self.is_outdated = false;
         let Some(timing) = config.bfd else { return };
-        let to_pe = |pe: Ipv6Addr| {
-            let (source, is_passive) = (config.node.address, !self.pes.contains(&pe.into()));
-            let path = writer.route_to(pe).map_or(Path::Unresolved, Path::Routed);
-            Request { remote: Remote::Pe(pe), source, timing, path, is_passive }
+        let to_pe = |pe: IpAddr| {
+            let (source, is_passive) =
+                (widen(config.node.addresses.like(pe)?), !self.pes.contains(&pe));
+            let path = writer.route_to(widen(pe)).map_or(Path::Unresolved, Path::Routed);
+            Some(Request { remote: Remote::Pe(widen(pe)), source, timing, path, is_passive })
         };
-        let wanted = self.pes.iter().filter_map(|&pe| match pe {
-            IpAddr::V6(pe) => Some(pe),
-            IpAddr::V4(_) => None,
-        });
-        let heard = self.statuses().filter_map(|status| match status.remote {
-            Remote::Pe(pe) => status.detection_time.and(Some(pe)),
-            Remote::NextHop(..) => None,
-        });
-        let pes: BTreeSet<_> = wanted.chain(heard).collect();
         // A configured MAC is often a traffic generator's, which is to get no frames of ours unasked.
         let to_next_hop = |((port, address), mac, is_passive): (_, Option<Mac>, bool)| {
             let source = source_for(config, port, *port_macs.get(usize::from(port))?, address);
             let path = mac.map_or(Path::Unresolved, Path::Direct);
             Some(Request {
-                remote: Remote::NextHop(port, address),
-                source,
+                remote: Remote::NextHop(port, widen(address)),
+                source: widen(source),
                 timing,
                 path,
                 is_passive,
             })
         };
-        let requests =
-            pes.into_iter().map(to_pe).chain(next_hops.configured().filter_map(to_next_hop));
+        let requests = self
+            .known_pes()
+            .into_iter()
+            .filter_map(to_pe)
+            .chain(next_hops.configured().filter_map(to_next_hop));
         let requests: Vec<_> = requests.collect();
         if requests != self.requested {
             self.requested.clone_from(&requests);
@@ -91,7 +102,7 @@ impl Sessions {
         let mut changes = Vec::new();
         for remote in before.keys().chain(self.statuses.keys()).collect::<BTreeSet<_>>() {
             let (old, new) = (of(&before, remote), of(&self.statuses, remote));
-            let (Remote::Pe(address) | Remote::NextHop(_, address)) = remote;
+            let address = address_of(*remote);
             let runs = [&before, &self.statuses].map(|all| all.get(remote)?.remote_discriminator);
             let has_restarted = matches!(runs, [Some(earlier), Some(later)] if earlier != later);
             match new.why_down() {
@@ -107,13 +118,23 @@ impl Sessions {
         changes
     }
 
+    /// Returns the PEs that we watch, and those that still send us BFD. Such a PE has our routes,
+    /// even if we have none of its.
+    pub fn known_pes(&self) -> BTreeSet<IpAddr> {
+        let heard = self.statuses().filter_map(|status| match status.remote {
+            Remote::Pe(pe) => status.detection_time.and(Some(pe.to_canonical())),
+            Remote::NextHop(..) => None,
+        });
+        self.pes.iter().copied().chain(heard).collect()
+    }
+
     pub fn statuses(&self) -> impl Iterator<Item = &Status> {
         self.statuses.values()
     }
 
-    pub fn pes_that_are_up(&self) -> impl Iterator<Item = Ipv6Addr> {
+    pub fn pes_that_are_up(&self) -> impl Iterator<Item = IpAddr> {
         self.statuses().filter_map(|status| match status.remote {
-            Remote::Pe(pe) if status.liveness == Liveness::Up => Some(pe),
+            Remote::Pe(pe) if status.liveness == Liveness::Up => Some(pe.to_canonical()),
             Remote::Pe(_) | Remote::NextHop(..) => None,
         })
     }

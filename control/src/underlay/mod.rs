@@ -1,4 +1,4 @@
-//! The underlay: how this PE reaches the other PEs' locators.
+//! The underlay: how this PE reaches the other PEs and their locators.
 //!
 //! `rib` joins the routes of the config with those that `kernel` follows, `next_hops` finds their
 //! MACs, and `bfd` chooses what to watch. `Underlay` writes the result to the workers' tables.
@@ -8,9 +8,10 @@ pub(crate) mod kernel;
 pub(crate) mod next_hops;
 pub(crate) mod rib;
 
-use std::{collections::BTreeSet, mem::take, net::Ipv6Addr, sync::Arc, time::Instant};
+use std::{collections::BTreeSet, mem::take, net::IpAddr, sync::Arc, time::Instant};
 
 use sidestep_dataplane::{
+    address::{widen, widen_prefix},
     doorbell::Doorbell,
     tables::{Host, Writer},
     wire::Mac,
@@ -71,7 +72,7 @@ impl Underlay {
 
     /// Drops the stale routes that are no longer needed, and starts to resolve new next hops.
     /// `vouched` returns the addresses and SIDs of the PEs with which BFD is up.
-    pub fn settle(&mut self, vouched: impl FnOnce() -> BTreeSet<Ipv6Addr>, now: Instant) {
+    pub fn settle(&mut self, vouched: impl FnOnce() -> BTreeSet<IpAddr>, now: Instant) {
         self.rib.review_stale(vouched, now);
         if let Some(in_use) = self.rib.take_next_hops() {
             let known = |id| self.kernel.as_ref()?.table.neighbor(id);
@@ -93,20 +94,25 @@ impl Underlay {
             writer.set_detour(self.rib.gateways().filter_map(|id| self.next_hops.sound(id)));
         }
         let changed = self.rib.take_changed();
-        changed
-            .iter()
-            .filter(|&&prefix| self.rib.get(prefix).is_none())
-            .for_each(|&gone| writer.remove_route(gone));
+        for &gone in changed.iter().filter(|&&prefix| self.rib.get(prefix).is_none()) {
+            writer.remove_route(widen_prefix(gone));
+            self.is_table_full = false;
+        }
         for (prefix, route) in
             changed.iter().filter_map(|&prefix| Some((prefix, self.rib.get(prefix)?)))
         {
-            if writer.add_route(prefix, route.reach) {
-                writer.set_next_hops(prefix, self.rib.usable(prefix, &self.next_hops));
-            } else if !std::mem::replace(&mut self.is_table_full, true) {
-                tracing::warn!(
-                    event = "limit",
-                    "the underlay is full: {prefix} and further routes are ignored"
-                );
+            let (key, usable) = (widen_prefix(prefix), self.rib.usable(prefix, &self.next_hops));
+            if !writer.add_route(key, route.reach) {
+                if !std::mem::replace(&mut self.is_table_full, true) {
+                    tracing::warn!(
+                        event = "limit",
+                        "the underlay is full: {prefix} and further routes are ignored"
+                    );
+                }
+            } else if route.carries_mpls(prefix) {
+                writer.set_labelled_next_hops(key, usable);
+            } else {
+                writer.set_next_hops(key, usable.into_iter().map(|(neighbor, _)| neighbor));
             }
         }
         !changed.is_empty()
@@ -120,8 +126,10 @@ impl Underlay {
         let mut host = Host::default();
         let ports = config.ports.iter().filter(|port| port.host_interface.is_some());
         host.ports = ports.map(|port| port.id).collect();
-        host.addresses = self.kernel.iter().flat_map(|kernel| kernel.table.addresses()).collect();
-        host.bfd_next_hops = config.routes.iter().map(|route| (route.port, route.via)).collect();
+        host.addresses =
+            self.kernel.iter().flat_map(|kernel| kernel.table.addresses()).map(widen).collect();
+        host.bfd_next_hops =
+            config.routes.iter().map(|route| (route.port, widen(route.via))).collect();
         host
     }
 }

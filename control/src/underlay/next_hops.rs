@@ -1,4 +1,4 @@
-//! The MACs of the routes' next hops, found by neighbour discovery. It does no I/O.
+//! The MACs of the routes' next hops, found by neighbour discovery or ARP. It does no I/O.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -208,7 +208,8 @@ impl NextHops {
 mod tests {
     use super::*;
 
-    const VIA: std::net::Ipv6Addr = std::net::Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
+    const VIA: std::net::IpAddr =
+        std::net::IpAddr::V6(std::net::Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1));
     const ASKED: NextHopId = (PortId(0), VIA);
     const WRITTEN: NextHopId = (PortId(1), VIA);
     const ASKED_MAC: Mac = Mac([2; 6]);
@@ -216,7 +217,13 @@ mod tests {
 
     fn start() -> (NextHops, Instant) {
         let (mut next_hops, now) = (NextHops::default(), Instant::now());
-        let route = |((port, via), mac)| Route { prefix: "::/0".parse().unwrap(), port, via, mac };
+        let route = |((port, via), mac)| Route {
+            prefix: "::/0".parse().unwrap(),
+            port,
+            via,
+            mac,
+            labels: Vec::new(),
+        };
         next_hops.configure(&[(ASKED, None), (WRITTEN, Some(WRITTEN_MAC))].map(route), now);
         next_hops.keep_only([ASKED, WRITTEN].into(), |_| None, now);
         (next_hops, now)

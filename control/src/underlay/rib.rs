@@ -4,11 +4,11 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     iter,
     mem::{replace, take},
-    net::Ipv6Addr,
+    net::IpAddr,
     time::{Duration, Instant},
 };
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 use sidestep_dataplane::{
     tables::{PortId, Reach},
     wire::Mac,
@@ -38,21 +38,42 @@ pub(crate) struct Route {
     pub origin: Origin,
     pub reach: Reach,
     pub next_hops: Vec<NextHopId>,
+    /// The transport labels of each next hop that has any, outermost first.
+    pub labels: BTreeMap<NextHopId, Vec<u32>>,
+}
+
+impl Route {
+    pub fn new(origin: Origin, reach: Reach, next_hops: Vec<NextHopId>) -> Self {
+        Self { origin, reach, next_hops, labels: BTreeMap::new() }
+    }
+
+    pub fn labels_of(&self, id: NextHopId) -> &[u32] {
+        self.labels.get(&id).map_or(&[], Vec::as_slice)
+    }
+
+    /// Returns whether MPLS on Ethernet may take this route. Without labels, a next hop gets our
+    /// service label on top. That is right where an operator says so, or where the route is the
+    /// PE's own. A default route would lead to a router that takes it for another label.
+    pub fn carries_mpls(&self, prefix: IpNet) -> bool {
+        self.origin == Origin::Static
+            || prefix == prefix.addr().into()
+            || self.next_hops.iter().all(|id| self.labels.contains_key(id))
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Rib {
-    routes: BTreeMap<Ipv6Net, Route>,
+    routes: BTreeMap<IpNet, Route>,
     /// How many routes and End.X SIDs use each next hop.
     users: BTreeMap<NextHopId, usize>,
     /// The same for the next hops through which the kernel routes other addresses than their own.
     gateways: BTreeMap<NextHopId, usize>,
     /// The stale routes, each with the time until which it stays in any case.
-    stale: BTreeMap<Ipv6Net, Option<Instant>>,
+    stale: BTreeMap<IpNet, Option<Instant>>,
     daemon_routes: usize,
     is_daemon_away: bool,
     next_review: Option<Instant>,
-    changed: BTreeSet<Ipv6Net>,
+    changed: BTreeSet<IpNet>,
     has_other_next_hops: bool,
     must_review_stale: bool,
 }
@@ -65,9 +86,11 @@ impl Rib {
             before.filter(|(_, old)| old.origin == Origin::Stale).collect();
         config.routes.iter().for_each(|route| _ = routes.remove(&route.prefix));
         for route in &config.routes {
-            let new =
-                Route { origin: Origin::Static, reach: Reach::NextHops, next_hops: Vec::new() };
-            routes.entry(route.prefix).or_insert(new).next_hops.push((route.port, route.via));
+            let (new, id) =
+                (Route::new(Origin::Static, Reach::NextHops, Vec::new()), (route.port, route.via));
+            let Route { next_hops, labels, .. } = routes.entry(route.prefix).or_insert(new);
+            next_hops.push(id);
+            labels.extend((!route.labels.is_empty()).then(|| (id, route.labels.clone())));
         }
         routes.into_iter().for_each(|(prefix, route)| self.set(prefix, Some(route)));
         for id in config.sids.iter().filter_map(|sid| sid.adjacency) {
@@ -76,7 +99,7 @@ impl Rib {
         self.has_other_next_hops = true;
     }
 
-    pub fn set_from_kernel(&mut self, prefix: Ipv6Net, route: Option<Route>) {
+    pub fn set_from_kernel(&mut self, prefix: IpNet, route: Option<Route>) {
         let old = self.routes.get(&prefix);
         if old.is_none_or(|old| old.origin != Origin::Static) {
             let kept =
@@ -88,7 +111,7 @@ impl Rib {
         }
     }
 
-    fn set(&mut self, prefix: Ipv6Net, route: Option<Route>) {
+    fn set(&mut self, prefix: IpNet, route: Option<Route>) {
         match &route {
             Some(Route { origin: Origin::Stale, .. }) => self.stale.insert(prefix, None),
             _ => self.stale.remove(&prefix),
@@ -121,7 +144,7 @@ impl Rib {
     /// Removes the stale routes that are no longer needed. One goes at once if a shorter prefix
     /// stands in for it. Otherwise it stays while the daemon has no route at all, or while it leads
     /// to one of the `vouched` addresses.
-    pub fn review_stale(&mut self, vouched: impl FnOnce() -> BTreeSet<Ipv6Addr>, now: Instant) {
+    pub fn review_stale(&mut self, vouched: impl FnOnce() -> BTreeSet<IpAddr>, now: Instant) {
         let is_due = self.next_review.take_if(|due| *due <= now).is_some();
         self.is_daemon_away &= !self.stale.is_empty();
         if !take(&mut self.must_review_stale) && !is_due || self.stale.is_empty() {
@@ -133,7 +156,7 @@ impl Rib {
             *until = relearned.or(*until).or(Some(now + TIME_TO_FLUSH));
         }
         let vouched = vouched();
-        let is_needed = |prefix: Ipv6Net, until| {
+        let is_needed = |prefix: IpNet, until| {
             let cover = self.covering(prefix).find(|route| route.origin != Origin::Stale);
             let is_vouched =
                 || vouched.range(prefix.network()..=prefix.broadcast()).next().is_some();
@@ -154,25 +177,25 @@ impl Rib {
     }
 
     /// Returns a prefix's own route, and then those of the shorter prefixes that cover it.
-    fn covering(&self, prefix: Ipv6Net) -> impl Iterator<Item = &Route> {
-        iter::successors(Some(prefix), Ipv6Net::supernet)
+    fn covering(&self, prefix: IpNet) -> impl Iterator<Item = &Route> {
+        iter::successors(Some(prefix), IpNet::supernet)
             .filter_map(|prefix| self.routes.get(&prefix))
     }
 
     /// Returns a route's resolved next hops. A suspect one is used only where no other leads.
-    pub fn usable(&self, prefix: Ipv6Net, next_hops: &NextHops) -> Vec<(PortId, Mac)> {
+    pub fn usable(&self, prefix: IpNet, next_hops: &NextHops) -> Vec<((PortId, Mac), &[u32])> {
         let is_sound = |&id: &NextHopId| next_hops.sound(id).is_some();
         let has_choice = || self.covering(prefix).any(|route| route.next_hops.iter().any(is_sound));
-        let own = self.get(prefix).into_iter().flat_map(|route| &route.next_hops);
-        let usable = own.filter(|id| is_sound(id) || !has_choice());
-        usable.filter_map(|&id| Some((id.0, next_hops.mac(id)?))).collect()
+        let Some(route) = self.get(prefix) else { return Vec::new() };
+        let usable = route.next_hops.iter().filter(|id| is_sound(id) || !has_choice());
+        usable.filter_map(|&id| Some(((id.0, next_hops.mac(id)?), route.labels_of(id)))).collect()
     }
 
-    pub fn get(&self, prefix: Ipv6Net) -> Option<&Route> {
+    pub fn get(&self, prefix: IpNet) -> Option<&Route> {
         self.routes.get(&prefix)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Ipv6Net, &Route)> {
+    pub fn iter(&self) -> impl Iterator<Item = (IpNet, &Route)> {
         self.routes.iter().map(|(&prefix, route)| (prefix, route))
     }
 
@@ -189,7 +212,7 @@ impl Rib {
         self.changed.extend(self.routes.keys());
     }
 
-    pub fn take_changed(&mut self) -> BTreeSet<Ipv6Net> {
+    pub fn take_changed(&mut self) -> BTreeSet<IpNet> {
         take(&mut self.changed)
     }
 }
@@ -207,7 +230,7 @@ mod tests {
     use super::{Origin::*, *};
     use crate::config::tests::{STATIC, parse};
 
-    fn net(text: &str) -> Ipv6Net {
+    fn net(text: &str) -> IpNet {
         text.parse().unwrap()
     }
 
@@ -216,11 +239,11 @@ mod tests {
     }
 
     fn via(port: u8) -> Option<Route> {
-        Some(Route { origin: Origin::Daemon, reach: Reach::NextHops, next_hops: vec![hop(port)] })
+        Some(Route::new(Origin::Daemon, Reach::NextHops, vec![hop(port)]))
     }
 
     /// Routes to PEs 2, 3 and 4.
-    fn learned() -> (Rib, [Ipv6Net; 3], Instant) {
+    fn learned() -> (Rib, [IpNet; 3], Instant) {
         let (mut rib, all) =
             (Rib::default(), [2, 3, 4].map(|pe| net(&format!("fc00:0:{pe}::/48"))));
         all.into_iter().for_each(|prefix| rib.set_from_kernel(prefix, via(0)));

@@ -20,7 +20,7 @@ impl<P: Packet> Forwarder<'_, P> {
         if let Some(tunnel) = self.tables.shortcuts.get(id) {
             let flow = FlowLabel::of(frame.bytes());
             self.counters.circuit(id).rx.add(1);
-            return self.h_encaps_l2(tunnel, frame, flow);
+            return self.encapsulate(tunnel, frame, flow);
         }
         let circuit = self.circuit(id)?;
         self.counters.circuit(id).rx.add(1);

@@ -3,7 +3,7 @@
 use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
     packet::{DropReason, Packet},
-    tables::{Circuit, Gate, MacEntry, ServiceId, Tunnel},
+    tables::{Circuit, Gate, MacEntry, ServiceId},
     wire::{class::Marks, ethernet, flow::FlowLabel},
 };
 
@@ -47,7 +47,7 @@ impl<P: Packet> Forwarder<'_, P> {
                 if !header.destination.is_group() {
                     self.control_storm(from)?;
                 }
-                self.flood(bridge, frame, self.paths(from.attachment.remote), |to| to.id != from.id)
+                self.flood(bridge, frame, Some(from), |to| to.id != from.id)
             }
         }
     }
@@ -72,19 +72,19 @@ impl<P: Packet> Forwarder<'_, P> {
         };
         if is_closed && let Some(peer) = self.tables.peers.get(to.id) {
             let flow = FlowLabel::of(frame.bytes());
-            return self.h_encaps_l2(peer, frame, flow);
+            return self.encapsulate(peer, frame, flow);
         }
         self.deliver(to, frame, Marks::none())
     }
 
-    /// Copies the frame to each tunnel, and to each `wanted` circuit that is up and not blocked.
-    /// A flooded frame is never rerouted: the peer has a copy of its own.
+    /// Copies the frame to each `wanted` circuit that takes floods, and if it comes `from` a circuit,
+    /// to each PE of that circuit's flood list.
     #[inline(never)]
     pub(super) fn flood(
         &mut self,
         bridge: ServiceId,
         frame: P,
-        tunnels: &[Tunnel],
+        from: Option<&Circuit>,
         wanted: impl Fn(&Circuit) -> bool,
     ) -> Outcome {
         if ethernet::Header::of(frame.bytes())?.destination.is_link_local() {
@@ -96,18 +96,29 @@ impl<P: Packet> Forwarder<'_, P> {
 
         let (tables, counters) = (self.tables, self.counters);
         let members = tables.bridges.get(bridge).into_iter().flat_map(|bridge| &bridge.circuits);
-        for circuit in members.filter_map(|&(_, id)| tables.circuits.get(id)) {
-            if circuit.gate == Gate::Open && !self.is_down(circuit) && wanted(circuit) {
+        for circuit in
+            members.filter_map(|&(_, id)| tables.circuits.get(id)).filter(|to| wanted(to))
+        {
+            let has_bias =
+                from.is_some() && tables.sources.floods_locally.contains(circuit.attachment.port);
+            let is_open =
+                circuit.gate == Gate::Open || has_bias && circuit.gate == Gate::FloodBlocked;
+            if is_open && !self.is_down(circuit) {
                 copies += 1;
                 counters.settle(
                     copy().and_then(|copy| self.transmit(circuit, copy, |id, _| Sent::Flooded(id))),
                 );
+            } else if has_bias && tables.backups.get(circuit.id).is_some() {
+                // No other flooded frame is rerouted, since the peer delivers a copy of its own. But
+                // with local bias, the peer leaves that to us.
+                copies += 1;
+                counters.settle(copy().and_then(|copy| self.reroute(circuit, copy, Marks::none())));
             }
         }
         let flow = FlowLabel::of_any(frame.bytes());
-        for tunnel in tunnels {
+        for tunnel in from.map_or(&[][..], |from| self.paths(from.attachment.remote)) {
             copies += 1;
-            counters.settle(copy().and_then(|copy| self.h_encaps_l2(tunnel, copy, flow)));
+            counters.settle(copy().and_then(|copy| self.encapsulate(tunnel, copy, flow)));
         }
         counters.created.add(copies.checked_sub(1).ok_or(DropReason::NoFloodTarget)?);
         Ok(())

@@ -9,7 +9,7 @@ use crate::{
     tables::{Attachment, Circuit, CircuitId, Gate},
     wire::{
         class::Marks,
-        ethernet::{self, Retag},
+        ethernet::{self, Retag, Tagging},
     },
 };
 
@@ -40,8 +40,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         self.reroute(circuit, frame, marks)
     }
 
-    /// Delivers a frame that the peer has rerouted, even on a blocked circuit. This is the draft's
-    /// EVPN Redirect Label (§5.1).
+    /// Sends on a circuit that the election may have blocked, and reports it if so.
     #[inline(always)]
     pub(super) fn bypass_blocking(&mut self, circuit: &Circuit, frame: P) -> Outcome {
         if !circuit.gate.forwards() {
@@ -50,7 +49,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         self.transmit(circuit, frame, |id, _| Sent::Rerouted(id))
     }
 
-    /// Sends the frame, as it was received, to the peer's Reroute SID (§4.2).
+    /// Sends the frame, as it was received, to the peer's Reroute SID or redirect label (§4.2).
     #[inline(always)]
     pub(super) fn reroute(&mut self, circuit: &Circuit, frame: P, marks: Marks) -> Outcome {
         let backup = self.tables.backups.get(circuit.id).ok_or(DropReason::CircuitDown)?;
@@ -90,9 +89,19 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         if circuit.tagging.suits(frame.bytes()) {
             self.emit(&circuit.attachment, frame, sent(circuit.id, Retag::Unchanged))
         } else {
+            if circuit.tagging == Tagging::Bundle && !self.is_in_bundle(circuit, frame.bytes()) {
+                return Err(DropReason::InnerTag);
+            }
             let retag = circuit.tagging.apply(&mut frame)?;
             self.emit(&circuit.attachment, frame, sent(circuit.id, retag))
         }
+    }
+
+    /// A frame with any other VLAN would enter another service of the customer's.
+    #[inline(always)]
+    fn is_in_bundle(&self, circuit: &Circuit, frame: &[u8]) -> bool {
+        let port = self.tables.access_port(circuit.attachment.port);
+        port.and_then(|port| port.circuit_for(frame)) == Some(circuit.id)
     }
 
     #[inline(always)]

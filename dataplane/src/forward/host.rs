@@ -9,9 +9,9 @@ use crate::{
     tables::PortId,
     wire::{
         bfd, ethernet, icmpv6,
+        ip::{Envelope, UDP},
         ipv6::{
-            DESTINATION_OPTIONS, ETHERNET, FRAGMENT, ICMPV6, Objection, Outer, ROUTING, UDP,
-            UpperLayer,
+            DESTINATION_OPTIONS, ETHERNET, FRAGMENT, ICMPV6, Objection, Outer, ROUTING, UpperLayer,
         },
         nd,
         punt::PuntClass,
@@ -28,7 +28,7 @@ pub(super) fn is_of_link(address: Ipv6Addr) -> bool {
 }
 
 impl<P: Packet> Forwarder<'_, P> {
-    /// Handles a frame on a core port that is not IPv6, such as IS-IS.
+    /// Handles a frame on a core port that is neither IPv6 nor a tunnel's, such as ARP or IS-IS.
     #[cold]
     pub(super) fn receive_other_protocol(
         &mut self,
@@ -36,12 +36,24 @@ impl<P: Packet> Forwarder<'_, P> {
         frame: P,
     ) -> Outcome {
         let header = ethernet::Header::of(frame.bytes())?;
-        if !self.tables.host.ports.contains(id) || header.ether_type == ethernet::IPV6 {
-            Err(DropReason::NotIpv6)
-        } else if header.destination != port.mac && !header.destination.is_group() {
-            Err(DropReason::NotForUs)
-        } else {
-            self.punt(ingress, frame)
+        let (ether_type, runs_ipv4) = (header.ether_type.get(), self.tables.node.runs_ipv4);
+        let is_ours = match ether_type {
+            ethernet::ARP | ethernet::IPV4 => runs_ipv4,
+            ethernet::MPLS => self.tables.labels.is_in_use,
+            _ => false,
+        };
+        if !is_ours && !self.tables.host.ports.contains(id) || ether_type == ethernet::IPV6 {
+            return Err(DropReason::NotIpv6);
+        }
+        match ether_type {
+            _ if header.destination != port.mac && !header.destination.is_group() => {
+                Err(DropReason::NotForUs)
+            }
+            ethernet::ARP if is_ours => self.receive_arp(ingress, frame),
+            ethernet::IPV4 if is_ours => self.receive_ipv4(ingress, frame),
+            // What comes to the port's own MAC has been taken already.
+            ethernet::MPLS if is_ours => Err(DropReason::NotForUs),
+            _ => self.punt(ingress, frame),
         }
     }
 
@@ -69,28 +81,41 @@ impl<P: Packet> Forwarder<'_, P> {
 
     /// The PE keeps its own BFD and statements, and all that may hold a customer's frame.
     fn stays_with_pe(&self, port: PortId, outer: &Outer, protocol: u8, payload: &[u8]) -> bool {
-        let node = &self.tables.node;
-        let is_to_node = outer.destination() == node.address;
-        let is_own_datagram = |datagram| match udp::Header::of(datagram) {
-            Some(header) if node.runs_bfd => match header.destination_port.get() {
-                bfd::SINGLE_HOP_PORT => {
-                    self.tables.host.bfd_next_hops.contains(&(port, outer.source()))
-                }
-                bfd::MULTIHOP_PORT | statement::PORT => is_to_node,
-                _ => false,
-            },
-            _ => false,
-        };
+        let is_own_datagram = |datagram| self.keeps_datagram(port, &outer.envelope(), datagram);
         match protocol {
             ETHERNET => true,
             UDP => is_own_datagram(payload),
-            ICMPV6 => icmpv6::quote(payload).is_some_and(|quote| match quote.next_header {
+            ICMPV6 => icmpv6::quote(payload).is_some_and(|quote| match quote.protocol {
                 ETHERNET | ROUTING => true,
                 UDP => is_own_datagram(quote.payload),
                 _ => false,
             }),
             _ => false,
         }
+    }
+
+    /// Returns whether a datagram is for one of the PE's tunnels, its own BFD or its statements.
+    pub(super) fn keeps_datagram(
+        &self,
+        port: PortId,
+        envelope: &Envelope,
+        datagram: &[u8],
+    ) -> bool {
+        let node = &self.tables.node;
+        match udp::destination_port(datagram) {
+            Some(bfd::SINGLE_HOP_PORT) => {
+                node.runs_bfd && self.tables.host.bfd_next_hops.contains(&(port, envelope.source))
+            }
+            Some(bfd::MULTIHOP_PORT | statement::PORT) => {
+                node.runs_bfd && node.has_address(envelope.destination)
+            }
+            _ => self.is_for_tunnel(envelope, datagram),
+        }
+    }
+
+    pub(super) fn is_for_tunnel(&self, envelope: &Envelope, datagram: &[u8]) -> bool {
+        udp::destination_port(datagram).is_some_and(|port| self.tables.is_tunnel_port(port))
+            && self.tables.node.has_address(envelope.destination)
     }
 
     pub(super) fn punt(&mut self, (id, port): Ingress, frame: P) -> Outcome {

@@ -1,15 +1,14 @@
 //! BFD packets, which go to the link watcher, and the peers' statements, which go to the control
-//! thread. They are the only UDP that a PE takes for itself.
+//! thread. Beside the tunnels, they are the only UDP that a PE takes for itself.
 
-use super::{Forwarder, Outcome, srv6::Arrival};
+use super::{Forwarder, Outcome};
 use crate::{
     channel::liveness::Remote,
     packet::{DropReason, Packet},
     tables::PortId,
     wire::{
         bfd::{self, Control},
-        icmpv6::{self, Quote},
-        ipv6::{Outer, UDP},
+        ip::{Envelope, Quote, UDP},
         statement::{self, Statement},
         udp,
     },
@@ -18,33 +17,34 @@ use crate::{
 /// Returns whether a datagram, of which the header is enough, is for BFD or holds a statement.
 pub(super) fn is_meant(datagram: &[u8]) -> bool {
     let ports = [bfd::SINGLE_HOP_PORT, bfd::MULTIHOP_PORT, statement::PORT];
-    udp::Header::of(datagram).is_some_and(|header| ports.contains(&header.destination_port.get()))
+    udp::destination_port(datagram).is_some_and(|port| ports.contains(&port))
 }
 
 fn is_about_liveness(quote: &Quote) -> bool {
-    quote.next_header == UDP && is_meant(quote.payload)
+    quote.protocol == UDP && is_meant(quote.payload)
 }
 
 impl<P: Packet> Forwarder<'_, P> {
-    pub(super) fn receive_liveness(&mut self, arrival: &Arrival<P>) -> Outcome {
-        let (outer, _) = Outer::parse(arrival.packet.bytes())?;
-        let datagram = arrival.upper_layer.of(arrival.packet.bytes());
-        let (header, payload) = (udp::Header::of(datagram).zip(udp::payload(outer, datagram)))
-            .ok_or(DropReason::BadBfd)?;
-        match header.destination_port.get() {
+    pub(super) fn receive_liveness(
+        &mut self,
+        port: PortId,
+        envelope: &Envelope,
+        datagram: &[u8],
+    ) -> Outcome {
+        let (tables, source) = (self.tables, envelope.source);
+        let payload = udp::payload(envelope, datagram).ok_or(DropReason::BadBfd)?;
+        match udp::destination_port(datagram) {
             // Only a neighbour's packet can arrive with the full hop limit (RFC 5881 §5).
-            bfd::SINGLE_HOP_PORT if outer.hop_limit == bfd::HOP_LIMIT => {
-                self.pass_to_watcher(Remote::NextHop(arrival.port_id, outer.source()), payload)?;
+            Some(bfd::SINGLE_HOP_PORT) if envelope.hop_limit == bfd::HOP_LIMIT => {
+                self.pass_to_watcher(Remote::NextHop(port, source), payload)?;
             }
-            bfd::SINGLE_HOP_PORT => return Err(DropReason::BadBfd),
-            _ if !self.tables.node.trusts(&outer.source) => {
-                return Err(DropReason::UntrustedSource);
-            }
-            bfd::MULTIHOP_PORT => self.pass_to_watcher(Remote::Pe(outer.source()), payload)?,
+            Some(bfd::SINGLE_HOP_PORT) => return Err(DropReason::BadBfd),
+            _ if !tables.is_from_pe(source) => return Err(DropReason::UntrustedSource),
+            Some(bfd::MULTIHOP_PORT) => self.pass_to_watcher(Remote::Pe(source), payload)?,
             _ => {
                 let statement = Statement::parse(payload).ok_or(DropReason::BadBfd)?;
                 let mailbox = &self.shared.mailbox;
-                let queued = mailbox.liveness.statements.push((outer.source(), statement));
+                let queued = mailbox.liveness.statements.push((source, statement));
                 queued.or(Err(DropReason::BadBfd))?;
                 mailbox.control.ring();
             }
@@ -53,20 +53,20 @@ impl<P: Packet> Forwarder<'_, P> {
         Ok(())
     }
 
-    /// Takes an ICMPv6 error. One about our BFD or a statement is no fault: the other end runs neither.
+    /// Takes an ICMP or ICMPv6 error. One about our BFD or a statement is no fault: the other end runs
+    /// neither.
     pub(super) fn receive_refusal(
         &mut self,
         port: PortId,
-        outer: &Outer,
-        message: &[u8],
+        envelope: &Envelope,
+        quote: Option<Quote>,
     ) -> Outcome {
-        let quote = icmpv6::quote(message).filter(is_about_liveness);
-        let Quote { destination, payload: datagram, .. } = quote.ok_or(DropReason::BadIcmp)?;
-        let remote = match udp::Header::of(datagram).map(|header| header.destination_port.get()) {
+        let quote = quote.filter(is_about_liveness).ok_or(DropReason::BadIcmp)?;
+        let remote = match udp::destination_port(quote.payload) {
             // A router on the way only says that it has no route.
-            _ if *destination != outer.source => None,
-            Some(bfd::SINGLE_HOP_PORT) => Some(Remote::NextHop(port, outer.source())),
-            Some(bfd::MULTIHOP_PORT) => Some(Remote::Pe(outer.source())),
+            _ if quote.destination != envelope.source => None,
+            Some(bfd::SINGLE_HOP_PORT) => Some(Remote::NextHop(port, envelope.source)),
+            Some(bfd::MULTIHOP_PORT) => Some(Remote::Pe(envelope.source)),
             _ => None,
         };
         remote

@@ -15,13 +15,14 @@ use crate::{
         class::Marks,
         ethernet,
         icmpv6::{self, Problem},
-        ipv6::{self, ICMPV6, NO_NEXT_HEADER, Outer, UDP, UpperLayer},
+        ip::{Envelope, UDP},
+        ipv6::{self, ICMPV6, NO_NEXT_HEADER, Outer, UpperLayer},
         nd,
     },
 };
 
 /// The limit on ICMPv6 errors that RFC 4443 §2.4 (f) suggests.
-const ERROR_INTERVAL: Duration = Duration::from_millis(100);
+pub(super) const ERROR_INTERVAL: Duration = Duration::from_millis(100);
 
 impl<P: Packet> Forwarder<'_, P> {
     /// Handles an IPv6 packet that is for none of our SIDs, and is not to be forwarded.
@@ -32,7 +33,8 @@ impl<P: Packet> Forwarder<'_, P> {
         packet: P,
     ) -> Outcome {
         let (outer, _) = Outer::parse(packet.bytes())?;
-        if outer.ethernet.destination != port.mac && !outer.ethernet.destination.is_group() {
+        let is_to_port = outer.ethernet.destination == port.mac;
+        if !is_to_port && !outer.ethernet.destination.is_group() {
             return Err(DropReason::NotForUs);
         }
         if self.is_for_kernel(port_id, packet.bytes()) {
@@ -42,14 +44,19 @@ impl<P: Packet> Forwarder<'_, P> {
             return Err(DropReason::NotForUs);
         }
         let arrival = Arrival::new(ingress, packet)?;
-        let upper_layer = arrival.upper_layer;
+        let (upper_layer, envelope) = (arrival.upper_layer, Envelope::of(arrival.packet.bytes())?);
+        let datagram = upper_layer.of(arrival.packet.bytes());
+        let is_udp = upper_layer.protocol == UDP;
         match upper_layer.objection {
             Some(objection) => self.refuse(arrival, objection.verdict(false)),
-            None if upper_layer.protocol == UDP
-                && self.tables.node.runs_bfd
-                && liveness::is_meant(upper_layer.of(arrival.packet.bytes())) =>
-            {
-                self.receive_liveness(&arrival)
+            None if is_udp && is_to_port && self.is_for_tunnel(&envelope, datagram) => {
+                let place = ethernet::HEADER_LEN + upper_layer.start
+                    ..ethernet::HEADER_LEN + upper_layer.end;
+                let header = (envelope, arrival.marks.class_byte());
+                self.receive_unusual_tunnel(ingress, header, place, arrival.packet)
+            }
+            None if is_udp && self.tables.node.runs_bfd && liveness::is_meant(datagram) => {
+                self.receive_liveness(port_id, &envelope, datagram)
             }
             None => {
                 self.upper_layer(arrival, Problem::unrecognized_next_header(upper_layer.named_at))
@@ -80,7 +87,7 @@ impl<P: Packet> Forwarder<'_, P> {
     pub(super) fn is_own_address(&self, address: Ipv6Addr) -> bool {
         let mut ports =
             (0..self.outboxes.len()).filter_map(|id| self.tables.ports.get(PortId(id as u8)));
-        address == self.tables.node.address
+        self.tables.node.has_address(address)
             || self.tables.is_kernel_address(address)
             || ports
                 .any(|port| matches!(port, Port::Core(core, _) if core.address == Some(address)))
@@ -104,7 +111,7 @@ impl<P: Packet> Forwarder<'_, P> {
                 let message = nd::Message::parse(&outer, message).ok_or(DropReason::BadIcmp)?;
                 self.neighbor_discovery(kind, &outer, message, arrival)
             }
-            _ => self.receive_refusal(arrival.port_id, &outer, message),
+            _ => self.receive_refusal(arrival.port_id, &outer.envelope(), icmpv6::quote(message)),
         }
     }
 
@@ -178,7 +185,8 @@ impl<P: Packet> Forwarder<'_, P> {
             && (upper_layer.protocol != ICMPV6 || icmpv6::may_cause_error(upper_layer.of(frame)))
             && self.icmp_errors.take(ERROR_INTERVAL, self.now)
         {
-            let node = self.tables.node.address;
+            let node = Some(self.tables.node.addresses.ipv6).filter(|node| !node.is_unspecified());
+            let node = node.or(arrival.port.address).unwrap_or(arrival.port.link_local());
             let source = if problem.is_at_destination() { outer.destination() } else { node };
             let reply = Outer::new((arrival.port.mac, source), outer.sender(), ICMPV6);
             let invoking = UpperLayer { start: 0, ..upper_layer }.of(frame);

@@ -1,11 +1,14 @@
 //! The forwarding decisions.
 //!
-//! A customer's frame starts in `access`, and goes on through `bridge` or straight into the core. A
-//! packet from the core starts in `srv6`, which has one file for each behaviour. Frames for a
-//! customer leave through `circuit`, which makes the reroute decision. `transit` forwards IPv6
-//! for other nodes, by a next hop that `route` chooses. `local` and `proxy_arp` answer what the PE
-//! answers itself, `liveness` takes BFD, and `host` passes up what is the kernel's. Everything that
-//! is sent waits in `transmit`. `pipeline` takes the packets of a burst through all that.
+//! A customer's frame starts in `access`, and goes on through `bridge` or straight into the core, by
+//! `encapsulate`. A packet from the core starts in `srv6`, which has one file for each behaviour, or
+//! in `labelled`, for VXLAN and MPLS. Both hand its frame to `service`. Frames for a customer leave
+//! through `circuit`, which makes the reroute decision.
+//!
+//! `transit` forwards IPv6 for other nodes, by a next hop that `route` chooses. `local` and
+//! `proxy_arp` answer what the PE answers itself, and `ipv4` does both for an IPv4 underlay.
+//! `liveness` takes BFD, and `host` passes up what is the kernel's. Everything that is sent waits in
+//! `transmit`. `pipeline` takes the packets of a burst through all that.
 //!
 //! Each step owns the packet. It passes the packet on, or returns the reason for dropping it, which
 //! frees it.
@@ -14,12 +17,16 @@ mod access;
 mod bridge;
 mod circuit;
 mod doubts;
+mod encapsulate;
 mod host;
+mod ipv4;
+mod labelled;
 mod liveness;
 mod local;
 mod pipeline;
 mod proxy_arp;
 mod route;
+mod service;
 mod shared;
 mod srv6;
 mod transit;
@@ -68,6 +75,19 @@ pub(crate) struct Forwarder<'a, P> {
 impl<'a, P: Packet> Forwarder<'a, P> {
     pub fn burst(&mut self, id: PortId, burst: &mut Burst<P>) {
         match self.tables.ports.get(id) {
+            // A PE with SRv6 alone has a loop of its own, and pays nothing for the other transports.
+            Some(Port::Core(port, usual)) if self.tables.has_labels() => {
+                let usual = usual.as_ref();
+                self.pipeline(
+                    id,
+                    burst,
+                    pipeline::fetch_to_decapsulate,
+                    #[inline(always)]
+                    |this, packet| this.preview_labelled(packet),
+                    #[inline(always)]
+                    move |this, packet| this.receive_labelled((id, port), usual, packet),
+                );
+            }
             Some(Port::Core(port, usual)) => {
                 let usual = usual.as_ref();
                 self.pipeline(
@@ -128,6 +148,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             }
             Sent::Rerouted(_) => Err(DropReason::RerouteTargetDown),
             Sent::Tunneled | Sent::Transit => self.route_again(packet, sent),
+            Sent::LabelSwitched(depth, route) => self.switch_again(packet, depth, route),
             Sent::Flooded(_) | Sent::Local => Err(DropReason::PortDown),
         }
     }

@@ -2,11 +2,11 @@
 
 use zerocopy::FromBytes;
 
-use super::{Forwarder, Outcome, transmit::Sent};
+use super::{Forwarder, Outcome, encapsulate::departure, transmit::Sent};
 use crate::{
     packet::{DropReason, Packet},
     tables::{NextHop, Reach, RouteId},
-    wire::{ethernet, flow::FlowLabel, ipv6::Outer},
+    wire::{ethernet, flow::FlowLabel, ip::Envelope, ipv6::Outer, labelled, mpls},
 };
 
 impl<'a, P: Packet> Forwarder<'a, P> {
@@ -34,6 +34,14 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         next_hop.ok_or_else(|| self.miss(route, destination))
     }
 
+    pub(super) fn mpls_next_hop(
+        &self,
+        route: Option<RouteId>,
+        flow: FlowLabel,
+    ) -> Result<&'a NextHop, DropReason> {
+        self.pick_hop(self.tables.routes.mpls_next_hops(route), flow, 1).ok_or(DropReason::NoRoute)
+    }
+
     #[inline]
     fn pick_hop(&self, hops: &'a [NextHop], flow: FlowLabel, salt: u128) -> Option<&'a NextHop> {
         pick_live(hops, flow, salt as u64 ^ (salt >> 64) as u64, |hop| self.links.is_up(hop.port))
@@ -42,11 +50,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     /// Chooses the next hop of another node's packet. Our own address is hashed too, or each router
     /// on the path would split the flows in the same way.
     pub(super) fn transit_next_hop(&mut self, frame: &[u8]) -> Result<&'a NextHop, DropReason> {
-        let (outer, _) = Outer::parse(frame)?;
-        let (destination, node) = (outer.destination().to_bits(), self.tables.node.address);
-        let salt = destination ^ (outer.source().to_bits() ^ node.to_bits()).rotate_left(32);
+        let (envelope, flow) = envelope_and_flow(frame)?;
+        let (destination, own) = (envelope.destination.to_bits(), self.tables.node.addresses);
+        let node = own.ipv6.to_bits() ^ u128::from(own.ipv4.to_bits());
+        let salt = destination ^ (envelope.source.to_bits() ^ node).rotate_left(32);
         let route = self.tables.routes.longest_match(destination);
-        let next_hop = self.next_hop(route, outer.marks().flow(frame), salt);
+        let next_hop = self.next_hop(route, flow, salt);
         next_hop.ok_or_else(|| self.miss(route, destination))
     }
 
@@ -59,13 +68,14 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         DropReason::NoRoute
     }
 
-    /// Sends a finished IPv6 packet to a next hop.
+    /// Sends a finished packet to a next hop.
     pub(super) fn send_by(&mut self, next_hop: &NextHop, mut packet: P, sent: Sent) -> Outcome {
         if !ethernet::fits(packet.bytes(), next_hop.mtu) {
             return Err(DropReason::Mtu);
         }
         let header = ethernet::Header::mut_from_prefix(packet.bytes_mut());
-        *header.or(Err(DropReason::Truncated))?.0 = next_hop.outer.ethernet;
+        let (header, _) = header.or(Err(DropReason::Truncated))?;
+        (header.source, header.destination) = next_hop.macs();
         self.send(next_hop.port, packet, sent)
     }
 
@@ -74,11 +84,35 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         let next_hop = if let Sent::Transit = sent {
             self.transit_next_hop(packet.bytes())?
         } else {
-            let (outer, payload) = Outer::parse(packet.bytes())?;
-            let (destination, flow) = (outer.destination().to_bits(), outer.marks().flow(payload));
+            let (envelope, flow) = envelope_and_flow(packet.bytes())?;
+            let destination = envelope.destination.to_bits();
             self.own_next_hop(self.tables.routes.longest_match(destination), destination, flow)?
         };
         self.send_by(next_hop, packet, sent)
+    }
+
+    /// The same for MPLS on Ethernet, where another next hop has other transport labels.
+    pub(super) fn switch_again(
+        &mut self,
+        mut packet: P,
+        depth: u8,
+        route: Option<RouteId>,
+    ) -> Outcome {
+        packet.trim(ethernet::HEADER_LEN + usize::from(depth) * mpls::ENTRY_LEN, usize::MAX);
+        let class = mpls::Entry::pop(&mut packet.bytes())?.class();
+        let flow = FlowLabel::of_bytes(mpls::stack_of(packet.bytes()));
+        let next_hop = self.mpls_next_hop(route, flow)?;
+        let way = departure(&self.tables.node, next_hop, flow, class);
+        labelled::push_transport(&mut packet, way)?;
+        self.send_by(next_hop, packet, Sent::LabelSwitched(way.labels.len() as u8, route))
+    }
+}
+
+/// The flow of an IPv4 packet, or of an IPv6 one without a flow label, is its addresses and ports.
+fn envelope_and_flow(frame: &[u8]) -> Result<(Envelope, FlowLabel), DropReason> {
+    match Outer::parse(frame) {
+        Ok((outer, _)) => Ok((outer.envelope(), outer.marks().flow(frame))),
+        Err(_) => Ok((Envelope::of(frame)?, FlowLabel::of_any(frame))),
     }
 }
 

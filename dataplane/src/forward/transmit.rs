@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::Shared;
 use crate::{
+    encap::Labelled,
     packet::{BACKLOG, BURST, Backlog, DropReason, Packet, Queue},
-    tables::{CircuitId, PortId},
-    wire::ethernet::Retag,
+    tables::{CircuitId, PortId, RouteId, Tunnel},
+    wire::{ethernet::Retag, labelled::Departure},
 };
 
 /// How long frames wait for a port that takes nothing and stays up.
@@ -22,12 +23,15 @@ const TX_TIMEOUT: Duration = Duration::from_millis(100);
 pub(crate) enum Sent {
     /// Known unicast, or any frame of a VPWS: it may be rerouted, with this `Marks::class_byte`.
     Protected(CircuitId, Retag, u8),
-    /// It came on a Reroute SID, and must never be rerouted again.
+    /// It came on a Reroute SID or a redirect label, and must never be rerouted again.
     Rerouted(CircuitId),
     /// A copy of a flooded frame, or an answer in a host's name.
     Flooded(CircuitId),
+    /// An IP packet of our own making.
     Tunneled,
-    /// Another node's IPv6 packet.
+    /// MPLS on Ethernet, with this many transport labels of this route.
+    LabelSwitched(u8, Option<RouteId>),
+    /// Another node's IP packet.
     Transit,
     /// A message of our own.
     Local,
@@ -38,10 +42,18 @@ const _: () = assert!(size_of::<Sent>() == 8);
 
 impl Sent {
     #[inline(always)]
+    pub fn to(tunnel: &Tunnel, to: &Labelled, way: Departure) -> Self {
+        match to.is_label_switched() {
+            true => Self::LabelSwitched(way.labels.len() as u8, tunnel.route),
+            false => Self::Tunneled,
+        }
+    }
+
+    #[inline(always)]
     pub fn circuit(self) -> Option<CircuitId> {
         match self {
             Self::Protected(id, ..) | Self::Rerouted(id) | Self::Flooded(id) => Some(id),
-            Self::Tunneled | Self::Transit | Self::Local => None,
+            Self::Tunneled | Self::LabelSwitched(..) | Self::Transit | Self::Local => None,
         }
     }
 }

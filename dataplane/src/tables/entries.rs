@@ -10,6 +10,7 @@ use crate::wire::{
     Mac,
     ethernet::{self, Tagging},
     ipv6::{ETHERNET, Outer},
+    labelled,
     pattern::Pattern,
 };
 
@@ -40,18 +41,28 @@ ids! {
 
 #[derive(Clone)]
 pub(crate) struct Node {
-    pub address: Ipv6Addr,
+    pub addresses: labelled::Addresses,
+    /// The node or one of its ports has an IPv4 address. Without one, IPv4 is left to the kernel.
+    pub runs_ipv4: bool,
     pub locator: Locator,
     /// Who may send to our SIDs (RFC 8754 §5.1).
     pub sid_sources: SmallVec<[Prefix; 2]>,
     pub runs_bfd: bool,
-    /// It forwards IPv6 between its core ports.
+    /// It forwards IP between its core ports.
     pub is_router: bool,
     /// The leading bits of the locator that all nodes share.
     pub block_length: u8,
+    /// How many low bits of SRv6's source address carry the flow's hash.
+    pub entropy_bits: u8,
 }
 
 impl Node {
+    /// Returns whether this is one of the node's own addresses, as opposed to a port's.
+    pub fn has_address(&self, address: Ipv6Addr) -> bool {
+        let own = [self.addresses.ipv4.to_ipv6_mapped(), self.addresses.ipv6];
+        own.contains(&address) && !address.to_canonical().is_unspecified()
+    }
+
     #[inline(always)]
     pub fn trusts(&self, source: &[u8; 16]) -> bool {
         self.sid_sources.iter().any(|prefix| prefix.contains(source))
@@ -115,6 +126,7 @@ impl AccessPort {
         let vlan = match tagging {
             Tagging::Vlan { id: vlan, .. } => vlan,
             Tagging::Untagged => 0,
+            Tagging::Bundle => return,
             Tagging::Transparent => {
                 let before = self.other.replace(id);
                 return by_vlan

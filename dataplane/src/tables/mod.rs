@@ -7,6 +7,7 @@ mod choices;
 mod endpoints;
 mod entries;
 mod host;
+mod labels;
 pub(crate) mod link_set;
 mod macs;
 mod rcu;
@@ -14,6 +15,7 @@ mod routes;
 mod segment_list;
 mod shard;
 mod sid;
+mod sources;
 #[cfg(test)]
 mod stress;
 mod table;
@@ -27,6 +29,8 @@ pub(crate) use choices::Choices;
 pub use endpoints::Endpoint;
 pub use entries::*;
 pub use host::Host;
+pub use labels::Meaning;
+pub(crate) use labels::{Assignment, Labels};
 pub(crate) use link_set::{LinkSet, MAX_PORTS};
 pub use macs::MacEntry;
 pub(crate) use macs::MacTable;
@@ -35,14 +39,20 @@ pub(crate) use routes::{NextHop, Routes};
 pub(crate) use segment_list::Addresses;
 pub use segment_list::SegmentList;
 pub use sid::Locator;
+pub use sources::SegmentPeers;
+pub(crate) use sources::Source;
 pub use treatment::Treatment;
-pub(crate) use tunnel::Tunnel;
+pub(crate) use tunnel::{Headers, Tunnel};
 pub use writer::Writer;
 
-use crate::encap::TreatmentId;
-pub use crate::wire::{class::Class, resolution::Binding};
+pub use crate::wire::{class::Class, mpls::MAX_TRANSPORT_LABELS, resolution::Binding};
+use crate::{address, encap::TreatmentId};
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    net::{Ipv4Addr, Ipv6Addr},
+    sync::Arc,
+    time::Duration,
+};
 
 use table::Table;
 
@@ -66,14 +76,19 @@ pub(crate) struct Snapshot {
     /// The tables are too large for the CPU's cache, so prefetching their lines pays.
     pub outgrow_cache: bool,
     pub ports: Table<PortId, Port>,
+    /// The IPv4 address of each core port that has one.
+    pub ipv4_addresses: Table<PortId, Ipv4Addr>,
     /// Indexed by a SID's function bits.
     pub functions: Table<u16, Function>,
+    pub vnis: Labels,
+    pub labels: Labels,
+    pub sources: Arc<sources::Sources>,
     pub bridges: Table<ServiceId, Bridge>,
     pub circuits: Table<CircuitId, Circuit>,
     /// For each circuit whose every frame simply goes down one tunnel, a copy of that tunnel. This
     /// is the usual state of a VPWS.
     pub shortcuts: Table<CircuitId, Tunnel>,
-    /// For each circuit, the peer's Reroute SID, installed before any failure.
+    /// For each circuit, the peer's Reroute SID or redirect label, installed before any failure.
     pub backups: Table<CircuitId, Tunnel>,
     /// For each circuit, the service SID of the peer that can deliver on its segment.
     pub peers: Table<CircuitId, Tunnel>,
@@ -98,6 +113,12 @@ impl Snapshot {
     pub fn function(&self, sid: &[u8]) -> Option<(Function, u16)> {
         let (function, argument) = self.node.locator.function_and_argument(sid);
         Some((*self.functions.get(function)?, argument))
+    }
+
+    /// Returns whether this source may send to our SIDs or to our tunnels.
+    pub fn is_from_pe(&self, source: Ipv6Addr) -> bool {
+        self.sources.get(source).is_some()
+            || !address::is_ipv4(source) && self.node.trusts(&source.octets())
     }
 
     pub fn access_port(&self, id: PortId) -> Option<&AccessPort> {

@@ -5,7 +5,14 @@ use std::{collections::BTreeMap, iter, sync::Arc};
 use ipnet::Ipv6Net;
 
 use super::{PortId, RouteId, table::Table};
-use crate::wire::ipv6::{self, Outer};
+use crate::{
+    address,
+    wire::{
+        Mac,
+        ipv6::{self, Outer},
+        mpls::{MAX_TRANSPORT_LABELS, Stack},
+    },
+};
 
 /// How a route reaches the addresses in its prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,27 +29,34 @@ pub enum Reach {
 pub(crate) struct Route {
     pub reach: Reach,
     pub next_hops: Vec<NextHop>,
+    /// Its next hops' label stacks lead all the way to the addresses in its prefix.
+    pub carries_mpls: bool,
     /// The next shorter prefix, for when no next hop of this one is live.
     fallback: Option<RouteId>,
 }
 
 impl Route {
     pub fn new(reach: Reach) -> Self {
-        Self { reach, next_hops: Vec::new(), fallback: None }
+        Self { reach, next_hops: Vec::new(), carries_mpls: false, fallback: None }
     }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct NextHop {
     pub port: PortId,
-    /// How many low bits of the source address carry the flow's hash.
-    pub entropy_bits: u8,
     pub mtu: u16,
-    /// The prepared outer headers, which lack only the flow label, the length and the SID.
+    /// The prepared headers of SRv6, which lack only the flow label, the length and the SID.
     pub outer: Outer,
+    pub stack: Stack<MAX_TRANSPORT_LABELS>,
 }
 
 impl NextHop {
+    /// Returns the port's MAC and the neighbour's.
+    #[inline(always)]
+    pub fn macs(&self) -> (Mac, Mac) {
+        (self.outer.ethernet.source, self.outer.ethernet.destination)
+    }
+
     /// Returns whether a frame fits the MTU once it has its IPv6 header.
     #[inline(always)]
     pub fn fits(&self, frame: &[u8]) -> bool {
@@ -72,6 +86,13 @@ impl Routes {
         self.pieces.get(after.checked_sub(1)?)?.1
     }
 
+    /// Returns the next hops for MPLS on Ethernet. No shorter prefix and no detour stands in for them:
+    /// those lead to a router that would take our service label for one of its own.
+    #[inline]
+    pub fn mpls_next_hops(&self, longest: Option<RouteId>) -> &[NextHop] {
+        self.get(longest).filter(|route| route.carries_mpls).map_or(&[], |route| &route.next_hops)
+    }
+
     /// Returns the next hops of a route, and then those of each shorter prefix that covers it.
     #[inline]
     pub fn next_hops(&self, longest: Option<RouteId>) -> impl Iterator<Item = &[NextHop]> {
@@ -91,19 +112,24 @@ impl Routes {
     pub(super) fn index(&mut self, prefixes: &BTreeMap<Ipv6Net, RouteId>) {
         let mut pieces = Vec::new();
         // The prefixes that cover the current one, each with its last address.
-        let mut open = Vec::<(u128, RouteId)>::new();
-        let close_before = |open: &mut Vec<(u128, RouteId)>, pieces: &mut Vec<_>, address| {
-            while let Some((last, _)) = open.pop_if(|(last, _)| *last < address) {
-                pieces.push((last + 1, open.last().map(|&(_, id)| id)));
-            }
-        };
-        for (prefix, &id) in prefixes {
+        let mut open = Vec::<(u128, Option<RouteId>)>::new();
+        let close_before =
+            |open: &mut Vec<(u128, Option<RouteId>)>, pieces: &mut Vec<_>, address| {
+                while let Some((last, _)) = open.pop_if(|(last, _)| *last < address) {
+                    pieces.push((last + 1, open.last().and_then(|&(_, id)| id)));
+                }
+            };
+        // IPv4 is a hole in the IPv6 routes, even if it has no default route.
+        let ipv4 = address::all_of_ipv4();
+        let with_id = |(&prefix, &id): (&Ipv6Net, &RouteId)| (prefix, Some(id));
+        let (before, after) = (prefixes.range(..ipv4), prefixes.range(ipv4..));
+        for (prefix, id) in before.map(with_id).chain([(ipv4, None)]).chain(after.map(with_id)) {
             close_before(&mut open, &mut pieces, prefix.network().to_bits());
-            if let Some(route) = self.by_id.get_mut(id) {
-                let covering = open.last().map(|&(_, id)| id);
+            if let Some(route) = id.and_then(|id| self.by_id.get_mut(id)) {
+                let covering = open.last().and_then(|&(_, id)| id);
                 route.fallback = covering.filter(|_| route.reach == Reach::NextHops);
             }
-            pieces.push((prefix.network().to_bits(), Some(id)));
+            pieces.push((prefix.network().to_bits(), id));
             open.push((prefix.broadcast().to_bits(), id));
         }
         close_before(&mut open, &mut pieces, u128::MAX);

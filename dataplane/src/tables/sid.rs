@@ -13,6 +13,9 @@ pub struct Locator {
 }
 
 impl Locator {
+    /// Stands in on a node without SRv6. It wants a bit that it has masked out, so holds no address.
+    pub(super) const NONE: Self = Self { prefix: Prefix { bits: 1, mask: 0 }, bytes: 2, tail: 0 };
+
     /// `None` unless the prefix is whole bytes and leaves room for function and argument.
     pub fn new(prefix: Ipv6Net) -> Option<Self> {
         let length = prefix.prefix_len();

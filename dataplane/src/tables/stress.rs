@@ -65,7 +65,9 @@ fn readers_see_whole_snapshots_and_right_macs_while_the_writer_churns() {
         let mut last = [0; 16];
         while !done.load(Relaxed) {
             let snapshot = tables.latest();
-            let generation = |id| snapshot.destinations.get(DestinationId(id)).unwrap()[0].sid();
+            let generation = |id| {
+                snapshot.destinations.get(DestinationId(id)).unwrap()[0].encap().endpoint().octets()
+            };
             assert!(generation(0) >= last);
             changes_seen.fetch_add(usize::from(generation(0) != last), Relaxed);
             last = generation(0);

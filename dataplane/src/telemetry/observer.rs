@@ -17,6 +17,12 @@ use crate::{
 
 const MAX_FRAME: usize = 9400;
 const RECORDS: usize = 512;
+const MAX_EXITS: usize = 16;
+/// Enough for the outer headers of VXLAN and MPLS.
+pub(crate) const HEAD_LEN: usize = 80;
+
+/// For each of a record's exits, the start of the frame that left there.
+pub type Heads = ArrayVec<ArrayVec<u8, HEAD_LEN>, MAX_EXITS>;
 
 /// Which frames to copy, on one port or on all.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +63,8 @@ impl Watch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Circuit(CircuitId),
+    /// With the packet's destination. That is in its mapped form for IPv4, and unspecified for MPLS
+    /// on Ethernet.
     Tunnel(PortId, Ipv6Addr),
     Answer(PortId),
 }
@@ -67,7 +75,7 @@ pub struct Record {
     pub is_outgoing: bool,
     pub frame: ArrayVec<u8, MAX_FRAME>,
     /// Where the frame went. A flood lists only its first copies.
-    pub exits: ArrayVec<Exit, 16>,
+    pub exits: ArrayVec<Exit, MAX_EXITS>,
     pub drop: Option<DropReason>,
 }
 
@@ -88,7 +96,7 @@ impl Record {
 pub struct Observer {
     /// A packed `Watch`, or zero while nobody is watching.
     watch: AtomicU16,
-    records: ArrayQueue<Record>,
+    records: ArrayQueue<(Record, Heads)>,
     /// Frames that were not copied, because the reader was behind.
     pub missed: Count,
 }
@@ -107,6 +115,10 @@ impl Observer {
     }
 
     pub fn take(&self) -> Option<Record> {
+        self.take_with_heads().map(|(record, _)| record)
+    }
+
+    pub fn take_with_heads(&self) -> Option<(Record, Heads)> {
         self.records.pop()
     }
 
@@ -115,8 +127,8 @@ impl Observer {
         Some(self.watch.load(Relaxed)).filter(|&bits| bits != 0).map(Watch::unpack)
     }
 
-    pub(crate) fn keep(&self, record: Record) {
-        if self.records.push(record).is_err() {
+    pub(crate) fn keep(&self, record: Record, heads: Heads) {
+        if self.records.push((record, heads)).is_err() {
             self.missed.add(1);
         }
     }
@@ -132,7 +144,7 @@ impl Observer {
     ) {
         let is_wanted = |watch: Watch| watch.covers(port) && watch.wants(is_outgoing, drop);
         if self.watch().is_some_and(is_wanted) {
-            self.keep(Record { drop, ..Record::new(port, is_outgoing, frame) });
+            self.keep(Record { drop, ..Record::new(port, is_outgoing, frame) }, Heads::new());
         }
     }
 

@@ -37,9 +37,14 @@ impl Message {
     }
 }
 
+/// Asks who has `target`.
+pub fn request((mac, address): (Mac, Ipv4Addr), target: Ipv4Addr) -> [u8; 60] {
+    frame(Mac::BROADCAST, REQUEST, (mac, address.octets()), (Mac::default(), target.octets()))
+}
+
 /// Returns a request with sender address 0.0.0.0, which changes no host's cache (RFC 9161 §3.5).
 pub fn probe(from: Mac, target: Ipv4Addr) -> [u8; 60] {
-    frame(Mac::BROADCAST, REQUEST, (from, [0; 4]), (Mac::default(), target.octets()))
+    request((from, Ipv4Addr::UNSPECIFIED), target)
 }
 
 /// Returns a RARP request (RFC 903) in a host's name. Switches learn from it where the host is, and

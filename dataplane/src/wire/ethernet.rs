@@ -14,6 +14,7 @@ pub(crate) const IPV4: u16 = 0x0800;
 pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const RARP: u16 = 0x8035;
 pub(crate) const IPV6: u16 = 0x86dd;
+pub(crate) const MPLS: u16 = 0x8847;
 const MAC_CONTROL: u16 = 0x8808;
 /// The TPIDs of IEEE 802.1Q and 802.1ad.
 pub const CUSTOMER_TAG: u16 = 0x8100;
@@ -98,6 +99,8 @@ pub enum Tagging {
     Untagged,
     /// Without a `tpid`, a frame keeps the TPID that it has, or gets that of 802.1Q.
     Vlan { id: u16, tpid: Option<u16> },
+    /// Takes several VLANs, leaves the tags alone, and delivers no other VLAN (rfc7432bis §6.2).
+    Bundle,
 }
 
 impl Tagging {
@@ -116,7 +119,7 @@ impl Tagging {
     #[inline(always)]
     fn outer_tag(self, old: Option<Tag>) -> Option<Tag> {
         match self {
-            Self::Transparent => old,
+            Self::Transparent | Self::Bundle => old,
             Self::Untagged => None,
             Self::Vlan { id, tpid } => {
                 let old = old.map_or(u32::from(CUSTOMER_TAG) << 16, u32::from_be_bytes);
@@ -131,6 +134,8 @@ impl Tagging {
     pub(crate) fn suits(self, frame: &[u8]) -> bool {
         match self {
             Self::Transparent => true,
+            // Only the port knows which VLANs are the bundle's.
+            Self::Bundle => false,
             Self::Untagged => outer_vlan(frame).is_none(),
             Self::Vlan { id, tpid } => {
                 outer_vlan(frame) == Some(id)
@@ -183,6 +188,12 @@ fn replace_outer_tag(
         }
     }
     Ok(())
+}
+
+/// Removes the outer tag of a frame that has one.
+#[inline(always)]
+pub(crate) fn remove_outer_tag(packet: &mut impl Packet) -> Result<(), DropReason> {
+    replace_outer_tag(packet, true, None)
 }
 
 /// What `Tagging::apply` did, so that a frame can be rerouted as it was received.

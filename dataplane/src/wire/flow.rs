@@ -57,6 +57,11 @@ impl FlowLabel {
         Self::hash(frame, inner)
     }
 
+    /// Returns the label of a flow that is known only by these bytes of its outer headers.
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        Self::hash(&[], Some((bytes.iter().fold(0, |all, &byte| mix(all) ^ u64::from(byte)), 1)))
+    }
+
     #[inline(always)]
     fn hash(macs: &[u8], addresses_and_ports: Option<(u64, u64)>) -> Self {
         let (addresses, ports) = addresses_and_ports.unwrap_or_default();
@@ -70,6 +75,12 @@ impl FlowLabel {
     #[inline(always)]
     pub fn get(self) -> u32 {
         self.0.get()
+    }
+
+    /// Returns a UDP source port from the dynamic range (RFC 7348 §5, RFC 7510 §3).
+    #[inline(always)]
+    pub fn source_port(self) -> u16 {
+        0xc000 | self.get() as u16
     }
 
     #[inline(always)]

@@ -4,7 +4,8 @@ use arrayvec::ArrayVec;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::{
-    ethernet,
+    checksum, ethernet,
+    ip::Quote,
     ipv6::{self, ICMPV6, Outer},
 };
 
@@ -87,46 +88,20 @@ pub fn frame(outer: Outer, parts: &[&[u8]]) -> Frame {
 pub fn seal(frame: &mut [u8]) {
     let Ok((outer, message)) = Outer::mut_from_prefix(frame) else { return };
     outer.payload_length.set(message.len() as u16);
-    let residue = residue(outer, ICMPV6, message);
+    let sum = outer.envelope().sum(ICMPV6, message);
     if let [_, _, high, low, ..] = message {
-        // Subtract whatever the checksum field held, as in RFC 1624.
-        let old = u16::from_be_bytes([*high, *low]);
-        [*high, *low] = (!fold(u64::from(residue) + u64::from(!old))).to_be_bytes();
+        [*high, *low] = checksum::corrected(sum, u16::from_be_bytes([*high, *low])).to_be_bytes();
     }
 }
 
 pub fn checksum_is_right(outer: &Outer, message: &[u8]) -> bool {
-    residue(outer, ICMPV6, message) == 0xffff
-}
-
-/// The start of the packet that an error message is about.
-pub struct Quote<'a> {
-    pub next_header: u8,
-    pub destination: &'a [u8; 16],
-    pub payload: &'a [u8],
+    outer.envelope().sum(ICMPV6, message) == checksum::RIGHT
 }
 
 /// Returns `None` unless the message is an error.
 pub fn quote(message: &[u8]) -> Option<Quote<'_>> {
     let (&[kind, ..], invoking) = message.split_first_chunk::<8>()?;
     let (header, payload) = invoking.split_first_chunk::<{ ipv6::HEADER_LEN }>()?;
-    let (&[_, _, _, _, _, _, next_header, ..], destination) = (header, header.last_chunk()?);
-    (kind < ECHO_REQUEST).then_some(Quote { next_header, destination, payload })
-}
-
-/// The ones' complement sum of the pseudo-header and the message.
-pub(super) fn residue(outer: &Outer, protocol: u8, message: &[u8]) -> u16 {
-    let sum = |bytes: &[u8]| -> u64 {
-        let weighted = bytes.iter().zip([8, 0].into_iter().cycle());
-        weighted.map(|(&byte, shift)| u64::from(byte) << shift).sum()
-    };
-    let pseudo = sum(&outer.source) + sum(&outer.destination) + message.len() as u64;
-    fold(pseudo + u64::from(protocol) + sum(message))
-}
-
-fn fold(mut sum: u64) -> u16 {
-    while sum > 0xffff {
-        sum = (sum & 0xffff) + (sum >> 16);
-    }
-    sum as u16
+    let (&[_, _, _, _, _, _, protocol, ..], &destination) = (header, header.last_chunk::<16>()?);
+    (kind < ECHO_REQUEST).then_some(Quote { protocol, destination: destination.into(), payload })
 }

@@ -7,15 +7,14 @@ use zerocopy::{
     network_endian::{U16, U32},
 };
 
-use super::{Mac, class::Marks, ethernet, icmpv6::Problem, srh};
-use crate::packet::DropReason;
+use super::{Mac, class::Marks, ethernet, icmpv6::Problem, ip::Envelope, srh};
+use crate::{address, packet::DropReason};
 
 pub const HEADER_LEN: usize = 40;
 pub const HOP_LIMIT: u8 = 64;
 pub const VERSION_WORD: u32 = 6 << 28;
 
 pub const HOP_BY_HOP: u8 = 0;
-pub const UDP: u8 = 17;
 pub const ROUTING: u8 = 43;
 pub const FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
@@ -42,6 +41,7 @@ pub struct Outer {
 impl Outer {
     pub const LEN: usize = size_of::<Self>();
 
+    #[inline(always)]
     pub fn new(from: (Mac, Ipv6Addr), to: (Mac, Ipv6Addr), next_header: u8) -> Self {
         let ether_type = ethernet::IPV6.into();
         Self {
@@ -80,6 +80,18 @@ impl Outer {
     }
 
     #[inline(always)]
+    pub fn envelope(&self) -> Envelope {
+        let (source, destination) = (self.source(), self.destination());
+        Envelope { source, destination, hop_limit: self.hop_limit }
+    }
+
+    /// Such addresses have no place on the wire (RFC 4291 §2.5.5.2), and must not pass for IPv4's.
+    #[inline(always)]
+    pub fn has_mapped_address(&self) -> bool {
+        address::is_ipv4(self.source()) || address::is_ipv4(self.destination())
+    }
+
+    #[inline(always)]
     pub(crate) fn marks(&self) -> Marks {
         Marks::of(self.first_word)
     }
@@ -91,7 +103,7 @@ impl Outer {
                 && !address.is_unicast_link_local()
                 && !address.is_loopback()
                 && !address.is_unspecified()
-        })
+        }) && !self.has_mapped_address()
     }
 
     /// Returns the sender's MAC and address, to which a reply goes.

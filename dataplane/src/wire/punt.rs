@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use super::{
-    bfd, ethernet, icmpv6,
-    ipv6::{ICMPV6, Outer, UDP, UpperLayer},
+    bfd, ethernet, icmpv4, icmpv6,
+    ip::UDP,
+    ipv4::ICMP,
+    ipv6::{ICMPV6, Outer, UpperLayer},
     nd,
 };
 
@@ -14,8 +16,6 @@ const JUMBO_LLC: u16 = 0x8870;
 const OSI_LLC: [u8; 3] = [0xfe, 0xfe, 3];
 const LLDP: u16 = 0x88cc;
 
-const ICMP: u8 = 1;
-const ICMP_ECHO_REQUEST: u8 = 8;
 const TCP: u8 = 6;
 const OSPF: u8 = 89;
 const BGP_PORT: u16 = 179;
@@ -91,7 +91,7 @@ impl PuntClass {
         let payload = packet.get(usize::from(first & 0x0f) * 4..)?;
         match (protocol, payload) {
             (OSPF, _) if ttl == 1 => Some(Self::Igp),
-            (ICMP, [ICMP_ECHO_REQUEST, ..]) => Some(Self::Ping),
+            (ICMP, [icmpv4::ECHO_REQUEST, ..]) => Some(Self::Ping),
             _ => Self::by_port(protocol, ttl, payload),
         }
     }

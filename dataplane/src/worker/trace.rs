@@ -4,6 +4,8 @@
 //! before and after. So the forwarding code needs no tracing calls, and a record shows what really
 //! happened. While nobody traces, this costs one load in each round.
 
+use std::net::Ipv6Addr;
+
 use arrayvec::ArrayVec;
 
 use crate::{
@@ -13,8 +15,8 @@ use crate::{
     },
     packet::{Burst, DropReason, Packet},
     tables::{MAX_PORTS, PortId},
-    telemetry::observer::{Exit, Record, Watch},
-    wire::ipv6::Outer,
+    telemetry::observer::{Exit, HEAD_LEN, Heads, Record, Watch},
+    wire::ip::Envelope,
 };
 
 /// How many frames had entered each port's outbox before the traced packet.
@@ -41,10 +43,13 @@ pub(super) fn burst<P: Packet>(
 
         let risen = drops().zip(before).position(|(now, before)| now != before);
         record.drop = risen.and_then(|index| DropReason::ALL.get(index).copied());
-        let exits = added(forwarder.outboxes, &marks).filter_map(exit);
-        record.exits.extend(exits.take(record.exits.capacity()));
+        let mut heads = Heads::new();
+        for (port, frame, sent) in added(forwarder.outboxes, &marks).take(record.exits.capacity()) {
+            record.exits.push(exit(port, frame, sent));
+            heads.push(frame.iter().copied().take(HEAD_LEN).collect());
+        }
         if watch.wants(false, record.drop) {
-            forwarder.shared.mailbox.observer.keep(record);
+            forwarder.shared.mailbox.observer.keep(record, heads);
         }
     }
 }
@@ -58,11 +63,12 @@ fn added<'a, P: Packet>(
     })
 }
 
-fn exit((port, frame, sent): (PortId, &[u8], Sent)) -> Option<Exit> {
-    Some(match sent {
-        Sent::Tunneled | Sent::Transit => {
-            Exit::Tunnel(port, Outer::parse(frame).ok()?.0.destination())
-        }
+fn exit(port: PortId, frame: &[u8], sent: Sent) -> Exit {
+    match sent {
+        Sent::Tunneled | Sent::LabelSwitched(..) | Sent::Transit => Exit::Tunnel(
+            port,
+            Envelope::of(frame).map_or(Ipv6Addr::UNSPECIFIED, |ip| ip.destination),
+        ),
         _ => sent.circuit().map_or(Exit::Answer(port), Exit::Circuit),
-    })
+    }
 }

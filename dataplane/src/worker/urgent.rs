@@ -13,7 +13,7 @@ use crate::{
     tables::{LinkSet, Port, PortId, Snapshot},
     wire::{
         ethernet::{self, Header},
-        ipv6::Outer,
+        ip::Envelope,
         punt::PuntClass,
     },
 };
@@ -107,9 +107,9 @@ fn check_from_kernel(
     }
     let class = PuntClass::of(frame);
     // The other end could not tell such packets from ours, and its session with us would flap.
-    let clashes = Outer::parse(frame).is_ok_and(|(outer, _)| match class {
-        Some(PuntClass::MultihopBfd) => outer.source() == tables.node.address,
-        Some(PuntClass::Bfd) => tables.host.bfd_next_hops.contains(&(port, outer.destination())),
+    let clashes = Envelope::of(frame).is_ok_and(|envelope| match class {
+        Some(PuntClass::MultihopBfd) => tables.node.has_address(envelope.source),
+        Some(PuntClass::Bfd) => tables.host.bfd_next_hops.contains(&(port, envelope.destination)),
         _ => false,
     });
     if clashes && tables.node.runs_bfd {
@@ -127,7 +127,7 @@ fn address(frame: &mut [u8], hop: Hop, tables: &Snapshot, links: LinkSet) -> Opt
             tables.routes.own_next_hops(Some(route)).find_map(|hops| {
                 let live = hops.iter().filter(|hop| links.is_up(hop.port));
                 let hop = live.clone().nth(usize::from(turn).checked_rem(live.count())?)?;
-                Some((hop.port, hop.outer.ethernet.destination))
+                Some((hop.port, hop.macs().1))
             })?
         }
     };

@@ -45,10 +45,12 @@ fn read(text: &str, kind: Kind) -> Result<Attributes, &'static str> {
 
 #[test]
 fn each_community_has_its_bits() {
-    let mode =
-        |redundancy| with(|all| all.esi_label = Some(EsiLabel { redundancy, argument: None }));
-    let layer2 =
-        |primary, backup| with(|all| all.layer2 = Some(Layer2 { primary, backup, mtu: 1500 }));
+    let mode = |redundancy| {
+        with(|all| all.esi_label = Some(EsiLabel { redundancy, split_horizon: Default::default() }))
+    };
+    let layer2 = |primary, backup| {
+        with(|all| all.layer2 = Some(Layer2 { primary, backup, mtu: 1500, ..Layer2::default() }))
+    };
     let election = |election| with(|all| all.df_election = Some(election));
     let arp_nd = |flags| with(|all| all.arp_nd = Some(flags));
     let time = |ms| with(|all| all.carving_time = Some(UNIX_EPOCH + Duration::from_millis(ms)));
@@ -165,7 +167,7 @@ fn an_a_d_per_evi_route_is_sent_with_the_service_sid_and_then_the_reroute_sid() 
 
 #[test]
 fn unknown_and_malformed_nlris_spoil_no_other() {
-    let good = |host| nlri::encode(&mac(1, host).0, ESI).unwrap();
+    let good = |host| nlri::encode(&mac(1, host).0, mac(1, host).1.as_deref()).unwrap();
     let all = [good(1), bytes("6302 abcd  0501 00  0202 abcd"), good(2), bytes("0221 00")].concat();
     let read: Vec<_> = nlri::decode(&all).map(|one| one.ok().map(|one| one.nlri)).collect();
     assert_eq!(read, [Some(mac(1, 1).0), None, Some(mac(1, 2).0), None]);

@@ -1,9 +1,12 @@
 mod attributes;
+mod labels;
 mod properties;
 mod sids;
 mod tshark;
 #[cfg(feature = "vectors")]
 mod vectors;
+#[cfg(feature = "vectors")]
+mod vectors_with_labels;
 
 use super::{
     Codepoints, Decoder, Encoder,
@@ -16,7 +19,7 @@ use super::{
 fn encode((nlri, attributes): &Update, codepoints: Codepoints) -> Vec<u8> {
     let attributes = attributes.as_ref().unwrap();
     let others = Encoder::new(codepoints).attributes(nlri, attributes).unwrap();
-    let nlri = nlri::encode(nlri, attributes.esi).unwrap();
+    let nlri = nlri::encode(nlri, Some(attributes)).unwrap();
     [attribute::mp_reach(attributes.next_hop, &nlri), others.concat()].concat()
 }
 

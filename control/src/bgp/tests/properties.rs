@@ -16,10 +16,13 @@ use crate::{
         communities,
         nlri::{self, Kind},
         route::{Attributes, Update},
-        samples::{ESI, address, edited, every_type},
+        samples::{address, edited, every_type},
         sid::{Sid, write_l2_service},
     },
-    encap::srv6::{Argument, Label, Structure},
+    encap::{
+        self,
+        srv6::{Argument, Label, Structure},
+    },
 };
 
 /// A sample with other SIDs, another next hop and any communities.
@@ -47,15 +50,16 @@ fn renumber(attributes: &mut Attributes, structure: Structure, bits: u128) {
     let base = bits & !(u128::MAX >> structure.argument_offset());
     let value = (bits % (1 << structure.argument)).max(1);
     let shift = 128 - structure.argument_offset() - u32::from(structure.argument);
-    if let Some(label) = &mut attributes.label {
+    if let Some(encap::Label::Sid(label)) = &mut attributes.label {
         let argument = if label.structure.argument == 0 { 0 } else { structure.argument };
         *label =
             Label { sid: base.into(), structure: Structure { argument, ..structure }, ..*label };
     }
-    if let Some(label) = &mut attributes.reroute_label {
+    if let Some(encap::Label::Sid(label)) = &mut attributes.reroute_label {
         *label = Label { sid: (base | value << shift).into(), structure, ..*label };
     }
-    if let Some(argument) = attributes.esi_label.as_mut().and_then(|label| label.argument.as_mut())
+    if let Some(argument) =
+        attributes.esi_label.as_mut().and_then(|label| label.split_horizon.argument.as_mut())
     {
         *argument = Argument { value, structure };
     }
@@ -80,6 +84,8 @@ fn check(routes: Vec<Update>) {
             continue;
         };
         assert_eq!(label.is_none(), matches!(Kind::of(&nlri), Kind::PerEs | Kind::Segment));
+        assert!(reroute_label.is_none() || reroute_label != label);
+        let [label, reroute_label] = [label, reroute_label].map(|label| label?.srv6());
         if let Some(Label { sid, structure, .. }) = label {
             let argument = sid.to_bits().unbounded_shl(structure.argument_offset());
             assert!(argument.leading_zeros() >= structure.argument.into());
@@ -114,7 +120,7 @@ proptest! {
 
     #[test]
     fn any_sids_give_only_sound_routes(route in select(every_type(1)), sids in vec(sid(), 0..4)) {
-        let reach = mp_reach(address(1).into(), &nlri::encode(&route.0, ESI).unwrap());
+        let reach = mp_reach(address(1).into(), &nlri::encode(&route.0, route.1.as_deref()).unwrap());
         let bytes = [reach, frame(PREFIX_SID, &write_l2_service(&sids))].concat();
         check(decode(&bytes, Codepoints::default()));
     }

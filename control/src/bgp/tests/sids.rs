@@ -41,7 +41,7 @@ fn decode(nlri: Nlri, attributes: &[u8]) -> Result<Usable, String> {
 }
 
 fn label(nlri: Nlri, attributes: &[u8]) -> (Ipv6Addr, Behavior) {
-    let label = decode(nlri, attributes).unwrap().attributes.label.unwrap();
+    let label = decode(nlri, attributes).unwrap().attributes.label.unwrap().srv6().unwrap();
     (label.sid, label.behavior)
 }
 
@@ -121,8 +121,8 @@ fn a_reroute_sid_is_kept_only_as_the_service_sid_with_an_argument() {
     for (sids, reason) in cases {
         let Usable { attributes, discarded } =
             decode(per_evi(2, 100, Dt2u).0, &service(&sids)).unwrap();
-        assert_eq!(attributes.label.unwrap().sid, ip(SERVICE), "{sids:?}");
-        let kept = attributes.reroute_label.map(|label| label.sid);
+        assert_eq!(attributes.label.unwrap().sid(), Some(ip(SERVICE)), "{sids:?}");
+        let kept = attributes.reroute_label.and_then(|label| label.sid());
         assert_eq!(kept, reason.is_none().then(|| ip(REROUTE)), "{sids:?}");
         assert!(discarded.unwrap_or("").contains(reason.unwrap_or("")), "{sids:?}: {discarded:?}");
     }
@@ -155,7 +155,10 @@ fn an_a_d_per_es_route_gives_its_argument_whole_or_from_the_esi_label() {
     for (sids, value) in cases {
         let all = [frame(EXTENDED_COMMUNITIES, &bytes("0601 00 0000 bbbb00")), sids].concat();
         let attributes = decode(per_es(2).0, &all).unwrap().attributes;
-        assert_eq!(attributes.esi_label.unwrap().argument.map(|argument| argument.value), value);
+        assert_eq!(
+            attributes.esi_label.unwrap().split_horizon.argument.map(|argument| argument.value),
+            value
+        );
         assert_eq!(attributes.label, None);
     }
 }

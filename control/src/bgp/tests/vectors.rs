@@ -13,22 +13,25 @@ use crate::{
         route::{Layer2, Update},
         samples::{ESI, PLAIN, address, edited, mac, per_evi},
     },
-    encap::srv6::{Behavior, Label, Structure},
+    encap::{
+        Label::Sid,
+        srv6::{Behavior, Label, Structure},
+    },
 };
 
-fn path(name: &str) -> PathBuf {
+pub fn path(name: &str) -> PathBuf {
     let folder = env::var_os("SIDESTEP_VECTORS").expect("SIDESTEP_VECTORS must name a folder");
     PathBuf::from(folder).join(name)
 }
 
-fn lines(name: &str) -> Vec<Vec<u8>> {
+pub fn lines(name: &str) -> Vec<Vec<u8>> {
     let path = path(name);
     let text = fs::read_to_string(&path);
     text.unwrap_or_else(|error| panic!("{}: {error}", path.display())).lines().map(bytes).collect()
 }
 
 /// The attributes follow the header and two lengths.
-fn routes(name: &str) -> Vec<Update> {
+pub fn routes(name: &str) -> Vec<Update> {
     lines(name).iter().flat_map(|message| decode(&message[23..], Codepoints::default())).collect()
 }
 
@@ -45,16 +48,16 @@ fn real_routers_vpws_routes_give_their_transposed_usids() {
         assert_eq!(nlri.to_string(), format!("[1][{rd}][00:00:00:00:00:00:00:00:00:00][513]"));
         assert_eq!(attributes.next_hop.to_string(), next_hop);
         let label = Label { sid: sid.parse().unwrap(), behavior: Behavior::Dx2, structure: PLAIN };
-        assert_eq!((attributes.label, attributes.reroute_label), (Some(label), None));
+        assert_eq!((attributes.label, attributes.reroute_label), (Some(Sid(label)), None));
         assert_eq!(attributes.route_targets[0].to_string(), "64497:41");
-        assert_eq!(attributes.layer2, Some(Layer2 { primary: true, backup: false, mtu: 0 }));
+        assert_eq!(attributes.layer2, Some(Layer2 { primary: true, ..Layer2::default() }));
     }
 }
 
 #[test]
 fn constructed_updates_give_both_sids_transposed_or_not() {
     let route = edited(per_evi(2, 100, Behavior::Dt2u), |all| {
-        all.layer2 = Some(Layer2 { primary: false, backup: true, mtu: 0 });
+        all.layer2 = Some(Layer2 { backup: true, ..Layer2::default() });
     });
     assert_eq!(routes("constructed-reroute-updates.hex"), [route.clone(), route]);
 }
@@ -67,7 +70,10 @@ fn gobgps_service_tlv_gives_its_structure() {
         Decoder::new(Codepoints::default()).route(received, address(1).into(), &attribute);
     let structure = Structure { block: 40, node: 24, function: 16, argument: 0 };
     let sid = "2001:0:5:3:e001::".parse().unwrap();
-    assert_eq!(attributes.unwrap().label, Some(Label { sid, behavior: Behavior::Dt2u, structure }));
+    assert_eq!(
+        attributes.unwrap().label,
+        Some(Sid(Label { sid, behavior: Behavior::Dt2u, structure }))
+    );
 }
 
 #[test]

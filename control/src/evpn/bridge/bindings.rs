@@ -206,7 +206,8 @@ impl Bridging {
             routes.filter(|route| route.arrival > snooped.after_arrival && !flags(route, ip).proxy)
         };
         let outranks_us = |route: &Route| {
-            let (theirs, wins_tie) = (route.mobility().sequence, route.next_hop < cx.address());
+            let (theirs, wins_tie) =
+                (route.mobility().sequence, route.next_hop < cx.address_in(bridge));
             ours.is_none_or(|ours| is_later(theirs, ours) || theirs == ours && wins_tie)
         };
         let is_disputed = !self.duplicates.is_ip_frozen(key) && rivals().next().is_some();

@@ -134,7 +134,7 @@ impl Bridging {
         // The PEs of one segment advertise the same sequence number.
         let sequence = latest(sequence, peer.map(|peer| peer.sequence)).unwrap_or(0);
         let mobility = Mobility { sticky: false, sequence };
-        let own = (Criteria { mobility, ..Criteria::default() }, cx.address());
+        let own = (Criteria { mobility, ..Criteria::default() }, cx.address_in(key.0));
         let rival = rival.map(|rival| (rival.criteria(), rival.next_hop));
         let wins = best(rival.into_iter().chain([own]), |&route| route) == Some(own);
         wins.then_some(LocalMac { circuit, mobility })

@@ -28,7 +28,7 @@ use sidestep_dataplane::{
 
 use super::{context::Context, keys::MacKey};
 use crate::{
-    bgp::route::{Attributes, Esi, Nlri},
+    bgp::route::{Attributes, Esi, Layer2, Nlri},
     config::{Circuit, Kind},
     event::MAX_BATCH,
 };
@@ -114,9 +114,10 @@ impl Bridging {
                 cx.dirty.macs.extend(circuit.macs.iter().map(|&mac| (service.id, mac)));
             }
             // The inclusive multicast route asks for the domain's flooded frames (rfc7432bis §11).
-            let (rd, tag, originator) = (instance.rd, domain.ethernet_tag, cx.address());
-            let label = Some(config.node.labels().flood(domain.flood_function));
-            let route = Attributes { label, ..common };
+            let (rd, tag, originator) = (instance.rd, domain.ethernet_tag, service.address);
+            let is_negotiated = service.transport.is_mpls() && cx.evpn.carries_all_communities;
+            let layer2 = is_negotiated.then(|| Layer2::of(service.framing));
+            let route = Attributes { label: Some(domain.flood_label), layer2, ..common };
             cx.own_routes.set(Nlri::Multicast { rd, tag, originator }, Some(route.into()));
         }
     }

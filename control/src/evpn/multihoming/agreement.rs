@@ -180,6 +180,15 @@ impl Agreement {
         }
     }
 
+    /// Returns whether every other PE on the segment knows that we have joined. `otherwise` is the
+    /// answer for one that is not heard.
+    pub fn is_join_known(&self, otherwise: bool) -> bool {
+        self.peers.values().all(|peer| match peer.statement {
+            Some(_) => peer.acknowledged >= self.joined_serial,
+            None => otherwise || !peer.is_seen,
+        })
+    }
+
     pub fn may_take_roles(&self, now: Instant) -> bool {
         self.consent_from.is_some_and(|from| now >= from)
     }

@@ -4,7 +4,10 @@ use std::{cmp::Reverse, net::IpAddr};
 
 use smallvec::SmallVec;
 
-use crate::bgp::route::{Algorithm, DfElection, Esi};
+use crate::{
+    bgp::route::{Algorithm, DfElection, Esi},
+    evpn::rib::Origin,
+};
 
 /// The election of a PE that sends no DF Election community. All PEs fall back to it if their
 /// communities disagree (RFC 8584 §2.2).
@@ -22,7 +25,7 @@ pub(super) struct Candidate {
     /// The originator address in its ES route, which the election sorts by.
     pub address: IpAddr,
     /// The next hop of its routes, by which we find its A-D routes.
-    pub next_hop: IpAddr,
+    pub origin: Origin,
     pub offer: DfElection,
 }
 
@@ -96,7 +99,7 @@ mod tests {
     fn order(terms: DfElection, tag: u32, offers: &[(u16, bool)]) -> Vec<IpAddr> {
         let candidate = |(&(preference, dont_preempt), number)| Candidate {
             address: pe(number),
-            next_hop: pe(number),
+            origin: pe(number).into(),
             offer: DfElection { preference, dont_preempt, ..terms },
         };
         let mut candidates: Ranking = offers.iter().zip(1..).map(candidate).collect();

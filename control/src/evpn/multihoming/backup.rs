@@ -2,11 +2,16 @@
 
 use std::{fmt, net::IpAddr};
 
+use sidestep_dataplane::tables::ServiceKind;
+
 use super::algorithms::Candidate;
 use crate::{
     config::{Circuit, Segment},
-    encap::Encap,
-    evpn::{context::Context, rib::RibKey},
+    encap::{Encap, Transport},
+    evpn::{
+        context::Context,
+        rib::{RibKey, Route},
+    },
 };
 
 /// How a circuit's frames reach the peer.
@@ -38,7 +43,11 @@ pub(super) enum Unprotected {
     Unrouted(IpAddr),
     Unreachable(IpAddr),
     NoRoute(IpAddr),
-    NoRerouteLabel(IpAddr),
+    OtherFraming(IpAddr, &'static str),
+    NoRerouteSid(IpAddr),
+    NoRedirectLabel(IpAddr),
+    /// The peer, and the next hop of its route.
+    BehindBorder(IpAddr, IpAddr),
 }
 
 impl fmt::Display for Unprotected {
@@ -50,7 +59,15 @@ impl fmt::Display for Unprotected {
             Self::Unrouted(pe) => write!(out, "the underlay has no route to {pe}"),
             Self::Unreachable(pe) => write!(out, "BFD to {pe} is down"),
             Self::NoRoute(pe) => write!(out, "{pe} has no A-D per EVI route for this service"),
-            Self::NoRerouteLabel(pe) => write!(out, "{pe} advertises no usable Reroute SID"),
+            Self::OtherFraming(pe, key) => write!(out, "the `{key}` of {pe} differs from ours"),
+            Self::NoRerouteSid(pe) => write!(out, "{pe} advertises no usable Reroute SID"),
+            Self::NoRedirectLabel(pe) => write!(out, "{pe} advertises no redirect label or VNI"),
+            Self::BehindBorder(pe, border) => {
+                write!(
+                    out,
+                    "{pe} is behind {border}: if that swaps redirect labels, list it in `borders`"
+                )
+            }
         }
     }
 }
@@ -66,20 +83,38 @@ pub(super) fn protection(
         return Protection { peer: None, reroute: Err(Unprotected::SingleHomed) };
     };
     let key = RibKey::PerEvi(segment.esi, circuit.attachment.service);
-    let is_reachable = peer.is_some_and(|peer| !cx.rib.has_failed(peer.next_hop));
-    let route = peer.filter(|_| is_reachable).and_then(|peer| cx.rib.best_of(peer.next_hop, key));
-    let reroute = match (peer, route) {
-        _ if !segment.fast_reroute => Err(Unprotected::TurnedOff),
-        (None, _) => Err(Unprotected::NoPeer),
-        (Some(peer), _) if cx.rib.is_unrouted(peer.next_hop) => {
-            Err(Unprotected::Unrouted(peer.address))
-        }
-        (Some(peer), _) if !is_reachable => Err(Unprotected::Unreachable(peer.address)),
-        (Some(peer), None) => Err(Unprotected::NoRoute(peer.address)),
-        (Some(peer), Some(route)) => {
-            let label = route.reroute_label.ok_or(Unprotected::NoRerouteLabel(peer.address));
-            label.map(|label| label.encap())
-        }
+    let route = peer.and_then(|peer| cx.rib.best_of(peer.origin, key));
+    let usable = match peer {
+        None => Err(Unprotected::NoPeer),
+        Some(peer) => usable_route(cx, circuit, peer, route).map(|route| (peer.address, route)),
     };
-    Protection { peer: route.and_then(|route| route.encap()), reroute }
+    let reroute = match usable {
+        _ if !segment.fast_reroute => Err(Unprotected::TurnedOff),
+        Err(why) => Err(why),
+        Ok((peer, route)) => cx.rib.reroute_encap(route, peer).ok_or(match route.reroute_label {
+            Some(_) => Unprotected::BehindBorder(peer, route.next_hop),
+            None if route.is_for(Transport::Srv6) => Unprotected::NoRerouteSid(peer),
+            None => Unprotected::NoRedirectLabel(peer),
+        }),
+    };
+    Protection { peer: usable.ok().and_then(|(_, route)| route.encap()), reroute }
+}
+
+fn usable_route<'a>(
+    cx: &Context,
+    circuit: &Circuit,
+    Candidate { address, origin, .. }: Candidate,
+    route: Option<&'a Route>,
+) -> Result<&'a Route, Unprotected> {
+    let next_hop = route.map_or(origin.next_hop, |route| route.next_hop);
+    if cx.rib.is_unrouted(next_hop) {
+        return Err(Unprotected::Unrouted(address));
+    }
+    if cx.rib.has_failed(next_hop) {
+        return Err(Unprotected::Unreachable(address));
+    }
+    let route = route.ok_or(Unprotected::NoRoute(address))?;
+    let with_flags = (circuit.attachment.kind == ServiceKind::Vpws).then_some(route);
+    let fault = cx.framing_fault(circuit.attachment.service, route.origin(), with_flags);
+    fault.map_or(Ok(route), |key| Err(Unprotected::OtherFraming(address, key)))
 }

@@ -207,10 +207,8 @@ impl Multihoming {
         };
         let attributes = is_advertised.then(|| {
             let common = cx.service_attributes(service, instance);
-            let argument = attachment.reroute_argument;
-            let protected = common.label.filter(|_| argument != 0);
             Attributes {
-                reroute_label: protected.map(|label| label.reroute(argument)),
+                reroute_label: circuit.reroute_label,
                 mobility: self.flush_sequence(circuit),
                 layer2: self.layer2_attributes(cx, service, circuit, &state.election),
                 ..common
@@ -236,9 +234,13 @@ impl Multihoming {
     ) -> Option<Layer2> {
         let segment = cx.config.segment_of(circuit);
         let elects_one = segment.is_some_and(Segment::elects_one);
-        let (is_needed, mtu) = match &service.kind {
-            Kind::Bridge(_) => (elects_one, 0),
-            Kind::Vpws(vpws) => (true, if vpws.mtu_check { circuit.attachment.mtu } else { 0 }),
+        // A bridge has its control word and flow label on its multicast route instead.
+        let (is_needed, settings) = match &service.kind {
+            Kind::Bridge(_) => (elects_one, Layer2::default()),
+            Kind::Vpws(vpws) => {
+                let mtu = if vpws.mtu_check { circuit.attachment.mtu } else { 0 };
+                (true, Layer2 { mtu, ..Layer2::of(service.framing) })
+            }
         };
         let has_successor = segment.is_some_and(|segment| {
             let mut peers = cx.rib.routes(RibKey::PerEvi(segment.esi, service.id));
@@ -247,8 +249,8 @@ impl Multihoming {
         });
         let is_handing_over = cx.timers.is_running(Timer::Handover(circuit.id)) && !has_successor;
         let primary = !elects_one || election.is_df || is_handing_over;
-        let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == cx.address());
-        let layer2 = Layer2 { primary, backup: is_bdf && !primary, mtu };
+        let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == service.address);
+        let layer2 = Layer2 { primary, backup: is_bdf && !primary, ..settings };
         (is_needed && cx.evpn.carries_all_communities).then_some(layer2)
     }
 

@@ -41,24 +41,24 @@ pub(super) fn elect(
     segment: &Segment,
     state: &SegmentState,
 ) -> Election {
-    let (own, terms) = (cx.address(), state.terms());
+    let (own, terms) = (segment.address, state.terms());
     // Under AC-DF, a PE is a candidate only while it has this circuit (RFC 8584 §4).
     let is_candidate = |member: &&Member| {
-        let Candidate { address, next_hop, .. } = member.candidate;
+        let Candidate { address, origin, .. } = member.candidate;
         if address == own {
             let lacks_circuit = is_shut || cx.timers.is_running(Timer::Rejoin(circuit.id));
             return state.phase == Phase::Elected && !(terms.ac_df && lacks_circuit);
         }
         let keys =
             [RibKey::PerEs(segment.esi), RibKey::PerEvi(segment.esi, circuit.attachment.service)];
-        !terms.ac_df || keys.iter().all(|&key| cx.rib.best_of(next_hop, key).is_some())
+        !terms.ac_df || keys.iter().all(|&key| cx.rib.best_of(origin, key).is_some())
     };
     let members = || state.members.values().filter(is_candidate);
     // A peer that is back from nowhere has had no DF wait, if it has been DF all along. Our view
     // cannot express that, so it holds only where no statements are exchanged.
     let is_already_df = |member: &Member| {
         state.agreement.heard().next().is_none()
-            && claims_role(cx, circuit, segment, member.candidate.next_hop)
+            && claims_role(cx, circuit, segment, member.candidate.origin.next_hop)
     };
     let rank_after = |delay: Duration| {
         let at = cx.now() + delay;
@@ -74,7 +74,8 @@ pub(super) fn elect(
     let is_df = if before.is_df && before.term == state.term {
         // We keep a role until its winner is about to take it, or nobody would hold it meanwhile.
         let is_candidate = ranking.iter().any(|candidate| candidate.address == own);
-        let is_unclaimed = ranking.first().is_some_and(|df| state.agreement.is_behind(df.next_hop));
+        let is_unclaimed =
+            ranking.first().is_some_and(|df| state.agreement.is_behind(df.origin.next_hop));
         has_won || is_candidate && is_unclaimed
     } else {
         has_won && state.agreement.may_take_roles(cx.now())
@@ -82,7 +83,7 @@ pub(super) fn elect(
     // The DF reroutes to the backup DF, and every other PE to the DF (fast-reroute draft §4.1).
     let in_order = ranking.iter().copied().chain(members().map(|member| member.candidate));
     let peers = in_order.filter(|candidate| candidate.address != own);
-    let peer = peers.min_by_key(|peer| cx.rib.has_failed(peer.next_hop));
+    let peer = peers.min_by_key(|peer| cx.rib.has_failed(peer.origin.next_hop));
     Election { ranking, is_df, term: state.term, peer }
 }
 

@@ -77,7 +77,7 @@ impl LastResort {
         case.outdone_from = outdone_from(cx, state).map(|from| case.outdone_from.unwrap_or(from));
         case.is_lone_survivor = !state.reach.has_had_remotes
             && state.agreement.peers().next().is_some()
-            && state.members.keys().all(|&member| member == cx.address());
+            && state.members.keys().all(|&member| member == segment.address);
 
         let has_routes = state.reach.fitness != Fitness::Uninformed;
         let outdone = case.outdone_from.zip(Some(match has_routes {
@@ -129,7 +129,7 @@ impl LastResort {
         state: &SegmentState,
         case: Case,
     ) -> Option<Instant> {
-        let (address, now) = (cx.address(), cx.now());
+        let (address, now) = (segment.address, cx.now());
         let peers = state.members.values().filter(|member| member.candidate.address != address);
         // If the peer, the remote PEs and BGP have all gone at once, it is we who are gone.
         let is_in_the_dark = case.cut_off_since.is_some()
@@ -146,7 +146,7 @@ impl LastResort {
             .cut_off_since
             .filter(|&since| own.since < since && cx.rib.last_failure().is_some());
         if let Some(since) = noticed.filter(|_| state.reach.has_had_remotes) {
-            let is_silent = |peer: &Member| cx.rib.has_failed(peer.candidate.next_hop);
+            let is_silent = |peer: &Member| cx.rib.has_failed(peer.candidate.origin.next_hop);
             return match peers.clone().next() {
                 None => is_in_the_dark.then_some(since),
                 Some(_) if peers.clone().all(is_silent) => Some(since),

@@ -62,7 +62,7 @@ impl SegmentState {
     /// at once, as rfc7432bis allows, those services would have no DF for all that time. A peer
     /// that is heard says itself when its wait has ended, but we keep the time in case it falls silent.
     pub fn update_members(&mut self, cx: &Context, segment: &Segment) {
-        let (now, own, df_wait) = (cx.timers.now, cx.address(), cx.evpn.df_wait);
+        let (now, own, df_wait) = (cx.timers.now, segment.address, cx.evpn.df_wait);
         let mut members: BTreeMap<_, _> = self.members.remove_entry(&own).into_iter().collect();
         for (nlri, route) in cx.rib.entries(RibKey::Segment(segment.esi)) {
             let &Nlri::Segment { originator: address, .. } = nlri else { continue };
@@ -90,7 +90,7 @@ impl SegmentState {
                     .map(|wait| now.monotonic + wait),
                 _ => (self.phase == Phase::Elected).then(|| now.monotonic + df_wait),
             };
-            let candidate = Candidate { address, next_hop: route.next_hop, offer };
+            let candidate = Candidate { address, origin: route.origin(), offer };
             let since = known.map_or(now.monotonic, |known| known.since);
             let member = Member { candidate, counts_from, since, carving_time, is_waiting };
             members.entry(address).or_insert(member);
@@ -116,8 +116,8 @@ impl SegmentState {
         cx.timers.set(Timer::Newcomer(segment.port), steps.filter(|&step| step > now).min());
     }
 
-    pub fn presence(&self, cx: &Context) -> Presence {
-        match self.members.get(&cx.address()) {
+    pub fn presence(&self, cx: &Context, segment: &Segment) -> Presence {
+        match self.members.get(&segment.address) {
             None => Presence::Absent,
             Some(own) if self.phase == Phase::Elected && own.counts_at(cx.now() + self.skew()) => {
                 Presence::Ready
@@ -129,14 +129,14 @@ impl SegmentState {
     /// Returns a digest of all that the elections depend on. Peers of other releases compare it with
     /// theirs, so its input must never change.
     pub fn view(&self, cx: &Context, segment: &Segment) -> u32 {
-        let (own, terms, soon) = (cx.address(), self.terms(), cx.now() + self.skew());
+        let (own, terms, soon) = (segment.address, self.terms(), cx.now() + self.skew());
         let mut digest = crc32fast::Hasher::new();
         digest.update(terms.algorithm.name().as_bytes());
         digest.update(&[terms.ac_df, terms.port_mode].map(u8::from));
         let by_preference =
             matches!(terms.algorithm, Algorithm::HighestPreference | Algorithm::LowestPreference);
         for member in self.members.values().filter(|member| member.counts_at(soon)) {
-            let Candidate { address, next_hop, offer } = member.candidate;
+            let Candidate { address, origin, offer } = member.candidate;
             if address == own && self.phase != Phase::Elected {
                 continue;
             }
@@ -148,7 +148,7 @@ impl SegmentState {
             if terms.ac_df {
                 let circuits = match address == own {
                     true => cx.own_routes.circuit_digest(segment.esi),
-                    false => cx.rib.circuit_digest(next_hop, segment.esi),
+                    false => cx.rib.circuit_digest(origin.next_hop, segment.esi),
                 };
                 digest.update(&circuits.to_be_bytes());
             }
@@ -157,9 +157,9 @@ impl SegmentState {
     }
 
     /// Returns whether another PE holds the segment's roles, or may do so.
-    pub fn is_served_by_another(&self, cx: &Context) -> bool {
+    pub fn is_served_by_another(&self, segment: &Segment) -> bool {
         let mut others =
-            self.members.values().filter(|member| member.candidate.address != cx.address());
+            self.members.values().filter(|member| member.candidate.address != segment.address);
         others.any(|member| !member.is_waiting) || self.agreement.ready().next().is_some()
     }
 
@@ -170,10 +170,10 @@ impl SegmentState {
 
     /// Returns whether we must leave the roles to a peer that lacks our ES route. If we lack its
     /// route too, the lower address keeps them.
-    pub fn must_step_back(&self, cx: &Context) -> bool {
+    pub fn must_step_back(&self, segment: &Segment) -> bool {
         let is_member =
-            |peer| self.members.values().any(|member| member.candidate.next_hop == peer);
+            |peer| self.members.values().any(|member| member.candidate.origin.next_hop == peer);
         let mut blind = self.agreement.ready().filter(|(_, statement)| !statement.sees_you);
-        blind.any(|(peer, _)| is_member(peer) || peer < cx.address())
+        blind.any(|(peer, _)| is_member(peer) || peer < segment.address)
     }
 }

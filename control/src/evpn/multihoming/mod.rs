@@ -6,7 +6,8 @@
 //! A-D per EVI route.
 //!
 //! `agreement` keeps two PEs from holding one role at once, by the statements that each `peer` sends.
-//! `reach` tells how well we can deliver a segment's frames.
+//! `reach` tells how well we can deliver a segment's frames, and `local_bias` who floods to it
+//! over VXLAN.
 //!
 //! `port_state`, `last_resort` and `link_loss` hold the reasons for which a PE stays out of service
 //! although its link is up. `ring` handles topology changes, and `status` answers `show segments`.
@@ -18,6 +19,7 @@ mod circuit;
 mod election;
 mod last_resort;
 mod link_loss;
+mod local_bias;
 mod members;
 mod peer;
 mod port_state;
@@ -66,18 +68,17 @@ impl Multihoming {
 
     /// Takes the reloaded config in `cx`. `old` is the one that it replaces.
     pub fn reconfigure(&mut self, cx: &mut Context, old: &Evpn) {
-        let own_address = cx.address();
         self.segments.retain(|port, state| {
             let Some((new, old)) = cx.evpn.segments.get(port).zip(old.segments.get(port)) else {
                 return false;
             };
             if new.election != old.election
-                && let Some(own) = state.members.get_mut(&own_address)
+                && let Some(own) = state.members.get_mut(&new.address)
             {
                 own.candidate.offer = new.election;
             }
-            // With another ESI or mode it is a different segment, which we have to join.
-            (new.esi, new.mode) == (old.esi, old.mode)
+            // With another ESI, mode or address it is a different segment, which we have to join.
+            (new.esi, new.mode, new.address) == (old.esi, old.mode, old.address)
         });
         self.circuits.retain(|&id, _| cx.config.circuit(id).is_some());
         self.rings.reconfigure(cx);

@@ -81,10 +81,9 @@ impl Multihoming {
 
     /// If a drain would cut a customer off, returns the cause and the cure.
     pub fn why_drain_is_unsafe(&self, cx: &Context) -> Option<String> {
-        let own = cx.address();
         let mut segments = cx.evpn.segments.values().filter(|segment| !segment.is_ring());
         segments.find_map(|segment| {
-            let members = &self.segments.get(&segment.port)?.members;
+            let (own, members) = (segment.address, &self.segments.get(&segment.port)?.members);
             let mut ready = members.values().filter(|member| member.counts_at(cx.now()));
             let port = cx.config.port_name(segment.port);
             if !members.contains_key(&own) {

@@ -12,6 +12,7 @@ use super::{
 use crate::{
     bgp::route::{Attributes, DfElection, EsiLabel, MAX_ET, Nlri, Rd, RouteTarget},
     config::Segment,
+    encap::{SplitHorizon, Transport},
     event::PortState,
     evpn::{
         context::Context,
@@ -59,6 +60,8 @@ pub(super) struct SegmentState {
     pub stated_circuits: u32,
     /// We hold no role, and a peer that is ready has another view.
     pub is_at_odds: bool,
+    /// The peers know that we are on the segment.
+    pub is_announced: bool,
     /// Another PE has been a member during our DF wait.
     has_had_company: bool,
 }
@@ -72,10 +75,11 @@ impl Multihoming {
         state.reach.update(cx, segment, &state.agreement);
         self.last_resort.update(cx, segment, &state);
         self.update_phase(cx, segment, &mut state);
-        state.restore_preference(cx, segment);
+        state.restore_preference(segment);
         state.schedule_newcomers(cx, segment);
         state.advertise(cx, segment);
         self.update_agreement(cx, segment, &mut state);
+        state.update_local_bias(cx, segment);
         self.segments.insert(segment.port, state);
         cx.mark_circuits_on(segment.port);
     }
@@ -108,15 +112,18 @@ impl Multihoming {
             && self.why_absent(cx, port).is_none();
         let is_deadlocked = self.is_deadlocked(cx, segment, state);
         state.has_had_company |= state.members.len() > 1;
-        let can_reroute =
-            || state.members.values().any(|peer| !cx.rib.has_failed(peer.candidate.next_hop));
+        let can_reroute = || {
+            state.members.values().any(|peer| !cx.rib.has_failed(peer.candidate.origin.next_hop))
+        };
         state.phase = match before {
             Phase::Down | Phase::Leaving if wants_to_serve => state.join(cx, segment),
             Phase::Waiting | Phase::Elected if !wants_to_serve => self.leave(cx, segment, state),
-            Phase::Elected if is_deadlocked || state.must_step_back(cx) => state.join(cx, segment),
+            Phase::Elected if is_deadlocked || state.must_step_back(segment) => {
+                state.join(cx, segment)
+            }
             Phase::Waiting | Phase::Elected if self.is_needed_now(cx, segment, state) => {
                 cx.timers.stop(Timer::DfWait(port));
-                state.members.entry(cx.address()).and_modify(|own| own.counts_from = None);
+                state.members.entry(segment.address).and_modify(|own| own.counts_from = None);
                 Phase::Elected
             }
             Phase::Waiting if !cx.timers.is_running(Timer::DfWait(port)) => {
@@ -133,7 +140,7 @@ impl Multihoming {
         if before != Phase::Down && state.phase == Phase::Down {
             cx.timers.start_after_delivery(Timer::AfterWithdrawal, cx.evpn.handover_time);
         }
-        state.es_route.set(state.members.contains_key(&cx.address()), &cx.timers);
+        state.es_route.set(state.members.contains_key(&segment.address), &cx.timers);
         if !cx.rib.is_connected() {
             // No acknowledgement can come, and the link must not stay blocked for want of one.
             cx.timers.stop_awaiting(Timer::DfWait(port));
@@ -151,14 +158,14 @@ impl Multihoming {
         // A peer that is not heard could be joining at this moment, unless it has only just left.
         let is_sure = state.has_had_company || has_waited && !agreement.has_unheard_peer(cx);
         // Without LACP's partner, the wait is what keeps two PEs from both falling back.
-        is_sure && !state.is_served_by_another(cx) && !self.last_resort.lacks_partner(port)
+        is_sure && !state.is_served_by_another(segment) && !self.last_resort.lacks_partner(port)
     }
 
     /// If we can reroute, we leave in two steps. The ES route goes first, so that the peer becomes
     /// DF. The A-D routes follow later, and only then do remote PEs turn to the peer.
     fn leave(&self, cx: &mut Context, segment: &Segment, state: &mut SegmentState) -> Phase {
         let port = segment.port;
-        state.members.remove(&cx.address());
+        state.members.remove(&segment.address);
         cx.timers.stop(Timer::DfWait(port));
         let has_backup = (cx.config.circuits_on(port))
             .filter_map(|circuit| self.circuits.get(&circuit.id))
@@ -173,8 +180,8 @@ impl Multihoming {
 
 impl SegmentState {
     fn join(&mut self, cx: &mut Context, segment: &Segment) -> Phase {
-        let (address, now, wait) = (cx.address(), cx.timers.now, cx.evpn.df_wait);
-        let mut candidate = Candidate { address, next_hop: address, offer: segment.election };
+        let (address, now, wait) = (segment.address, cx.timers.now, cx.evpn.df_wait);
+        let mut candidate = Candidate { address, origin: address.into(), offer: segment.election };
         // With don't-preempt, we advertise the current DF's preference instead of a better one of
         // our own, so that it stays DF (RFC 9785 §4.3).
         if let Some(current) = self.best_member(segment)
@@ -207,9 +214,9 @@ impl SegmentState {
     }
 
     /// Goes back to our configured preference once we are the best member anyway (RFC 9785 §4.3).
-    fn restore_preference(&mut self, cx: &Context, segment: &Segment) {
-        if self.best_member(segment).is_some_and(|best| best.address == cx.address())
-            && let Some(own) = self.members.get_mut(&cx.address())
+    fn restore_preference(&mut self, segment: &Segment) {
+        if self.best_member(segment).is_some_and(|best| best.address == segment.address)
+            && let Some(own) = self.members.get_mut(&segment.address)
         {
             own.candidate.offer = segment.election;
         }
@@ -233,11 +240,17 @@ impl SegmentState {
     /// Advertises or withdraws the ES route and the A-D per ES routes.
     fn advertise(&self, cx: &mut Context, segment: &Segment) {
         let (esi, originator, [a, b, c, d]) =
-            (segment.esi, cx.address(), cx.evpn.router_id.octets());
+            (segment.esi, segment.address, cx.evpn.router_id.octets());
         let rd = |number: u16| {
             let [high, low] = number.to_be_bytes();
             Rd([0, 1, a, b, c, d, high, low])
         };
+        // No route may name VXLAN beside MPLS, and it is the bridges that need split horizon.
+        let is_vxlan = segment.transports.contains(&Transport::Vxlan);
+        let transports = segment.transports.iter().copied();
+        let encapsulations =
+            transports.filter(|&one| !is_vxlan || one == Transport::Vxlan).collect();
+        let common = Attributes { encapsulations, ..Attributes::new(originator) };
         let es_route = self.members.get(&originator).map(|own| {
             // Plain modulo is the default, and a route without the community passes any server.
             let offer = Some(own.candidate.offer).filter(|&offer| offer != PLAIN_MODULO);
@@ -245,19 +258,24 @@ impl SegmentState {
                 es_import: Some(esi.es_import()),
                 df_election: offer.filter(|_| cx.evpn.carries_all_communities),
                 carving_time: own.carving_time,
-                ..Attributes::new(originator)
+                ..common.clone()
             }
         });
         cx.own_routes.set(Nlri::Segment { rd: rd(0), esi, originator }, es_route.map(Into::into));
 
-        let labels = cx.config.node.labels();
-        let argument = segment.split_horizon_argument().map(|value| labels.split_horizon(value));
-        let esi_label = Some(EsiLabel { redundancy: segment.mode.redundancy(), argument });
+        let sids = cx.config.node.sids.filter(|_| segment.transports.contains(&Transport::Srv6));
+        let split_horizon = SplitHorizon {
+            argument: sids
+                .zip(segment.split_horizon_argument())
+                .map(|(sids, value)| sids.split_horizon(value)),
+            label: cx.config.circuits_on(segment.port).find_map(|circuit| circuit.esi_label),
+        };
+        let esi_label = Some(EsiLabel { redundancy: segment.mode.redundancy(), split_horizon });
         for (targets, number) in self.route_targets.chunks(ROUTE_TARGETS_PER_ROUTE).zip(0..) {
             let per_es = (self.phase != Phase::Down).then(|| Attributes {
                 route_targets: targets.into(),
                 esi_label,
-                ..Attributes::new(originator)
+                ..common.clone()
             });
             let nlri = Nlri::AutoDiscovery { rd: rd(number), esi, tag: MAX_ET };
             cx.own_routes.set(nlri, per_es.map(Into::into));

@@ -21,7 +21,7 @@ const AT_ODDS: Duration = Duration::from_secs(2);
 
 impl Multihoming {
     pub fn receive_statement(&mut self, cx: &mut Context, from: IpAddr, statement: Statement) {
-        if cx.config.bfd.is_none() || from == cx.address() {
+        if cx.config.bfd.is_none() || cx.config.node.addresses.contains(from) {
             return;
         }
         let port = cx.evpn.segment_with(Esi(statement.esi)).map(|segment| segment.port);
@@ -47,11 +47,11 @@ impl Multihoming {
         segment: &Segment,
         state: &mut SegmentState,
     ) {
-        let (own, port) = (cx.address(), segment.port);
+        let (own, port) = (segment.address, segment.port);
         let others = state.members.values().filter(|member| member.candidate.address != own);
-        let others: Vec<_> = others.map(|member| member.candidate.next_hop).collect();
+        let others: Vec<_> = others.map(|member| member.candidate.origin.next_hop).collect();
         let position = Position {
-            presence: state.presence(cx),
+            presence: state.presence(cx, segment),
             fitness: state.reach.fitness as u8,
             view: state.view(cx, segment),
         };
@@ -93,7 +93,7 @@ impl Multihoming {
             (_, None) => cx.timers.stop(timer),
             (false, Some(peer)) => {
                 // The lower address is more patient, so that the two do not step back together.
-                let patience = if peer < cx.address() { AT_ODDS } else { 2 * AT_ODDS };
+                let patience = if peer < segment.address { AT_ODDS } else { 2 * AT_ODDS };
                 cx.timers.start(timer, patience);
             }
             (true, Some(_)) if cx.timers.is_running(timer) => {}
@@ -158,7 +158,7 @@ impl Multihoming {
     pub fn lose_server(&mut self, cx: &mut Context) {
         for (&port, state) in &mut self.segments {
             if cx.timers.is_running(Timer::Resume(port)) && !state.agreement.hears_all() {
-                state.members.remove(&cx.address());
+                state.members.retain(|&member, _| !cx.config.node.addresses.contains(member));
                 (state.phase, state.es_route) = (Phase::Down, Default::default());
             }
             cx.timers.stop(Timer::Resume(port));

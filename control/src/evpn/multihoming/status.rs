@@ -29,7 +29,7 @@ impl Multihoming {
         let (mode, segment) = (cx.config.segment_of(circuit)?.mode, self.segments.get(&port)?);
         let state = self.circuits.get(&circuit.id)?;
         let ranking: Vec<_> = state.election.ranking.iter().map(|pe| pe.address).collect();
-        let place = ranking.iter().position(|&pe| pe == cx.address());
+        let place = ranking.iter().position(|&pe| pe == cx.address_in(circuit.attachment.service));
         let (role, reason) = match (segment.phase, place) {
             _ if let Some((_, why)) = self.last_resort.why_yielded(port) => ("down", why.into()),
             _ if !self.has_customer(port) => ("down", "the link is down".into()),

@@ -1,7 +1,7 @@
 //! The destinations that remote MACs point to. All MACs of one site share a destination.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::{Duration, Instant},
 };
 
@@ -89,6 +89,12 @@ impl Destinations {
 
     pub fn install_all(&self, cx: &mut Context) {
         self.by_id.iter().for_each(|(&id, destination)| destination.install(cx, id));
+    }
+
+    pub fn update_bridge(&mut self, cx: &mut Context, bridge: ServiceId) {
+        let sites = self.by_site.keys().filter(|site| site.bridge == bridge);
+        let esis: BTreeSet<_> = sites.map(|site| site.esi).collect();
+        esis.into_iter().for_each(|esi| self.update(cx, esi, Some(bridge)));
     }
 
     pub fn update(&mut self, cx: &mut Context, esi: Esi, only: Option<ServiceId>) {

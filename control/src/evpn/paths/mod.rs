@@ -14,7 +14,7 @@ use sidestep_dataplane::tables::{CircuitId, MacEntry, ServiceId};
 use super::{
     context::Context,
     keys::MacKey,
-    rib::{RibKey, Route},
+    rib::{Origin, RibKey, Route},
 };
 use crate::{bgp::route::Esi, config::Circuit, encap::Encap, fib::Change};
 
@@ -32,6 +32,8 @@ pub(super) struct Paths {
     destinations: Destinations,
     /// The flood list or the far end of each circuit, as the workers have it.
     circuits: HashMap<CircuitId, Vec<Encap>>,
+    /// The PEs that each bridge sends nothing to, because their framing differs.
+    misfits: HashMap<ServiceId, Vec<(Origin, &'static str)>>,
 }
 
 impl Paths {
@@ -66,8 +68,22 @@ impl Paths {
         match key {
             RibKey::Segment(esi) | RibKey::PerEs(esi) => self.update_destinations(cx, esi, None),
             RibKey::PerEvi(esi, service) => self.update_destinations(cx, esi, Some(service)),
-            RibKey::FarEnd(_) | RibKey::Flood(_) | RibKey::Mac(..) | RibKey::Binding(..) => {}
+            RibKey::Flood(bridge) => self.follow_framing(cx, bridge),
+            RibKey::FarEnd(_) | RibKey::Mac(..) | RibKey::Binding(..) => {}
         }
+    }
+
+    fn follow_framing(&mut self, cx: &mut Context, bridge: ServiceId) {
+        let (before, now) =
+            (self.misfits.remove(&bridge).unwrap_or_default(), selection::misfits(cx, bridge));
+        for (pe, key) in now.iter().filter(|misfit| !before.contains(misfit)) {
+            let evi = cx.config.service(bridge).map(|service| service.evi);
+            tracing::warn!(evi, pe = %pe.next_hop, "this PE gets no frames: its `{key}` differs from ours");
+        }
+        if now != before {
+            self.destinations.update_bridge(cx, bridge);
+        }
+        self.misfits.extend((!now.is_empty()).then_some((bridge, now)));
     }
 
     /// Chooses the paths to a segment again, for one bridge domain or for all.

@@ -1,6 +1,6 @@
 //! Choosing paths from routes: aliasing, backup paths and mass withdrawal (rfc7432bis §8.2, §8.4).
 
-use std::{cmp::Reverse, net::IpAddr};
+use std::cmp::Reverse;
 
 use sidestep_dataplane::tables::{ServiceId, ServiceKind};
 use smallvec::SmallVec;
@@ -15,12 +15,12 @@ use crate::{
     evpn::{
         context::Context,
         keys::MacKey,
-        rib::{Rib, RibKey, Route},
+        rib::{Origin, Rib, RibKey, Route},
     },
 };
 
 /// A PE, and how frames are sent to it.
-type Path = (IpAddr, Encap);
+type Path = (Origin, Encap);
 
 /// Everything that decides the paths to a remote MAC.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,7 +35,8 @@ pub(super) struct Site {
 /// Returns the site that a MAC's best route names, with each PE that has an equally good route.
 pub(super) fn site_of(cx: &Context, (bridge, mac): MacKey, best: &Route) -> Site {
     let is_same_site = |route: &&Route| {
-        route.esi == best.esi && (!best.esi.is_reserved() || route.next_hop == best.next_hop)
+        route.esi == best.esi
+            && (!best.esi.is_reserved() || cx.rib.is_same_pe(route.origin(), best.origin()))
     };
     let mut routes: Candidates<_> =
         cx.rib.routes(RibKey::Mac(bridge, mac)).filter(is_same_site).collect();
@@ -53,11 +54,32 @@ pub(super) fn site_of(cx: &Context, (bridge, mac): MacKey, best: &Route) -> Site
 }
 
 pub(super) fn paths_to(cx: &Context, site: &Site) -> Vec<Encap> {
+    let agrees = |pe| cx.framing_fault(site.bridge, pe, None).is_none();
+    let pes: SmallVec<[Path; 2]> = site.pes.iter().copied().filter(|&(pe, _)| agrees(pe)).collect();
     if site.esi.is_reserved() {
-        return site.pes.iter().take(1).map(|&(_, encap)| encap).collect();
+        return pes.iter().take(1).map(|&(_, encap)| encap).collect();
     }
     let per_evi = cx.rib.best_of_each_pe(RibKey::PerEvi(site.esi, site.bridge));
-    paths_to_segment(&cx.rib, site.esi, &site.pes, per_evi.into_iter())
+    paths_to_segment(
+        &cx.rib,
+        site.esi,
+        &pes,
+        per_evi.into_iter().filter(|route| agrees(route.origin())),
+    )
+}
+
+/// Returns the PEs of a bridge whose control word or flow label differs from ours, and the key.
+pub(super) fn misfits(cx: &Context, bridge: ServiceId) -> Vec<(Origin, &'static str)> {
+    let Some(service) = cx.config.service(bridge).filter(|service| service.transport.is_mpls())
+    else {
+        return Vec::new();
+    };
+    let routes = cx.rib.best_of_each_pe(RibKey::Flood(bridge)).into_iter();
+    routes
+        .filter_map(|route| {
+            Some((route.origin(), route.layer2?.disagreement_with(service.framing)?))
+        })
+        .collect()
 }
 
 /// For a site that is the peer's side of our own ring, returns the peer's reroute label. Frames from
@@ -65,11 +87,16 @@ pub(super) fn paths_to(cx: &Context, site: &Site) -> Vec<Encap> {
 pub(super) fn ring_redirect(cx: &Context, site: &Site, paths: &[Encap]) -> Option<Encap> {
     cx.circuit_on(site.esi, site.bridge)?;
     let mut peers = cx.rib.routes(RibKey::PerEvi(site.esi, site.bridge));
-    let is_path = |encap: Encap| paths.iter().any(|path| path.endpoint() == encap.endpoint());
+    let is_path = |encap: Encap| {
+        paths
+            .iter()
+            .any(|path| (path.endpoint(), path.label()) == (encap.endpoint(), encap.label()))
+    };
     let peer = peers.find(|route| route.encap().is_some_and(is_path))?;
     // A peer without an ES route has lost its link, and could only drop the frames.
-    cx.rib.best_of(peer.next_hop, RibKey::Segment(site.esi))?;
-    Some(peer.reroute_label?.encap())
+    let mut members = cx.rib.entries(RibKey::Segment(site.esi));
+    let (nlri, _) = members.find(|(_, route)| cx.rib.is_same_pe(route.origin(), peer.origin()))?;
+    cx.rib.reroute_encap(peer, nlri.originator()?)
 }
 
 /// Returns the flood list of a bridge's circuit, or the paths to the far end of a VPWS.
@@ -80,17 +107,27 @@ pub(in crate::evpn) fn remote_ends(cx: &Context, circuit: &Circuit) -> Vec<Encap
     }
 }
 
-/// The copy for a peer on the circuit's own segment carries that peer's split-horizon argument, so
+/// The copy for a peer on the circuit's own segment carries that peer's Arg.FE2 or ESI label, so
 /// that the peer does not send it back to the customer.
 fn flood_list(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
     let segment = cx.config.segment_of(circuit);
     let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
     // One route for each PE: a PE that is changing its RD must not get each frame twice.
     let routes = cx.rib.best_of_each_pe(RibKey::Flood(circuit.attachment.service));
+    // VXLAN has no such mark. A peer that does not take us for attached would not filter our copy.
+    let unaware =
+        cx.segment_peers.get(&circuit.attachment.port).filter(|peers| !peers.floods_locally);
     let encap = |route: &Route| {
         let pe = route.next_hop;
-        let per_es = filtered.and_then(|segment| cx.rib.best_of(pe, RibKey::PerEs(segment.esi)));
-        let encap = route.label?.flood_encap(per_es.and_then(|per_es| per_es.esi_label?.argument));
+        if unaware.is_some_and(|peers| peers.attached.contains(&pe))
+            || cx.framing_fault(circuit.attachment.service, route.origin(), Some(route)).is_some()
+        {
+            return None;
+        }
+        let per_es =
+            filtered.and_then(|segment| cx.rib.best_of(route.origin(), RibKey::PerEs(segment.esi)));
+        let split_horizon = per_es.and_then(|per_es| Some(per_es.esi_label?.split_horizon));
+        let encap = route.label?.flood_encap(pe, split_horizon.unwrap_or_default());
         if encap.is_none() {
             tracing::warn!(%pe, circuit = circuit.name, "not flooded to: its routes disagree on Arg.FE2's length");
         }
@@ -101,7 +138,10 @@ fn flood_list(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
 
 fn far_end(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
     let service = circuit.attachment.service;
-    let suits = |route: &&Route| mtu_matches(cx, circuit, route);
+    let suits = |route: &&Route| {
+        mtu_matches(cx, circuit, route)
+            && cx.framing_fault(service, route.origin(), Some(route)).is_none()
+    };
     let paths = |nlri: &Nlri, route: &Route| match nlri.esi().filter(|esi| !esi.is_reserved()) {
         None => route.encap().into_iter().collect(),
         Some(esi) => {
@@ -115,15 +155,21 @@ fn far_end(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
         routes.map(|(nlri, route)| (route, paths(nlri, route))).collect();
     sites.retain(|(_, paths): &mut (_, Vec<_>)| !paths.is_empty());
     keep_best(Rules::SingleHomedPerEvi, &mut sites, |(route, _)| route.criteria());
-    let best = sites.into_iter().min_by_key(|(route, _)| (route.next_hop, Reverse(route.arrival)));
+    let best = sites.into_iter().min_by_key(|(route, _)| (route.origin(), Reverse(route.arrival)));
     best.map(|(_, paths)| paths).unwrap_or_default()
 }
 
 /// Tells an operator why a VPWS has no path.
 pub(in crate::evpn) fn why_no_far_end(cx: &Context, circuit: &Circuit) -> String {
-    let mut routes = cx.rib.routes(RibKey::FarEnd(circuit.attachment.service)).peekable();
+    let service = circuit.attachment.service;
+    let mut routes = cx.rib.routes(RibKey::FarEnd(service)).peekable();
     if routes.peek().is_none() {
-        return "no PE advertises `remote_id` with a matching route target".into();
+        return "no PE advertises `remote_id` with a matching route target and transport".into();
+    }
+    if let Some(key) =
+        routes.clone().find_map(|route| cx.framing_fault(service, route.origin(), Some(route)))
+    {
+        return format!("the far end's `{key}` differs from ours");
     }
     match routes.find(|route| !mtu_matches(cx, circuit, route)).and_then(|route| route.layer2) {
         Some(far) => {
@@ -163,16 +209,18 @@ fn paths_to_segment<'a>(
     let redundancy = redundancy(rib, esi);
     // A PE that cannot be reached is used only if no other is attached. The same goes for an all-active
     // PE that has lost BGP, since it does not learn of the hosts that its peers find.
-    let handicap = |nlri: &Nlri, pe: IpAddr| {
-        (rib.has_failed(pe), redundancy == Redundancy::AllActive && rib.is_lost(nlri))
+    let handicap = |nlri: &Nlri, route: &Route| {
+        (rib.has_failed(route.next_hop), redundancy == Redundancy::AllActive && rib.is_lost(nlri))
     };
     let per_es = rib.entries(RibKey::PerEs(esi));
-    let per_es = per_es.map(|(nlri, route)| (route.next_hop, handicap(nlri, route.next_hop)));
+    let per_es = per_es.map(|(nlri, route)| (route.origin(), handicap(nlri, route)));
     let least = per_es.clone().map(|(_, handicap)| handicap).min();
     // Mass withdrawal: a PE without an A-D per ES route is no path, whatever else it advertises.
-    let is_attached = |pe| least.is_some_and(|least| per_es.clone().any(|its| its == (pe, least)));
+    let is_attached = |pe| {
+        per_es.clone().any(|(its, handicap)| Some(handicap) == least && rib.is_same_pe(its, pe))
+    };
     let mut advertisers = advertisers.iter().copied().filter(|&(pe, _)| is_attached(pe));
-    let mut per_evi: Candidates<_> = per_evi.filter(|route| is_attached(route.next_hop)).collect();
+    let mut per_evi: Candidates<_> = per_evi.filter(|route| is_attached(route.origin())).collect();
     // Routes with the Layer 2 Attributes community win (rfc7432bis §7.13.2, step 1).
     keep_highest(&mut per_evi, |route| route.layer2.is_some());
     let latest_with = |flag: fn(Layer2) -> bool| {
@@ -180,7 +228,7 @@ fn paths_to_segment<'a>(
         flagged.max_by_key(|route| route.arrival).and_then(path)
     };
 
-    let mut paths: Vec<Path> = match redundancy {
+    let paths: Vec<Path> = match redundancy {
         Redundancy::AllActive => {
             let aliases = per_evi.iter().filter(|route| route.layer2.is_none_or(|l2| l2.primary));
             advertisers.chain(aliases.copied().filter_map(path)).collect()
@@ -201,11 +249,17 @@ fn paths_to_segment<'a>(
             advertisers.next().or_else(|| path(per_evi.first()?)).into_iter().collect()
         }
     };
-    paths.sort_by_key(|&(pe, _)| pe);
-    paths.dedup_by_key(|&mut (pe, _)| pe);
-    paths.into_iter().map(|(_, encap)| encap).collect()
+    // A PE that advertises the MAC comes before its own alias, and its label for that MAC holds.
+    let mut distinct = Vec::<Path>::new();
+    for path @ (pe, _) in paths {
+        if !distinct.iter().any(|&(other, _)| rib.is_same_pe(pe, other)) {
+            distinct.push(path);
+        }
+    }
+    distinct.sort_by_key(|&(pe, _)| pe);
+    distinct.into_iter().map(|(_, encap)| encap).collect()
 }
 
 fn path(route: &Route) -> Option<Path> {
-    Some((route.next_hop, route.encap()?))
+    Some((route.origin(), route.encap()?))
 }

@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 use crate::{
     bgp::route::{Attributes, Esi, MAX_ET, Nlri, RouteTarget},
     config::{Config, Kind},
+    encap::{Label, Transport},
 };
 
 /// Names a set of routes that the engine always considers together. A route may be under several.
@@ -47,7 +48,22 @@ pub(super) struct Import {
 #[derive(Clone, Copy)]
 struct Importer {
     service: ServiceId,
+    transport: Transport,
     role: Role,
+}
+
+impl Importer {
+    /// If the service cannot send to the route's label, returns why.
+    fn objection(self, route: &Attributes) -> Option<String> {
+        if !route.is_for(self.transport) {
+            let (theirs, ours) = (route.transport()?.name(), self.transport.name());
+            return Some(format!(
+                "it is for {theirs}, and its service here has `transport = \"{ours}\"`"
+            ));
+        }
+        let is_misfit = route.label?.srv6().is_some_and(|sid| !sid.suits(self.role.kind()));
+        is_misfit.then(|| "its SID is for the other kind of service".into())
+    }
 }
 
 /// What a service uses the routes with one Ethernet Tag for.
@@ -79,7 +95,8 @@ impl Import {
         for (service, instance) in config.instances() {
             let mut add = |tag, role| {
                 for &target in &instance.route_targets {
-                    let importer = Importer { service: service.id, role };
+                    let importer =
+                        Importer { service: service.id, transport: service.transport, role };
                     importers.entry((target, tag)).or_default().push(importer);
                 }
             };
@@ -98,19 +115,26 @@ impl Import {
 
     /// A route reflector may send our own routes back to us.
     pub fn is_own(&self, route: &Attributes) -> bool {
-        route.next_hop == self.config.node.address
+        self.config.node.addresses.contains(route.next_hop)
     }
 
     /// Returns the keys of a new route. If it cannot be used, logs why and returns none.
     pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> RibKeys {
         let keys = self.keys(nlri, route);
         let fault = match route.label {
-            Some(label) if keys.is_empty() => self
-                .importers(nlri, route)
-                .any(|importer| !label.suits(importer.role.kind()))
-                .then(|| "its SID is for the other kind of service".to_owned()),
-            // RFC 9252 §5: the SID must be reachable.
-            Some(label) => self.config.why_unreachable(label.encap().endpoint()),
+            Some(_) if keys.is_empty() => {
+                self.importers(nlri, route).find_map(|importer| importer.objection(route))
+            }
+            // RFC 9252 §5: the SID must be reachable, and so must the next hop of a label.
+            Some(label) => {
+                let end = label.sid().map_or(route.next_hop, IpAddr::V6);
+                let mut services = self
+                    .importers(nlri, route)
+                    .filter_map(|importer| self.config.service(importer.service));
+                services
+                    .find_map(|service| service.why_unsuitable(end))
+                    .or_else(|| self.config.why_unreachable(end))
+            }
             None => None,
         };
         let from = route.next_hop;
@@ -122,7 +146,7 @@ impl Import {
         }
         const MISMARKED: &str =
             "its bridges' SIDs are marked as End.DX2, and are used all the same";
-        if route.label.is_some_and(|label| label.is_marked_for_vpws())
+        if route.label.and_then(Label::srv6).is_some_and(|label| label.is_marked_for_vpws())
             && self.importers(nlri, route).any(|importer| importer.role == Role::Bridge)
             && self.is_first_warning(from, MISMARKED)
         {
@@ -153,8 +177,8 @@ impl Import {
             }
             _ => {}
         }
-        for Importer { service, role } in self.importers(nlri, route) {
-            if !route.label.is_some_and(|label| label.suits(role.kind())) {
+        for importer @ Importer { service, role, .. } in self.importers(nlri, route) {
+            if route.label.is_none() || importer.objection(route).is_some() {
                 continue;
             }
             match (role, *nlri) {

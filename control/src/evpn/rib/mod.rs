@@ -2,9 +2,11 @@
 //!
 //! `import` decides which of our services and segments a received route is for, and `table` files
 //! the route under those keys. `resync` keeps the routes in use while the route server is away.
-//! `pes` joins the routes with what BFD says, to tell which PEs are alive.
+//! `pes` joins the routes with what BFD says, to tell which PEs are alive, and `origin` tells them
+//! apart behind a border.
 
 mod import;
+mod origin;
 mod own_routes;
 mod pes;
 mod resync;
@@ -13,13 +15,14 @@ mod table;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr},
     sync::Arc,
 };
 
 use hashbrown::HashMap;
 use import::Import;
 pub(super) use import::RibKey;
+pub(super) use origin::Origin;
 pub(super) use own_routes::OwnRoutes;
 use resync::{Session, Standing};
 pub(super) use ring_flush::PeerFlush;
@@ -37,6 +40,8 @@ pub(super) struct Route {
     pub attributes: Arc<Attributes>,
     /// Higher for a route that arrived or changed later.
     pub arrival: u64,
+    /// See `Origin`.
+    router: Option<Ipv4Addr>,
 }
 
 impl std::ops::Deref for Route {

@@ -13,7 +13,7 @@ use std::{mem::take, net::IpAddr, time::Instant};
 
 use sidestep_dataplane::links::bfd::Liveness;
 
-use super::{Rib, RibKey, Standing, Stored, circuit_digest};
+use super::{Rib, RibKey, Standing, Stored, circuit_digest, origin::Witnesses};
 use crate::bgp::route::{Esi, Nlri};
 
 /// The counts leave MAC/IP routes out, since a route server does not mark those as stale.
@@ -27,6 +27,7 @@ pub(super) struct Pe {
     liveness: Liveness,
     failed_at: Option<Instant>,
     is_unrouted: bool,
+    pub witnesses: Witnesses,
 }
 
 impl Pe {
@@ -60,6 +61,9 @@ impl Rib {
         }
         if pe.outline() != before {
             self.changed_pes.insert(address);
+        }
+        if step > 0 && pe.witnesses.note(nlri, &stored.route) {
+            self.mark_paths_through(address);
         }
 
         let Some((esi, digest)) = circuit_digest(nlri) else { return };
@@ -123,6 +127,9 @@ impl Rib {
     pub fn take_changed_pes(&mut self) -> bool {
         let changed = take(&mut self.changed_pes);
         for address in &changed {
+            if let Some(pe) = self.pes.get_mut(address).filter(|pe| pe.routes == 0) {
+                pe.witnesses = Witnesses::default();
+            }
             if self.pes.get(address) == Some(&Pe::default()) {
                 self.pes.remove(address);
             }

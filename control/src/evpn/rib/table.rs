@@ -1,16 +1,10 @@
 //! Storing received routes, and looking them up by key.
 
-use std::{
-    collections::BTreeSet,
-    mem::take,
-    net::{IpAddr, Ipv6Addr},
-    ops::RangeInclusive,
-    sync::Arc,
-};
+use std::{collections::BTreeSet, mem::take, net::IpAddr, ops::RangeInclusive, sync::Arc};
 
 use sidestep_dataplane::{tables::ServiceId, wire::Mac};
 
-use super::{Import, Rib, RibKey, Route, Standing, Stored, pes::is_host_route};
+use super::{Import, Origin, Rib, RibKey, Route, Standing, Stored, origin, pes::is_host_route};
 use crate::{
     bgp::{
         best_path::{Candidates, Rules, keep_best},
@@ -53,7 +47,8 @@ impl Rib {
         }
         let Some(attributes) = attributes else { return };
         self.last_arrival += 1;
-        let route = Route { attributes, arrival: self.last_arrival };
+        let route =
+            Route { attributes, arrival: self.last_arrival, router: origin::router_of(&nlri) };
         let keys = self.import.admit(&nlri, &route);
         let is_imported = !keys.is_empty();
         let slot = self.keep(Stored { nlri, route, session, standing, is_imported });
@@ -139,25 +134,27 @@ impl Rib {
 
     /// Returns one PE's best route under a key. A PE has two while it changes its RD, and of two
     /// equal routes the later one wins.
-    pub fn best_of(&self, pe: IpAddr, key: RibKey) -> Option<&Route> {
+    pub fn best_of(&self, pe: Origin, key: RibKey) -> Option<&Route> {
         let mut routes: Candidates<_> =
-            self.entries(key).filter(|(_, route)| route.next_hop == pe).collect();
+            self.entries(key).filter(|(_, route)| self.is_same_pe(route.origin(), pe)).collect();
         keep_best(Rules::of(routes.first()?.0), &mut routes, |(_, route)| route.criteria());
         routes.into_iter().map(|(_, route)| route).max_by_key(|route| route.arrival)
     }
 
     /// Returns the best route of each PE under a key, by ascending address.
     pub fn best_of_each_pe(&self, key: RibKey) -> Candidates<&Route> {
-        let mut pes: Candidates<_> = self.routes(key).map(|route| route.next_hop).collect();
-        pes.sort_unstable();
-        let count = pes.len();
-        pes.dedup();
-        if pes.len() == count {
-            let mut routes: Candidates<_> = self.routes(key).collect();
-            routes.sort_unstable_by_key(|route| route.next_hop);
+        let mut routes: Candidates<_> = self.routes(key).collect();
+        routes.sort_unstable_by_key(|route| route.origin());
+        let count = routes.len();
+        routes.dedup_by(|a, b| self.is_same_pe(a.origin(), b.origin()));
+        if routes.len() == count && !self.has_borders_among(&routes) {
             return routes;
         }
-        pes.into_iter().filter_map(|pe| self.best_of(pe, key)).collect()
+        let mut best: Candidates<_> =
+            routes.iter().filter_map(|route| self.best_of(route.origin(), key)).collect();
+        best.sort_unstable_by_key(|route| (route.origin(), route.arrival));
+        best.dedup_by_key(|route| route.arrival);
+        best
     }
 
     /// Returns all MAC/IP routes of one bridge domain.
@@ -187,9 +184,9 @@ impl Rib {
     }
 
     /// Returns the next hop and the SID of each imported route, except the MAC/IP routes.
-    pub fn sids(&self) -> impl Iterator<Item = (IpAddr, Ipv6Addr)> {
+    pub fn sids(&self) -> impl Iterator<Item = (IpAddr, IpAddr)> {
         let routes = self.others().map(|(_, stored)| &stored.route);
-        routes.filter_map(|route| Some((route.next_hop, route.encap()?.endpoint())))
+        routes.filter_map(|route| Some((route.next_hop, route.label?.sid()?.into())))
     }
 
     /// Returns the IP addresses that other PEs advertise as being on a segment.

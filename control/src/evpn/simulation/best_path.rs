@@ -91,7 +91,7 @@ fn a_host_can_move_here_when_its_sequence_wraps() {
 fn of_one_pes_two_multicast_routes_the_preferred_one_gets_the_floods() {
     let mut network = Network::start(Spec::new(1, 1, ""));
     let preferred = samples::edited(samples::multicast(7, samples::rd(7, 1)), |route| {
-        route.label.as_mut().unwrap().sid = "2001:db8:7:f001::".parse().unwrap();
+        route.sid_mut().sid = "2001:db8:7:f001::".parse().unwrap();
         route.preference.local_pref = 200;
     });
     receive(&mut network, &[preferred, samples::multicast(7, samples::rd(7, 2))]);
@@ -120,7 +120,9 @@ fn a_peer_that_marks_every_sid_as_end_dx2_is_bridged_to() {
         (2, 3),
         |_| true,
         |mut route| {
-            route.label.iter_mut().for_each(|label| label.behavior = Behavior::Dx2);
+            if route.label.is_some() {
+                route.sid_mut().behavior = Behavior::Dx2;
+            }
             Some(route)
         },
     );

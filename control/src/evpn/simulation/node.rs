@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, net::Ipv6Addr, rc::Rc, sync::Arc};
 
 use sidestep_dataplane::{
+    address::widen_prefix,
     channel::mailbox::Mailbox,
     packet::Packet,
     tables::{Gate, MacEntry, PortId, Writer},
@@ -99,7 +100,10 @@ pub fn address(pe: u8) -> Ipv6Addr {
 
 fn wire_up(writer: &mut Writer, config: &Config) {
     fib::fill(writer, config, &[CORE_MAC; 3]);
-    writer.set_next_hops(config.routes[0].prefix, [(CORE, CORE_MAC)]);
+    writer.set_labelled_next_hops(
+        widen_prefix(config.routes[0].prefix),
+        [((CORE, CORE_MAC), &[][..])],
+    );
 }
 
 pub struct Node {

@@ -86,7 +86,7 @@ fn arg_fe2_goes_where_the_peers_structure_says_or_the_copy_is_not_sent() {
         let mut network = Network::start(Spec::new(2, 2, "argument = 0xabcd"));
         let [block, node, function, argument] = structure;
         tamper(&mut network, (2, 1), is_multicast, |mut route| {
-            route.label.as_mut()?.structure = Structure { block, node, function, argument };
+            route.sid_mut().structure = Structure { block, node, function, argument };
             Some(route)
         });
         network.run(Duration::ZERO);
@@ -99,8 +99,8 @@ fn arg_fe2_goes_where_the_peers_structure_says_or_the_copy_is_not_sent() {
 #[test]
 fn an_unusable_route_is_treated_as_withdrawn_and_touches_no_other() {
     let faults: [fn(&mut Attributes); 3] = [
-        |route| route.label.as_mut().unwrap().sid = "2001:db9::".parse().unwrap(),
-        |route| route.label.as_mut().unwrap().sid = "2001:db8:3:5064::".parse().unwrap(),
+        |route| route.sid_mut().sid = "2001:db9::".parse().unwrap(),
+        |route| route.sid_mut().sid = "2001:db8:3:5064::".parse().unwrap(),
         |route| route.route_targets.clear(),
     ];
     for fault in faults {
@@ -123,7 +123,9 @@ fn a_vpws_does_not_use_a_bridges_sid() {
         (2, 3),
         |_| true,
         |mut route| {
-            route.label.iter_mut().for_each(|label| label.behavior = Behavior::Dt2u);
+            if route.label.is_some() {
+                route.sid_mut().behavior = Behavior::Dt2u;
+            }
             Some(route)
         },
     );

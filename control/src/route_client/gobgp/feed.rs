@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     bgp::{Decoder, route::Nlri, session::SessionEvent},
-    config::route_client::Settings,
+    config::{Addresses, route_client::Settings},
     route_client::{
         driver::{Feed, Lost, Reporter},
         rib::{MAX_ROUTES, Rib},
@@ -48,7 +48,7 @@ struct Source {
 
 pub(in crate::route_client) struct Watch {
     api: Api,
-    own_address: IpAddr,
+    own_addresses: Addresses,
     decoder: Decoder,
     rib: Rib<Source>,
     peers_up: HashSet<IpAddr>,
@@ -103,7 +103,7 @@ impl Watch {
     pub(super) fn new(api: Api, settings: &Settings) -> Self {
         Self {
             api,
-            own_address: settings.own_address.into(),
+            own_addresses: settings.own_addresses,
             decoder: Decoder::new(settings.codepoints),
             rib: Rib::default(),
             peers_up: HashSet::new(),
@@ -173,7 +173,7 @@ impl Watch {
     }
 
     fn offer(&mut self, source: Source, parts: &Parts) {
-        let is_reflected_back = parts.next_hop == self.own_address;
+        let is_reflected_back = self.own_addresses.contains(parts.next_hop);
         let update = match is_reflected_back {
             true => (parts.received.nlri, None),
             false => parts.decode(&mut self.decoder),

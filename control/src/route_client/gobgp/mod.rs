@@ -13,8 +13,6 @@ mod proto {
     tonic::include_proto!("gobgp");
 }
 
-use std::net::IpAddr;
-
 use self::{
     api::{Api, Listing, Version, is_refusal},
     feed::Watch,
@@ -26,7 +24,7 @@ use super::{
 };
 use crate::{
     bgp::{Decoder, Encoder, LimitedLog, route::Update},
-    config::route_client::Settings,
+    config::{Addresses, route_client::Settings},
 };
 
 /// GoBGP 3.10 scans its whole table, as it was before a request, once for each MAC/IP route in that
@@ -38,7 +36,7 @@ const MAX_MACS: usize = 20_000;
 
 pub(super) struct GoBgp {
     api: Api,
-    own_address: IpAddr,
+    own_addresses: Addresses,
     encoder: Encoder,
     decoder: Decoder,
     sequences: Sequences,
@@ -56,7 +54,7 @@ impl Connection for GoBgp {
         let (api, table) = Api::connect(&settings.address).await?;
         let watch = Watch::new(api.clone(), settings);
         let mut this = Self {
-            own_address: settings.own_address.into(),
+            own_addresses: settings.own_addresses,
             encoder: Encoder::new(settings.codepoints),
             decoder: Decoder::new(settings.codepoints),
             sequences: Sequences::new(api.version),
@@ -113,7 +111,7 @@ impl GoBgp {
         while let Some(paths) = table.next().await? {
             for path in paths.iter().filter(|path| path::peer(path).is_none()) {
                 match path::read(path, &mut self.decoder) {
-                    Some(path) if path.next_hop == self.own_address => {
+                    Some(path) if self.own_addresses.contains(path.next_hop) => {
                         ours.push(path.decode(&mut self.decoder));
                     }
                     _ => others += 1,
@@ -128,7 +126,8 @@ impl GoBgp {
     async fn request(&mut self, updates: &[Update]) -> Result<Vec<Update>, Lost> {
         let (mut parts, mut refused) = (vec![updates], Vec::new());
         while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
-            let write = |update| path::write(update, self.own_address, &mut self.encoder);
+            let write =
+                |update| path::write(update, self.own_addresses.primary(), &mut self.encoder);
             let reason = match part.iter().map(write).collect() {
                 Ok(paths) => match self.api.add(paths).await {
                     Ok(()) => continue,

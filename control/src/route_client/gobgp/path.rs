@@ -8,7 +8,7 @@ use crate::bgp::{
     Decoder, Encoder,
     attribute::{self, MP_REACH_NLRI},
     nlri::{self, Received},
-    route::{Esi, Update},
+    route::Update,
 };
 
 /// A path's parts, as the decoder takes them.
@@ -54,11 +54,11 @@ pub(super) fn write(
     own_address: IpAddr,
     encoder: &mut Encoder,
 ) -> Result<Path, String> {
-    let (esi, next_hop, mut pattrs_binary) = match attributes {
-        Some(all) => (all.esi, all.next_hop, encoder.attributes(nlri, all)?.to_vec()),
-        None => (Esi::default(), own_address, Vec::new()),
+    let (next_hop, mut pattrs_binary) = match attributes {
+        Some(all) => (all.next_hop, encoder.attributes(nlri, all)?.to_vec()),
+        None => (own_address, Vec::new()),
     };
-    let nlri = nlri::encode(nlri, esi).map_err(|error| error.to_string())?;
+    let nlri = nlri::encode(nlri, attributes.as_deref()).map_err(|error| error.to_string())?;
     pattrs_binary.push(attribute::mp_reach(next_hop, &nlri).into());
     Ok(Path {
         is_withdraw: attributes.is_none(),

@@ -49,6 +49,7 @@ const SERVICES: Name = ("PrefixSID", 23);
 const SHORT_ASN_COMMUNITY: Name = ("TwoOctetAsSpecificExtended", 2);
 const ADDRESS_COMMUNITY: Name = ("IPv4AddressSpecificExtended", 3);
 const LONG_ASN_COMMUNITY: Name = ("FourOctetAsSpecificExtended", 4);
+const ENCAPSULATION: Name = ("EncapExtended", 8);
 const DEFAULT_GATEWAY: Name = ("DefaultGatewayExtended", 9);
 const ESI_LABEL: Name = ("ESILabelExtended", 11);
 const ES_IMPORT: Name = ("ESImportRouteTarget", 12);
@@ -158,6 +159,8 @@ impl Version {
             ExtendedCommunity::mac_mobility(one.is_sticky, one.sequence_num)
         } else if let Some(one) = self.open::<proto::EsiLabel>(wrapped, ESI_LABEL) {
             ExtendedCommunity::esi_label(one.is_single_active, one.label)
+        } else if let Some(tunnel_type) = self.open::<proto::Number>(wrapped, ENCAPSULATION) {
+            ExtendedCommunity::bgp_encapsulation(tunnel_type.value as u16)
         } else if self.open::<proto::Empty>(wrapped, DEFAULT_GATEWAY).is_some() {
             ExtendedCommunity::default_gateway()
         } else {

@@ -190,7 +190,7 @@ fn layer_2_attributes_arrive_whole_or_the_route_not_at_all() -> Result<()> {
     let plain = per_evi(1, 200, Behavior::Dx2);
     one.send(std::slice::from_ref(&plain));
     two.expect(std::slice::from_ref(&plain))?;
-    let flags = Layer2 { primary: true, backup: false, mtu: 1500 };
+    let flags = Layer2 { primary: true, mtu: 1500, ..Layer2::default() };
     let flagged = [edited(plain, |all| all.layer2 = Some(flags))];
     one.send(&flagged);
     let version = Command::new(gobgpd_binary()).arg("--version").output()?.stdout;

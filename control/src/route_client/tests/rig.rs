@@ -45,7 +45,7 @@ impl Rig {
             tls: None,
             name: format!("pe{number}"),
             codepoints,
-            own_address,
+            own_addresses: crate::config::Addresses { ipv4: None, ipv6: Some(own_address) },
         };
         let client =
             Client::start(self.runtime.handle(), &[settings], Default::default(), Arc::default());

@@ -11,7 +11,10 @@ use std::{
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR, NLMSG_DONE, NLMSG_ERROR};
 use netlink_sys::{Socket, protocols::NETLINK_ROUTE};
 use nix::{
-    libc::{self, RTM_GETNEIGH, RTM_GETROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK, RTNLGRP_NEIGH},
+    libc::{
+        self, RTM_GETNEIGH, RTM_GETROUTE, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_LINK,
+        RTNLGRP_NEIGH,
+    },
     net::if_::if_nametoindex,
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::socket::{setsockopt, sockopt},
@@ -42,6 +45,7 @@ pub(super) enum News {
 pub(super) struct Feed {
     interfaces: Vec<Interface>,
     ports: Ports,
+    follows_ipv4: bool,
     changes: Socket,
     news: SyncSender<News>,
     requests: SyncSender<Request>,
@@ -55,13 +59,16 @@ pub(super) fn socket() -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn subscribe() -> io::Result<Socket> {
+fn subscribe(follows_ipv4: bool) -> io::Result<Socket> {
     let socket = socket()?;
     // Only the first may exceed the system's limit, and it needs CAP_NET_ADMIN.
     setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER)
         .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &RECEIVE_BUFFER))?;
     for group in [RTNLGRP_LINK, RTNLGRP_NEIGH, RTNLGRP_IPV6_ROUTE] {
         socket.add_membership(group)?;
+    }
+    if follows_ipv4 {
+        socket.add_membership(RTNLGRP_IPV4_ROUTE)?;
     }
     // Linux has had nexthop objects since 5.3.
     let _ = socket.add_membership(RTNLGRP_NEXTHOP);
@@ -83,12 +90,14 @@ pub(super) fn receive(socket: &Socket) -> io::Result<Vec<u8>> {
 impl Feed {
     pub fn open(
         interfaces: Vec<Interface>,
+        follows_ipv4: bool,
         news: SyncSender<News>,
         requests: SyncSender<Request>,
         doorbell: Arc<Doorbell>,
     ) -> io::Result<Self> {
         let (ports, warnings) = Default::default();
-        Ok(Self { interfaces, ports, changes: subscribe()?, news, requests, doorbell, warnings })
+        let changes = subscribe(follows_ipv4)?;
+        Ok(Self { interfaces, ports, follows_ipv4, changes, news, requests, doorbell, warnings })
     }
 
     /// Runs for as long as the process does.
@@ -110,18 +119,21 @@ impl Feed {
     /// Sends the whole tables, and returns whether nothing has changed meanwhile. The changes that
     /// were waiting are dropped with their socket, since they are older than the dump.
     fn resync(&mut self) -> io::Result<bool> {
-        self.changes = subscribe()?;
+        self.changes = subscribe(self.follows_ipv4)?;
         self.ports = self.find_interfaces();
         // An interface loses its addresses when it is set down.
         let _ = self.requests.try_send(Request::AddAddresses);
         let (socket, mut all, mut is_exact) = (socket()?, Vec::new(), true);
-        let ipv6 = [libc::AF_INET6 as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        let [ipv4, ipv6] = [libc::AF_INET, libc::AF_INET6]
+            .map(|family| [family as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
         let dumps = [
             (RTM_GETNEXTHOP, &[0; NEXTHOP_HEADER_LEN][..]),
             (RTM_GETROUTE, &ipv6),
             (RTM_GETNEIGH, &ipv6),
         ];
-        for (kind, header) in dumps {
+        let of_ipv4 = [(RTM_GETROUTE, &ipv4[..]), (RTM_GETNEIGH, &ipv4)];
+        let of_ipv4 = self.follows_ipv4.then_some(of_ipv4).into_iter().flatten();
+        for (kind, header) in dumps.into_iter().chain(of_ipv4) {
             requests::send(&socket, kind, NLM_F_DUMP, header)?;
             'dump: loop {
                 for message in messages::split(&receive(&socket)?) {
@@ -147,6 +159,12 @@ impl Feed {
                     // When a link goes down, the kernel removes nexthop objects without a word.
                     Some(Change::Link(index)) if self.ports.contains_key(&index) => return Ok(()),
                     Some(Change::Link(_)) if self.ports != self.find_interfaces() => return Ok(()),
+                    // It removes the IPv4 routes that depend on an address in the same way.
+                    Some(Change::Address { address, is_present: false, .. })
+                        if address.is_ipv4() =>
+                    {
+                        return Ok(());
+                    }
                     Some(Change::Link(_)) | None => {}
                     Some(change) => self.tell(News::Change(change)),
                 }

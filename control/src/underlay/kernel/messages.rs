@@ -1,10 +1,15 @@
 //! From rtnetlink's messages to the changes that concern the host interfaces. It does no I/O.
 
-use std::{collections::BTreeMap, iter, net::Ipv6Addr};
+use std::{
+    collections::BTreeMap,
+    iter,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 use netlink_packet_core::{
-    DecodeError, NLM_F_REPLACE, NetlinkBuffer, NlasIterator, Parseable, parse_u32,
+    DecodeError, NLM_F_REPLACE, NetlinkBuffer, NlasIterator, Parseable, parse_ip, parse_u16,
+    parse_u32,
 };
 use netlink_packet_route::{
     AddressFamily,
@@ -13,8 +18,8 @@ use netlink_packet_route::{
         NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
     },
     route::{
-        RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteNextHopFlags,
-        RouteProtocol, RouteType,
+        RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteLwTunnelEncap, RouteMessage,
+        RouteMplsIpTunnel, RouteNextHopFlags, RouteProtocol, RouteType, RouteVia,
     },
 };
 use nix::libc::{
@@ -22,7 +27,7 @@ use nix::libc::{
 };
 use sidestep_dataplane::{tables::PortId, wire::Mac};
 
-use crate::config::NextHopId;
+use crate::{config::NextHopId, encap::mpls};
 
 // Nexthop objects, from linux/nexthop.h. The crate does not know them.
 const RTM_NEWNEXTHOP: u16 = 104;
@@ -34,15 +39,20 @@ const NHA_GROUP: u16 = 2;
 const NHA_BLACKHOLE: u16 = 4;
 const NHA_OIF: u16 = 5;
 const NHA_GATEWAY: u16 = 6;
+const NHA_ENCAP_TYPE: u16 = 7;
 const NHA_ENCAP: u16 = 8;
+// From linux/lwtunnel.h and linux/mpls_iptunnel.h.
+const LWTUNNEL_ENCAP_MPLS: u16 = 1;
+const MPLS_IPTUNNEL_DST: u16 = 1;
 
 /// The port of each host interface, by its index.
 pub(super) type Ports = BTreeMap<u32, PortId>;
 
 /// Where a route or a nexthop object sends a packet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Via {
-    Gateway(NextHopId),
+    /// With its MPLS labels, outermost first.
+    Gateway(NextHopId, Vec<u32>),
     Link(PortId),
     Object(u32),
     Discard,
@@ -65,7 +75,7 @@ pub(crate) struct Neighbor {
 pub(super) enum Change {
     /// `vias` leaves out those by other interfaces.
     Route {
-        prefix: Ipv6Net,
+        prefix: IpNet,
         metric: u32,
         edit: Edit,
         vias: Vec<Via>,
@@ -76,7 +86,7 @@ pub(super) enum Change {
     Object(u32, Option<Vec<Via>>),
     Neighbor(NextHopId, Option<Neighbor>),
     Address {
-        address: Ipv6Addr,
+        address: IpAddr,
         interface: u32,
         is_present: bool,
     },
@@ -100,12 +110,14 @@ pub(super) fn split(mut bytes: &[u8]) -> impl Iterator<Item = Result<Message<'_>
 /// Returns `None` for a message that does not concern us.
 pub(super) fn read(message: &Message, ports: &Ports) -> Result<Option<Change>, DecodeError> {
     let payload = message.payload();
-    let is_ipv6 = payload.first() == Some(&(libc::AF_INET6 as u8));
+    let is_ip = payload
+        .first()
+        .is_some_and(|&family| [libc::AF_INET, libc::AF_INET6].contains(&family.into()));
     let edit = if message.flags() & NLM_F_REPLACE == 0 { Edit::Add } else { Edit::Replace };
     match message.message_type() {
-        RTM_NEWROUTE if is_ipv6 => route(RouteMessage::parse(payload)?, edit, ports),
-        RTM_DELROUTE if is_ipv6 => route(RouteMessage::parse(payload)?, Edit::Remove, ports),
-        kind @ (RTM_NEWNEIGH | RTM_DELNEIGH) if is_ipv6 => {
+        RTM_NEWROUTE if is_ip => route(RouteMessage::parse(payload)?, edit, ports),
+        RTM_DELROUTE if is_ip => route(RouteMessage::parse(payload)?, Edit::Remove, ports),
+        kind @ (RTM_NEWNEIGH | RTM_DELNEIGH) if is_ip => {
             Ok(neighbor(NeighbourMessage::parse(payload)?, kind == RTM_NEWNEIGH, ports))
         }
         kind @ (RTM_NEWNEXTHOP | RTM_DELNEXTHOP) => {
@@ -119,11 +131,14 @@ pub(super) fn read(message: &Message, ports: &Ports) -> Result<Option<Change>, D
 
 fn route(message: RouteMessage, edit: Edit, ports: &Ports) -> Result<Option<Change>, DecodeError> {
     let RouteMessage { header, attributes, .. } = message;
-    let (mut address, mut metric, mut interface, mut object, mut multipath) =
-        (Ipv6Addr::UNSPECIFIED, 0, 0, None, None);
+    let mut address: IpAddr = match header.address_family {
+        AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
+        _ => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let (mut metric, mut interface, mut object, mut multipath) = (0, 0, None, None);
     for attribute in &attributes {
         match attribute {
-            &RouteAttribute::Destination(RouteAddress::Inet6(value)) => address = value,
+            RouteAttribute::Destination(value) => address = ip(value).unwrap_or(address),
             &RouteAttribute::Priority(value) => metric = value,
             &RouteAttribute::Oif(value) => interface = value,
             &RouteAttribute::NhId(id) => object = Some(id),
@@ -131,13 +146,15 @@ fn route(message: RouteMessage, edit: Edit, ports: &Ports) -> Result<Option<Chan
             _ => {}
         }
     }
-    let prefix = Ipv6Net::new(address, header.destination_prefix_length);
-    let prefix = prefix.or(Err(DecodeError::from("a prefix is longer than 128 bits")))?.trunc();
+    let prefix = IpNet::new(address, header.destination_prefix_length);
+    let prefix = prefix.or(Err(DecodeError::from("a prefix is longer than its address")))?.trunc();
     if header.kind == RouteType::Local && prefix == address.into() && !address.is_loopback() {
         return Ok(Some(Change::Address { address, interface, is_present: edit != Edit::Remove }));
     }
     let is_plain = header.source_prefix_length == 0 && !header.flags.contains(RouteFlags::Cloned);
-    let is_routable = !address.is_multicast() && !address.is_unicast_link_local();
+    // Some systems have a route for the IPv4-mapped addresses, which must not pass for IPv4's.
+    let is_routable =
+        !address.is_multicast() && !is_link_local(address) && address == address.to_canonical();
     if header.table != RouteHeader::RT_TABLE_MAIN || !is_plain || !is_routable {
         return Ok(None);
     }
@@ -166,27 +183,58 @@ fn route(message: RouteMessage, edit: Edit, ports: &Ports) -> Result<Option<Chan
     Ok(Some(Change::Route { prefix, metric, edit, vias, is_of_daemon }))
 }
 
-/// A next hop with an encapsulation is left out, since we would send the packet without it.
+pub(super) fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}
+
+/// A next hop with any encapsulation but MPLS is left out, since we would send the packet without it.
 fn via(interface: u32, attributes: &[RouteAttribute], ports: &Ports) -> Option<Via> {
-    let port = *ports.get(&interface)?;
-    attributes.iter().try_fold(Via::Link(port), |via, attribute| match attribute {
-        &RouteAttribute::Gateway(RouteAddress::Inet6(address)) => {
-            Some(Via::Gateway((port, address)))
+    let (mut gateway, mut labels) = (None, Vec::new());
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Gateway(address) => gateway = Some(ip(address)?),
+            // An IPv4 route may have an IPv6 next hop (RFC 8950).
+            &RouteAttribute::Via(RouteVia::Inet6(address)) => gateway = Some(address.into()),
+            RouteAttribute::Via(_) => return None,
+            RouteAttribute::Encap(parts) => {
+                let stack = parts.iter().find_map(|part| match part {
+                    RouteLwTunnelEncap::Mpls(RouteMplsIpTunnel::Destination(stack)) => Some(stack),
+                    _ => None,
+                });
+                labels = stack?.iter().map(|entry| entry.label).collect();
+            }
+            _ => {}
         }
-        RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::Encap(_) => None,
-        _ => Some(via),
-    })
+    }
+    by_port(*ports.get(&interface)?, gateway, labels)
+}
+
+fn by_port(port: PortId, gateway: Option<IpAddr>, mut labels: Vec<u32>) -> Option<Via> {
+    labels.retain(|&label| label != mpls::IMPLICIT_NULL);
+    match gateway {
+        Some(gateway) => Some(Via::Gateway((port, gateway), labels)),
+        None => labels.is_empty().then_some(Via::Link(port)),
+    }
 }
 
 fn object(payload: &[u8], ports: &Ports) -> Result<(u32, Vec<Via>), DecodeError> {
     let attributes = payload.get(NEXTHOP_HEADER_LEN..).ok_or("a nexthop object is cut off")?;
-    let (mut id, mut interface, mut own, mut vias) = (None, 0, Vec::new(), Vec::new());
+    let (mut id, mut port, mut gateway, mut vias) = (None, None, None, Vec::new());
+    let (mut encap_type, mut encap) = (None, Vec::new());
     for attribute in NlasIterator::new(attributes) {
         let attribute = attribute?;
         let value = attribute.value();
         match attribute.kind() {
             NHA_ID => id = Some(parse_u32(value)?),
-            NHA_OIF => interface = parse_u32(value)?,
+            NHA_OIF => port = ports.get(&parse_u32(value)?).copied(),
             NHA_BLACKHOLE => vias.push(Via::Discard),
             NHA_GROUP => {
                 let members = value.as_chunks::<8>().0.iter();
@@ -194,29 +242,45 @@ fn object(payload: &[u8], ports: &Ports) -> Result<(u32, Vec<Via>), DecodeError>
                     members.map(|&[id @ .., _, _, _, _]| Via::Object(u32::from_ne_bytes(id))),
                 );
             }
-            NHA_GATEWAY => own.push(RouteAttribute::Gateway(match <[u8; 16]>::try_from(value) {
-                Ok(address) => RouteAddress::Inet6(address.into()),
-                Err(_) => RouteAddress::Other(Vec::new()),
-            })),
-            NHA_ENCAP => own.push(RouteAttribute::Encap(Vec::new())),
+            NHA_GATEWAY => gateway = Some(parse_ip(value)?),
+            NHA_ENCAP_TYPE => encap_type = Some(parse_u16(value)?),
+            NHA_ENCAP => encap = value.into(),
             _ => {}
         }
     }
-    vias.extend(via(interface, &own, ports));
+    let labels = match encap_type {
+        None => Some(Vec::new()),
+        Some(LWTUNNEL_ENCAP_MPLS) => Some(mpls_labels(&encap)?),
+        Some(_) => None,
+    };
+    vias.extend(port.zip(labels).and_then(|(port, labels)| by_port(port, gateway, labels)));
     Ok((id.ok_or("a nexthop object has no ID")?, vias))
+}
+
+fn mpls_labels(encap: &[u8]) -> Result<Vec<u32>, DecodeError> {
+    for attribute in NlasIterator::new(encap) {
+        let attribute = attribute?;
+        if attribute.kind() == MPLS_IPTUNNEL_DST {
+            let entries = attribute.value().as_chunks().0.iter();
+            return Ok(entries.map(|&entry| u32::from_be_bytes(entry) >> 12).collect());
+        }
+    }
+    Err("an MPLS nexthop has no labels".into())
 }
 
 fn neighbor(message: NeighbourMessage, is_new: bool, ports: &Ports) -> Option<Change> {
     use NeighbourState::{Delay, Permanent, Probe, Reachable, Stale};
     let NeighbourMessage { header, attributes, .. } = message;
-    let is_real =
-        header.family == AddressFamily::Inet6 && !header.flags.contains(NeighbourFlags::Proxy);
+    let is_real = !header.flags.contains(NeighbourFlags::Proxy);
     let port = *ports.get(&header.ifindex).filter(|_| is_real)?;
     let (mut address, mut mac) = (None, None);
     for attribute in attributes {
         match attribute {
+            NeighbourAttribute::Destination(NeighbourAddress::Inet(value)) => {
+                address = Some(value.into())
+            }
             NeighbourAttribute::Destination(NeighbourAddress::Inet6(value)) => {
-                address = Some(value)
+                address = Some(value.into())
             }
             NeighbourAttribute::LinkLayerAddress(bytes) => mac = bytes.try_into().ok().map(Mac),
             _ => {}

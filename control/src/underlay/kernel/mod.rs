@@ -9,12 +9,12 @@ mod requests;
 mod table;
 
 use std::{
-    net::Ipv6Addr,
+    net::IpAddr,
     sync::{Arc, mpsc},
     thread,
 };
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 use sidestep_dataplane::{
     doorbell::Doorbell,
     tables::PortId,
@@ -38,8 +38,8 @@ const QUEUE: usize = 1024;
 struct Interface {
     port: PortId,
     name: String,
-    /// The port's addresses, for which the kernel must answer neighbour discovery.
-    addresses: Vec<Ipv6Net>,
+    /// The port's addresses, for which the kernel must answer neighbour discovery and ARP.
+    addresses: Vec<IpNet>,
 }
 
 pub(crate) struct Kernel {
@@ -59,7 +59,9 @@ impl Kernel {
         doorbell: Arc<Doorbell>,
     ) -> Result<Option<Self>, Error> {
         let interfaces = config.ports.iter().zip(macs).filter_map(|(port, &mac)| {
-            let addresses = Ipv6Net::new(nd::link_local(mac), 64).into_iter().chain(port.address);
+            let addresses = IpNet::new(nd::link_local(mac).into(), 64)
+                .into_iter()
+                .chain(port.addresses.clone());
             Some(Interface {
                 port: port.id,
                 name: port.host_interface.clone()?,
@@ -74,8 +76,14 @@ impl Kernel {
             (mpsc::sync_channel(QUEUE), mpsc::sync_channel(QUEUE));
         let no_netlink =
             |error| Error(format!("cannot open netlink for the host interfaces: {error}"));
-        let feed = Feed::open(interfaces.clone(), to_control, requests.clone(), doorbell)
-            .map_err(no_netlink)?;
+        let feed = Feed::open(
+            interfaces.clone(),
+            config.runs_ipv4(),
+            to_control,
+            requests.clone(),
+            doorbell,
+        )
+        .map_err(no_netlink)?;
         let socket = feed::socket().map_err(no_netlink)?;
         let named = |name: &str| thread::Builder::new().name(name.into());
         named("netlink-in").spawn(|| feed.run()).map_err(cannot_start)?;
@@ -104,7 +112,7 @@ impl Kernel {
 
     /// Has the kernel find the MAC of an address on a link. If too many are waiting, a later packet
     /// asks again.
-    pub fn resolve(&self, port: PortId, address: Ipv6Addr) {
+    pub fn resolve(&self, port: PortId, address: IpAddr) {
         let _ = self.requests.try_send(Request::Resolve(port, address));
     }
 }

@@ -1,9 +1,9 @@
 //! What we ask of the kernel. It has a thread of its own, since a request may wait for a lock that
 //! any program can hold.
 
-use std::{io, net::Ipv6Addr, sync::mpsc::Receiver};
+use std::{io, net::IpAddr, sync::mpsc::Receiver};
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 use netlink_packet_core::{Emitable, NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NetlinkHeader};
 use netlink_packet_route::{
     AddressFamily,
@@ -25,7 +25,7 @@ use crate::bgp::LimitedLog;
 
 pub(super) enum Request {
     AddAddresses,
-    Resolve(PortId, Ipv6Addr),
+    Resolve(PortId, IpAddr),
 }
 
 pub(super) fn serve(socket: &Socket, interfaces: &[Interface], inbox: Receiver<Request>) {
@@ -50,12 +50,16 @@ pub(super) fn serve(socket: &Socket, interfaces: &[Interface], inbox: Receiver<R
 }
 
 /// The port has the address whatever duplicate address detection might find, so that is skipped.
-fn add_address(socket: &Socket, index: u32, address: Ipv6Net) -> io::Result<()> {
+fn add_address(socket: &Socket, index: u32, address: IpNet) -> io::Result<()> {
     let mut message = AddressMessage::default();
-    (message.header.family, message.header.index) = (AddressFamily::Inet6, index);
+    (message.header.family, message.header.index) = (family(address.addr()), index);
     (message.header.prefix_len, message.header.flags) =
         (address.prefix_len(), AddressHeaderFlags::Nodad);
-    message.attributes.push(AddressAttribute::Address(address.addr().into()));
+    message.attributes.push(AddressAttribute::Address(address.addr()));
+    // IPv4 takes the first attribute for the other end of a point-to-point link.
+    message
+        .attributes
+        .extend(address.addr().is_ipv4().then(|| AddressAttribute::Local(address.addr())));
     match create(socket, RTM_NEWADDR, &message) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
         outcome => outcome,
@@ -63,12 +67,19 @@ fn add_address(socket: &Socket, index: u32, address: Ipv6Net) -> io::Result<()> 
 }
 
 /// NTF_USE has the kernel act as if it had a packet of its own for the address.
-fn resolve(socket: &Socket, index: u32, address: Ipv6Addr) -> io::Result<()> {
+fn resolve(socket: &Socket, index: u32, address: IpAddr) -> io::Result<()> {
     let mut message = NeighbourMessage::default();
-    (message.header.family, message.header.ifindex) = (AddressFamily::Inet6, index);
+    (message.header.family, message.header.ifindex) = (family(address), index);
     message.header.flags = NeighbourFlags::Use;
-    message.attributes.push(NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)));
+    message.attributes.push(NeighbourAttribute::Destination(match address {
+        IpAddr::V4(address) => NeighbourAddress::Inet(address),
+        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+    }));
     create(socket, RTM_NEWNEIGH, &message)
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
 }
 
 fn create(socket: &Socket, kind: u16, message: &impl Emitable) -> io::Result<()> {

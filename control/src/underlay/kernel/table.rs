@@ -4,13 +4,13 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     iter,
     mem::take,
-    net::Ipv6Addr,
+    net::IpAddr,
 };
 
-use ipnet::Ipv6Net;
+use ipnet::IpNet;
 use sidestep_dataplane::tables::Reach;
 
-use super::messages::{Change, Edit, Neighbor, Via};
+use super::messages::{Change, Edit, Neighbor, Via, is_link_local};
 use crate::{
     config::NextHopId,
     underlay::rib::{Origin, Route},
@@ -19,11 +19,11 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Table {
     /// By prefix, metric, and whether a routing daemon has added them.
-    routes: BTreeMap<(Ipv6Net, u32, bool), BTreeSet<Via>>,
+    routes: BTreeMap<(IpNet, u32, bool), BTreeSet<Via>>,
     objects: BTreeMap<u32, Vec<Via>>,
     neighbors: BTreeMap<NextHopId, Neighbor>,
     /// Each with the index of its interface.
-    addresses: BTreeSet<(Ipv6Addr, u32)>,
+    addresses: BTreeSet<(IpAddr, u32)>,
     changed: Changed,
     /// The routes that use these objects are yet to be added to `changed`.
     changed_objects: BTreeSet<u32>,
@@ -31,7 +31,7 @@ pub(crate) struct Table {
 
 #[derive(Default)]
 pub(crate) struct Changed {
-    pub routes: BTreeSet<Ipv6Net>,
+    pub routes: BTreeSet<IpNet>,
     pub neighbors: BTreeSet<NextHopId>,
     pub addresses: bool,
 }
@@ -44,7 +44,9 @@ impl Table {
                     let mut all = self.routes.remove(&key).unwrap_or_default();
                     all.retain(|via| edit != Edit::Replace && !vias.contains(via));
                     all.extend(
-                        vias.iter().filter(|_| edit != Edit::Remove && is_daemons == is_of_daemon),
+                        vias.iter()
+                            .filter(|_| edit != Edit::Remove && is_daemons == is_of_daemon)
+                            .cloned(),
                     );
                     self.routes.extend((!all.is_empty()).then_some((key, all)));
                 }
@@ -105,12 +107,12 @@ impl Table {
         }
         // A neighbour has a route of its own while a route says that it is on the link.
         let is_affected = |&&(_, address): &&NextHopId| {
-            !address.is_unicast_link_local()
+            !is_link_local(address)
                 && !changed.routes.is_empty()
                 && covering(address).any(|prefix| changed.routes.contains(&prefix))
         };
         let hosts = self.neighbors.keys().filter(is_affected).chain(&changed.neighbors);
-        let hosts: Vec<_> = hosts.map(|&(_, address)| Ipv6Net::from(address)).collect();
+        let hosts: Vec<_> = hosts.map(|&(_, address)| IpNet::from(address)).collect();
         changed.routes.extend(hosts);
         changed
     }
@@ -123,7 +125,7 @@ impl Table {
         }
     }
 
-    pub fn route(&self, prefix: Ipv6Net) -> Option<Route> {
+    pub fn route(&self, prefix: IpNet) -> Option<Route> {
         let own = self.best(prefix);
         if prefix != prefix.addr().into() {
             return own;
@@ -131,24 +133,23 @@ impl Table {
         let longest = covering(prefix.addr()).find_map(|prefix| self.best(prefix));
         match longest.map(|route| route.reach) {
             Some(Reach::OnLink(port)) if self.neighbors.contains_key(&(port, prefix.addr())) => {
-                let next_hops = vec![(port, prefix.addr())];
-                Some(Route { origin: Origin::Kernel, reach: Reach::NextHops, next_hops })
+                Some(Route::new(Origin::Kernel, Reach::NextHops, vec![(port, prefix.addr())]))
             }
             _ => own,
         }
     }
 
     /// Returns the route with the lowest metric, of those that we can use.
-    fn best(&self, prefix: Ipv6Net) -> Option<Route> {
+    fn best(&self, prefix: IpNet) -> Option<Route> {
         self.routes.range((prefix, 0, false)..=(prefix, u32::MAX, true)).find_map(
             |(&(.., is_of_daemon), vias)| {
                 // An object may be a group of objects, but a group holds no groups.
                 let vias =
                     vias.iter().flat_map(|via| self.members(via)).flat_map(|via| self.members(via));
-                let (mut next_hops, mut other) = (BTreeSet::new(), None);
-                for &via in vias {
-                    match via {
-                        Via::Gateway(id) => _ = next_hops.insert(id),
+                let (mut next_hops, mut other) = (BTreeMap::new(), None);
+                for via in vias {
+                    match *via {
+                        Via::Gateway(id, ref labels) => _ = next_hops.insert(id, labels.clone()),
                         Via::Link(port) => other = Some(Reach::OnLink(port)),
                         Via::Discard => other = Some(Reach::Discard),
                         Via::Object(_) => {}
@@ -158,7 +159,11 @@ impl Table {
                 Some(Route {
                     origin: if is_of_daemon { Origin::Daemon } else { Origin::Kernel },
                     reach,
-                    next_hops: next_hops.into_iter().collect(),
+                    next_hops: next_hops.keys().copied().collect(),
+                    labels: next_hops
+                        .into_iter()
+                        .filter(|(_, labels)| !labels.is_empty())
+                        .collect(),
                 })
             },
         )
@@ -168,13 +173,13 @@ impl Table {
         self.neighbors.get(&id).copied()
     }
 
-    pub fn addresses(&self) -> impl Iterator<Item = Ipv6Addr> {
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
         self.addresses.iter().map(|&(address, _)| address)
     }
 }
 
-fn covering(address: Ipv6Addr) -> impl Iterator<Item = Ipv6Net> {
-    iter::successors(Some(address.into()), Ipv6Net::supernet)
+fn covering(address: IpAddr) -> impl Iterator<Item = IpNet> {
+    iter::successors(Some(address.into()), IpNet::supernet)
 }
 
 /// Reads a datagram in which interface 1 is a host interface, and works out the routes that it
@@ -194,6 +199,8 @@ pub(crate) fn fuzz(datagram: &[u8]) -> (Vec<Route>, usize) {
 
 #[cfg(test)]
 mod tests {
+    use std::net::Ipv6Addr;
+
     use super::*;
 
     fn message(kind: u16, header: &[u8], attributes: &[(u16, &[u8])]) -> Vec<u8> {

@@ -2,9 +2,9 @@
 
 use super::Arrival;
 use crate::{
-    forward::{Forwarder, Outcome},
+    forward::{Forwarder, Outcome, service::Horizon},
     packet::Packet,
-    tables::{Circuit, ServiceId},
+    tables::ServiceId,
     wire::ipv6::ETHERNET,
 };
 
@@ -20,14 +20,8 @@ impl<P: Packet> Forwarder<'_, P> {
             return self.upper_layer_at_sid(arrival);
         }
         let length = arrival.length();
-        // Split horizon: Arg.FE2 names the segment that the frame came from.
-        let is_elsewhere = |circuit: &Circuit| {
-            arg_fe2 == 0 || circuit.attachment.split_horizon_argument != arg_fe2
-        };
-        let frame = arrival.decapsulate()?;
-        self.watch_flood(bridge, frame.bytes());
-        self.flood(bridge, frame, &[], is_elsewhere)?;
-        self.counters.service(bridge).flood_sid.add(1, length);
-        Ok(())
+        // Arg.FE2 names the segment that the frame came from.
+        let horizon = Horizon { argument: arg_fe2, ..Horizon::default() };
+        self.receive_flooded(bridge, (arrival.decapsulate()?, length), horizon)
     }
 }

@@ -2,10 +2,10 @@
 
 use super::Arrival;
 use crate::{
-    forward::{Forwarder, Outcome},
+    forward::{Forwarder, Outcome, service::Horizon},
     packet::{DropReason, Packet},
-    tables::{Circuit, MacEntry, ServiceId},
-    wire::{class::Marks, ethernet, ipv6::ETHERNET},
+    tables::{Circuit, ServiceId},
+    wire::ipv6::ETHERNET,
 };
 
 impl<'a, P: Packet> Forwarder<'a, P> {
@@ -20,49 +20,20 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         // S01
         if arrival.upper_layer.protocol == ETHERNET {
             // S02
-            let frame = arrival.decapsulate()?;
+            let frame = (arrival.decapsulate()?, length);
             // S03
-            let sid = if arg_fr2 == 0 {
-                // S04
-                self.end_dt2u(bridge, frame, marks)?;
-                &self.counters.service(bridge).service_sid
+            if arg_fr2 == 0 {
+                // S04: End.DT2U (RFC 8986 §4.11)
+                self.receive_for_bridge(bridge, frame, marks, Horizon::default())
             } else {
                 // S06
                 let circuit = self.circuit_for_arg_fr2(bridge, arg_fr2)?;
-                // S07
-                if self.is_down(circuit) {
-                    // S08
-                    return Err(DropReason::RerouteTargetDown);
-                }
-                // S10
-                self.bypass_blocking(circuit, frame)?;
-                &self.counters.circuit(circuit.id).reroute_sid
-            };
-            sid.add(1, length);
-            Ok(())
+                // S07 to S10
+                self.receive_rerouted(circuit, frame)
+            }
         } else {
             // S13
             self.upper_layer_at_sid(arrival)
-        }
-    }
-
-    /// End.DT2U (RFC 8986 §4.11), without its MAC learning, which EVPN does. An unknown MAC is
-    /// flooded to local circuits only: a frame from the core goes back there only to a Reroute SID.
-    #[inline(always)]
-    fn end_dt2u(&mut self, bridge: ServiceId, frame: P, marks: Marks) -> Outcome {
-        match self.tables.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination) {
-            Some(MacEntry::Local { circuit, .. }) => {
-                self.deliver(self.circuit(circuit)?, frame, marks)
-            }
-            // A remote PE that does not know single-flow-active mode has picked the wrong side of
-            // our ring (L2GW draft §3.3.2).
-            Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
-                self.send_on(peer, frame, marks)
-            }
-            Some(MacEntry::Remote(_)) | None => {
-                self.watch_flood(bridge, frame.bytes());
-                self.flood(bridge, frame, &[], |_| true)
-            }
         }
     }
 

@@ -20,29 +20,19 @@ impl<P: Packet> Forwarder<'_, P> {
         // S01
         if arrival.upper_layer.protocol == ETHERNET {
             // S02
-            let frame = arrival.decapsulate()?;
-            self.note_sender(circuit, frame.bytes(), true);
+            let frame = (arrival.decapsulate()?, length);
             // S03
-            let sid = if arg_fr2 == 0 {
+            if arg_fr2 == 0 {
                 // S04: End.DX2 (RFC 8986 §4.9)
-                self.deliver(circuit, frame, marks)?;
-                &self.counters.service(circuit.attachment.service).service_sid
+                self.receive_for_vpws(circuit, frame, marks)
             } else {
                 // S06: a VPWS has one circuit, and so one argument.
                 if arg_fr2 != circuit.attachment.reroute_argument {
                     return Err(DropReason::UnknownArgument);
                 }
-                // S07
-                if self.is_down(circuit) {
-                    // S08
-                    return Err(DropReason::RerouteTargetDown);
-                }
-                // S10
-                self.bypass_blocking(circuit, frame)?;
-                &self.counters.circuit(circuit.id).reroute_sid
-            };
-            sid.add(1, length);
-            Ok(())
+                // S07 to S10
+                self.receive_rerouted(circuit, frame)
+            }
         } else {
             // S13
             self.upper_layer_at_sid(arrival)

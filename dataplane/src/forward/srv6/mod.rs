@@ -8,6 +8,7 @@ mod h_encaps;
 
 use std::{hint::cold_path, mem::offset_of};
 
+pub(super) use h_encaps::{add_entropy, push_outer};
 use zerocopy::FromBytes;
 
 use super::{Forwarder, Ingress, Outcome, host::is_of_link};
@@ -101,10 +102,15 @@ impl<P: Packet> Forwarder<'_, P> {
     }
 
     #[inline(never)]
-    fn receive_unusual(&mut self, ingress @ (_, port): Ingress, packet: P) -> Outcome {
+    pub(in crate::forward) fn receive_unusual(
+        &mut self,
+        ingress @ (_, port): Ingress,
+        packet: P,
+    ) -> Outcome {
         let (tables, node) = (self.tables, &self.tables.node);
         let outer = match Outer::parse(packet.bytes()) {
             Err(DropReason::NotIpv6) => return self.receive_other_protocol(ingress, packet),
+            Ok((outer, _)) if outer.has_mapped_address() => return Err(DropReason::NotRoutable),
             parsed => parsed?.0,
         };
         let is_to_port = outer.ethernet.destination == port.mac;

@@ -262,7 +262,8 @@ mod tests {
                     }
                     for frame in sent {
                         let (outer, datagram) = Outer::parse(&frame).unwrap();
-                        let packet = Control::parse(udp::payload(outer, datagram).unwrap());
+                        let packet =
+                            Control::parse(udp::payload(&outer.envelope(), datagram).unwrap());
                         let to = outer.destination[15].into();
                         if running.contains(&to) && passes(pe, to) {
                             let from = Remote::Pe(outer.source());

@@ -1,6 +1,7 @@
 //! The one way to change the tables, for static config and for EVPN alike.
 
 mod by_sid;
+mod labels;
 mod underlay;
 
 use std::{
@@ -15,7 +16,7 @@ use self::underlay::Underlay;
 use super::{macs::MacWriter, rcu::Publisher, table::Table, *};
 use crate::{
     encap::Encap,
-    wire::{Mac, ethernet::Tagging},
+    wire::{Mac, ethernet::Tagging, labelled::Addresses},
 };
 
 /// Changes are staged, and workers see them together at `publish`. A MAC may be seen sooner.
@@ -24,6 +25,7 @@ pub struct Writer {
     draft: Snapshot,
     changed: bool,
     underlay: Underlay,
+    sources: sources::Facts,
     macs: MacWriter,
     circuit_count: usize,
     /// The VPWS circuits that send to each destination.
@@ -38,14 +40,26 @@ impl Writer {
         sid_sources: &[Ipv6Net],
         prefixes: &[Ipv6Net],
     ) -> Self {
-        let sid_sources = sid_sources.iter().map(|&prefix| prefix.into()).collect();
-        let (is_router, block_length) = (false, locator.length());
+        let node = Node {
+            addresses: Addresses { ipv4: Ipv4Addr::UNSPECIFIED, ipv6: address },
+            runs_ipv4: false,
+            locator,
+            sid_sources: sid_sources.iter().map(|&prefix| prefix.into()).collect(),
+            runs_bfd: true,
+            is_router: false,
+            block_length: locator.length(),
+            entropy_bits: 0,
+        };
         let draft = Snapshot {
-            node: Node { address, locator, sid_sources, runs_bfd: true, is_router, block_length },
+            node,
             macs: MacTable::new(),
             outgrow_cache: false,
             ports: Table::default(),
+            ipv4_addresses: Table::default(),
             functions: Table::default(),
+            vnis: Labels::default(),
+            labels: Labels::default(),
+            sources: Default::default(),
             bridges: Table::default(),
             circuits: Table::default(),
             shortcuts: Table::default(),
@@ -65,12 +79,18 @@ impl Writer {
             draft,
             changed: true,
             underlay: Underlay::default(),
+            sources: Default::default(),
             macs: MacWriter::new(),
             circuit_count: 0,
             senders: BTreeSet::new(),
         };
         prefixes.iter().for_each(|&prefix| _ = writer.add_route(prefix, Reach::NextHops));
         writer
+    }
+
+    /// Returns a writer for a node that has no SIDs, and perhaps no IPv6 address.
+    pub fn without_locator(address: Option<Ipv6Addr>, prefixes: &[Ipv6Net]) -> Self {
+        Self::new(address.unwrap_or(Ipv6Addr::UNSPECIFIED), Locator::NONE, &[], prefixes)
     }
 
     /// Replaces our staged tables with those of `other`, a new writer, but keeps the MAC table.
@@ -140,6 +160,16 @@ impl Writer {
         self.circuit_count += 1;
         self.draft.backups.set(id, None);
         self.update_shortcut(id);
+    }
+
+    /// Adds VLANs to a circuit whose tagging is `Tagging::Bundle`.
+    pub fn add_to_bundle(&mut self, id: CircuitId, vlans: impl IntoIterator<Item = u16>) {
+        let Snapshot { circuits, ports, .. } = self.draft();
+        if let Some(circuit) = circuits.get(id)
+            && let Some(Port::Access(port)) = ports.get_mut(circuit.attachment.port)
+        {
+            vlans.into_iter().for_each(|vlan| port.attach(id, Tagging::of(Some(vlan))));
+        }
     }
 
     /// Works out ahead of time what `receive_from_access` would decide for each of a circuit's frames.

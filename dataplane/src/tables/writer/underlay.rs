@@ -2,9 +2,8 @@
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
-    iter,
     mem::take,
-    net::Ipv6Addr,
+    net::{Ipv4Addr, Ipv6Addr},
     sync::Arc,
 };
 
@@ -12,6 +11,7 @@ use ipnet::Ipv6Net;
 
 use super::Writer;
 use crate::{
+    address,
     encap::{Encap, TreatmentId},
     tables::{
         CircuitId, Endpoint, Host, LinkSet, NextHop, Port, PortId, Reach, RouteId, SegmentList,
@@ -20,12 +20,12 @@ use crate::{
     wire::{
         Mac,
         ipv6::{ETHERNET, Outer},
+        mpls::Stack,
     },
 };
 
 #[derive(Default)]
 pub(super) struct Underlay {
-    entropy_bits: u8,
     prefixes: BTreeMap<Ipv6Net, RouteId>,
     /// The IDs of removed routes. The oldest is used first, since a packet may still name the newest.
     free_ids: VecDeque<RouteId>,
@@ -40,10 +40,21 @@ impl Writer {
     /// Puts the flow's hash in this many low bits of the outer source address, for NICs that pick a
     /// queue by the addresses alone. Must be called before any next hop is set.
     pub fn set_source_entropy(&mut self, bits: u8) {
-        self.underlay.entropy_bits = bits.min(16);
+        self.draft().node.entropy_bits = bits.min(16);
     }
 
-    /// Has the workers forward IPv6 between the core ports.
+    /// Sets the node's IPv4 address, which is its VTEP.
+    pub fn set_ipv4_address(&mut self, address: Ipv4Addr) {
+        let node = &mut self.draft().node;
+        (node.addresses.ipv4, node.runs_ipv4) = (address, true);
+    }
+
+    pub fn set_port_ipv4_address(&mut self, port: PortId, address: Ipv4Addr) {
+        self.draft().ipv4_addresses.set(port, Some(address));
+        self.draft.node.runs_ipv4 = true;
+    }
+
+    /// Has the workers forward IP between the core ports.
     pub fn forward_transit(&mut self) {
         self.draft().node.is_router = true;
     }
@@ -86,10 +97,28 @@ impl Writer {
         neighbors: impl IntoIterator<Item = (PortId, Mac)>,
     ) {
         let next_hops = neighbors.into_iter().filter_map(|one| self.next_hop(one)).collect();
+        self.replace_next_hops(prefix, next_hops, false);
+    }
+
+    /// Like `set_next_hops`, for a route that MPLS on Ethernet may take too. Each next hop has its
+    /// transport labels, outermost first, and is left out if those are over `MAX_TRANSPORT_LABELS`.
+    pub fn set_labelled_next_hops<'a>(
+        &mut self,
+        prefix: Ipv6Net,
+        neighbors: impl IntoIterator<Item = ((PortId, Mac), &'a [u32])>,
+    ) {
+        let labelled = |(neighbor, labels): (_, &[u32])| {
+            Some(NextHop { stack: Stack::new(labels.iter().copied())?, ..self.next_hop(neighbor)? })
+        };
+        let next_hops = neighbors.into_iter().filter_map(labelled).collect();
+        self.replace_next_hops(prefix, next_hops, true);
+    }
+
+    fn replace_next_hops(&mut self, prefix: Ipv6Net, next_hops: Vec<NextHop>, carries_mpls: bool) {
         if let Some(&id) = self.underlay.prefixes.get(&prefix.trunc())
             && let Some(route) = self.draft().routes.by_id.get_mut(id)
         {
-            route.next_hops = next_hops;
+            (route.next_hops, route.carries_mpls) = (next_hops, carries_mpls);
             self.underlay.has_new_next_hops = true;
         }
     }
@@ -109,9 +138,9 @@ impl Writer {
 
     fn next_hop(&self, (port, mac): (PortId, Mac)) -> Option<NextHop> {
         let Port::Core(core, _) = self.draft.ports.get(port)? else { return None };
-        let from = (core.mac, self.draft.node.address);
+        let from = (core.mac, self.draft.node.addresses.ipv6);
         let outer = Outer::new(from, (mac, Ipv6Addr::UNSPECIFIED), ETHERNET);
-        Some(NextHop { port, mtu: core.mtu, entropy_bits: self.underlay.entropy_bits, outer })
+        Some(NextHop { port, mtu: core.mtu, outer, stack: Stack::EMPTY })
     }
 
     /// Returns an `Encap` whose frames get a class and a path. It is valid until `start_over`.
@@ -135,16 +164,24 @@ impl Writer {
     }
 
     pub(super) fn tunnel(&self, encap: Encap) -> Tunnel {
-        let Snapshot { treatments, routes, .. } = &self.draft;
+        let Snapshot { treatments, routes, node, .. } = &self.draft;
         let plain = Treatment::default();
         let treatment = treatments.get(encap.treatment).map_or(&plain, |found| &found.treatment);
-        Tunnel::new(encap.endpoint().octets(), (encap.treatment, treatment), routes)
+        Tunnel::new(encap, treatment, node, routes)
     }
 
     /// Brings every tunnel up to date with the routes, if those have changed. No MAC is touched.
     pub(super) fn renew_tunnels(&mut self) {
         let Snapshot {
-            shortcuts, backups, peers, redirects, destinations, routes, treatments, ..
+            shortcuts,
+            backups,
+            peers,
+            redirects,
+            destinations,
+            routes,
+            treatments,
+            node,
+            ..
         } = &mut self.draft;
         let has_new_prefixes = take(&mut self.underlay.has_new_prefixes);
         if has_new_prefixes {
@@ -160,15 +197,21 @@ impl Writer {
         let paths = destinations.values_mut().flat_map(|paths| paths.iter_mut());
         let plain = Treatment::default();
         for tunnel in of_circuits.chain(redirects.values_mut()).chain(paths) {
-            let id = tunnel.treatment;
-            let treatment = treatments.get(id).map_or(&plain, |found| &found.treatment);
-            *tunnel = Tunnel::new(tunnel.sid(), (id, treatment), routes);
+            let mut encap = tunnel.encap();
+            encap.treatment = tunnel.treatment;
+            let treatment =
+                treatments.get(encap.treatment).map_or(&plain, |found| &found.treatment);
+            *tunnel = Tunnel::new(encap, treatment, node, routes);
         }
     }
 
     /// Whether a worker would find a next hop for a circuit's backup, short of a detour.
     pub fn reaches_backup(&self, id: CircuitId, links: LinkSet) -> bool {
         let Some(backup) = self.draft.backups.get(id) else { return false };
+        if backup.is_label_switched() {
+            let next_hops = self.draft.routes.mpls_next_hops(backup.route);
+            return next_hops.iter().any(|hop| links.is_up(hop.port));
+        }
         let steered = self.draft.treatments.get(backup.treatment);
         let shortest = backup.route.filter(|_| steered.is_none_or(|it| !it.treatment.is_strict));
         let lists = steered.into_iter().flat_map(|steered| &steered.routes);
@@ -187,7 +230,7 @@ impl Writer {
     /// Returns the longest route to an address, unless that discards. It is valid until a route is
     /// added or removed.
     pub fn route_to(&self, address: Ipv6Addr) -> Option<RouteId> {
-        let mut covering = iter::successors(Some(address.into()), Ipv6Net::supernet);
+        let mut covering = address::covering(address);
         let id = covering.find_map(|prefix| self.underlay.prefixes.get(&prefix).copied());
         id.filter(|_| self.draft.routes.get(id).is_some_and(|route| route.reach != Reach::Discard))
     }

@@ -1,18 +1,19 @@
-//! EVPN NLRIs in their wire form. The server reads only the fields that identify a route.
+//! EVPN NLRIs in their wire form. A route server reads only the fields that identify a route, and a
+//! border also its labels.
 
-pub(super) const MAX_LENGTH: usize = 60;
+pub(crate) const MAX_LENGTH: usize = 60;
 
 /// An NLRI of types 1 to 5, including its type and length bytes, and padded with zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Nlri([u8; MAX_LENGTH]);
+pub(crate) struct Nlri([u8; MAX_LENGTH]);
 
 /// What identifies a route: its type, the length of its key fields, its RD and those fields.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Key([u8; 38]);
+pub(crate) struct Key([u8; 38]);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("an NLRI has an impossible length")]
-pub(super) struct Malformed;
+pub(crate) struct Malformed;
 
 impl Nlri {
     /// Skips the types whose key is unknown (RFC 7606 §5.4).
@@ -43,6 +44,26 @@ impl Nlri {
     /// in its role as DF or primary.
     pub fn sets_roles(&self) -> bool {
         matches!(self.0[0], 1 | 4)
+    }
+
+    /// Returns whether this is an ES route or an A-D per ES route.
+    pub fn is_of_segment(&self) -> bool {
+        self.withdrawal_order() < 2
+    }
+
+    pub fn is_per_evi(&self) -> bool {
+        self.0[0] == 1 && !self.is_of_segment()
+    }
+
+    /// Returns the route's label fields, which come last in every type that has any.
+    pub fn label_fields(&mut self) -> &mut [[u8; 3]] {
+        let count = match (self.0[0], self.0[1]) {
+            (2, 36 | 40 | 52) => 2,
+            (2 | 5, _) => 1,
+            _ => usize::from(self.is_per_evi()),
+        };
+        let end = self.bytes().len();
+        self.0.get_mut(end - 3 * count..end).unwrap_or_default().as_chunks_mut().0
     }
 
     /// The ES route goes first: the peer must be DF before the mass withdrawal turns remote PEs to

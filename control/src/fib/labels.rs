@@ -1,0 +1,88 @@
+//! The SIDs, VNIs and MPLS labels that this PE's config gives it, and what each stands for.
+
+use std::collections::BTreeSet;
+
+use sidestep_dataplane::tables::{Function, Meaning, Writer};
+
+use crate::{
+    config::{Circuit, Config, Kind, Service},
+    encap::{Framing, Label},
+};
+
+pub(crate) struct Own<'a> {
+    pub label: Label,
+    pub meaning: Meaning,
+    /// `None` for the node's label.
+    pub service: Option<&'a Service>,
+    /// Where a reroute label leads, or the first circuit that an ESI label filters.
+    pub circuit: Option<&'a Circuit>,
+}
+
+impl Own<'_> {
+    pub fn role(&self) -> &'static str {
+        match self.meaning {
+            Meaning::Bridge(_) | Meaning::Vpws(_) => "service",
+            Meaning::Reroute(_) => "reroute",
+            Meaning::Flood(_) => "flood",
+            Meaning::SplitHorizon(_) => "esi",
+            _ => "node",
+        }
+    }
+}
+
+/// Returns them service by service.
+pub(crate) fn all(config: &Config) -> Vec<Own<'_>> {
+    let (mut all, mut esi_labels) = (Vec::new(), BTreeSet::new());
+    for service in config.services.iter() {
+        let mut add = |label, meaning, circuit| {
+            all.push(Own { label, meaning, service: Some(service), circuit })
+        };
+        match (&service.kind, service.circuits.first()) {
+            (Kind::Bridge(_), _) => add(service.label, Meaning::Bridge(service.id), None),
+            (Kind::Vpws(_), Some(&circuit)) => add(service.label, Meaning::Vpws(circuit), None),
+            (Kind::Vpws(_), None) => {}
+        }
+        for circuit in service.circuits.iter().filter_map(|&id| config.circuit(id)) {
+            if let Some(label) = circuit.reroute_label {
+                add(label, Meaning::Reroute(circuit.id), Some(circuit));
+            }
+            if let Some(label) = circuit.esi_label.filter(|&label| esi_labels.insert(label)) {
+                let meaning = Meaning::SplitHorizon(circuit.attachment.split_horizon_argument);
+                add(Label::Mpls(label), meaning, Some(circuit));
+            }
+        }
+        if let Some(domain) = service.bridge().filter(|domain| domain.flood_label != service.label)
+        {
+            add(domain.flood_label, Meaning::Flood(service.id), None);
+        }
+    }
+    let of_node = |label| Own {
+        label: Label::Mpls(label),
+        meaning: Meaning::Node,
+        service: None,
+        circuit: None,
+    };
+    all.extend(config.node.label.map(of_node));
+    all
+}
+
+pub(super) fn install(writer: &mut Writer, config: &Config) {
+    for Own { label, meaning, service, .. } in all(config) {
+        let framing = service.map_or(Framing::default(), |service| service.framing);
+        match label {
+            Label::Vni(vni) => writer.add_vni(vni, meaning, framing),
+            Label::Mpls(label) => writer.add_label(label, meaning, framing),
+            Label::Sid(label) => {
+                let function = match meaning {
+                    Meaning::Bridge(bridge) => Function::Dt2uReroute(bridge),
+                    Meaning::Vpws(circuit) => Function::Dx2Reroute(circuit),
+                    Meaning::Flood(bridge) => Function::Dt2m(bridge),
+                    // A Reroute SID is its service's function with an argument.
+                    _ => continue,
+                };
+                let bits = config.node.sids.and_then(|sids| sids.function_of(label.sid));
+                bits.into_iter().for_each(|bits| writer.add_function(bits, function));
+            }
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! A packet from the core, on a PE that has VNIs or MPLS labels.
+//!
+//! `vxlan` and `mpls` only read. Each yields an `Unwrapped`: what the label means, and where the frame
+//! is. The frame then takes the same steps, in `service`, as one that has come by SRv6.
+
+mod mpls;
+mod vxlan;
+
+use std::ops::Range;
+
+use zerocopy::FromBytes;
+
+use super::{Forwarder, Ingress, Outcome, service::Horizon};
+use crate::{
+    cache::prefetch,
+    packet::{DropReason, Packet},
+    tables::{Assignment, CorePort, Meaning, Snapshot},
+    wire::{
+        self,
+        class::Marks,
+        ethernet,
+        ip::{Envelope, UDP},
+        ipv4, ipv6,
+        pattern::Pattern,
+        udp,
+    },
+};
+
+pub(super) struct Unwrapped {
+    meaning: Meaning,
+    /// Where the frame is in the packet. For a label that is swapped, this starts at that label.
+    inner: Range<usize>,
+    class: u8,
+    horizon: Horizon,
+}
+
+/// A UDP datagram for the node's own address.
+pub(super) struct Datagram<'a> {
+    pub envelope: Envelope,
+    pub class: u8,
+    pub bytes: &'a [u8],
+    /// Where it starts in its packet.
+    pub start: usize,
+}
+
+impl Snapshot {
+    pub(super) fn has_labels(&self) -> bool {
+        self.vnis.is_in_use || self.labels.is_in_use
+    }
+
+    /// Returns whether UDP to this port of the node's address is a tunnel's.
+    pub(super) fn is_tunnel_port(&self, port: u16) -> bool {
+        port == wire::vxlan::PORT && self.vnis.is_in_use
+            || port == wire::mpls::PORT && self.labels.is_in_use
+    }
+}
+
+impl<P: Packet> Forwarder<'_, P> {
+    /// Asks for the lines that a packet will need. It guesses that there is at most one transport
+    /// label, and no IP option.
+    #[inline(always)]
+    pub(super) fn preview_labelled(&self, packet: &[u8]) {
+        let found = match ethernet::Header::of(packet).map(|header| header.ether_type.get()) {
+            Ok(ethernet::MPLS) => {
+                packet.get(ethernet::HEADER_LEN..).and_then(|stack| self.guess_mpls(stack))
+            }
+            Ok(ethernet::IPV4) => self.guess_udp(packet.get(ipv4::Outer::LEN..)),
+            _ if let Ok((outer, datagram)) = ipv6::Outer::ref_from_prefix(packet)
+                && outer.next_header == UDP =>
+            {
+                self.guess_udp(Some(datagram))
+            }
+            _ => return self.preview_from_core(packet),
+        };
+        match found.map(|(assignment, frame)| (assignment.meaning, frame)) {
+            Some((Meaning::Bridge(bridge), frame))
+                if let Ok(header) = ethernet::Header::of(frame) =>
+            {
+                self.tables.macs.prefetch(bridge, header.destination);
+                prefetch(self.counters.service(bridge));
+            }
+            Some((Meaning::Vpws(circuit) | Meaning::Reroute(circuit), _)) => {
+                self.tables.circuits.prefetch(circuit);
+                prefetch(&self.counters.circuit(circuit).tx);
+            }
+            _ => {}
+        }
+    }
+
+    #[inline(always)]
+    fn guess_udp<'p>(&self, datagram: Option<&'p [u8]>) -> Option<(&Assignment, &'p [u8])> {
+        let (header, payload) = udp::Header::ref_from_prefix(datagram?).ok()?;
+        if header.destination_port != wire::vxlan::PORT {
+            return self.guess_mpls(payload);
+        }
+        let (vni, frame) = wire::vxlan::parse(payload).ok()?;
+        Some((self.tables.vnis.get(vni)?, frame))
+    }
+
+    #[inline(always)]
+    pub(super) fn receive_labelled(
+        &mut self,
+        ingress: Ingress,
+        usual: &Pattern,
+        packet: P,
+    ) -> Outcome {
+        match self.unwrap(ingress.1, packet.bytes())? {
+            Some(unwrapped) => self.dispose(ingress, unwrapped, packet),
+            None => self.receive_from_core(ingress, usual, packet),
+        }
+    }
+
+    /// Returns `None` for anything but a tunnel's packet with the usual headers.
+    #[inline(always)]
+    fn unwrap(&self, port: &CorePort, packet: &[u8]) -> Result<Option<Unwrapped>, DropReason> {
+        let (header, own) = (ethernet::Header::of(packet)?, &self.tables.node.addresses);
+        if header.destination != port.mac {
+            return Ok(None);
+        }
+        if header.ether_type == ethernet::IPV4 {
+            if let Some((outer, bytes)) = ipv4::Outer::parse_plain(packet)
+                && (outer.protocol, outer.destination()) == (UDP, own.ipv4)
+            {
+                let (envelope, class, start) = (outer.envelope(), outer.class, ipv4::Outer::LEN);
+                return self.unwrap_udp(Datagram { envelope, class, bytes, start });
+            }
+        } else if header.ether_type == ethernet::MPLS {
+            let stack = packet.get(ethernet::HEADER_LEN..).filter(|_| self.tables.labels.is_in_use);
+            return stack.map(|stack| Ok(self.unwrap_mpls(stack, packet.len())?.0)).transpose();
+        } else if let Ok((outer, bytes)) = ipv6::Outer::parse(packet)
+            && (outer.next_header, outer.destination()) == (UDP, own.ipv6)
+            && !outer.has_mapped_address()
+        {
+            let (envelope, class, start) =
+                (outer.envelope(), outer.marks().class_byte(), ipv6::Outer::LEN);
+            return self.unwrap_udp(Datagram { envelope, class, bytes, start });
+        }
+        Ok(None)
+    }
+
+    /// Returns `None` if the datagram is for no tunnel's port.
+    #[inline(always)]
+    fn unwrap_udp(&self, datagram: Datagram) -> Result<Option<Unwrapped>, DropReason> {
+        let header = udp::Header::of(datagram.bytes).ok_or(DropReason::Truncated)?;
+        let port = header.destination_port.get();
+        if !self.tables.is_tunnel_port(port) {
+            return Ok(None);
+        }
+        let source = self.tables.sources.get(datagram.envelope.source);
+        let source = source.ok_or(DropReason::UntrustedSource)?;
+        let length = usize::from(header.length.get());
+        let payload = datagram.bytes.get(udp::HEADER_LEN..length).ok_or(DropReason::Truncated)?;
+        let end = datagram.start + length;
+        match port {
+            wire::vxlan::PORT => self.unwrap_vxlan(payload, end, source, datagram.class).map(Some),
+            _ => self.unwrap_mpls_in_udp(payload, end, &datagram).map(Some),
+        }
+    }
+
+    /// Takes a tunnel's packet that has IPv4 options or IPv6 extension headers.
+    #[cold]
+    pub(super) fn receive_unusual_tunnel(
+        &mut self,
+        ingress: Ingress,
+        (envelope, class): (Envelope, u8),
+        datagram: Range<usize>,
+        packet: P,
+    ) -> Outcome {
+        let (start, bytes) = (datagram.start, packet.bytes().get(datagram).unwrap_or_default());
+        let unwrapped = self.unwrap_udp(Datagram { envelope, class, bytes, start })?;
+        self.dispose(ingress, unwrapped.ok_or(DropReason::UpperLayer)?, packet)
+    }
+
+    #[inline(always)]
+    fn dispose(&mut self, ingress: Ingress, unwrapped: Unwrapped, mut packet: P) -> Outcome {
+        let Unwrapped { meaning, inner, class, horizon } = unwrapped;
+        let (length, marks) = (inner.end - ethernet::HEADER_LEN, Marks::of_class_byte(class));
+        match meaning {
+            Meaning::Swap(destination) => return self.lend().swap(destination, packet, inner),
+            Meaning::Node => return self.lend().receive_under_labels(ingress, packet, inner.start),
+            _ => packet.trim(inner.start, inner.end),
+        }
+        ethernet::Header::of(packet.bytes())?;
+        let frame = (packet, length);
+        match meaning {
+            Meaning::Bridge(bridge) => self.receive_for_bridge(bridge, frame, marks, horizon),
+            Meaning::Vpws(circuit) => self.receive_for_vpws(self.circuit(circuit)?, frame, marks),
+            Meaning::Reroute(circuit) => self.receive_rerouted(self.circuit(circuit)?, frame),
+            Meaning::Flood(bridge) => self.receive_flooded(bridge, frame, horizon),
+            Meaning::SplitHorizon(_) | Meaning::Swap(_) | Meaning::Node => {
+                Err(DropReason::LabelStack)
+            }
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! What our own VNIs and MPLS labels stand for.
+
+use super::{CircuitId, DestinationId, ServiceId, table::Table};
+use crate::encap::Framing;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Meaning {
+    /// A bridge's service label. Its VNI takes its flooded frames too.
+    Bridge(ServiceId),
+    Vpws(CircuitId),
+    /// The redirect label or VNI of a circuit (fast-reroute draft §5).
+    Reroute(CircuitId),
+    Flood(ServiceId),
+    /// An ESI label. It has the `split_horizon_argument` of the circuits that it filters.
+    SplitHorizon(u16),
+    /// At a border: it is replaced with the label of this destination's one path (§7.3).
+    Swap(DestinationId),
+    /// The transport label that leads to this node.
+    Node,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Assignment {
+    pub meaning: Meaning,
+    pub framing: Framing,
+}
+
+/// A table in pages, since labels come in a few dense runs. A lookup is two loads, and a change
+/// copies one page.
+#[derive(Clone, Default)]
+pub(crate) struct Labels {
+    pages: Table<usize, Table<usize, Assignment>>,
+    /// It has ever had a label.
+    pub is_in_use: bool,
+}
+
+impl Labels {
+    const PAGE: usize = 1024;
+
+    #[inline(always)]
+    pub fn get(&self, label: u32) -> Option<&Assignment> {
+        self.pages.get(label as usize / Self::PAGE)?.get(label as usize % Self::PAGE)
+    }
+
+    pub(super) fn set(&mut self, label: u32, assignment: Option<Assignment>) {
+        let (page, place) = (label as usize / Self::PAGE, label as usize % Self::PAGE);
+        if self.pages.get(page).is_none() {
+            self.pages.set(page, Some(Table::default()));
+        }
+        self.pages.get_mut(page).into_iter().for_each(|page| page.set(place, assignment));
+        self.is_in_use = true;
+    }
+}

@@ -1,0 +1,164 @@
+//! IPv4 over Ethernet (RFC 791).
+
+use std::net::Ipv4Addr;
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
+
+use super::{Mac, checksum, ethernet, ip::Envelope, ipv6::HOP_LIMIT};
+use crate::packet::DropReason;
+
+pub const HEADER_LEN: usize = 20;
+pub const ICMP: u8 = 1;
+
+/// Version 4, and a header of five words: one without options.
+const PLAIN: u8 = 0x45;
+const DONT_FRAGMENT: u16 = 0x4000;
+const MORE_FRAGMENTS: u16 = 0x2000;
+const OFFSET: u16 = 0x1fff;
+
+/// The Ethernet and IPv4 headers of a frame on a core port, without any options.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Outer {
+    pub ethernet: ethernet::Header,
+    version_and_length: u8,
+    pub class: u8,
+    total_length: U16,
+    identification: U16,
+    fragment: U16,
+    pub ttl: u8,
+    pub protocol: u8,
+    checksum: U16,
+    source: [u8; 4],
+    destination: [u8; 4],
+}
+
+impl Outer {
+    pub const LEN: usize = size_of::<Self>();
+
+    /// Returns headers that need `seal`. No router may fragment the packet, so it needs no
+    /// identification (RFC 6864 §4.1).
+    #[inline(always)]
+    pub fn new(from: (Mac, Ipv4Addr), to: (Mac, Ipv4Addr), protocol: u8) -> Self {
+        let ether_type = ethernet::IPV4.into();
+        Self {
+            ethernet: ethernet::Header { destination: to.0, source: from.0, ether_type },
+            version_and_length: PLAIN,
+            class: 0,
+            total_length: U16::ZERO,
+            identification: U16::ZERO,
+            fragment: DONT_FRAGMENT.into(),
+            ttl: HOP_LIMIT,
+            protocol,
+            checksum: U16::ZERO,
+            source: from.1.octets(),
+            destination: to.1.octets(),
+        }
+    }
+
+    /// Fills in the length and the checksum of headers from `new`. The sum is made from the fields,
+    /// since reading the bytes back would wait for each of their stores.
+    #[inline(always)]
+    pub fn seal(mut self, payload_length: usize) -> Self {
+        let length = (HEADER_LEN + payload_length) as u16;
+        let halves = [
+            u16::from_be_bytes([PLAIN, self.class]),
+            length,
+            DONT_FRAGMENT,
+            u16::from_be_bytes([self.ttl, self.protocol]),
+        ];
+        let addresses =
+            u64::from(self.source().to_bits()) + u64::from(self.destination().to_bits());
+        self.total_length.set(length);
+        self.checksum.set(!checksum::fold(addresses + halves.map(u64::from).iter().sum::<u64>()));
+        self
+    }
+
+    /// Makes the checks of RFC 1812 §5.2.2. Returns the headers, and the payload without the options
+    /// before it or any Ethernet padding after it.
+    pub fn parse(frame: &[u8]) -> Result<(&Self, &[u8]), DropReason> {
+        if ethernet::Header::of(frame)?.ether_type != ethernet::IPV4 {
+            return Err(DropReason::NotIpv6);
+        }
+        let (outer, _) = Self::ref_from_prefix(frame).or(Err(DropReason::Truncated))?;
+        let (start, end) = (outer.header_length(), usize::from(outer.total_length.get()));
+        if outer.version_and_length >> 4 != 4 || !(HEADER_LEN..=end).contains(&start) {
+            return Err(DropReason::BadIpv4);
+        }
+        let packet = frame.get(ethernet::HEADER_LEN..ethernet::HEADER_LEN + end);
+        let parts = packet.and_then(|packet| packet.split_at_checked(start));
+        let (header, payload) = parts.ok_or(DropReason::Truncated)?;
+        if checksum::sum(header) != checksum::RIGHT {
+            return Err(DropReason::BadChecksum);
+        }
+        Ok((outer, payload))
+    }
+
+    /// A quicker `parse` for a packet that is sound, is no fragment and has no options.
+    #[inline(always)]
+    pub fn parse_plain(frame: &[u8]) -> Option<(&Self, &[u8])> {
+        let (outer, rest) = Self::ref_from_prefix(frame).ok()?;
+        let header = outer.as_bytes().last_chunk::<HEADER_LEN>()?;
+        let payload = rest.get(..usize::from(outer.total_length.get()).wrapping_sub(HEADER_LEN))?;
+        let is_plain = outer.version_and_length == PLAIN && !outer.is_fragment();
+        (is_plain && checksum::sum(header) == checksum::RIGHT).then_some((outer, payload))
+    }
+
+    pub fn header_length(&self) -> usize {
+        4 * usize::from(self.version_and_length & 0x0f)
+    }
+
+    #[inline(always)]
+    pub fn source(&self) -> Ipv4Addr {
+        self.source.into()
+    }
+
+    #[inline(always)]
+    pub fn destination(&self) -> Ipv4Addr {
+        self.destination.into()
+    }
+
+    #[inline(always)]
+    pub fn envelope(&self) -> Envelope {
+        let [source, destination] =
+            [self.source(), self.destination()].map(|ip| ip.to_ipv6_mapped());
+        Envelope { source, destination, hop_limit: self.ttl }
+    }
+
+    /// Returns the sender's MAC and address, to which a reply goes.
+    pub fn sender(&self) -> (Mac, Ipv4Addr) {
+        (self.ethernet.source, self.source())
+    }
+
+    #[inline(always)]
+    pub fn is_fragment(&self) -> bool {
+        self.fragment & U16::new(MORE_FRAGMENTS | OFFSET) != U16::ZERO
+    }
+
+    /// Returns whether the payload starts with its protocol's header, as only a first fragment's does.
+    pub fn starts_datagram(&self) -> bool {
+        self.fragment.get() & OFFSET == 0
+    }
+
+    pub fn forbids_fragments(&self) -> bool {
+        self.fragment.get() & DONT_FRAGMENT != 0
+    }
+
+    /// Returns whether a router may forward a packet with these addresses (RFC 1812 §5.3.7).
+    pub fn is_routable(&self) -> bool {
+        [self.source(), self.destination()].into_iter().all(|ip| is_host(ip) && !ip.is_link_local())
+    }
+
+    /// Lowers the TTL, and corrects the checksum as in RFC 1624.
+    pub fn count_hop(&mut self) {
+        if let Some(ttl) = self.ttl.checked_sub(1) {
+            self.ttl = ttl;
+            self.checksum.set(checksum::corrected(!self.checksum.get(), 0x0100));
+        }
+    }
+}
+
+/// Returns whether one host on a network can have this address.
+pub fn is_host(address: Ipv4Addr) -> bool {
+    matches!(address.octets(), [1..=126 | 128..=223, ..])
+}
