@@ -362,6 +362,11 @@ impl Config {
         self.node.addresses.ipv4.is_some() || of_ports.map(IpNet::addr).any(|ip| ip.is_ipv4())
     }
 
+    pub(crate) fn runs_ipv6(&self) -> bool {
+        let of_ports = self.ports.iter().flat_map(|port| &port.addresses);
+        self.node.addresses.ipv6.is_some() || of_ports.map(IpNet::addr).any(|ip| ip.is_ipv6())
+    }
+
     /// If frames cannot be sent to a remote SID or PE, returns the cause and the cure.
     pub(crate) fn why_unreachable(&self, end: IpAddr) -> Option<String> {
         if let (IpAddr::V6(sid), Some(sids)) = (end, self.node.sids)

@@ -24,11 +24,12 @@ pub(super) fn examine(machine: &Machine, config: &Config) -> Vec<Finding> {
             "echo net.ipv6.conf.{setting} > /etc/sysctl.d/sidestep-{name}.conf && sysctl --system"
         ))
     };
-    if machine.text(&format!("{IPV6}/default/disable_ipv6")) != "0" {
+    let default = |setting: &str| machine.text(&format!("{IPV6}/default/{setting}"));
+    if config.runs_ipv6() && default("disable_ipv6") != "0" {
         let found = Fault.of("host", "IPv6 is turned off on new interfaces");
         findings.push(sysctl(found, "ipv6", "default.disable_ipv6=0"));
     }
-    if config.is_router && machine.text(&format!("{IPV6}/default/forwarding")) == "0" {
+    if config.runs_ipv6() && config.is_router && default("forwarding") == "0" {
         let found = "new interfaces act as a host's, so the kernel would obey router advertisements from the core";
         findings.push(sysctl(Warning.of("host", found), "router", "default.forwarding=1"));
     }

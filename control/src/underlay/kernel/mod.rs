@@ -59,9 +59,9 @@ impl Kernel {
         doorbell: Arc<Doorbell>,
     ) -> Result<Option<Self>, Error> {
         let interfaces = config.ports.iter().zip(macs).filter_map(|(port, &mac)| {
-            let addresses = IpNet::new(nd::link_local(mac).into(), 64)
-                .into_iter()
-                .chain(port.addresses.clone());
+            let link_local = IpNet::new(nd::link_local(mac).into(), 64).ok();
+            let link_local = link_local.filter(|_| config.runs_ipv6());
+            let addresses = link_local.into_iter().chain(port.addresses.clone());
             Some(Interface {
                 port: port.id,
                 name: port.host_interface.clone()?,

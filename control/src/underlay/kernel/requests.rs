@@ -35,7 +35,9 @@ pub(super) fn serve(socket: &Socket, interfaces: &[Interface], inbox: Receiver<R
             let Ok(index) = if_nametoindex(name.as_str()) else { continue };
             let outcome = match request {
                 Request::AddAddresses => {
-                    addresses.iter().try_for_each(|&one| add_address(socket, index, one))
+                    // A host may have one family turned off, so one refusal must not stop the rest.
+                    let outcomes = addresses.iter().map(|&one| add_address(socket, index, one));
+                    Vec::from_iter(outcomes).into_iter().collect()
                 }
                 Request::Resolve(on, address) if on == *port => resolve(socket, index, address),
                 Request::Resolve(..) => Ok(()),
