@@ -144,16 +144,17 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
         }
         _ => None,
     });
+    let has_prefix_sid = sids.is_some();
     let sids = sids.transpose().map_err(|error| error.to_string())?.unwrap_or_default();
     let mut discarded = None;
     if !sids.is_empty() {
         discarded = sid::decode(&sids, kind, label_field, codepoints, &mut attributes)?;
     } else if attributes.encapsulations.is_empty()
-        && communities::encapsulations(&communities).next().is_some()
+        && (has_prefix_sid || communities::encapsulations(&communities).next().is_some())
     {
-        // Such a PE still takes part in a segment's elections.
+        // Its label field is not for MPLS. Such a PE still takes part in a segment's elections.
         if !matches!(kind, Kind::Segment | Kind::PerEs) {
-            return Err("its encapsulation is none of SRv6, VXLAN and MPLS".into());
+            return Err("it has no SRv6 L2 service SID, and is not for VXLAN or MPLS".into());
         }
     } else {
         read_labels(kind, label_field, esi_label_field, &mut attributes)?;

@@ -98,8 +98,8 @@ fn each_community_has_its_bits() {
 #[test]
 fn communities_that_do_not_apply_are_passed_over() {
     let cases = [
-        // Encapsulation, route origin, Router's MAC.
-        ("030c000000000008 0003fde800000064 0603020000000001", Kind::MacIp),
+        // Route origin, Router's MAC.
+        ("0003fde800000064 0603020000000001", Kind::MacIp),
         ("0606010000000000 0606010000000000", Kind::Segment),
         ("0601030000000100", Kind::PerEvi),
     ];

@@ -31,7 +31,8 @@ fn route() -> impl Strategy<Value = Update> {
         (1..=48u8, 0..=32u8, 1..=24u8, 1..=24u8).prop_map(|(block, node, function, argument)| {
             Structure { block, node, function, argument }
         });
-    let next_hop = any::<IpAddr>().prop_filter("", |ip| !ip.is_multicast() && !ip.is_unspecified());
+    let next_hop = any::<IpAddr>().prop_map(|ip| ip.to_canonical());
+    let next_hop = next_hop.prop_filter("", |ip| !ip.is_multicast() && !ip.is_unspecified());
     let head =
         select(vec![[0, 2], [1, 2], [2, 2], [6, 0], [6, 2], [6, 4], [6, 6], [6, 8], [6, 15]]);
     let community = (head, any::<[u8; 6]>()).prop_map(|(head, value)| [&head[..], &value].concat());
