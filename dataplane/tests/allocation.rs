@@ -42,3 +42,19 @@ fn a_worker_neither_allocates_nor_frees() {
         work(&mut rig);
     }
 }
+
+#[test]
+fn nor_does_it_on_vxlan_and_mpls() {
+    for way in WAYS {
+        let mut rig = Rig::on(way);
+        rig.change(Writer::forward_transit);
+        for is_up in [true, false] {
+            rig.set_link(CE, is_up);
+            let frames = [way.assortment(), ipv4_assortment()].concat();
+            frames.iter().for_each(|(port, frame)| rig.offer(*port, frame));
+            let heap = measure(|| rig.work());
+            assert_eq!((heap.count_total, heap.count_current), (0, 0));
+            assert_ne!(rig.discard(), 0);
+        }
+    }
+}

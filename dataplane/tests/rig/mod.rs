@@ -2,6 +2,7 @@
 #![allow(dead_code, unused_imports, reason = "each binary uses its own part")]
 
 mod frames;
+mod labelled;
 mod memory;
 mod pe;
 mod router;
@@ -9,6 +10,7 @@ mod router;
 use std::{rc::Rc, sync::Arc, time::Instant};
 
 pub use frames::*;
+pub use labelled::*;
 pub use memory::{FRAME_ROOM, Pool};
 use memory::{Port, Wire};
 pub use pe::*;
