@@ -3,12 +3,18 @@
 #[path = "../dataplane/tests/rig/mod.rs"]
 mod rig;
 
-use std::{cell::RefCell, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    time::Duration,
+};
 
 pub use rig::*;
 use sidestep_dataplane::tables::Binding;
 
 thread_local!(static RIG: RefCell<Rig> = RefCell::new(with_bindings()));
+
+// Only a packet that is far enough back in its burst is previewed.
+thread_local!(static COPIES: Cell<usize> = const { Cell::new(1) });
 
 /// For the addresses that the samples ask about.
 fn with_bindings() -> Rig {
@@ -24,6 +30,20 @@ pub fn become_router() {
     RIG.set(Rig::router());
 }
 
+/// Makes the PE a router with this transport. It trusts the remote PEs in both families, and its
+/// tables count as too large for the cache, so that each packet is previewed too.
+#[allow(dead_code, reason = "only some targets use it")]
+pub fn add_labels(way: Way) {
+    let mut rig = Rig::router();
+    rig.change(|writer| {
+        way.install(writer);
+        writer.set_tunnel_sources(&[BLOCK.parse().unwrap()]);
+        (0..3000).for_each(|index| writer.set_mac(BRIDGE, host(index), local(CE_100)));
+    });
+    RIG.set(rig);
+    COPIES.set(9);
+}
+
 /// The input picks a valid frame and the links that are down, and the rest is XORed onto that frame
 /// and sets its length. So zeros lead deep into the parsers.
 pub fn vary(samples: &[(PortId, Frame)], input: &[u8]) -> Option<(PortId, Frame, u8)> {
@@ -34,6 +54,9 @@ pub fn vary(samples: &[(PortId, Frame)], input: &[u8]) -> Option<(PortId, Frame,
     if flags & 0x80 == 0 {
         let tag = if frame.get(12..14) == Some(&[0x81, 0]) { 4 } else { 0 };
         mend(frame.get_mut(12 + tag..)?);
+        if frame.get(12..14) == Some(&[8, 0]) {
+            frame = mend_ipv4(frame);
+        }
     }
     Some((*port, frame, flags))
 }
@@ -53,12 +76,27 @@ fn mend(typed: &mut [u8]) {
     }
 }
 
+/// The same for IPv4, where UDP needs no checksum.
+fn mend_ipv4(mut frame: Frame) -> Frame {
+    let Some((header, payload)) = frame[14..].split_first_chunk_mut::<20>() else { return frame };
+    header[2..4].copy_from_slice(&(20 + payload.len() as u16).to_be_bytes());
+    if header[9] == 17 && payload.len() >= 8 {
+        let length = payload.len() as u32;
+        payload[4..8].copy_from_slice(&(length << 16).to_be_bytes());
+    } else if header[9] == 1 && payload.len() >= 4 {
+        payload[2..4].fill(0);
+        let sum = etherparse::checksum::Sum16BitWords::new().add_slice(payload);
+        payload[2..4].copy_from_slice(&sum.ones_complement().to_ne_bytes());
+    }
+    with_ipv4_checksum(frame)
+}
+
 /// The frame must be sent, consumed or counted as a drop, and leave no buffer behind.
 pub fn pass((port, frame, down): (PortId, Frame, u8)) {
     RIG.with_borrow_mut(|rig| {
         PORTS.into_iter().for_each(|port| rig.set_link(port, down >> port.0 & 1 == 0));
         rig.now += Duration::from_secs(1);
-        rig.offer(port, &frame);
+        (0..COPIES.get()).for_each(|_| rig.offer(port, &frame));
         rig.run();
         rig.run();
         rig.reports();

@@ -13,4 +13,6 @@ mod swaps;
 mod tests;
 
 pub(crate) use relay::start;
+#[cfg(feature = "fuzzing")]
+pub(crate) use rewrite::fuzz;
 pub(crate) use swaps::{Link, Swaps};

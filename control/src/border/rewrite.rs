@@ -170,3 +170,18 @@ fn mpls_transport(attributes: &[u8]) -> Option<Transport> {
         Some(_) => named.flatten().min().filter(|transport| transport.is_mpls()),
     }
 }
+
+/// Passes routes and then their withdrawals, which must leave no route and no label behind.
+#[cfg(feature = "fuzzing")]
+pub(crate) fn fuzz(nlris: &[u8], attributes: &[u8]) {
+    let (mut allocator, now) = (Allocator::new(std::time::Duration::ZERO), Instant::now());
+    let mut crossing = Crossing::new([192, 0, 2, 9].into());
+    for next_hop in [vec![192, 0, 2, 1], Vec::new()] {
+        let (nlris, attributes) = (nlris.to_vec().into(), attributes.to_vec().into());
+        let group = Routes { nlris, next_hop: next_hop.into(), attributes, stale: false };
+        crossing.pass(&group, &mut allocator, now, &mut Vec::new());
+    }
+    let (added, freed): (Vec<_>, Vec<_>) =
+        allocator.take_changes(now).into_iter().partition(|change| change.1.is_some());
+    assert_eq!((crossing.count(), added.len()), (0, freed.len()));
+}
