@@ -158,8 +158,14 @@ impl Net {
         for pe in [&pe1, &pe2] {
             pe.wait_for_row("circuits", json!({"protected": true}))?;
         }
-        customer.wait_to_reach(&remote)?;
         Ok(Self { pes: [pe1, pe2], _servers: [server1, server2], frr, customer, remote, site })
+    }
+
+    /// What the three PEs know and have dropped, to explain a failure.
+    fn describe(&self) -> String {
+        let tables = ["show macs", "show circuits", "show drops"];
+        let ours = self.pes.iter().flat_map(|pe| tables.map(|table| pe.ask(table)));
+        ours.chain([self.frr.namespace.run("bridge fdb show br br100")]).flatten().collect()
     }
 
     /// Plugs a host in on either side in turn. Each move needs a higher sequence number to win.
@@ -191,11 +197,12 @@ impl Net {
 fn frr_balances_over_a_pair_follows_a_move_and_loses_no_frame_in_a_cut() -> Result<()> {
     let mut net = Net::start()?;
     let mac = net.customer.mac_text();
+    net.customer.wait_to_reach(&net.remote).with_context(|| net.describe())?;
     net.frr.wait_for_vteps(&mac, &[1, 2])?;
     for (from, to) in [(&net.customer, &net.remote), (&net.remote, &net.customer)] {
         transfer_by_tcp(&from.namespace, &to.namespace, to.address)?;
     }
-    net.move_a_host()?;
+    net.move_a_host().with_context(|| net.describe())?;
 
     let (before, mut stream) = (net.delivered(), Stream::between(&net.remote, &net.customer)?);
     stream.run_for(1000)?;

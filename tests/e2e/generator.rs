@@ -56,7 +56,7 @@ fn every_profile_takes_its_path_and_comes_back_whole() -> Result<()> {
         ("--profile end-dt2u --vlans 3 --macs 500", "sids", "packets"),
         ("--profile bridge-h-encaps --vlans 3 --macs 500", "circuits", "rx_packets"),
         ("--transport vxlan --profile arg-fr2 --vlans 3 --macs 500", "labels", "packets"),
-        ("--transport mpls --profile end-dx2 --size imix", "labels", "packets"),
+        ("--transport mpls --profile end-dx2 --size imix", "circuits", "tx_packets"),
         ("--transport mpls-udp --profile reroute --bridge", "circuits", "rerouted_packets"),
     ] {
         let site = Site::new(binary())?;

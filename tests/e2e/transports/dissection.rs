@@ -1,5 +1,7 @@
 //! What a PE sends on an IPv4 underlay and in each tunnel, as the Linux kernel and tshark read it.
 
+use std::{collections::BTreeSet, io::ErrorKind, net::UdpSocket, time::Duration};
+
 use anyhow::Result;
 use serde_json::json;
 use sidestep_lab::{
@@ -10,10 +12,12 @@ use sidestep_lab::{
 use super::wire::node_on;
 use crate::{binary, lone::Lone, tshark};
 
-/// Fails if tshark has a complaint about a frame that passes `filter`. Returns a line for each such
-/// frame, with its protocols and then `fields`.
-fn dissect(site: &Site, link: &mut Capture, filter: &str, fields: &[&str]) -> Result<Vec<String>> {
-    let mut options = vec!["-Y", filter, "-Tfields", "-Eseparator=/s"];
+/// Fails if tshark has a complaint about a frame that `more` options select. Returns a line for each
+/// such frame, with its protocols and then `fields`.
+fn dissect(site: &Site, link: &mut Capture, more: &[&str], fields: &[&str]) -> Result<Vec<String>> {
+    let mut options = [more, &["-Tfields", "-Eseparator=/s"]].concat();
+    // It would take the PEs' statements for this protocol, by their first bytes.
+    options.push("--disable-protocol=e100");
     options.extend(["-oip.check_checksum:TRUE", "-oudp.check_checksum:TRUE"]);
     let all = ["frame.protocols"].iter().chain(fields).chain(&["_ws.expert.message"]);
     options.extend(all.flat_map(|field| ["-e", field]));
@@ -25,12 +29,12 @@ fn dissect(site: &Site, link: &mut Capture, filter: &str, fields: &[&str]) -> Re
 }
 
 fn assert_has(lines: &[String], wanted: &str) {
-    let kinds: std::collections::BTreeSet<_> = lines.iter().collect();
+    let kinds: BTreeSet<_> = lines.iter().collect();
     assert!(lines.iter().any(|line| line.starts_with(wanted)), "no {wanted} among {kinds:#?}");
 }
 
 #[apply(live_test)]
-fn an_ipv4_pe_finds_its_next_hop_by_arp_and_answers_ping() -> Result<()> {
+fn an_ipv4_pe_finds_its_next_hop_by_arp_and_answers_ping_and_a_closed_port() -> Result<()> {
     let services = format!(
         "[evpn]\nrouter_id = '192.0.2.1'\nasn = 65000\n[route_server]\n{}
         [[segment]]\nport = 'ce'\nesi = '00:11:22:33:44:55:66:77:88:99'
@@ -52,18 +56,24 @@ fn an_ipv4_pe_finds_its_next_hop_by_arp_and_answers_ping() -> Result<()> {
     for address in ["198.51.100.1", "192.0.2.1"] {
         router.run(&format!("ping -c 1 -w 20 -s 1001 {address}"))?;
     }
+    let socket = router.enter(|| Ok(UdpSocket::bind("198.51.100.254:0")?))?;
+    socket.set_read_timeout(Some(Duration::from_secs(20)))?;
+    socket.connect("192.0.2.1:9")?;
+    socket.send(b"nobody listens")?;
+    assert_eq!(socket.recv(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionRefused);
     let is_bfd = |frame: &[u8]| frame[12..14] == [8, 0] && frame[36..38] == 3784u16.to_be_bytes();
     lone.core.capture.wait_for("BFD", is_bfd)?;
-    lone.core.capture.wait_for("an echo reply", |frame| frame.len() > 1000 && frame[26] == 192)?;
+    lone.core.capture.wait_for("the refusal", |frame| frame.ends_with(b"nobody listens"))?;
 
     let fields = ["arp.opcode", "icmp.type", "udp.dstport", "ip.src", "ip.ttl"];
     let ours = "eth.src == 02:00:00:00:00:01 && !ipv6";
-    let lines = dissect(&lone.site, &mut lone.core.capture, ours, &fields)?;
+    let lines = dissect(&lone.site, &mut lone.core.capture, &["-Y", ours], &fields)?;
     for wanted in [
         "eth:ethertype:arp 1",
         "eth:ethertype:arp 2",
         "eth:ethertype:ip:icmp:data 0 198.51.100.1",
         "eth:ethertype:ip:icmp:data 0 192.0.2.1",
+        "eth:ethertype:ip:icmp:ip:udp:data 3 9",
         "eth:ethertype:ip:udp:bfd 3784 198.51.100.1 255",
     ] {
         assert_has(&lines, wanted);
@@ -94,12 +104,20 @@ fn tshark_reads_floods_unicast_reroutes_and_bfd(fabric: Fabric) -> Result<()> {
     let reroute = net.pe2.wait_for_row("labels", json!({"role": "reroute"}))?["label"].clone();
     let mac = net.pe1.wait_for_row("ports", json!({"name": "core"}))?["mac"].clone();
     let ours = format!("eth.src#1 == {}", mac.as_str().unwrap());
-    let lines = dissect(&net.site, &mut core, &ours, &["vxlan.vni", "mpls.label"])?;
+    // Nothing in a packet says that it has a control word, so tshark has to be told or to guess.
+    let mut rules = Vec::new();
+    for row in [net.pe2.show("labels")?, net.pe3.show("labels")?].concat() {
+        rules.extend(
+            (row["kind"] == "mpls").then(|| format!("-dmpls.label=={},pwethcw", row["label"])),
+        );
+    }
+    let options: Vec<_> = rules.iter().map(String::as_str).chain(["-Y", &ours]).collect();
+    let lines = dissect(&net.site, &mut core, &options, &["vxlan.vni", "mpls.label"])?;
     let udp = format!("eth:ethertype:{}:udp", if fabric.is_ipv6() { "ipv6" } else { "ip" });
     let tunnel = match fabric.transport() {
         Transport::Vxlan => format!("{udp}:vxlan"),
-        Transport::Mpls => "eth:ethertype:mpls:pwethheuristic:pwethcw".into(),
-        _ => format!("{udp}:mpls:pwethheuristic:pwethcw"),
+        Transport::Mpls => "eth:ethertype:mpls:pwethcw".into(),
+        _ => format!("{udp}:mpls:pwethcw"),
     };
     assert_has(&lines, &format!("{udp}:bfd"));
     assert_has(&lines, &format!("{tunnel}:eth:ethertype:ip:icmp"));

@@ -184,9 +184,11 @@ fn trace_and_show_name_the_label(fabric: Fabric) -> Result<()> {
         send(&lone, fabric, base, evi, &frame)?;
         let packet = packets.next().unwrap();
         assert_eq!(json!([packet["decision"], packet["drop_reason"]]), fate, "{packet}");
-        assert_eq!((&packet["label"], &packet["sid"]), (&json!(base + evi), &Value::Null));
-        let named = format!("{word} {}", base + evi);
-        assert!(packet["steps"].to_string().contains(&named), "{packet}");
+        // As with SIDs, the field is only for our own. The steps name any.
+        let ours = (evi != 999).then_some(base + evi);
+        assert_eq!((&packet["label"], &packet["sid"]), (&json!(ours), &Value::Null));
+        let steps = packet["steps"].to_string();
+        assert!(steps.contains(word) && steps.contains(&(base + evi).to_string()), "{packet}");
     }
     assert!(trace.wait()?.success());
     assert_eq!(drops(&lone.pe, unknown)?, 1);
