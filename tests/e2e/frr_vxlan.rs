@@ -6,7 +6,8 @@
 //!            └─ ce2 ─ pe2 ─ core2 ─┘
 //! ```
 //!
-//! PE N is 192.0.2.N. FRR and the two route servers form an iBGP mesh on a link of their own.
+//! PE N is 198.19.0.N: in the hosts' subnet, FRR's kernel would answer their ARP requests.
+//! FRR and the two route servers form an iBGP mesh on a link of their own.
 
 use std::{fs, os::unix::net::UnixStream};
 
@@ -17,7 +18,7 @@ use sidestep_lab::{Daemon, Host, Namespace, Process, Site, Stream, start_frr, wa
 use crate::ipv4_host::transfer_by_tcp;
 
 const BGPD: &str = "router bgp 65000
-    bgp router-id 192.0.2.3
+    bgp router-id 198.19.0.3
     no bgp default ipv4-unicast
     neighbor 203.0.113.1 remote-as 65000
     neighbor 203.0.113.2 remote-as 65000
@@ -44,13 +45,13 @@ impl Frr {
             .ip("address add 203.0.113.1/24 dev bgp\naddress add 203.0.113.2/24 dev bgp")?;
         namespace.ip("link set core up
             link set bgp up
-            address add 192.0.2.3/32 dev lo
+            address add 198.19.0.3/32 dev lo
             address add 198.51.100.3/24 dev core
             address add 203.0.113.3/24 dev bgp
-            route add 192.0.2.1 via 198.51.100.1
-            route add 192.0.2.2 via 198.51.100.2
+            route add 198.19.0.1 via 198.51.100.1
+            route add 198.19.0.2 via 198.51.100.2
             link add br100 up type bridge mcast_snooping 0
-            link add vx100 up master br100 type vxlan id 100 local 192.0.2.3 dstport 4789 nolearning
+            link add vx100 up master br100 type vxlan id 100 local 198.19.0.3 dstport 4789 nolearning
             link set vx100 type bridge_slave learning off
             link set ce up master br100")?;
 
@@ -68,8 +69,12 @@ impl Frr {
         Ok(serde_json::from_str(&self.namespace.run(command)?)?)
     }
 
-    /// The PEs to which the kernel's VXLAN device sends this MAC's frames.
+    /// The PEs to which the kernel sends this MAC's frames.
     fn vteps(&self, mac: &str) -> Result<Vec<Value>> {
+        // When a MAC becomes local, FRR leaves its VXLAN entry behind, which no frame then reaches.
+        if self.rows("bridge -json fdb show dev ce")?.iter().any(|entry| entry["mac"] == mac) {
+            return Ok(Vec::new());
+        }
         let next_hops = self.rows("ip -json nexthop show")?;
         let with_id = |id: &Value| next_hops.iter().find(|next_hop| next_hop["id"] == *id);
         let mut vteps = Vec::new();
@@ -87,13 +92,11 @@ impl Frr {
     }
 
     fn wait_for_vteps(&self, mac: &str, pes: &[u8]) -> Result<()> {
-        let expected = Vec::from_iter(pes.iter().map(|pe| format!("192.0.2.{pe}")));
+        let expected = Vec::from_iter(pes.iter().map(|pe| format!("198.19.0.{pe}")));
         wait_until(&format!("FRR to send {mac} to {expected:?}"), || {
             Ok(self.vteps(mac)? == expected)
         })
-        .with_context(|| {
-            self.namespace.run("bridge fdb show").unwrap_or_default() + &self.bgpd.log()
-        })
+        .with_context(|| self.bgpd.log())
     }
 }
 
@@ -101,22 +104,22 @@ impl Frr {
 fn start_pe(site: &Site, pe: u8) -> Result<(Daemon, Daemon)> {
     let (peer, cpus) = (3 - pe, Site::cpus()?);
     let server = format!(
-        "router_id = '192.0.2.{pe}'\nasn = 65000\ngrpc = 'unix:server{pe}.sock'
+        "router_id = '198.19.0.{pe}'\nasn = 65000\ngrpc = 'unix:server{pe}.sock'
         bgp.listen = '203.0.113.{pe}:179'
         bgp.neighbor = [{{ address = '203.0.113.{peer}' }}, {{ address = '203.0.113.3' }}]"
     );
     let config = format!(
-        "node = {{ name = 'pe{pe}', address = '192.0.2.{pe}', socket = 'pe{pe}.sock' }}
+        "node = {{ name = 'pe{pe}', address = '198.19.0.{pe}', socket = 'pe{pe}.sock' }}
         dpdk = {{ workers = [{}], poll = 'adaptive', hugepages = false }}
-        evpn = {{ router_id = '192.0.2.{pe}', asn = 65000, df_wait = '300ms', handover_time = '300ms' }}
+        evpn = {{ router_id = '198.19.0.{pe}', asn = 65000, df_wait = '300ms', handover_time = '300ms' }}
         route_server = {{ kind = 'sidestep', address = 'unix:server{pe}.sock' }}
         port = [
             {{ name = 'core', role = 'core', device = 'net_tap0,iface=core{pe}', address = '198.51.100.{pe}/24' }},
             {{ name = 'ce', role = 'access', device = 'net_tap1,iface=ce{pe}' }},
         ]
         route = [
-            {{ prefix = '192.0.2.{peer}/32', via = '198.51.100.{peer}' }},
-            {{ prefix = '192.0.2.3/32', via = '198.51.100.3' }},
+            {{ prefix = '198.19.0.{peer}/32', via = '198.51.100.{peer}' }},
+            {{ prefix = '198.19.0.3/32', via = '198.51.100.3' }},
         ]
         segment = [{{ port = 'ce', esi = '00:11:22:33:44:55:66:77:88:99' }}]
         bridge = [{{ evi = 100, transport = 'vxlan', circuit = [{{ port = 'ce' }}] }}]",
@@ -171,7 +174,7 @@ impl Net {
     /// Plugs a host in on either side in turn. Each move needs a higher sequence number to win.
     fn move_a_host(&self) -> Result<()> {
         let host = self.site.host("mover", 2)?;
-        let (mac, to_frr) = (host.mac_text(), json!(["192.0.2.3 vni 100"]));
+        let (mac, to_frr) = (host.mac_text(), json!(["198.19.0.3 vni 100"]));
         for (switch, across, vteps, tunnels) in [
             ("near", &self.remote, &[1, 2][..], json!([])),
             ("far", &self.customer, &[], to_frr),

@@ -187,7 +187,7 @@ fn linux_routes_through_the_pe_and_hears_why_it_cannot() -> Result<()> {
         ("-M do -s 1800 203.0.113.2", "Frag needed and DF set (mtu = 1600)"),
     ] {
         let text = net.ping(options).unwrap_err().to_string();
-        assert!(text.contains("From 192.0.2.1 ") && text.contains(error), "{text}");
+        assert!(text.contains("From 198.51.100.1 ") && text.contains(error), "{text}");
     }
     Ok(())
 }
