@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Fabric, Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle};
+use sidestep_lab::{
+    Fabric, Mode, Plan, RouteServer, Service, Stream, Traffic, Triangle, wait_until,
+};
 
 use crate::binary;
 
@@ -63,9 +65,16 @@ fn a_vlan_aware_bundle_elects_and_reroutes_for_each_tag(fabric: Fabric) -> Resul
     for (cut_tag, pe) in DFS {
         wait_for_dfs(&net)?;
         for (tag, df) in DFS {
-            let (mac, df) = (net.customer.mac_text(), fabric.address(df));
-            net.pe3.wait_for_row("routes", json!({"mac": mac, "tag": tag, "next_hop": df}))?;
-            net.pe3.wait_for_row("macs", json!({"mac": mac, "evi": 7, "ethernet_tag": tag}))?;
+            // After a hand-back, the remote PE goes on sending to the old DF for a moment.
+            wait_until("the remote PE to send to the DF", || {
+                let host = json!({"mac": net.customer.mac_text(), "evi": 7, "ethernet_tag": tag});
+                let rows = net.pe3.rows("macs", &host)?;
+                let ends = rows.iter().flat_map(|row| row["tunnels"].as_array().unwrap());
+                let ends: Vec<_> = ends.filter_map(|end| end.as_str()).collect();
+                // A SID starts as its PE's address does.
+                let pe = fabric.address(df).replace("::1", ":");
+                Ok(matches!(ends[..], [end] if end.starts_with(&pe)))
+            })?;
         }
         let mut streams = DFS.map(|(tag, _)| {
             let traffic = Traffic { rate: 1000, ..Traffic::new(net.remote.mac, customer) };

@@ -116,8 +116,8 @@ fn tshark_reads_floods_unicast_reroutes_and_bfd(fabric: Fabric) -> Result<()> {
     let udp = format!("eth:ethertype:{}:udp", if fabric.is_ipv6() { "ipv6" } else { "ip" });
     let tunnel = match fabric.transport() {
         Transport::Vxlan => format!("{udp}:vxlan"),
-        Transport::Mpls => "eth:ethertype:mpls:pwethcw".into(),
-        _ => format!("{udp}:mpls:pwethcw"),
+        Transport::Mpls => "eth:ethertype:mpls".into(),
+        _ => format!("{udp}:mpls"),
     };
     assert_has(&lines, &format!("{udp}:bfd"));
     assert_has(&lines, &format!("{tunnel}:eth:ethertype:ip:icmp"));
