@@ -153,8 +153,6 @@ fn a_service_follows_kernel_routes_and_their_removal() -> Result<()> {
     let net = Net::start("")?;
     net.expect_way(&[])?;
     let [first, second] = [1, 2].map(|n| format!("via {}.2 dev up{n}", SUBNETS[n - 1]));
-    // While the kernel has no other route, a withdrawn one stays in use.
-    net.site.namespace.ip(&format!("route add 192.0.2.4 {first}"))?;
     for (commands, routers) in [
         (format!("route add {FAR_PE} {first} metric 20"), &[1][..]),
         (format!("route add {FAR_PE} {second} metric 10"), &[2]),
