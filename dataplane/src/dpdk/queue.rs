@@ -59,10 +59,14 @@ impl PortQueue {
 }
 
 /// Returns for how many items `send` has succeeded. It ends early if the thread has been stopped,
-/// so that the worker can discard the frames that have grown old.
+/// so that the worker can discard the frames that have grown old. Each item is timed by itself, or a
+/// worker that merely shares its CPU would send less than it receives.
 fn until_interrupted<T>(items: impl Iterator<Item = T>, mut send: impl FnMut(T) -> bool) -> usize {
-    let start = Instant::now();
-    let in_time = items.take_while(|_| start.elapsed() < INTERRUPTION);
+    let mut last = Instant::now();
+    let in_time = items.take_while(|_| {
+        let now = Instant::now();
+        now - std::mem::replace(&mut last, now) < INTERRUPTION
+    });
     in_time.map_while(|item| send(item).then_some(())).count()
 }
 
