@@ -2,7 +2,7 @@
 
 use dpdk_sys::{
     SIDESTEP_RSS_ADDRESSES as ADDRESSES, SIDESTEP_RSS_FLOW_LABEL as FLOW_LABEL,
-    SIDESTEP_RSS_IPV6 as IPV6, SIDESTEP_RSS_PORTS as PORTS,
+    SIDESTEP_RSS_IPV6 as IPV6, SIDESTEP_RSS_MPLS as MPLS, SIDESTEP_RSS_PORTS as PORTS,
 };
 
 use super::{
@@ -14,7 +14,8 @@ use crate::wire::Mac;
 /// The header fields to hash, best first. A driver lists each field that it can hash, but not which
 /// of them exclude each other: bnxt takes IPv6 addresses or the flow label, and not both. Between
 /// two PEs only the flow label varies, so that is the one to keep.
-const RSS_CHOICES: [u64; 5] = [
+const RSS_CHOICES: [u64; 6] = [
+    ADDRESSES | PORTS | FLOW_LABEL | MPLS,
     ADDRESSES | PORTS | FLOW_LABEL,
     if FLOW_LABEL == 0 { ADDRESSES | PORTS } else { ADDRESSES & !IPV6 | PORTS | FLOW_LABEL },
     ADDRESSES | PORTS,
