@@ -99,18 +99,20 @@ impl<P: Packet> Forwarder<'_, P> {
         for circuit in
             members.filter_map(|&(_, id)| tables.circuits.get(id)).filter(|to| wanted(to))
         {
+            // A flooded frame is not rerouted, since the peer delivers a copy of its own. But with
+            // local bias, the peer leaves that to us.
             let has_bias =
                 from.is_some() && tables.sources.floods_locally.contains(circuit.attachment.port);
             let is_open =
                 circuit.gate == Gate::Open || has_bias && circuit.gate == Gate::FloodBlocked;
             if is_open && !self.is_down(circuit) {
                 copies += 1;
-                counters.settle(
-                    copy().and_then(|copy| self.transmit(circuit, copy, |id, _| Sent::Flooded(id))),
-                );
+                let sent = |id, retag| match has_bias {
+                    true => Sent::Protected(id, retag, Marks::none().class_byte()),
+                    false => Sent::Flooded(id),
+                };
+                counters.settle(copy().and_then(|copy| self.transmit(circuit, copy, sent)));
             } else if has_bias && tables.backups.get(circuit.id).is_some() {
-                // No other flooded frame is rerouted, since the peer delivers a copy of its own. But
-                // with local bias, the peer leaves that to us.
                 copies += 1;
                 counters.settle(copy().and_then(|copy| self.reroute(circuit, copy, Marks::none())));
             }

@@ -117,9 +117,10 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         to: &Labelled,
         flow: FlowLabel,
     ) -> Result<&'a NextHop, DropReason> {
+        let (route, pe) = (tunnel.route, to.pe.to_bits());
         match to.is_label_switched() {
-            true => self.mpls_next_hop(tunnel.route, flow),
-            false => self.own_next_hop(tunnel.route, to.pe.to_bits(), flow),
+            true => self.mpls_next_hop(route, flow).map_err(|_| self.miss(route, pe)),
+            false => self.own_next_hop(route, pe, flow),
         }
     }
 }

@@ -61,7 +61,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
 
     /// Asks for the MAC of a destination that is on one of our links.
     #[cold]
-    fn miss(&mut self, route: Option<RouteId>, destination: u128) -> DropReason {
+    pub(super) fn miss(&mut self, route: Option<RouteId>, destination: u128) -> DropReason {
         if let Some(Reach::OnLink(port)) = self.tables.routes.get(route).map(|route| route.reach) {
             self.reporter.unresolved(port, destination.into(), self.now);
         }

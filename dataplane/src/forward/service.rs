@@ -5,7 +5,7 @@ use super::{Forwarder, Outcome};
 use crate::{
     packet::{DropReason, Packet},
     tables::{Circuit, LinkSet, MacEntry, ServiceId},
-    wire::{class::Marks, ethernet},
+    wire::{Mac, class::Marks, ethernet},
 };
 
 /// The segments that a flooded frame must not go to, because it has been there (split horizon).
@@ -35,9 +35,18 @@ impl<P: Packet> Forwarder<'_, P> {
         marks: Marks,
         horizon: Horizon,
     ) -> Outcome {
-        match self.tables.macs.get(bridge, ethernet::Header::of(frame.bytes())?.destination) {
+        let header = ethernet::Header::of(frame.bytes())?;
+        match self.tables.macs.get(bridge, header.destination) {
             Some(MacEntry::Local { circuit, .. }) => {
-                self.deliver(self.circuit(circuit)?, frame, marks)
+                let circuit = self.circuit(circuit)?;
+                // VXLAN does not mark a flood, so only its sender shows that a peer's frame has come
+                // from this very segment.
+                if horizon.ports.contains(circuit.attachment.port)
+                    && self.is_behind(circuit, header.source)
+                {
+                    return Err(DropReason::SameCircuit);
+                }
+                self.deliver(circuit, frame, marks)
             }
             // A remote PE that does not know single-flow-active mode has picked the wrong side of
             // our ring (L2GW draft §3.3.2).
@@ -48,6 +57,12 @@ impl<P: Packet> Forwarder<'_, P> {
         }?;
         self.counters.service(bridge).service_sid.add(1, length);
         Ok(())
+    }
+
+    #[inline(always)]
+    fn is_behind(&self, on: &Circuit, mac: Mac) -> bool {
+        let entry = self.tables.macs.get(on.attachment.service, mac);
+        matches!(entry, Some(MacEntry::Local { circuit, .. }) if circuit == on.id)
     }
 
     #[inline(always)]

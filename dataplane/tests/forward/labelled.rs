@@ -55,20 +55,19 @@ pub fn read(way: Way, (port, packet): &(PortId, Frame)) -> (Read, u32) {
     };
     let mut take_word = || u32::from_be_bytes(rest.split_off(..4).unwrap().try_into().unwrap());
     let mut labels = Vec::new();
-    if way.carrier == Carrier::Vxlan {
+    let mut is_last = way.carrier == Carrier::Vxlan;
+    if is_last {
         assert_eq!(take_word(), 0x0800_0000);
         labels.push(take_word().rotate_right(8));
     }
-    while way.carrier != Carrier::Vxlan {
+    while !is_last {
         let entry = take_word();
         let is_flow = entry & 0xff == 1;
         class = class.or(Some((entry >> 4) as u8 & 0xe0));
         entropy |= if is_flow { entry >> 12 << 16 } else { 0 };
         labels.push(if is_flow { 0 } else { entry >> 12 });
-        if entry & 0x100 != 0 {
-            assert!(!way.control_word || take_word() == 0);
-            break;
-        }
+        is_last = entry & 0x100 != 0;
+        assert!(!is_last || !way.control_word || take_word() == 0);
     }
     (Read { port: *port, to, labels, class: class.unwrap(), frame: rest.into() }, entropy)
 }

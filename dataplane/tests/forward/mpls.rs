@@ -1,6 +1,6 @@
 //! What only MPLS has: label stacks, the control word, ESI labels, and the swap at a border.
 
-use sidestep_dataplane::{address::widen_prefix, tables::Reach};
+use sidestep_dataplane::{address::widen_prefix, channel::mailbox::Message, tables::Reach};
 
 use crate::{
     labelled::{expected, only, read},
@@ -88,6 +88,17 @@ fn no_shorter_prefix_stands_in_for_a_label_switched_path() {
         rig.change(|writer| writer.remove_route(widen_prefix(way.pe(3).into())));
         assert_eq!(rig.give(OFFICE, &frame).drops.is_empty(), has_other_way);
     }
+}
+
+#[test]
+fn the_mac_of_a_pe_on_our_own_link_is_asked_for() {
+    let mut rig = Rig::on(MPLS);
+    rig.change(|writer| _ = writer.add_route(widen_prefix(MPLS.pe(3).into()), Reach::OnLink(EAST)));
+    assert_eq!(rig.give(CE, &tagged(200, &udp(CE_HOST, FAR_HOST, 1))), dropped(NoRoute));
+    assert_eq!(
+        rig.shared.mailbox.take(),
+        Some(Message::Unresolved(EAST, REMOTE4.to_ipv6_mapped()))
+    );
 }
 
 #[test]

@@ -81,6 +81,40 @@ fn our_own_flood_reaches_the_segment_whoever_is_df() {
 }
 
 #[test]
+fn our_own_flood_that_waits_on_a_failing_link_goes_by_the_peer() {
+    let (mut rig, frame) = (Rig::on(VXLAN), udp(OFFICE_HOST, Mac::BROADCAST, 1));
+    rig.accept_only(CE, 0);
+    assert_eq!(ports(rig.give(OFFICE, &frame)), [EAST]);
+    rig.set_link(CE, false);
+    assert_eq!(only(VXLAN, rig.run()), expected(VXLAN, 2, &[BRIDGE_REDIRECT], &frame));
+}
+
+#[test]
+fn a_frame_between_two_hosts_of_the_segment_does_not_come_back_from_the_peer() {
+    let mut rig = Rig::on(VXLAN);
+    rig.change(|writer| {
+        writer.set_mac(BRIDGE, STRANGER, Some(MacEntry::Local { circuit: CE_100, watched: false }))
+    });
+    let from = |pe, host| VXLAN.from(pe, &[BRIDGE_LABEL], &udp(host, CE_HOST, 1));
+    assert_eq!(rig.give(WEST, &from(2, STRANGER)), dropped(SameCircuit));
+    for (pe, host) in [(2, FAR_HOST), (3, STRANGER)] {
+        assert_eq!(ports(rig.give(WEST, &from(pe, host))), [CE]);
+    }
+}
+
+#[test]
+fn a_reload_forgets_no_known_pe() {
+    let mut rig = Rig::on(VXLAN);
+    rig.change(|writer| {
+        writer.start_over(tables());
+        writer.set_ipv4_address(NODE4);
+        writer.add_vni(BRIDGE_LABEL, Meaning::Bridge(BRIDGE), VXLAN.framing());
+    });
+    let packet = VXLAN.from(3, &[BRIDGE_LABEL], &udp(FAR_HOST, OFFICE_HOST, 1));
+    assert_eq!(ports(rig.give(WEST, &packet)), [OFFICE]);
+}
+
+#[test]
 fn only_the_segments_peers_may_use_its_redirect_vni() {
     let (mut rig, frame) = (Rig::on(VXLAN), udp(FAR_HOST, Mac::BROADCAST, 1));
     assert_eq!(ports(rig.give(WEST, &VXLAN.from(2, &[BRIDGE_REDIRECT], &frame))), [CE]);

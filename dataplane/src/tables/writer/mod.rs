@@ -93,10 +93,12 @@ impl Writer {
         Self::new(address.unwrap_or(Ipv6Addr::UNSPECIFIED), Locator::NONE, &[], prefixes)
     }
 
-    /// Replaces our staged tables with those of `other`, a new writer, but keeps the MAC table.
+    /// Replaces our staged tables with those of `other`, a new writer, but keeps the MAC table and
+    /// the known PEs.
     pub fn start_over(&mut self, other: Self) {
         let old = std::mem::replace(self, other);
         (self.publisher, self.macs, self.draft().macs) = (old.publisher, old.macs, old.draft.macs);
+        self.set_known_pes(old.sources.pes);
     }
 
     pub fn reader(&mut self) -> Reader {
