@@ -72,6 +72,20 @@ fn our_own_as_ends_a_route_unless_it_is_allowed_and_another_as_ends_a_session() 
 }
 
 #[apply(live_test)]
+fn a_pes_own_route_does_not_come_back_by_its_ipv4_next_hop() -> Result<()> {
+    let (site, server) = start_with_neighbors(&["asn = 65002\nallowas_in = 1"])?;
+    let (mut pe, mut neighbor, mut own) = (RawPe::join(&server, 1)?, join(&site, 2)?, mac(1));
+    own.path.next_hop = hex("c0000201");
+    pe.advertise(&[&own])?;
+    neighbor.expect(&[&own])?;
+    neighbor.advertise(&with_path(own, &[65002, 65000]))?;
+    neighbor.advertise(&with_path(mac(2), &[65002, 65000]))?;
+    pe.expect(&[&mac(2)])?;
+    assert_eq!(pe.seen().order.len(), 1);
+    Ok(())
+}
+
+#[apply(live_test)]
 fn a_stale_route_outlives_its_copy_from_a_third_as() -> Result<()> {
     let (site, server) = start_with_neighbors(&["asn = 65002", "asn = 65003"])?;
     let (mut origin, mut third) = (join_with(&site, 2, "4006 403c 00194680")?, join(&site, 3)?);

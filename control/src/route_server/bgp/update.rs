@@ -111,8 +111,9 @@ impl Reader {
 
 /// With `allowas_in`, our own routes come back. They must not outlive their withdrawal.
 fn is_of_own_pe(member: &Member, next_hop: &[u8]) -> bool {
-    let (rib, next_hop) = (member.hub.rib(), attribute::read_next_hop(next_hop));
-    rib.peers().any(|peer| peer.source.role == Role::Pe && Some(peer.source.address.ip) == next_hop)
+    let (rib, address) = (member.hub.rib(), attribute::read_next_hop(next_hop));
+    let mut pes = rib.peers().filter(|peer| peer.source.role == Role::Pe);
+    pes.any(|pe| Some(pe.source.address.ip) == address || pe.has_used(next_hop))
 }
 
 /// End-of-RIB is an UPDATE that only withdraws, and names no route (RFC 4724 §2).

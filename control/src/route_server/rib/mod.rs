@@ -19,6 +19,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use smallvec::SmallVec;
 
 use self::table::{Change, Table, log_of};
 pub(super) use self::{departure::Fate, filter::Filter, paths::Path};
@@ -111,6 +112,8 @@ pub(super) struct Peer {
     swept: u32,
     /// The next hops of the routes that later sessions with the same neighbour have sent.
     refreshed: HashSet<Bytes>,
+    /// The first two next hops of its routes. A PE has one for each family.
+    next_hops: SmallVec<[Bytes; 2]>,
 }
 
 /// What a peer knows of an NLRI.
@@ -176,6 +179,7 @@ impl Rib {
             fate: None,
             swept: 0,
             refreshed: HashSet::new(),
+            next_hops: SmallVec::new(),
         };
         self.peers.insert(source.id, peer);
         source
@@ -224,6 +228,9 @@ impl Rib {
 
     fn advertise(&mut self, source: Source, nlris: &[Nlri], attributes: &Arc<Attributes>) {
         let Some(peer) = self.peers.get_mut(&source.id) else { return };
+        if peer.next_hops.len() < 2 && !peer.has_used(&attributes.next_hop) {
+            peer.next_hops.push(attributes.next_hop.clone());
+        }
         let mut slots = Vec::with_capacity(nlris.len());
         for &nlri in nlris {
             let slot = self.table.slot_for(nlri);
@@ -307,6 +314,10 @@ impl Rib {
 }
 
 impl Peer {
+    pub fn has_used(&self, next_hop: &[u8]) -> bool {
+        self.next_hops.iter().any(|known| known == next_hop)
+    }
+
     fn reread_if_due(&mut self) -> bool {
         if self.must_reread {
             for (until, position) in self.rereading_until.iter_mut().zip(&mut self.positions) {
