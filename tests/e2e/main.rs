@@ -16,6 +16,7 @@ macro_rules! live_test {
 }
 
 mod ac_df;
+mod border;
 mod command;
 mod dead_ends;
 mod demo;

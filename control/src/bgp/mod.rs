@@ -18,7 +18,7 @@ pub(crate) mod samples;
 pub(crate) mod session;
 pub(crate) mod sid;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub(crate) use decoder::{Decoder, is_usable};
 pub(crate) use encoder::Encoder;

@@ -11,8 +11,8 @@ use super::route::{
     Attributes, Esi, EsiLabel, MAX_ET, Mobility, Nlri, Rd, Redundancy, RouteTarget, Update,
 };
 use crate::encap::{
-    Label::Sid,
-    SplitHorizon,
+    Label::{Mpls, Sid, Vni},
+    SplitHorizon, Transport,
     srv6::{Argument, Behavior, Label, Structure},
 };
 
@@ -106,6 +106,22 @@ pub fn mac(pe: u8, host: u32) -> Update {
 
 pub fn moved(route: Update, sequence: u32) -> Update {
     edited(route, |all| all.mobility = Some(Mobility { sticky: false, sequence }))
+}
+
+/// The same route from a PE on IPv4, with a VNI or MPLS labels in place of SIDs.
+pub fn on(transport: Transport, (nlri, attributes): Update) -> Update {
+    let label = if transport == Transport::Vxlan { Vni } else { Mpls };
+    edited((nlri, attributes), |all| {
+        let IpAddr::V6(address) = all.next_hop else { panic!("it is on IPv4 already") };
+        all.next_hop = [192, 0, 2, address.segments()[2] as u8].into();
+        all.encapsulations = [transport].into_iter().collect();
+        all.label = all.label.and(Some(label(24_001)));
+        all.reroute_label = all.reroute_label.and(Some(label(24_002)));
+        if let Some(esi_label) = &mut all.esi_label {
+            let label = transport.is_mpls().then_some(24_003);
+            esi_label.split_horizon = SplitHorizon { argument: None, label };
+        }
+    })
 }
 
 /// Every type and form that GoBGP carries.

@@ -35,7 +35,7 @@ pub(super) struct Allocator {
     unused: VecDeque<(Instant, u32)>,
     /// How long such a label goes on working. A PE that has not heard of the withdrawal may use it,
     /// and must not reach another target by it.
-    stale_time: Duration,
+    pub stale_time: Duration,
     changes: Vec<(u32, Option<Target>)>,
 }
 

@@ -33,6 +33,8 @@ pub(crate) struct Swaps {
     requests: mpsc::Receiver<Request>,
     /// The inside, then the outside.
     pub links: watch::Receiver<[Link; 2]>,
+    /// The next hops that BFD has lost.
+    failed: watch::Sender<BTreeSet<IpAddr>>,
     installed: BTreeMap<u32, (Target, DestinationId)>,
     /// The oldest is used first, since a worker may still hold the newest.
     free_ids: VecDeque<DestinationId>,
@@ -44,16 +46,24 @@ impl Swaps {
     pub(super) fn new(
         requests: mpsc::Receiver<Request>,
         links: watch::Receiver<[Link; 2]>,
+        failed: watch::Sender<BTreeSet<IpAddr>>,
     ) -> Self {
         let (installed, free_ids) = Default::default();
         Self {
             requests,
             links,
+            failed,
             installed,
             free_ids,
             must_install_all: false,
             has_other_targets: false,
         }
+    }
+
+    pub fn set_failed(&self, next_hop: IpAddr, has_failed: bool) {
+        self.failed.send_if_modified(|failed| {
+            if has_failed { failed.insert(next_hop) } else { failed.remove(&next_hop) }
+        });
     }
 
     /// Call it when the writer has started over. Nothing may be published before `install`.

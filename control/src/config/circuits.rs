@@ -21,7 +21,10 @@ use super::{
     underlay::port_named,
     values::Text,
 };
-use crate::encap::{Encap, Label, Transport, mpls, vxlan};
+use crate::{
+    bgp::route::DfElection,
+    encap::{Encap, Label, Transport, mpls, vxlan},
+};
 
 pub(super) const MAX_CIRCUITS: usize = 65_000;
 
@@ -32,6 +35,8 @@ pub(super) struct Owner<'a> {
     pub link_loss_forwarding: bool,
     /// The TPID of a circuit that has a VLAN and no `tpid` key.
     pub default_tpid: Option<u16>,
+    /// The lowest Ethernet Tag in its EVI, for a VLAN-aware bundle.
+    pub lowest_tag: Option<u32>,
 }
 
 /// Remembers which VLANs, arguments and MACs are taken, so that a second use is refused.
@@ -43,6 +48,15 @@ pub(super) struct Circuits {
     arguments: HashSet<(ServiceId, u16)>,
     on_segments: HashSet<(ServiceId, PortId)>,
     macs: HashSet<(ServiceId, Mac)>,
+    /// In static mode, whether the bridges on each port have local bias.
+    local_bias: HashMap<PortId, bool>,
+}
+
+impl Circuit {
+    /// Returns the number that its DF election runs on, when the PEs have agreed on these terms.
+    pub fn tag_under(&self, terms: DfElection) -> u32 {
+        if terms.ac_df { self.election_tag } else { self.shared_election_tag }
+    }
 }
 
 impl Circuits {
@@ -95,6 +109,14 @@ impl Circuits {
             let key = [("split_horizon_argument", span(&written.split_horizon_argument))];
             refuse_keys(key, "is not for VXLAN, which filters by the address of the `backup` PE")?;
         }
+        if config.evpn.is_none() && service.bridge().is_some() {
+            let has_bias = service.transport == Transport::Vxlan && written.backup_sid.is_some();
+            require!(
+                *self.local_bias.entry(port.id).or_insert(has_bias) == has_bias,
+                &written.port,
+                "local bias holds for a whole port: put all its bridges on VXLAN with a `backup`, or none"
+            );
+        }
         let has_esi_label = service.transport.is_mpls() && service.bridge().is_some();
         let esi_label = split_horizon_argument.filter(|_| has_esi_label).map(|argument| {
             let number =
@@ -103,11 +125,11 @@ impl Circuits {
                 Claim { space: Space::Mpls, number, key: "esi_label", at: written.port.span() };
             labels.share(&format!("the segment with argument {argument:#06x}"), claim)
         });
-        // Each tag of a VLAN-aware bundle has its own election, and a VLAN bundle elects by its lowest
-        // VLAN (rfc7432bis §8.5).
+        // A VLAN bundle elects by its lowest VLAN (rfc7432bis §8.5).
         let written_tag = written.election_tag.as_ref().map(|tag| tag.as_ref().0);
         let signalled_tag = Some(service.ethernet_tag()).filter(|&tag| tag != 0);
         let lowest_vlan = vlan.or(bundle.first().copied()).map(u32::from);
+        let election_tag = written_tag.or(signalled_tag).or(lowest_vlan).unwrap_or(service.evi);
         let remotes = Remotes { config, service };
         let macs = written.macs.iter().flat_map(|macs| macs.as_ref());
         let circuit = Circuit {
@@ -129,7 +151,8 @@ impl Circuits {
             reroute_label,
             esi_label: esi_label.transpose()?,
             link_loss_forwarding: owner.link_loss_forwarding,
-            election_tag: written_tag.or(signalled_tag).or(lowest_vlan).unwrap_or(service.evi),
+            election_tag,
+            shared_election_tag: written_tag.or(owner.lowest_tag).unwrap_or(election_tag),
             gate: match (is_set(&written.blocked), is_set(&written.flood_blocked)) {
                 (true, _) => Gate::Blocked,
                 (false, true) => Gate::FloodBlocked,

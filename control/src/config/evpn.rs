@@ -125,9 +125,11 @@ impl Segment {
         }
     }
 
-    /// Returns whether split horizon goes by a packet's source address, as it must with VXLAN.
+    /// Returns whether split horizon goes by a packet's source address, as it must with VXLAN. A
+    /// standby can then reach the segment only by the DF's redirect VNI.
     pub fn has_local_bias(&self) -> bool {
-        self.transports.contains(&Transport::Vxlan) && !self.is_ring()
+        let can_all_flood = self.fast_reroute || !self.elects_one();
+        self.transports.contains(&Transport::Vxlan) && !self.is_ring() && can_all_flood
     }
 
     /// A ring has no split horizon, because its two halves must reach each other through the core.

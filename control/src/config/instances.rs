@@ -44,6 +44,14 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
                 format!("EVI {other} has the same routes under RD {rd}: change `{key}`"),
             ));
         }
+        require!(
+            evpn.borders.is_empty()
+                || !service.transport.is_mpls()
+                || rd.address() == Some(evpn.router_id),
+            evi,
+            "behind a border, only the RD tells whose a route is: start `rd` with {}, the `router_id`",
+            evpn.router_id
+        );
         instances.push(instance);
         Ok(())
     };

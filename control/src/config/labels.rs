@@ -113,7 +113,7 @@ pub(super) fn vpws_function(evi: u32, local_id: u32) -> u32 {
 }
 
 /// Returns a circuit's place in the range of redirect labels or VNIs. It names the wire and the VLAN
-/// that a frame leaves on, so even a stale one cannot lead to another customer's link.
+/// that a frame leaves on, so no change to the services can move it. Reordering the ports does.
 pub(super) fn redirect_offset(port: PortId, tagging: Tagging, bundle: &[u16]) -> u32 {
     let vlan = match tagging {
         Tagging::Vlan { id, .. } => id,

@@ -48,7 +48,7 @@ use std::{
     time::Duration,
 };
 
-pub(crate) use border::Border;
+pub(crate) use border::{Border, Side as BorderSide};
 pub(crate) use evpn::{Evpn, Mode, Segment};
 pub(crate) use instances::Instance;
 use ipnet::IpNet;
@@ -216,6 +216,8 @@ pub(crate) struct Circuit {
     pub link_loss_forwarding: bool,
     /// The number that the DF election runs on: V, in the words of RFC 7432 and RFC 8584.
     pub election_tag: u32,
+    /// The same without AC-DF, where all the tags of a VLAN-aware bundle have one DF (RFC 8584 §4.1).
+    pub shared_election_tag: u32,
     pub macs: Vec<Mac>,
     pub gate: Gate,
     /// In static mode, the peer's Reroute SID or redirect label.
@@ -346,6 +348,10 @@ impl Config {
     /// Returns a circuit's segment if that is single-flow-active.
     pub(crate) fn ring_of_id(&self, circuit: CircuitId) -> Option<&Segment> {
         self.segment_of_id(circuit).filter(|segment| segment.is_ring())
+    }
+
+    pub(crate) fn is_on_vxlan(&self, circuit: &Circuit) -> bool {
+        self.service(circuit.attachment.service).is_some_and(|it| it.transport == Transport::Vxlan)
     }
 
     pub(crate) fn port_name(&self, port: PortId) -> &str {

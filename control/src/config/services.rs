@@ -23,7 +23,7 @@ use super::{
     transport::{FOR_MPLS, FOR_SRV6, FOR_VXLAN, Keys},
     underlay::port_named,
 };
-use crate::encap::{Label, Transport, mpls};
+use crate::encap::{Label, Transport};
 
 pub(super) const MAX_SERVICES: usize = 32_000;
 /// The Ethernet Tag of a bridge domain that is alone in its EVI (rfc7432bis §6.1).
@@ -31,7 +31,13 @@ const VLAN_BASED_TAG: u32 = 0;
 
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let (labels, circuits, tags) = (Labels::new(config), Circuits::default(), HashMap::new());
-    let mut checker = Checker { config, labels, circuits, tags };
+    let mut lowest_tags = HashMap::new();
+    for (evi, tag) in file.bridge.iter().filter_map(|it| Some((&it.evi, it.ethernet_tag.as_ref()?)))
+    {
+        let lowest = lowest_tags.entry(evi.as_ref().0).or_insert(u32::MAX);
+        *lowest = tag.as_ref().0.min(*lowest);
+    }
+    let mut checker = Checker { config, labels, circuits, tags, lowest_tags };
     file.bridge.iter().try_for_each(|bridge| checker.bridge(bridge))?;
     file.vpws.iter().try_for_each(|vpws| checker.vpws(vpws))?;
     file.vpws.iter().try_for_each(|vpws| check_link_loss(vpws, config))
@@ -66,6 +72,8 @@ struct Checker<'a> {
     circuits: Circuits,
     /// The Ethernet Tags of each EVI's bridges.
     tags: HashMap<u32, HashSet<u32>>,
+    /// The lowest of them in the whole file.
+    lowest_tags: HashMap<u32, u32>,
 }
 
 /// The keys that bridges and VPWS share.
@@ -127,8 +135,13 @@ impl Checker<'_> {
         // If one circuit of a bridge names its TPID, those that do not are taken to be 802.1Q.
         let default_tpid =
             bridge.circuit.iter().any(|circuit| circuit.tpid.is_some()).then_some(CUSTOMER_TAG);
-        let owner =
-            Owner { service: &service, name: &name, default_tpid, link_loss_forwarding: false };
+        let owner = Owner {
+            service: &service,
+            name: &name,
+            default_tpid,
+            lowest_tag: self.lowest_tags.get(&evi).copied(),
+            link_loss_forwarding: false,
+        };
         let remotes = Remotes { config: self.config, service: &service };
         let mut remote_macs = Vec::new();
         for remote in &bridge.remote_macs {
@@ -205,11 +218,8 @@ impl Checker<'_> {
                 Label::Sid(sids.flood(self.labels.take(name, claim)? as u16))
             }
             (Transport::Mpls | Transport::MplsUdp, _) => {
-                let claim = Claim::new(
-                    Space::Mpls,
-                    ("flood_label", &bridge.flood_label),
-                    (mpls::SERVICE_BASE + function, at),
-                );
+                let claim =
+                    Claim::new(Space::Mpls, ("flood_label", &bridge.flood_label), (function, at));
                 Label::Mpls(self.labels.take(name, claim)?)
             }
             _ => service.label,
@@ -252,16 +262,21 @@ impl Checker<'_> {
         let far_end =
             vpws.remote_sid.iter().map(|end| remotes.unicast(end)).collect::<Result<_, _>>()?;
         let link_loss_forwarding = is_set(&vpws.link_loss_forwarding);
-        let owner =
-            Owner { service: &service, name: &name, default_tpid: None, link_loss_forwarding };
+        let owner = Owner {
+            service: &service,
+            name: &name,
+            default_tpid: None,
+            lowest_tag: None,
+            link_loss_forwarding,
+        };
         let circuits =
             vec![self.circuits.add(self.config, &mut self.labels, &owner, circuit, far_end)?];
         self.config.services.insert(service.id, Service { circuits, ..service });
         Ok(())
     }
 
-    /// Returns a service without circuits. `function` is the derived one, from which an MPLS label is
-    /// derived in turn.
+    /// Returns a service without circuits. `function` is the derived one, which serves as an MPLS label
+    /// too.
     fn service(
         &mut self,
         name: &str,
@@ -283,8 +298,7 @@ impl Checker<'_> {
                 Label::Vni(self.labels.take(name, Claim::new(space, ("vni", vni), (evi, at)))?)
             }
             (space, _) => {
-                let claim =
-                    Claim::new(space, ("label", keys.label), (mpls::SERVICE_BASE + function, at));
+                let claim = Claim::new(space, ("label", keys.label), (function, at));
                 Label::Mpls(self.labels.take(name, claim)?)
             }
         };

@@ -48,6 +48,9 @@ impl Pe {
                 }
                 Remote::Pe(pe) => {
                     self.underlay.rib.doubt_stale();
+                    if let Some(border) = &self.border {
+                        border.set_failed(pe.to_canonical(), liveness.has_failed());
+                    }
                     if liveness.has_failed() && self.bfd.pes_that_are_up().next().is_none() {
                         self.underlay.next_hops.check_quickly(now.monotonic);
                     }

@@ -13,7 +13,7 @@ use sidestep_dataplane::tables::{
 
 use crate::{
     config::{Circuit, Config},
-    encap::{Encap, Transport},
+    encap::Encap,
     event::{Event, MAX_BATCH, PortState},
     evpn::{Learned, Learning, MacKey},
     fib::{self, Change, Egress},
@@ -143,9 +143,7 @@ impl StaticMode {
     fn install_segment_peers(&mut self) {
         let mut segments = BTreeMap::<PortId, SegmentPeers>::new();
         for circuit in self.config.circuits.iter() {
-            let service = self.config.service(circuit.attachment.service);
-            let is_vxlan = service.is_some_and(|service| service.transport == Transport::Vxlan);
-            if let Some(backup) = circuit.backup_sid.filter(|_| is_vxlan) {
+            if let Some(backup) = circuit.backup_sid.filter(|_| self.config.is_on_vxlan(circuit)) {
                 let (peers, pe) = (
                     segments.entry(circuit.attachment.port).or_default(),
                     backup.endpoint().to_canonical(),

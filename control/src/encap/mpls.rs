@@ -4,7 +4,7 @@
 //!
 //! | From | Labels |
 //! |---|---|
-//! | 0x10000 | Service and flooding labels, by the same 16 bits as a SID's function |
+//! | 0x02000 | Service and flooding labels, which are the same 16 bits as a SID's function. BIRD loses a MAC/IP route with a longer one |
 //! | 0x20000 | ESI labels, by the segment's argument |
 //! | 0x40000 | Redirect labels, by the circuit's port and VLAN |
 //! | 0x80000 | The labels that a border swaps |
@@ -15,7 +15,6 @@ pub(crate) const IMPLICIT_NULL: u32 = 3;
 /// The labels below 16 are reserved (RFC 3032 §2.1).
 pub(crate) const ASSIGNABLE: RangeInclusive<u32> = 16..=0xf_ffff;
 
-pub(crate) const SERVICE_BASE: u32 = 0x1_0000;
 pub(crate) const ESI_BASE: u32 = 0x2_0000;
 pub(crate) const REDIRECT_BASE: u32 = 0x4_0000;
 pub(crate) const SWAPPED: RangeInclusive<u32> = 0x8_0000..=0xf_ffff;

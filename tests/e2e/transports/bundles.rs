@@ -17,7 +17,9 @@ fn with_bridge(config: &str, keys: &str) -> String {
     format!("{config}[[bridge]]\n{transport}\nevi = 7\n{keys}\n")
 }
 
+/// Without AC-DF, all its tags would have one DF.
 fn with_vlan_aware_bundle(_: u8, config: String) -> String {
+    let config = config.replace("[[segment]]", "[[segment]]\nac_df = true");
     let vnis = if config.contains("vxlan") { "vni = '7010-7011'" } else { "" };
     let keys = "ethernet_tag = '10-11'\ncircuit = [{ port = 'ce', vlan = '10-11' }]";
     with_bridge(&config, &format!("{vnis}\n{keys}"))

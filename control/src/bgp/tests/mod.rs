@@ -4,7 +4,7 @@ mod properties;
 mod sids;
 mod tshark;
 #[cfg(feature = "vectors")]
-mod vectors;
+pub mod vectors;
 #[cfg(feature = "vectors")]
 mod vectors_with_labels;
 

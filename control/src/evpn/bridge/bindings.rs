@@ -206,8 +206,8 @@ impl Bridging {
             routes.filter(|route| route.arrival > snooped.after_arrival && !flags(route, ip).proxy)
         };
         let outranks_us = |route: &Route| {
-            let (theirs, wins_tie) =
-                (route.mobility().sequence, route.next_hop < cx.address_in(bridge));
+            let (own_address, address) = cx.rib.tie_breakers(cx.address_in(bridge), route);
+            let (theirs, wins_tie) = (route.mobility().sequence, address < own_address);
             ours.is_none_or(|ours| is_later(theirs, ours) || theirs == ours && wins_tie)
         };
         let is_disputed = !self.duplicates.is_ip_frozen(key) && rivals().next().is_some();

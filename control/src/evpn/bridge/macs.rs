@@ -34,8 +34,7 @@ impl Bridging {
         }
         let best = best_route(cx, key).cloned();
         let learned = self.learning.entry(key);
-        let local =
-            learned.and_then(|(circuit, _)| self.contest(cx, key, circuit, best.as_deref()));
+        let local = learned.and_then(|(circuit, _)| self.contest(cx, key, circuit, best.as_ref()));
         if local.is_none() {
             self.learning.forget(key);
         }
@@ -80,7 +79,7 @@ impl Bridging {
         cx: &mut Context,
         key: MacKey,
         circuit: CircuitId,
-        route: Option<&Attributes>,
+        route: Option<&Route>,
     ) -> Option<LocalMac> {
         // Even a static MAC gives way to a default gateway (rfc7432bis §10.1.1).
         if let Some(gateway) = route.filter(|route| route.is_default_gateway) {
@@ -134,9 +133,11 @@ impl Bridging {
         // The PEs of one segment advertise the same sequence number.
         let sequence = latest(sequence, peer.map(|peer| peer.sequence)).unwrap_or(0);
         let mobility = Mobility { sticky: false, sequence };
-        let own = (Criteria { mobility, ..Criteria::default() }, cx.address_in(key.0));
-        let rival = rival.map(|rival| (rival.criteria(), rival.next_hop));
-        let wins = best(rival.into_iter().chain([own]), |&route| route) == Some(own);
+        let wins = rival.is_none_or(|rival| {
+            let (ours, theirs) = cx.rib.tie_breakers(cx.address_in(key.0), rival);
+            let own = (Criteria { mobility, ..Criteria::default() }, ours);
+            best([(rival.criteria(), theirs), own], |&route| route) == Some(own)
+        });
         wins.then_some(LocalMac { circuit, mobility })
     }
 

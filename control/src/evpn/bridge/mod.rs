@@ -152,6 +152,11 @@ impl Bridging {
         {
             let macs = self.learning.learned_on(circuit.id).chain(circuit.macs.iter().copied());
             cx.dirty.macs.extend(macs.map(|mac| (circuit.attachment.service, mac)));
+            // Remote PEs will now flood to these hosts, and VXLAN does not mark a flood. If we still
+            // knew a host, we would reroute our copy to the DF, which has its own.
+            if !status.advertises_macs && cx.config.is_on_vxlan(circuit) {
+                self.flush_circuit(cx, circuit.id);
+            }
         }
         self.proxies.update_circuit(cx, circuit, status.is_up);
     }

@@ -32,6 +32,8 @@ pub(super) struct CircuitState {
     /// The customer's unicast flows through this circuit.
     is_active: bool,
     per_evi_route: Advertised,
+    /// That route has the P flag.
+    is_primary: bool,
     /// The reverse path opens only once for each DF, however long rerouted frames keep coming.
     reverse_path_used: bool,
     /// The segment's `last_clash` when this circuit was last updated.
@@ -51,6 +53,11 @@ impl Multihoming {
 
         let has_looped = self.follow_contest(cx, circuit, segment, &mut state);
         self.update_role(cx, circuit, segment, &mut state);
+        if let Some((segment, shared)) =
+            segment.zip(self.segments.get_mut(&circuit.attachment.port))
+        {
+            shared.note_redirect_vnis(cx, segment, circuit);
+        }
         let has_link = self.links.is_up(circuit.attachment.port);
         let is_in_service =
             has_link && segment.is_none_or(|segment| self.why_absent(cx, segment.port).is_none());
@@ -210,10 +217,12 @@ impl Multihoming {
             Attributes {
                 reroute_label: circuit.reroute_label,
                 mobility: self.flush_sequence(circuit),
-                layer2: self.layer2_attributes(cx, service, circuit, &state.election),
+                layer2: self.layer2_attributes(cx, service, circuit, state),
                 ..common
             }
         });
+        state.is_primary =
+            attributes.as_ref().and_then(|it| it.layer2).is_some_and(|it| it.primary);
         let esi = segment.map(|segment| segment.esi).unwrap_or_default();
         let nlri = Nlri::AutoDiscovery { rd: instance.rd, esi, tag: service.ethernet_tag() };
         cx.own_routes.set(nlri, attributes.map(Into::into));
@@ -224,13 +233,14 @@ impl Multihoming {
     ///
     /// Remote PEs follow the latest route with P set. So a PE keeps P while it hands over, and they
     /// move only when the new DF sets it. If our link is still up, we then clear P: otherwise our
-    /// route would not change when we become DF again, and remote PEs would not come back.
+    /// route would not change when we become DF again, and remote PEs would not come back. Once
+    /// cleared it stays so, or a failure of our link would draw them back to us.
     fn layer2_attributes(
         &self,
         cx: &Context,
         service: &Service,
         circuit: &Circuit,
-        election: &Election,
+        CircuitState { election, is_primary, .. }: &CircuitState,
     ) -> Option<Layer2> {
         let segment = cx.config.segment_of(circuit);
         let elects_one = segment.is_some_and(Segment::elects_one);
@@ -247,7 +257,8 @@ impl Multihoming {
             self.links.is_up(segment.port)
                 && peers.any(|route| route.layer2.is_some_and(|flags| flags.primary))
         });
-        let is_handing_over = cx.timers.is_running(Timer::Handover(circuit.id)) && !has_successor;
+        let is_handing_over =
+            *is_primary && cx.timers.is_running(Timer::Handover(circuit.id)) && !has_successor;
         let primary = !elects_one || election.is_df || is_handing_over;
         let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == service.address);
         let layer2 = Layer2 { primary, backup: is_bdf && !primary, ..settings };

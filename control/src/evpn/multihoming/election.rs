@@ -64,7 +64,7 @@ pub(super) fn elect(
         let at = cx.now() + delay;
         let counted = members().filter(|member| member.counts_at(at) || is_already_df(member));
         let candidates = counted.map(|member| member.candidate).collect();
-        algorithms::rank(terms, segment.esi, circuit.election_tag, candidates)
+        algorithms::rank(terms, segment.esi, circuit.tag_under(terms), candidates)
     };
     // We are DF only if we win both now and a moment from now. So we give a role up just before a
     // newcomer takes it, and take one only when the newcomer counts.

@@ -8,13 +8,30 @@ use sidestep_dataplane::{tables::SegmentPeers, wire::statement::Presence};
 
 use super::segment::SegmentState;
 use crate::{
-    config::Segment,
+    config::{Circuit, Segment},
     encap::Transport,
-    evpn::{context::Context, timers::Timer},
+    evpn::{context::Context, rib::RibKey, timers::Timer},
     fib::Change,
 };
 
 impl SegmentState {
+    /// A standby that knows no redirect VNIs leaves its floods to us, so we must not filter them.
+    pub fn note_redirect_vnis(&mut self, cx: &mut Context, segment: &Segment, circuit: &Circuit) {
+        if !segment.elects_one() || !cx.config.is_on_vxlan(circuit) {
+            return;
+        }
+        let mut has_changed = false;
+        for route in cx.rib.routes(RibKey::PerEvi(segment.esi, circuit.attachment.service)) {
+            has_changed |= match route.reroute_label {
+                Some(_) => self.without_redirect.remove(&route.next_hop),
+                None => self.without_redirect.insert(route.next_hop),
+            };
+        }
+        if has_changed {
+            self.update_local_bias(cx, segment);
+        }
+    }
+
     pub fn update_local_bias(&mut self, cx: &mut Context, segment: &Segment) {
         // Without statements, all that we can do is to give our ES route some time.
         let has_route_spread = !cx.timers.is_running(Timer::LoneWait(segment.port));
@@ -31,7 +48,9 @@ impl SegmentState {
             let present =
                 self.agreement.heard().filter(|(_, theirs)| theirs.presence != Presence::Absent);
             peers.attached = members.chain(present.map(|(peer, _)| peer)).collect();
-            peers.attached.remove(&segment.address);
+            peers
+                .attached
+                .retain(|pe| *pe != segment.address && !self.without_redirect.contains(pe));
             peers.floods_locally = self.is_announced;
         }
         if cx.segment_peers.insert(segment.port, peers.clone()).as_ref() != Some(&peers) {

@@ -1,6 +1,10 @@
 //! A local Ethernet segment: joining it, leaving it, and advertising its routes.
 
-use std::{collections::BTreeMap, net::IpAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    time::Duration,
+};
 
 use super::{
     Multihoming,
@@ -62,6 +66,8 @@ pub(super) struct SegmentState {
     pub is_at_odds: bool,
     /// The peers know that we are on the segment.
     pub is_announced: bool,
+    /// The peers on a single-active segment that have no redirect VNI.
+    pub without_redirect: BTreeSet<IpAddr>,
     /// Another PE has been a member during our DF wait.
     has_had_company: bool,
 }

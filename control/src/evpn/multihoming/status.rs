@@ -68,7 +68,7 @@ impl Multihoming {
 
 /// Says how the election was decided.
 fn explain(circuit: &Circuit, segment: &SegmentState, candidates: usize) -> String {
-    let (terms, tag) = (segment.terms(), circuit.election_tag);
+    let (terms, tag) = (segment.terms(), circuit.tag_under(segment.terms()));
     let input = if terms.port_mode { "the ESI".into() } else { format!("tag {tag}") };
     let mut reason = match terms.algorithm {
         Algorithm::Modulo => format!("{input} modulo {candidates}"),

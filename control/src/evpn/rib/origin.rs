@@ -88,6 +88,15 @@ impl Rib {
         }
     }
 
+    /// Returns the addresses by which a tie with a route is broken: ours, then its PE's. A border has
+    /// another address on each side, so by next hops both PEs could win.
+    pub fn tie_breakers(&self, own: IpAddr, route: &Route) -> (IpAddr, IpAddr) {
+        match route.router.filter(|_| self.is_border(route.next_hop)) {
+            Some(router) => (self.evpn.router_id.into(), router.into()),
+            None => (own, route.next_hop),
+        }
+    }
+
     /// Returns how to send to the reroute label of a segment's peer, or `None` if that is not safe. A
     /// border that does not know the redirect label passes it on unchanged, and would then read it as
     /// some other label of its own (fast-reroute draft §7.3).

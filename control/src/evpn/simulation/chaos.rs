@@ -19,14 +19,15 @@ const SEGMENTS: [(bool, &str); 11] = [
 
 #[test]
 fn any_order_of_routes_and_link_events_ends_in_the_tables_of_a_fresh_pe() {
-    for seed in 0..220 {
+    for seed in 0..330 {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
         let (gobgp, segment) = SEGMENTS[seed as usize % SEGMENTS.len()];
         let pes = random.u8(2..=5);
         let edit =
             |_, text: String| text.replace("asn = 65000", "asn = 65000, duplicate_moves = 1000");
-        let spec = Spec { gobgp, edit, ..Spec::new(pes, random.u8(2..=pes), segment) };
+        let transport = TRANSPORTS[seed as usize % TRANSPORTS.len()];
+        let spec = Spec { gobgp, transport, edit, ..Spec::new(pes, random.u8(2..=pes), segment) };
         let mut network = Network::new(spec, seed, ms(random.u64(1..2000)));
         for _ in 0..random.usize(..80) {
             disturb(&mut network, &mut random);

@@ -54,7 +54,8 @@ fn under_any_mix_of_failures_pes_that_hear_each_other_never_share_a_role_and_all
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
         let (segment, members) = (SEGMENTS[seed as usize % SEGMENTS.len()], random.u8(2..=3));
-        let spec = Spec::new(members + random.u8(0..=1), members, segment);
+        let transport = TRANSPORTS[seed as usize / SEGMENTS.len() % TRANSPORTS.len()];
+        let spec = Spec { transport, ..Spec::new(members + random.u8(0..=1), members, segment) };
         let mut network = Deployment::start(spec, seed, ms([5, 300, 4000][random.usize(..3)]));
         network.has_graceful_restart = random.u8(..4) > 0;
         for _ in 0..30 {

@@ -3,7 +3,7 @@
 use super::{network::Journey, *};
 use crate::bgp::route::Nlri;
 
-/// Modes, with the services that each has. All elect pe1 for them, of two.
+/// Modes and transports, with the services that each has. All elect pe1 for them, of two.
 pub fn cases() -> impl Iterator<Item = (Spec, u16)> {
     let modes = [
         (true, "mode = 'all-active'"),
@@ -13,11 +13,14 @@ pub fn cases() -> impl Iterator<Item = (Spec, u16)> {
         (false, "mode = 'single-active'\ncarving_time = true"),
         (false, "mode = 'port-active'"),
     ];
-    modes.into_iter().flat_map(|(gobgp, segment)| {
-        let spec = Spec { gobgp, ..Spec::new(3, 2, segment) };
+    let all = modes.into_iter().flat_map(|mode| TRANSPORTS.map(|transport| (mode, transport)));
+    // The route server's kind makes no difference to a transport.
+    let all = all.filter(|&((gobgp, _), transport)| !gobgp || transport == Transport::Srv6);
+    all.flat_map(|((gobgp, segment), transport)| {
+        let spec = Spec { gobgp, transport, ..Spec::new(3, 2, segment) };
         [BRIDGE]
             .into_iter()
-            .chain(spec.has_vpws().then_some(VPWS))
+            .chain((spec.has_vpws() && transport != Transport::Vxlan).then_some(VPWS))
             .map(move |it| (spec.clone(), it))
     })
 }
@@ -163,6 +166,19 @@ fn remote_pes_return_to_a_df_that_is_back_before_its_handover_has_ended() {
     }
     assert_eq!(network.dfs(VPWS), [1]);
     assert_eq!(watch(&mut network, VPWS, 1, ms(1)), [(true, false)]);
+}
+
+#[test]
+fn a_link_that_fails_just_after_its_handover_draws_no_traffic_back() {
+    let edit = |_, text: String| text.replace("65000", "65000, handover_time = '9s'");
+    let mut network =
+        with_customer(Spec { edit, ..Spec::new(3, 2, "mode = 'single-active'") }, VPWS);
+    network.set_link(1, CE, false);
+    network.converge();
+    network.set_link(1, CE, true);
+    network.run(ms(4000));
+    network.set_link(2, CE, false);
+    assert_eq!(watch(&mut network, VPWS, 10, ms(5)), [(true, false); 10]);
 }
 
 #[test]

@@ -2,6 +2,9 @@
 //! with routes that are shuffled, delayed and repeated.
 
 mod best_path;
+mod border;
+#[cfg(feature = "vectors")]
+mod captures;
 mod chaos;
 mod dead_ends;
 mod deployed;
@@ -20,6 +23,7 @@ mod proxy;
 mod remote;
 mod ring;
 mod server_loss;
+mod transports;
 
 use std::time::Duration;
 
@@ -27,12 +31,16 @@ use network::Network;
 use node::{CE, OWN, Spec};
 use sidestep_dataplane::wire::Mac;
 
+use crate::encap::Transport;
+
 const CUSTOMER: Mac = Mac([2, 0xce, 0, 0, 0, 1]);
 const HOST: Mac = Mac([2, 0xce, 0, 0, 0, 2]);
 /// VLANs, and also EVIs.
 const BRIDGE: u16 = 100;
 const ODD_BRIDGE: u16 = 101;
 const VPWS: u16 = 200;
+/// To the engine, MPLS on Ethernet is the same as MPLS in UDP.
+const TRANSPORTS: [Transport; 3] = [Transport::Srv6, Transport::Vxlan, Transport::MplsUdp];
 
 fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)

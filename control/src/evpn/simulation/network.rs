@@ -8,15 +8,17 @@ use std::{
 use sidestep_dataplane::{tables::PortId, wire::Mac};
 
 use super::{
+    border::Border,
     memory::Pool,
     ms,
     node::{CORE, Node, Spec},
 };
 use crate::{
     bgp::{
-        route::Nlri,
+        route::{Nlri, Update},
         session::{Batch, SessionEvent},
     },
+    encap::{mpls, vxlan},
     event::Event,
     evpn::Time,
 };
@@ -41,6 +43,8 @@ pub struct Network {
     /// Nothing is delivered while it is set.
     pub is_frozen: bool,
     pub pool: Pool,
+    /// If there is one, every route and frame passes it.
+    pub border: Option<Border>,
     under_way: BTreeMap<(Instant, usize), (u8, SessionEvent)>,
     sent: usize,
     /// Two updates of one route never overtake each other.
@@ -56,12 +60,15 @@ impl Network {
     }
 
     pub fn new(spec: Spec, seed: u64, max_delay: Duration) -> Self {
-        let mut network = Self::empty(spec, seed, max_delay);
-        for pe in 1..=network.spec.pes {
-            network.nodes.insert(pe, Node::new(&network.spec, pe, &network.pool, network.now));
-            network.reconnect(pe);
+        Self::empty(spec, seed, max_delay).with_pes()
+    }
+
+    pub fn with_pes(mut self) -> Self {
+        for pe in 1..=self.spec.pes {
+            self.nodes.insert(pe, Node::new(&self.spec, pe, &self.pool, self.now));
+            self.reconnect(pe);
         }
-        network
+        self
     }
 
     /// No PE runs yet.
@@ -73,6 +80,7 @@ impl Network {
             max_delay,
             is_frozen: false,
             pool: Pool::new(),
+            border: None,
             under_way: BTreeMap::new(),
             sent: 0,
             last_arrival: BTreeMap::new(),
@@ -100,7 +108,8 @@ impl Network {
         self.run(Duration::ZERO);
         self.under_way
             .retain(|_, (to, event)| *to != pe || !matches!(event, SessionEvent::Routes(_)));
-        let mut table: Vec<_> = self.nodes.values().flat_map(Node::own_routes).collect();
+        let table: Vec<_> = self.nodes.values().flat_map(Node::own_routes).collect();
+        let mut table: Vec<_> = table.into_iter().map(|route| self.as_seen_by(pe, route)).collect();
         self.random.shuffle(&mut table);
         for event in [
             SessionEvent::Lost(String::new()),
@@ -178,8 +187,15 @@ impl Network {
         self.post(self.now.monotonic + ms(1), pe, SessionEvent::Delivered(batch.number));
     }
 
+    fn as_seen_by(&mut self, pe: u8, update: Update) -> Update {
+        match &mut self.border {
+            Some(border) => border.pass(pe, update),
+            None => update,
+        }
+    }
+
     /// Also to the route's own PE, as a reflector may.
-    fn spread(&mut self, update: crate::bgp::route::Update) {
+    fn spread(&mut self, update: Update) {
         for pe in self.nodes.keys().copied().collect::<Vec<_>>() {
             let repeats = usize::from(!self.max_delay.is_zero() && self.random.u8(..5) == 0);
             for _ in 0..=repeats {
@@ -188,7 +204,8 @@ impl Network {
                 let last = self.last_arrival.entry((pe, update.0)).or_insert(arrival);
                 *last = arrival.max(*last);
                 let arrival = *last;
-                self.post(arrival, pe, SessionEvent::Routes(vec![update.clone()]));
+                let update = self.as_seen_by(pe, update.clone());
+                self.post(arrival, pe, SessionEvent::Routes(vec![update]));
             }
         }
     }
@@ -213,16 +230,16 @@ impl Network {
             if !node.shared.links.get().is_up(port) {
                 continue;
             }
-            for (port, bytes) in node.forward(port, &frame, now) {
+            for (port, mut bytes) in node.forward(port, &frame, now) {
                 if port != CORE {
                     journey.exits.push((pe, port));
                     journey.frames.push(bytes);
                     continue;
                 }
                 assert!(!was_rerouted, "a rerouted frame was sent on");
-                // In the SID: the PE, the function, which floods from 0x5000 to 0x7fff, and the argument.
-                let (to, floods) = (bytes[43], (0x50..0x80).contains(&bytes[44]));
-                let is_rerouted = !floods && bytes[46..48] != [0, 0];
+                self.border.iter().for_each(|border| border.swap(&mut bytes));
+                // The third group of each address is the number of its PE.
+                let (to, is_rerouted) = (bytes[43], is_rerouted(&bytes));
                 journey.reroutes += usize::from(is_rerouted);
                 copies.push_back((to, (CORE, bytes), hops + 1, is_rerouted));
             }
@@ -241,5 +258,16 @@ impl Network {
     pub fn dfs(&self, vlan: u16) -> Vec<u8> {
         let members = self.nodes.range(..=self.spec.members);
         members.filter(|(_, node)| node.role(vlan) == "df").map(|(&pe, _)| pe).collect()
+    }
+}
+
+/// Reads a packet from the core, which has an IPv6 header.
+fn is_rerouted(packet: &[u8]) -> bool {
+    let field = |at: usize| u32::from_be_bytes([0, packet[at], packet[at + 1], packet[at + 2]]);
+    match (packet[20], u16::from_be_bytes([packet[56], packet[57]])) {
+        (17, 4789) => field(66) >= vxlan::REDIRECT_BASE,
+        (17, _) => field(62) >> 4 >= mpls::REDIRECT_BASE,
+        // In the SID: the function, which floods from 0x5000 to 0x7fff, and the argument.
+        _ => !(0x50..0x80).contains(&packet[44]) && packet[46..48] != [0, 0],
     }
 }

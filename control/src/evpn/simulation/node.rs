@@ -18,6 +18,7 @@ use super::{
 use crate::{
     bgp::{route::Update, session::Batch},
     config::{Config, tests::parse},
+    encap::Transport,
     event::Event,
     evpn::{Engine, Time},
     fib,
@@ -28,7 +29,7 @@ pub const CORE: PortId = PortId(0);
 pub const CE: PortId = PortId(1);
 /// Towards a site of this PE's own.
 pub const OWN: PortId = PortId(2);
-const CORE_MAC: Mac = Mac([2, 0, 0, 0, 0, 0xf]);
+pub const CORE_MAC: Mac = Mac([2, 0, 0, 0, 0, 0xf]);
 
 /// PEs 1 to `members` share a segment. The last PE has the far end of their VPWS.
 #[derive(Clone, Debug)]
@@ -38,12 +39,15 @@ pub struct Spec {
     /// The segment's keys, where `{pe}` stands for the PE's number.
     pub segment: String,
     pub gobgp: bool,
+    /// That of the bridges. Beside VXLAN, the VPWS uses MPLS.
+    pub transport: Transport,
     pub edit: fn(u8, String) -> String,
 }
 
 impl Spec {
     pub fn new(pes: u8, members: u8, segment: &str) -> Self {
-        Self { pes, members, segment: segment.into(), gobgp: false, edit: |_, text| text }
+        let (segment, transport) = (segment.into(), Transport::Srv6);
+        Self { pes, members, segment, gobgp: false, transport, edit: |_, text| text }
     }
 
     pub fn has_vpws(&self) -> bool {
@@ -54,7 +58,8 @@ impl Spec {
     fn config(&self, pe: u8) -> Config {
         let kind = if self.gobgp { "gobgp" } else { "sidestep" };
         let mut text = format!(
-            "node = {{ name = 'pe{pe}', address = '{}', locator = '2001:db8:{pe}::/48' }}
+            "node = {{ name = 'pe{pe}', address = '{}', locator = '2001:db8:{pe}::/48', tunnel_sources = ['2001:db8::/32'] }}
+            underlay = {{ udp6_checksum = false }}
             evpn = {{ router_id = '192.0.2.{pe}', asn = 65000 }}
             route_server = {{ kind = '{kind}', address = 'unix:none' }}
             route = [{{ prefix = '2001:db8::/32', via = 'fe80::1', port = 'core' }}]
@@ -79,13 +84,15 @@ impl Spec {
                 String::new()
             };
             text += &format!(
-                "[[bridge]]\nevi = {vlan}\ncircuit = [{ce} {{ port = 'own', vlan = {vlan} }}]\n"
+                "[[bridge]]\ntransport = '{}'\nevi = {vlan}\ncircuit = [{ce} {{ port = 'own', vlan = {vlan} }}]\n",
+                self.transport.name()
             );
         }
         if self.has_vpws() && (is_member || pe == self.pes) {
             let (port, local, remote) = if is_member { ("ce", 12, 3) } else { ("own", 3, 12) };
+            let transport = if self.transport == Transport::Srv6 { "srv6" } else { "mpls-udp" };
             text += &format!(
-                "[[vpws]]\nevi = {VPWS}\nlocal_id = {local}\nremote_id = {remote}
+                "[[vpws]]\ntransport = '{transport}'\nevi = {VPWS}\nlocal_id = {local}\nremote_id = {remote}
                 circuit = {{ port = '{port}', vlan = {VPWS} }}\n"
             );
         }
@@ -118,7 +125,11 @@ pub struct Node {
 
 impl Node {
     pub fn new(spec: &Spec, pe: u8, pool: &Pool, now: Time) -> Self {
-        let config = Arc::new(spec.config(pe));
+        Self::with_config(spec.config(pe), pool, now)
+    }
+
+    pub fn with_config(config: Config, pool: &Pool, now: Time) -> Self {
+        let config = Arc::new(config);
         let mut writer = fib::writer(&config);
         wire_up(&mut writer, &config);
         let shared = Shared {

@@ -209,6 +209,7 @@ mod tests {
             body.extend(
                 [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat(),
             );
+            body.resize(body.len().next_multiple_of(4), 0);
         }
         [&(16 + body.len() as u32).to_ne_bytes()[..], &kind.to_ne_bytes(), &[0; 10], &body].concat()
     }
@@ -238,9 +239,34 @@ mod tests {
         assert_eq!(routes[0].next_hops[0].1.to_string(), "fe80::1");
     }
 
+    /// A route to 192.0.2.3 by 198.51.100.254, with labels 16003 and 24001.
+    fn labelled_samples() -> [Vec<u8>; 3] {
+        let (one, route) = (1u32.to_ne_bytes(), [2, 32, 0, 0, 254, 187, 0, 1, 0, 0, 0, 0]);
+        let (pe, gateway) = ([192, 0, 2, 3], [198, 51, 100, 254]);
+        let encap = [12, 0, 1, 0, 0x03, 0xe8, 0x30, 0, 0x05, 0xdc, 0x11, 0];
+        let object = [(1, &one[..]), (5, &one), (6, &gateway), (8, &encap), (7, &[1, 0])];
+        [
+            message(24, &route, &[(1, &pe), (4, &one), (5, &gateway), (22, &encap), (21, &[1, 0])]),
+            message(104, &[2, 0, 0, 0, 0, 0, 0, 0], &object),
+            message(24, &route, &[(1, &pe), (30, &one)]),
+        ]
+    }
+
+    #[test]
+    fn an_ipv4_route_has_the_labels_of_its_own_or_of_its_object() {
+        let [plain, object, with_object] = labelled_samples();
+        for datagram in [plain, [object, with_object].concat()] {
+            let (routes, malformed) = fuzz(&datagram);
+            assert_eq!((routes.len(), malformed), (1, 0));
+            assert_eq!(routes[0].next_hops[0].1.to_string(), "198.51.100.254");
+            assert_eq!(Vec::from_iter(routes[0].labels.values()), [&[16_003, 24_001]]);
+        }
+    }
+
     #[test]
     fn no_damage_to_a_datagram_causes_a_panic() {
-        let (whole, mut random) = (samples().concat(), fastrand::Rng::with_seed(1));
+        let whole = [samples().concat(), labelled_samples().concat()].concat();
+        let mut random = fastrand::Rng::with_seed(1);
         let malformed = (0..30_000).filter(|_| {
             let mut damaged = whole.clone();
             for _ in 0..random.usize(1..4) {
