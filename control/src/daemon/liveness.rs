@@ -1,7 +1,7 @@
 //! The steps of the control thread's turn that concern who is alive: BFD, the peers' statements, and
 //! pauses of this process itself.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sidestep_dataplane::{
     address::widen,
@@ -74,7 +74,7 @@ impl Pe {
 
     /// Sends our statements, and brings the BFD sessions and the trusted PEs up to date. Returns true if the PEs to watch
     /// may have changed.
-    pub(super) fn speak(&mut self) -> bool {
+    pub(super) fn speak(&mut self, now: Instant) -> bool {
         if let Some(engine) = self.mode.engine_mut() {
             for (to, statement) in engine.take_statements() {
                 if let Some(from) = self.config.node.addresses.like(to)
@@ -92,11 +92,9 @@ impl Pe {
             None => self.mode.engine_mut().and_then(Engine::take_watched_pes),
         };
         let has_other_pes = pes.is_some();
-        if let Some(pes) = pes {
-            (self.bfd.pes, self.bfd.is_outdated) = (pes, true);
-        }
+        self.bfd.follow_pes(pes, now);
         if self.bfd.is_outdated {
-            let mut senders = self.bfd.known_pes();
+            let mut senders = self.bfd.trusted_pes();
             senders.extend(self.mode.listed_pes());
             self.writer.set_known_pes(senders);
             self.writer.publish();

@@ -119,7 +119,7 @@ impl Pe {
         installed.into_iter().flatten().for_each(|relay| _ = relay.send(()));
         self.signal_port_states();
         fence.into_iter().for_each(|raised| self.runtime.links.fence.lower(raised));
-        is_behind |= self.speak() && self.track_pes(time);
+        is_behind |= self.speak(now) && self.track_pes(time);
 
         let probes_left = self.send_to_customers();
 
@@ -140,7 +140,7 @@ impl Pe {
             self.mode.handle(Event::Link { port: port.id, up: false }, now);
         }
         self.mode.settle(&mut self.writer, &self.config, now);
-        self.speak();
+        self.speak(now.monotonic);
         self.mode.stop();
     }
 

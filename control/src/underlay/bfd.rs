@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::{IpAddr, Ipv4Addr},
+    time::{Duration, Instant},
 };
 
 use sidestep_dataplane::{
@@ -15,10 +16,16 @@ use sidestep_dataplane::{
 use super::next_hops::NextHops;
 use crate::config::Config;
 
+/// How long a PE may still send tunnels here after its last route has gone. One that was only stopped
+/// or cut off forwards again before its routes are back.
+const TRUST_TIME: Duration = Duration::from_secs(3600);
+
 #[derive(Default)]
 pub(crate) struct Sessions {
     /// The PEs that the engine wants watched.
     pub pes: BTreeSet<IpAddr>,
+    /// Those that it no longer does, each with the end of its `TRUST_TIME`.
+    former_pes: BTreeMap<IpAddr, Instant>,
     requested: Vec<Request>,
     statuses: BTreeMap<Remote, Status>,
     /// `request` has to be called.
@@ -46,6 +53,20 @@ pub(crate) fn address_of(remote: Remote) -> IpAddr {
 impl Sessions {
     pub fn new() -> Self {
         Self { is_outdated: true, ..Self::default() }
+    }
+
+    /// Takes the PEs to watch, if they have changed.
+    pub fn follow_pes(&mut self, pes: Option<BTreeSet<IpAddr>>, now: Instant) {
+        if let Some(pes) = pes {
+            self.former_pes.extend(self.pes.difference(&pes).map(|&pe| (pe, now + TRUST_TIME)));
+            (self.pes, self.is_outdated) = (pes, true);
+        }
+        self.is_outdated |= self.former_pes.extract_if(.., |_, until| *until <= now).count() > 0;
+    }
+
+    /// Returns the PEs from which tunnels are accepted.
+    pub fn trusted_pes(&self) -> BTreeSet<IpAddr> {
+        self.known_pes().into_iter().chain(self.former_pes.keys().copied()).collect()
     }
 
     /// Asks for a session to each of `pes`, to each PE that wants one with us, and to each next hop
@@ -120,7 +141,7 @@ impl Sessions {
 
     /// Returns the PEs that we watch, and those that still send us BFD. Such a PE has our routes,
     /// even if we have none of its.
-    pub fn known_pes(&self) -> BTreeSet<IpAddr> {
+    fn known_pes(&self) -> BTreeSet<IpAddr> {
         let heard = self.statuses().filter_map(|status| match status.remote {
             Remote::Pe(pe) => status.detection_time.and(Some(pe.to_canonical())),
             Remote::NextHop(..) => None,
@@ -137,5 +158,23 @@ impl Sessions {
             Remote::Pe(pe) if status.liveness == Liveness::Up => Some(pe.to_canonical()),
             Remote::Pe(_) | Remote::NextHop(..) => None,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pe_whose_routes_have_gone_is_trusted_for_a_while_longer() {
+        let (mut sessions, now) = (Sessions::new(), Instant::now());
+        let pes = BTreeSet::from([IpAddr::from([192, 0, 2, 1])]);
+        sessions.follow_pes(Some(pes.clone()), now);
+        sessions.follow_pes(Some(BTreeSet::new()), now);
+        sessions.follow_pes(None, now + TRUST_TIME / 2);
+        assert_eq!(sessions.trusted_pes(), pes);
+        sessions.is_outdated = false;
+        sessions.follow_pes(None, now + TRUST_TIME);
+        assert!(sessions.is_outdated && sessions.trusted_pes().is_empty());
     }
 }
