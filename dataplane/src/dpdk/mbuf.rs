@@ -1,6 +1,6 @@
 //! Packet buffers and their pools.
 
-use std::{ptr::NonNull, slice};
+use std::{hint::assert_unchecked, ptr::NonNull, slice};
 
 use dpdk_sys as sys;
 
@@ -138,10 +138,21 @@ impl Packet for Mbuf {
 
     #[inline(always)]
     fn prepend<const N: usize>(&mut self) -> Option<&mut [u8; N]> {
-        let extra = u16::try_from(N).ok()?;
-        self.head_mut().data_off = self.head().data_off.checked_sub(extra)?;
-        self.set_length(self.head().data_len + extra);
-        self.bytes_mut().first_chunk_mut()
+        self.grow(N)?.first_chunk_mut()
+    }
+
+    #[inline(always)]
+    fn grow(&mut self, length: usize) -> Option<&mut [u8]> {
+        let (extra, head) = (u16::try_from(length).ok()?, self.head_mut());
+        let (start, new_length) = (head.data_off.checked_sub(extra)?, head.data_len + extra);
+        head.data_off = start;
+        // SAFETY: a buffer's address is not null, and these bytes of its headroom are ours.
+        let room = unsafe {
+            assert_unchecked(!head.buf_addr.is_null());
+            slice::from_raw_parts_mut(head.buf_addr.add(start.into()), length)
+        };
+        self.set_length(new_length);
+        Some(room)
     }
 
     fn sibling(&self, bytes: &[u8]) -> Option<Self> {

@@ -1,26 +1,30 @@
 //! A frame from a customer: find its circuit, and hand it to that circuit's service. Such a frame
 //! is only ever payload, and never reaches one of our SIDs.
 
-use super::{Forwarder, Outcome};
+use super::{Forwarder, Outcome, prepared::Known};
 use crate::{
     cache::prefetch,
     packet::{DropReason, Packet},
     tables::{AccessPort, Circuit, PortId, ServiceKind},
-    wire::{ethernet, flow::FlowLabel, ring::Notice},
+    wire::{ethernet, ring::Notice},
 };
 
 impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
-    pub(super) fn receive_from_access(&mut self, port: &AccessPort, frame: P) -> Outcome {
+    pub(super) fn receive_from_access(&mut self, port: &AccessPort, mut frame: P) -> Outcome {
         if ethernet::Header::of(frame.bytes())?.is_mac_control() {
             return Err(DropReason::LinkLocal);
         }
         let id = port.circuit_for(frame.bytes()).ok_or(DropReason::NoCircuit)?;
         // The writer has already taken the steps below for most VPWS circuits.
-        if let Some(tunnel) = self.tables.shortcuts.get(id) {
-            let flow = FlowLabel::of(frame.bytes());
-            self.counters.circuit(id).rx.add(1);
-            return self.encapsulate(tunnel, frame, flow);
+        if let Some(prepared) = self.tables.shortcuts.get(id) {
+            match self.send_prepared(prepared, frame, Known::Nothing) {
+                Ok(outcome) => {
+                    self.counters.circuit(id).rx.add(1);
+                    return outcome;
+                }
+                Err(unsent) => frame = unsent,
+            }
         }
         let circuit = self.circuit(id)?;
         self.counters.circuit(id).rx.add(1);

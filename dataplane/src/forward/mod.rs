@@ -1,7 +1,7 @@
 //! The forwarding decisions.
 //!
 //! A customer's frame starts in `access`, and goes on through `bridge` or straight into the core, by
-//! `encapsulate`. A packet from the core starts in `srv6`, which has one file for each behaviour, or
+//! `encapsulate` or `prepared`. A packet from the core starts in `srv6`, which has one file for each behaviour, or
 //! in `labelled`, for VXLAN and MPLS. Both hand its frame to `service`. Frames for a customer leave
 //! through `circuit`, which makes the reroute decision.
 //!
@@ -24,6 +24,7 @@ mod labelled;
 mod liveness;
 mod local;
 mod pipeline;
+mod prepared;
 mod proxy_arp;
 mod route;
 mod service;
@@ -75,18 +76,13 @@ pub(crate) struct Forwarder<'a, P> {
 impl<'a, P: Packet> Forwarder<'a, P> {
     pub fn burst(&mut self, id: PortId, burst: &mut Burst<P>) {
         match self.tables.ports.get(id) {
-            // A PE with SRv6 alone has a loop of its own, and pays nothing for the other transports.
-            Some(Port::Core(port, usual)) if self.tables.has_labels() => {
-                let usual = usual.as_ref();
-                self.pipeline(
-                    id,
-                    burst,
-                    pipeline::fetch_to_decapsulate,
-                    #[inline(always)]
-                    |this, packet| this.preview_labelled(packet),
-                    #[inline(always)]
-                    move |this, packet| this.receive_labelled((id, port), usual, packet),
-                );
+            // A burst is mostly of one transport, so its first packet picks the loop.
+            Some(Port::Core(port, usual))
+                if self.tables.has_labels()
+                    && let Some(kind) =
+                        burst.first().and_then(|first| labelled::Kind::of(first.bytes())) =>
+            {
+                self.burst_of(kind, (id, port), usual, burst);
             }
             Some(Port::Core(port, usual)) => {
                 let usual = usual.as_ref();

@@ -2,7 +2,7 @@
 
 use zerocopy::FromBytes;
 
-use super::{Forwarder, Outcome, encapsulate::departure, transmit::Sent};
+use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
     packet::{DropReason, Packet},
     tables::{NextHop, Reach, RouteId},
@@ -102,7 +102,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         let class = mpls::Entry::pop(&mut packet.bytes())?.class();
         let flow = FlowLabel::of_bytes(mpls::stack_of(packet.bytes()));
         let next_hop = self.mpls_next_hop(route, flow)?;
-        let way = departure(&self.tables.node, next_hop, flow, class);
+        let way = next_hop.departure(&self.tables.node, flow, class);
         labelled::push_transport(&mut packet, way)?;
         self.send_by(next_hop, packet, Sent::LabelSwitched(way.labels.len() as u8, route))
     }

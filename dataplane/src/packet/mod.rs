@@ -29,6 +29,14 @@ pub trait Packet: Sized {
     /// Grows the frame by `N` bytes at the front, if there is headroom.
     fn prepend<const N: usize>(&mut self) -> Option<&mut [u8; N]>;
 
+    /// The same for a `length` of up to 64 that is not known ahead.
+    fn grow(&mut self, length: usize) -> Option<&mut [u8]> {
+        let spare = 64usize.checked_sub(length)?;
+        self.prepend::<64>()?;
+        self.trim(spare, usize::MAX);
+        self.bytes_mut().get_mut(..length)
+    }
+
     /// A new packet from the same pool.
     fn sibling(&self, bytes: &[u8]) -> Option<Self>;
 

@@ -1,5 +1,7 @@
 //! What our own VNIs and MPLS labels stand for.
 
+use std::sync::Arc;
+
 use super::{CircuitId, DestinationId, ServiceId, table::Table};
 use crate::encap::Framing;
 
@@ -26,29 +28,38 @@ pub(crate) struct Assignment {
     pub framing: Framing,
 }
 
+const PAGE: usize = 1024;
+
 /// A table in pages, since labels come in a few dense runs. A lookup is two loads, and a change
 /// copies one page.
 #[derive(Clone, Default)]
 pub(crate) struct Labels {
-    pages: Table<usize, Table<usize, Assignment>>,
+    pages: Table<usize, Arc<[Option<Assignment>; PAGE]>>,
+    /// The label that means `Node`. Without one it is zero, the explicit null, which means the same.
+    pub node: u32,
     /// It has ever had a label.
     pub is_in_use: bool,
 }
 
 impl Labels {
-    const PAGE: usize = 1024;
-
     #[inline(always)]
     pub fn get(&self, label: u32) -> Option<&Assignment> {
-        self.pages.get(label as usize / Self::PAGE)?.get(label as usize % Self::PAGE)
+        self.pages.get(label as usize / PAGE)?.get(label as usize % PAGE)?.as_ref()
     }
 
     pub(super) fn set(&mut self, label: u32, assignment: Option<Assignment>) {
-        let (page, place) = (label as usize / Self::PAGE, label as usize % Self::PAGE);
+        let (page, place) = (label as usize / PAGE, label as usize % PAGE);
         if self.pages.get(page).is_none() {
-            self.pages.set(page, Some(Table::default()));
+            self.pages.set(page, Some(Arc::new([None; PAGE])));
         }
-        self.pages.get_mut(page).into_iter().for_each(|page| page.set(place, assignment));
+        if let Some(entry) =
+            self.pages.get_mut(page).and_then(|it| Arc::make_mut(it).get_mut(place))
+        {
+            *entry = assignment;
+        }
+        if assignment.is_some_and(|it| it.meaning == Meaning::Node) {
+            self.node = label;
+        }
         self.is_in_use = true;
     }
 }

@@ -42,7 +42,7 @@ pub use sid::Locator;
 pub use sources::SegmentPeers;
 pub(crate) use sources::Source;
 pub use treatment::Treatment;
-pub(crate) use tunnel::{Headers, Tunnel};
+pub(crate) use tunnel::{Headers, Prepared, Tags, Tunnel};
 pub use writer::Writer;
 
 pub use crate::wire::{class::Class, mpls::MAX_TRANSPORT_LABELS, resolution::Binding};
@@ -85,9 +85,9 @@ pub(crate) struct Snapshot {
     pub sources: Arc<sources::Sources>,
     pub bridges: Table<ServiceId, Bridge>,
     pub circuits: Table<CircuitId, Circuit>,
-    /// For each circuit whose every frame simply goes down one tunnel, a copy of that tunnel. This
+    /// For each circuit whose every frame simply goes down one tunnel, that tunnel's headers. This
     /// is the usual state of a VPWS.
-    pub shortcuts: Table<CircuitId, Tunnel>,
+    pub shortcuts: Table<CircuitId, Prepared>,
     /// For each circuit, the peer's Reroute SID or redirect label, installed before any failure.
     pub backups: Table<CircuitId, Tunnel>,
     /// For each circuit, the service SID of the peer that can deliver on its segment.

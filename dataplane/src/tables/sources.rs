@@ -1,8 +1,9 @@
 //! Who may send VXLAN and MPLS in UDP to this PE, and which segments each sender shares with it.
 
 use std::{
+    array::from_fn,
     collections::{BTreeMap, BTreeSet},
-    net::{IpAddr, Ipv6Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
 use hashbrown::HashMap;
@@ -32,23 +33,45 @@ pub(crate) struct Source {
     pub may_reroute_to: LinkSet,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Sources {
     by_address: HashMap<u128, Source>,
+    /// For each last octet, one of the IPv4 PEs that have it. That spares most packets the hash. A free
+    /// place has an address that does not belong there, and so matches nothing.
+    by_last_octet: [(Ipv4Addr, Source); 256],
     prefixes: Vec<IpNet>,
+    /// What a sender in one of those is, which is on no segment.
+    listed: Source,
     /// The segments for which `SegmentPeers::floods_locally` holds.
     pub floods_locally: LinkSet,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Facts::default().sources()
+    }
 }
 
 impl Sources {
     /// Returns `None` for a stranger.
     #[inline(always)]
-    pub fn get(&self, address: Ipv6Addr) -> Option<Source> {
+    pub fn get(&self, address: Ipv6Addr) -> Option<&Source> {
         let is_listed = || self.prefixes.iter().any(|net| net.contains(&address.to_canonical()));
-        self.by_address
-            .get(&address.to_bits())
-            .copied()
-            .or_else(|| is_listed().then(Source::default))
+        self.by_address.get(&address.to_bits()).or_else(|| is_listed().then_some(&self.listed))
+    }
+
+    #[inline(always)]
+    pub fn get_ipv4(&self, address: Ipv4Addr) -> Option<&Source> {
+        let [.., last] = address.octets();
+        match self.by_last_octet.get(usize::from(last)) {
+            Some((known, source)) if *known == address => Some(source),
+            _ => self.get_mapped(address),
+        }
+    }
+
+    #[cold]
+    fn get_mapped(&self, address: Ipv4Addr) -> Option<&Source> {
+        self.get(address.to_ipv6_mapped())
     }
 }
 
@@ -74,6 +97,16 @@ impl Facts {
         }
         let biased = self.segments.iter().filter(|(_, peers)| peers.floods_locally);
         let floods_locally = biased.map(|(&port, _)| port).collect();
-        Sources { by_address, prefixes: self.prefixes.clone(), floods_locally }
+        let mut by_last_octet =
+            from_fn(|last| (Ipv4Addr::from_bits(!(last as u32)), Source::default()));
+        for (&pe, &source) in &by_address {
+            if let Some(pe) = Ipv6Addr::from_bits(pe).to_ipv4_mapped()
+                && let Some(place) = by_last_octet.get_mut(usize::from(pe.to_bits() as u8))
+            {
+                *place = (pe, source);
+            }
+        }
+        let (prefixes, listed) = (self.prefixes.clone(), Source::default());
+        Sources { by_address, by_last_octet, prefixes, listed, floods_locally }
     }
 }

@@ -40,6 +40,10 @@ impl<Id: Into<usize>, T: Clone> Table<Id, T> {
         }
     }
 
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().flatten()
+    }
+
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         Arc::make_mut(&mut self.0).iter_mut().flatten()
     }

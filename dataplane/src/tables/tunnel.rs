@@ -2,119 +2,145 @@
 
 use std::net::Ipv6Addr;
 
-use zerocopy::FromZeros;
-
 use super::{Class, NextHop, Node, PortId, RouteId, Routes, Treatment};
 use crate::{
-    encap::{Encap, Labelled, Transport, TreatmentId},
+    address,
+    encap::{Encap, Kind, Labelled, Transport, TreatmentId},
     wire::{
-        Mac, class,
+        class, ethernet,
+        flow::FlowLabel,
         ipv6::{self, Outer},
-        labelled,
-        mpls::Stack,
+        labelled::Departure,
+        template,
     },
 };
 
-/// A remote end, with the longest route to it already found. If that route has one next hop, as most
-/// do, this one cache line also has all that a frame needs to go there.
+/// A remote end, with the longest route to it already found.
 #[derive(Clone, Copy)]
-#[repr(align(64))]
 pub(crate) struct Tunnel {
-    /// The port of the only next hop.
-    pub port: PortId,
-    /// The longest frame that fits that port once it has the `headers`. Zero if those are not
-    /// complete, because frames differ in more than their flow.
-    longest_frame: u16,
-    pub headers: Headers,
+    pub prepared: Prepared,
+    pub transport: Transport,
     pub route: Option<RouteId>,
     pub treatment: TreatmentId,
 }
 
-const _: () = assert!(size_of::<Option<super::Destination>>() == 64);
-
-/// A tunnel's remote end, which is always set, and what is known ahead of the rest of its headers.
+/// If a tunnel's route has one next hop, as most do, this one cache line has all that a frame needs
+/// to go there.
 #[derive(Clone, Copy)]
+#[repr(align(64))]
+pub(crate) struct Prepared {
+    pub port: PortId,
+    /// The longest frame that fits that port once it has the `headers`. Zero if there are none.
+    longest_frame: u16,
+    pub headers: Headers,
+}
+
+const _: () = assert!(size_of::<Option<Prepared>>() == 64);
+
+/// Outer headers that lack only the flow's hash and the lengths.
+#[derive(Clone, Copy)]
+#[repr(u8)]
 pub(crate) enum Headers {
-    /// It lacks only the flow label and the length.
     Srv6(Outer),
-    /// The same, on a node that also puts the flow's hash in its source address.
+    UsualUdp4(template::Udp4, Tags),
+    /// With the number of transport labels, and the route that they are from.
+    Mpls(template::Mpls, u8, Option<RouteId>),
+    /// For a node that also puts the flow's hash in its source address.
     Srv6WithEntropy(Outer),
-    Labelled(Labelled, SoleHop),
+    Udp4(template::Udp4),
+    Vxlan6(template::Vxlan6, Tags),
+    /// Frames differ in more than their flow, or the headers are unusual.
+    None,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct SoleHop {
-    pub source: Mac,
-    pub next_hop: Mac,
-    pub class: u8,
-    pub stack: Stack<2>,
+/// Whether a frame crosses the core with its VLAN tag.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Tags {
+    Kept,
+    Removed,
 }
 
-impl Tunnel {
-    pub fn new(encap: Encap, treatment: &Treatment, node: &Node, routes: &Routes) -> Self {
-        let route = routes.longest_match(encap.endpoint().to_bits());
-        let next_hops = match encap.transport {
-            Transport::Labelled(to) if to.is_label_switched() => routes.mpls_next_hops(route),
-            _ => routes.get(route).map_or(&[][..], |route| &route.next_hops),
-        };
-        let sole = match (next_hops, treatment) {
-            ([only], Treatment { class: Class::Fixed(dscp), lists, .. }) if lists.is_empty() => {
-                Some((only, dscp << 2))
-            }
-            _ => None,
-        };
-        let (headers, overhead) = match encap.transport {
-            Transport::Srv6(sid) => (srv6_headers(sid, sole, node), Some(ipv6::HEADER_LEN)),
-            Transport::Labelled(to) => labelled_headers(to, sole),
-        };
-        let room = |(hop, _): (&NextHop, _)| hop.mtu.checked_sub(overhead? as u16);
-        let (port, treatment) = (sole.map_or(PortId(0), |(hop, _)| hop.port), encap.treatment);
-        Self { port, longest_frame: sole.and_then(room).unwrap_or(0), headers, route, treatment }
-    }
+impl Prepared {
+    const NONE: Self = Self { port: PortId(0), longest_frame: 0, headers: Headers::None };
 
-    /// Returns whether the `headers` are complete, and leave room for this frame.
+    /// Returns whether there are `headers`, and they leave room for this frame.
     #[inline(always)]
     pub fn is_ready_for(&self, frame: &[u8]) -> bool {
         frame.len() <= usize::from(self.longest_frame)
     }
 
     #[inline(always)]
-    pub fn has_sole_hop(&self) -> bool {
+    pub fn has_headers(&self) -> bool {
         self.longest_frame != 0
     }
+}
 
-    pub fn transport(&self) -> Transport {
-        match self.headers {
-            Headers::Srv6(outer) | Headers::Srv6WithEntropy(outer) => {
-                Transport::Srv6(outer.destination())
-            }
-            Headers::Labelled(to, _) => Transport::Labelled(to),
-        }
+impl Tunnel {
+    pub fn new(encap: Encap, treatment: &Treatment, node: &Node, routes: &Routes) -> Self {
+        let (transport, route) =
+            (encap.transport, routes.longest_match(encap.endpoint().to_bits()));
+        let next_hops = match transport {
+            Transport::Labelled(to) if to.is_label_switched() => routes.mpls_next_hops(route),
+            _ => routes.get(route).map_or(&[][..], |route| &route.next_hops),
+        };
+        let prepare = || {
+            let ([hop], Class::Fixed(dscp), []) =
+                (next_hops, &treatment.class, &treatment.lists[..])
+            else {
+                return None;
+            };
+            let (headers, overhead) = match transport {
+                Transport::Srv6(sid) => (srv6_headers(sid, hop, dscp << 2, node), ipv6::HEADER_LEN),
+                Transport::Labelled(to) => labelled_headers(&to, (hop, route), dscp << 2, node)?,
+            };
+            let longest_frame = hop.mtu.checked_sub(overhead as u16)?;
+            Some(Prepared { port: hop.port, longest_frame, headers })
+        };
+        let prepared = prepare().unwrap_or(Prepared::NONE);
+        Self { prepared, transport, route, treatment: encap.treatment }
     }
 
     pub fn is_label_switched(&self) -> bool {
-        matches!(&self.headers, Headers::Labelled(to, _) if to.is_label_switched())
+        matches!(&self.transport, Transport::Labelled(to) if to.is_label_switched())
     }
 
     pub fn encap(&self) -> Encap {
-        Encap::by(self.transport())
+        Encap::by(self.transport)
     }
 }
 
-fn srv6_headers(sid: Ipv6Addr, sole: Option<(&NextHop, u8)>, node: &Node) -> Headers {
-    let prepare =
-        |(hop, class): (&NextHop, _)| Outer { first_word: class::first_word(class), ..hop.outer };
-    let outer = Outer { destination: sid.octets(), ..sole.map_or(Outer::new_zeroed(), prepare) };
+fn srv6_headers(sid: Ipv6Addr, hop: &NextHop, class: u8, node: &Node) -> Headers {
+    let outer =
+        Outer { first_word: class::first_word(class), destination: sid.octets(), ..hop.outer };
     if node.entropy_bits == 0 { Headers::Srv6(outer) } else { Headers::Srv6WithEntropy(outer) }
 }
 
-/// Also returns the length of the headers, unless the route has more labels than fit here.
-fn labelled_headers(to: Labelled, sole: Option<(&NextHop, u8)>) -> (Headers, Option<usize>) {
-    let (macs, class) = sole.map(|(hop, class)| (hop.macs(), class)).unwrap_or_default();
-    let labels =
-        sole.filter(|_| to.is_label_switched()).map_or(&[][..], |(hop, _)| hop.stack.labels());
-    let stack = Stack::new(labels.iter().copied());
-    let hop =
-        SoleHop { source: macs.0, next_hop: macs.1, class, stack: stack.unwrap_or(Stack::EMPTY) };
-    (Headers::Labelled(to, hop), stack.map(|_| labelled::overhead(&to, labels.len())))
+/// Also returns their length after the Ethernet header.
+fn labelled_headers(
+    to: &Labelled,
+    (hop, route): (&NextHop, Option<RouteId>),
+    class: u8,
+    node: &Node,
+) -> Option<(Headers, usize)> {
+    let way = hop.departure(node, FlowLabel::NONE, class);
+    let (bytes, is_vxlan) = (template::headers(to, way)?, to.kind == Kind::Vxlan);
+    let tags = if is_vxlan && !to.framing.keeps_tags { Tags::Removed } else { Tags::Kept };
+    let headers = if to.is_label_switched() {
+        Headers::Mpls(template::Mpls::new(&bytes, to)?, way.labels.len() as u8, route)
+    } else if address::is_ipv4(to.pe) {
+        let headers = template::Udp4::new(&bytes, to)?.without_length();
+        if headers.is_usual() { Headers::UsualUdp4(headers, tags) } else { Headers::Udp4(headers) }
+    } else if is_vxlan && !to.framing.udp6_checksum {
+        Headers::Vxlan6(template::Vxlan6::new(&bytes)?, tags)
+    } else {
+        return None;
+    };
+    Some((headers, bytes.len() - ethernet::HEADER_LEN))
+}
+
+impl NextHop {
+    pub fn departure<'a>(&'a self, node: &'a Node, flow: FlowLabel, class: u8) -> Departure<'a> {
+        let ((source, next_hop), labels) = (self.macs(), self.stack.labels());
+        Departure { from: &node.addresses, source, next_hop, labels, class, flow }
+    }
 }

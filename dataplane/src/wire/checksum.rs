@@ -13,6 +13,14 @@ pub(crate) fn sum(bytes: &[u8]) -> u16 {
     fold(all + last).swap_bytes()
 }
 
+/// Checks whole words that are not all zero. A ones' complement sum is a remainder, and a test for no
+/// remainder takes only one multiplication.
+#[inline(always)]
+pub(crate) fn is_right<const N: usize>(bytes: &[u8; N]) -> bool {
+    let words = bytes.as_chunks().0.iter().map(|&word| u64::from(u32::from_le_bytes(word)));
+    words.sum::<u64>().is_multiple_of(RIGHT.into())
+}
+
 /// Adds the carries of a sum back in.
 #[inline(always)]
 pub(crate) fn fold(sum: u64) -> u16 {

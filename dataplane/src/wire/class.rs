@@ -1,6 +1,6 @@
 //! The traffic class of the outer header (RFC 2474).
 
-use zerocopy::network_endian::U32;
+use zerocopy::network_endian::{U16, U32};
 
 use super::{ethernet, flow::FlowLabel, ipv6::VERSION_WORD};
 
@@ -49,7 +49,7 @@ fn dscp(frame: &[u8]) -> Option<u8> {
 /// Returns the first word of an IPv6 header, without its flow label.
 #[inline(always)]
 pub(crate) fn first_word(class: u8) -> U32 {
-    U32::new(VERSION_WORD | u32::from(class) << 20)
+    U32::from_bytes((VERSION_WORD.to_be() | Marks::of_class_byte(class).0).to_le_bytes())
 }
 
 /// The traffic class and the flow label with which a frame came from the core. It keeps both if it
@@ -78,7 +78,13 @@ impl Marks {
 
     #[inline(always)]
     pub fn of_class_byte(class: u8) -> Self {
-        Self::of(first_word(class))
+        Self(u32::from(u16::from(class).rotate_right(4)))
+    }
+
+    /// Adds a flow, which the sender has hashed to this UDP source port.
+    #[inline(always)]
+    pub fn with_flow(self, port: U16) -> Self {
+        Self(self.0 | 0x800 | u32::from(u16::from_le_bytes(port.to_bytes())) << 16)
     }
 
     #[inline(always)]
@@ -94,6 +100,6 @@ impl Marks {
     /// Returns the flow label, which is made from the frame if it came without one.
     #[inline(always)]
     pub fn flow(self, frame: &[u8]) -> FlowLabel {
-        FlowLabel::received(self.0.to_le_bytes().into()).unwrap_or_else(|| FlowLabel::of_any(frame))
+        FlowLabel::received(self.0).unwrap_or_else(|| FlowLabel::of_any(frame))
     }
 }

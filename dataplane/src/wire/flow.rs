@@ -1,22 +1,26 @@
 //! The flow label of a customer frame (RFC 6438).
 
-use zerocopy::network_endian::U32;
+use zerocopy::network_endian::{U16, U32};
 
 use super::ethernet;
 
 pub(crate) const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// Twenty bits that are the same for every frame of a flow, and never zero. They stay in wire order.
+/// Twenty bits that are the same for every frame of a flow, and never zero. They stay in wire order, as
+/// the CPU loads them from an IPv6 header.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct FlowLabel(U32);
+pub(crate) struct FlowLabel(u32);
 
 impl FlowLabel {
-    const MASK: U32 = U32::new(0xf_ffff);
+    const MASK: u32 = 0xf_ffff_u32.to_be();
+
+    /// For headers that get their flow later, or need none.
+    pub const NONE: Self = Self(0);
 
     /// Reads the label from an IPv6 header's first word. Returns `None` if the sender set none.
     #[inline(always)]
-    pub fn received(first_word: U32) -> Option<Self> {
-        Some(first_word & Self::MASK).filter(|&label| label != U32::ZERO).map(Self)
+    pub fn received(first_word: u32) -> Option<Self> {
+        Some(first_word & Self::MASK).filter(|&label| label != 0).map(Self)
     }
 
     /// Hashes the MACs and, where present, the IP addresses and ports. Tags are left out, as they
@@ -69,23 +73,23 @@ impl FlowLabel {
         let others = word::<8>(macs, 0) ^ rest.wrapping_mul(GOLDEN);
         let product = u128::from(others) * u128::from(addresses ^ GOLDEN);
         let hash = product as u64 ^ (product >> 64) as u64;
-        Self(U32::from_bytes(((hash >> 32) as u32).to_ne_bytes()) & Self::MASK | U32::new(1 << 19))
+        Self((hash >> 32) as u32 & Self::MASK | (1u32 << 19).to_be())
     }
 
     #[inline(always)]
     pub fn get(self) -> u32 {
-        self.0.get()
+        u32::from_be(self.0)
     }
 
     /// Returns a UDP source port from the dynamic range (RFC 7348 §5, RFC 7510 §3).
     #[inline(always)]
-    pub fn source_port(self) -> u16 {
-        0xc000 | self.get() as u16
+    pub fn source_port(self) -> U16 {
+        U16::from_bytes(((self.0 >> 16) as u16 | 0xc0).to_le_bytes())
     }
 
     #[inline(always)]
     pub fn in_wire_order(self) -> U32 {
-        self.0
+        U32::from_bytes(self.0.to_ne_bytes())
     }
 
     /// Returns an index below `count` for this flow. Choices made with different `salt` are

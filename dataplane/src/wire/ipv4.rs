@@ -4,7 +4,11 @@ use std::net::Ipv4Addr;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
 
-use super::{Mac, checksum, ethernet, ip::Envelope, ipv6::HOP_LIMIT};
+use super::{
+    Mac, checksum, ethernet,
+    ip::{Envelope, UDP},
+    ipv6::HOP_LIMIT,
+};
 use crate::packet::DropReason;
 
 pub const HEADER_LEN: usize = 20;
@@ -74,6 +78,22 @@ impl Outer {
         self
     }
 
+    /// Gives sealed headers a length of zero, and the checksum to match.
+    pub fn clear_length(&mut self) {
+        let old = std::mem::take(&mut self.total_length).get();
+        self.checksum.set(checksum::fold(u64::from(self.checksum.get()) + u64::from(old)));
+    }
+
+    /// Sets the total length in a copy of such headers, and mends the checksum (RFC 1624). That works
+    /// in either byte order.
+    #[inline(always)]
+    pub fn set_length(&mut self, cleared: &Self, length: u16) {
+        self.total_length.set(length);
+        let (checksum, borrow) =
+            u16::from_ne_bytes(cleared.checksum.to_bytes()).overflowing_sub(length.to_be());
+        self.checksum = U16::from_bytes(checksum.wrapping_sub(borrow.into()).to_ne_bytes());
+    }
+
     /// Makes the checks of RFC 1812 §5.2.2. Returns the headers, and the payload without the options
     /// before it or any Ethernet padding after it.
     pub fn parse(frame: &[u8]) -> Result<(&Self, &[u8]), DropReason> {
@@ -94,14 +114,16 @@ impl Outer {
         Ok((outer, payload))
     }
 
-    /// A quicker `parse` for a packet that is sound, is no fragment and has no options.
+    /// Returns whether these are sound headers of a UDP datagram that fills a frame of this length,
+    /// with no options. It is quicker than `parse`.
     #[inline(always)]
-    pub fn parse_plain(frame: &[u8]) -> Option<(&Self, &[u8])> {
-        let (outer, rest) = Self::ref_from_prefix(frame).ok()?;
-        let header = outer.as_bytes().last_chunk::<HEADER_LEN>()?;
-        let payload = rest.get(..usize::from(outer.total_length.get()).wrapping_sub(HEADER_LEN))?;
-        let is_plain = outer.version_and_length == PLAIN && !outer.is_fragment();
-        (is_plain && checksum::sum(header) == checksum::RIGHT).then_some((outer, payload))
+    pub fn is_plain_udp(&self, frame_length: usize) -> bool {
+        self.ethernet.ether_type == ethernet::IPV4
+            && self.version_and_length == PLAIN
+            && self.protocol == UDP
+            && !self.is_fragment()
+            && self.total_length == U16::new(frame_length.wrapping_sub(ethernet::HEADER_LEN) as u16)
+            && self.as_bytes().last_chunk::<HEADER_LEN>().is_some_and(checksum::is_right)
     }
 
     pub fn header_length(&self) -> usize {

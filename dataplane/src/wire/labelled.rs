@@ -13,7 +13,6 @@ use super::{
     udp, vxlan,
 };
 use crate::{
-    address,
     encap::{Kind, Labelled},
     packet::{DropReason, Packet},
 };
@@ -37,29 +36,6 @@ pub(crate) struct Departure<'a> {
     pub flow: FlowLabel,
 }
 
-/// Returns how many bytes come between the outer Ethernet header and the frame.
-pub(crate) fn overhead(to: &Labelled, transport_labels: usize) -> usize {
-    let service = match to.kind {
-        Kind::Vxlan => vxlan::HEADER_LEN,
-        Kind::Mpls | Kind::MplsFlood => {
-            let words =
-                1 + usize::from(has_second_label(to)) + usize::from(to.framing.control_word);
-            words * mpls::ENTRY_LEN
-        }
-    };
-    service
-        + match address::is_ipv4(to.pe) {
-            _ if to.is_label_switched() => transport_labels * mpls::ENTRY_LEN,
-            true => ipv4::HEADER_LEN + udp::HEADER_LEN,
-            false => ipv6::HEADER_LEN + udp::HEADER_LEN,
-        }
-}
-
-#[inline(always)]
-fn has_second_label(to: &Labelled) -> bool {
-    if to.kind == Kind::MplsFlood { to.esi_label != 0 } else { to.framing.flow_label }
-}
-
 /// Wraps a customer's frame.
 #[inline(always)]
 pub(crate) fn encapsulate(
@@ -77,7 +53,8 @@ pub(crate) fn encapsulate(
     if to.framing.control_word {
         push(frame, mpls::CONTROL_WORD)?;
     }
-    let has_second_label = has_second_label(to);
+    let has_second_label =
+        if to.kind == Kind::MplsFlood { to.esi_label != 0 } else { to.framing.flow_label };
     if has_second_label {
         let second = match to.kind {
             Kind::MplsFlood => Entry::new(to.esi_label.get(), way.class, true),
@@ -121,7 +98,7 @@ fn push_udp(
     port: u16,
     way: Departure,
 ) -> Result<(), DropReason> {
-    let header = udp::Header::new(way.flow.source_port(), port, packet.bytes().len());
+    let header = udp::Header::new(way.flow.source_port().get(), port, packet.bytes().len());
     let length = header.length;
     push::<{ udp::HEADER_LEN }>(packet, transmute!(header))?;
     if let Some(pe) = to.pe.to_ipv4_mapped() {

@@ -42,6 +42,12 @@ impl Mac {
     pub(crate) fn is_link_local(self) -> bool {
         matches!(self.0, [0x01, 0x80, 0xc2, 0, 0, 0..=0x0f])
     }
+
+    /// Returns whether a frame is for this MAC. It compares two words, as `==` would join them first.
+    #[inline(always)]
+    pub(crate) fn starts(&self, frame: &[u8]) -> bool {
+        frame.first_chunk::<4>() == self.0.first_chunk() && frame.get(4..6) == self.0.get(4..)
+    }
 }
 
 impl fmt::Display for Mac {

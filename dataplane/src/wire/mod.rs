@@ -22,6 +22,7 @@ pub(crate) mod resolution;
 pub mod ring;
 pub(crate) mod srh;
 pub mod statement;
+pub(crate) mod template;
 pub(crate) mod udp;
 pub(crate) mod vxlan;
 

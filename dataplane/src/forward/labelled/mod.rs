@@ -1,13 +1,15 @@
 //! A packet from the core, on a PE that has VNIs or MPLS labels.
 //!
 //! `vxlan` and `mpls` only read. Each yields an `Unwrapped`: what the label means, and where the frame
-//! is. The frame then takes the same steps, in `service`, as one that has come by SRv6.
+//! is. `usual` does that more quickly for most packets. The frame then takes the same steps, in `service`, as one that has come by SRv6.
 
 mod mpls;
+mod usual;
 mod vxlan;
 
 use std::ops::Range;
 
+pub(super) use usual::Kind;
 use zerocopy::FromBytes;
 
 use super::{Forwarder, Ingress, Outcome, service::Horizon};
@@ -20,9 +22,7 @@ use crate::{
         class::Marks,
         ethernet,
         ip::{Envelope, UDP},
-        ipv4, ipv6,
-        pattern::Pattern,
-        udp,
+        ipv4, ipv6, udp,
     },
 };
 
@@ -30,7 +30,7 @@ pub(super) struct Unwrapped {
     meaning: Meaning,
     /// Where the frame is in the packet. For a label that is swapped, this starts at that label.
     inner: Range<usize>,
-    class: u8,
+    marks: Marks,
     horizon: Horizon,
 }
 
@@ -59,7 +59,7 @@ impl<P: Packet> Forwarder<'_, P> {
     /// Asks for the lines that a packet will need. It guesses that there is at most one transport
     /// label, and no IP option.
     #[inline(always)]
-    pub(super) fn preview_labelled(&self, packet: &[u8]) {
+    fn preview_labelled(&self, packet: &[u8]) {
         let found = match ethernet::Header::of(packet).map(|header| header.ether_type.get()) {
             Ok(ethernet::MPLS) => {
                 packet.get(ethernet::HEADER_LEN..).and_then(|stack| self.guess_mpls(stack))
@@ -97,34 +97,23 @@ impl<P: Packet> Forwarder<'_, P> {
         Some((self.tables.vnis.get(vni)?, frame))
     }
 
-    #[inline(always)]
-    pub(super) fn receive_labelled(
-        &mut self,
-        ingress: Ingress,
-        usual: &Pattern,
-        packet: P,
-    ) -> Outcome {
+    /// Takes any packet that `usual` has not recognised, and names the fault of a bad one.
+    #[inline(never)]
+    fn receive_with_care(&mut self, ingress: Ingress, packet: P) -> Outcome {
         match self.unwrap(ingress.1, packet.bytes())? {
             Some(unwrapped) => self.dispose(ingress, unwrapped, packet),
-            None => self.receive_from_core(ingress, usual, packet),
+            None => self.receive_unusual(ingress, packet),
         }
     }
 
-    /// Returns `None` for anything but a tunnel's packet with the usual headers.
-    #[inline(always)]
+    /// Returns `None` for anything but a tunnel's packet. One over IPv4, or with IPv6 extension
+    /// headers, comes back by `receive_unusual_tunnel`.
     fn unwrap(&self, port: &CorePort, packet: &[u8]) -> Result<Option<Unwrapped>, DropReason> {
         let (header, own) = (ethernet::Header::of(packet)?, &self.tables.node.addresses);
         if header.destination != port.mac {
             return Ok(None);
         }
-        if header.ether_type == ethernet::IPV4 {
-            if let Some((outer, bytes)) = ipv4::Outer::parse_plain(packet)
-                && (outer.protocol, outer.destination()) == (UDP, own.ipv4)
-            {
-                let (envelope, class, start) = (outer.envelope(), outer.class, ipv4::Outer::LEN);
-                return self.unwrap_udp(Datagram { envelope, class, bytes, start });
-            }
-        } else if header.ether_type == ethernet::MPLS {
+        if header.ether_type == ethernet::MPLS {
             let stack = packet.get(ethernet::HEADER_LEN..).filter(|_| self.tables.labels.is_in_use);
             return stack.map(|stack| Ok(self.unwrap_mpls(stack, packet.len())?.0)).transpose();
         } else if let Ok((outer, bytes)) = ipv6::Outer::parse(packet)
@@ -139,7 +128,6 @@ impl<P: Packet> Forwarder<'_, P> {
     }
 
     /// Returns `None` if the datagram is for no tunnel's port.
-    #[inline(always)]
     fn unwrap_udp(&self, datagram: Datagram) -> Result<Option<Unwrapped>, DropReason> {
         let header = udp::Header::of(datagram.bytes).ok_or(DropReason::Truncated)?;
         let port = header.destination_port.get();
@@ -150,14 +138,14 @@ impl<P: Packet> Forwarder<'_, P> {
         let source = source.ok_or(DropReason::UntrustedSource)?;
         let length = usize::from(header.length.get());
         let payload = datagram.bytes.get(udp::HEADER_LEN..length).ok_or(DropReason::Truncated)?;
-        let end = datagram.start + length;
+        let (end, marks) = (datagram.start + length, marks_of(datagram.class, header));
         match port {
-            wire::vxlan::PORT => self.unwrap_vxlan(payload, end, source, datagram.class).map(Some),
-            _ => self.unwrap_mpls_in_udp(payload, end, &datagram).map(Some),
+            wire::vxlan::PORT => self.unwrap_vxlan(payload, end, source, marks).map(Some),
+            _ => self.unwrap_mpls_in_udp(payload, (end, marks), &datagram).map(Some),
         }
     }
 
-    /// Takes a tunnel's packet that has IPv4 options or IPv6 extension headers.
+    /// Takes a tunnel's packet whose IP headers have been checked.
     #[cold]
     pub(super) fn receive_unusual_tunnel(
         &mut self,
@@ -171,17 +159,22 @@ impl<P: Packet> Forwarder<'_, P> {
         self.dispose(ingress, unwrapped.ok_or(DropReason::UpperLayer)?, packet)
     }
 
-    #[inline(always)]
     fn dispose(&mut self, ingress: Ingress, unwrapped: Unwrapped, mut packet: P) -> Outcome {
-        let Unwrapped { meaning, inner, class, horizon } = unwrapped;
-        let (length, marks) = (inner.end - ethernet::HEADER_LEN, Marks::of_class_byte(class));
-        match meaning {
-            Meaning::Swap(destination) => return self.lend().swap(destination, packet, inner),
-            Meaning::Node => return self.lend().receive_under_labels(ingress, packet, inner.start),
-            _ => packet.trim(inner.start, inner.end),
+        packet.trim(0, unwrapped.inner.end);
+        match unwrapped.meaning {
+            Meaning::Swap(destination) => self.swap(destination, packet, unwrapped.inner),
+            Meaning::Node => self.receive_under_labels(ingress, packet, unwrapped.inner.start),
+            _ => self.decapsulate(unwrapped, packet),
         }
+    }
+
+    /// The packet ends where its frame does.
+    #[inline(always)]
+    fn decapsulate(&mut self, unwrapped: Unwrapped, mut packet: P) -> Outcome {
+        let Unwrapped { meaning, inner, marks, horizon } = unwrapped;
+        packet.trim(inner.start, usize::MAX);
         ethernet::Header::of(packet.bytes())?;
-        let frame = (packet, length);
+        let frame = (packet, inner.end - ethernet::HEADER_LEN);
         match meaning {
             Meaning::Bridge(bridge) => self.receive_for_bridge(bridge, frame, marks, horizon),
             Meaning::Vpws(circuit) => self.receive_for_vpws(self.circuit(circuit)?, frame, marks),
@@ -192,4 +185,10 @@ impl<P: Packet> Forwarder<'_, P> {
             }
         }
     }
+}
+
+/// A tunnel's source port is the sender's hash of the flow, which a reroute keeps.
+#[inline(always)]
+fn marks_of(class: u8, header: &udp::Header) -> Marks {
+    Marks::of_class_byte(class).with_flow(header.source_port)
 }

@@ -14,13 +14,13 @@ use super::{Datagram, Unwrapped};
 use crate::{
     address,
     encap::{Framing, Transport},
-    forward::{
-        Forwarder, Ingress, Outcome, encapsulate::departure, service::Horizon, transmit::Sent,
-    },
+    forward::{Forwarder, Ingress, Outcome, service::Horizon, transmit::Sent},
     packet::{DropReason, Packet},
     tables::{Assignment, DestinationId, MAX_TRANSPORT_LABELS, Meaning},
     wire::{
-        checksum, ethernet,
+        checksum,
+        class::Marks,
+        ethernet,
         flow::FlowLabel,
         ip::{self, UDP},
         ipv4, ipv6, labelled,
@@ -31,24 +31,23 @@ use crate::{
 
 impl<P: Packet> Forwarder<'_, P> {
     /// `stack` ends at `end` in its packet. Also returns the framing of the label's service.
-    #[inline(always)]
     pub(super) fn unwrap_mpls(
         &self,
         mut stack: &[u8],
         end: usize,
     ) -> Result<(Unwrapped, Framing), DropReason> {
         let (entry, found) = self.pop_transport_labels(&mut stack)?;
-        let (class, mut horizon) = (entry.class(), Horizon::default());
+        let (marks, mut horizon) = (Marks::of_class_byte(entry.class()), Horizon::default());
         let Some(&Assignment { meaning, framing }) = found else {
             let inner = end - stack.len()..end;
             return Ok((
-                Unwrapped { meaning: Meaning::Node, inner, class, horizon },
+                Unwrapped { meaning: Meaning::Node, inner, marks, horizon },
                 Framing::default(),
             ));
         };
         if let Meaning::Swap(_) = meaning {
             let inner = end - stack.len() - mpls::ENTRY_LEN..end;
-            return Ok((Unwrapped { meaning, inner, class, horizon }, framing));
+            return Ok((Unwrapped { meaning, inner, marks, horizon }, framing));
         }
         if !entry.is_bottom() {
             let second = Entry::pop(&mut stack)?;
@@ -64,7 +63,7 @@ impl<P: Packet> Forwarder<'_, P> {
         if framing.control_word {
             mpls::pop_control_word(&mut stack)?;
         }
-        Ok((Unwrapped { meaning, inner: end - stack.len()..end, class, horizon }, framing))
+        Ok((Unwrapped { meaning, inner: end - stack.len()..end, marks, horizon }, framing))
     }
 
     /// Pops the labels that only lead here, and then the next one, which it returns. That has no
@@ -107,12 +106,11 @@ impl<P: Packet> Forwarder<'_, P> {
 
     /// A label has no checksum of its own, and IPv6 has none for its addresses. So over IPv6 the
     /// datagram must have one, unless the config says otherwise (RFC 7510 §3.1).
-    #[inline(always)]
     pub(super) fn unwrap_mpls_in_udp(
         &self,
         stack: &[u8],
-        end: usize,
-        Datagram { envelope, class, bytes, .. }: &Datagram,
+        (end, marks): (usize, Marks),
+        Datagram { envelope, bytes, .. }: &Datagram,
     ) -> Result<Unwrapped, DropReason> {
         let has_checksum = udp::Header::of(bytes).is_some_and(|header| header.checksum != 0);
         let whole = || bytes.get(..udp::HEADER_LEN + stack.len()).unwrap_or_default();
@@ -127,7 +125,7 @@ impl<P: Packet> Forwarder<'_, P> {
             {
                 Err(DropReason::BadChecksum)
             }
-            (unwrapped, _) => Ok(Unwrapped { class: *class, ..unwrapped }),
+            (unwrapped, _) => Ok(Unwrapped { marks, ..unwrapped }),
         }
     }
 
@@ -163,7 +161,7 @@ impl<P: Packet> Forwarder<'_, P> {
         inner: Range<usize>,
     ) -> Outcome {
         let tunnel = self.paths(destination).first().ok_or(DropReason::NoRemote)?;
-        let Transport::Labelled(to) = tunnel.transport() else { return Err(DropReason::NoRemote) };
+        let Transport::Labelled(to) = tunnel.transport else { return Err(DropReason::NoRemote) };
         // A flow shows in its flow label, and in UDP in the source port, which ends the IP header.
         let port = match ethernet::Header::of(packet.bytes())?.ether_type.get() {
             ethernet::IPV4 => packet.bytes().get(ipv4::Outer::LEN..),
@@ -178,7 +176,7 @@ impl<P: Packet> Forwarder<'_, P> {
         *packet.bytes_mut().first_chunk_mut().ok_or(DropReason::Truncated)? = entry.to_bytes();
 
         let next_hop = self.next_hop_to(tunnel, &to, flow)?;
-        let way = departure(&self.tables.node, next_hop, flow, entry.class());
+        let way = next_hop.departure(&self.tables.node, flow, entry.class());
         labelled::carry_stack(&mut packet, &to, way)?;
         self.send_by(next_hop, packet, Sent::to(tunnel, &to, way))
     }

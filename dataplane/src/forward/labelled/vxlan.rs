@@ -5,7 +5,7 @@ use crate::{
     forward::{Forwarder, service::Horizon},
     packet::{DropReason, Packet},
     tables::{Assignment, Meaning, Source},
-    wire::{ethernet, vxlan},
+    wire::{class::Marks, ethernet, vxlan},
 };
 
 impl<P: Packet> Forwarder<'_, P> {
@@ -16,8 +16,8 @@ impl<P: Packet> Forwarder<'_, P> {
         &self,
         payload: &[u8],
         end: usize,
-        source: Source,
-        class: u8,
+        source: &Source,
+        marks: Marks,
     ) -> Result<Unwrapped, DropReason> {
         let (vni, frame) = vxlan::parse(payload)?;
         let &Assignment { meaning, framing } =
@@ -32,6 +32,6 @@ impl<P: Packet> Forwarder<'_, P> {
             return Err(DropReason::UntrustedSource);
         }
         let horizon = Horizon { argument: 0, ports: source.attached_to };
-        Ok(Unwrapped { meaning, inner: end - frame.len()..end, class, horizon })
+        Ok(Unwrapped { meaning, inner: end - frame.len()..end, marks, horizon })
     }
 }

@@ -97,7 +97,7 @@ impl<P: Packet> Forwarder<'_, P> {
             self.behave(function, Arrival { packet, port_id, port, upper_layer, marks })
         } else {
             cold_path();
-            self.lend().receive_unusual((port_id, port), packet)
+            self.lend().receive_other((port_id, port), packet)
         }
     }
 

@@ -182,7 +182,7 @@ impl Writer {
             is_vpws && circuit.gate.forwards() && !circuit.reports_senders
         });
         match circuit.and_then(|circuit| destinations.get(circuit.attachment.remote)) {
-            Some(&Choices::Only(tunnel)) => shortcuts.set(id, Some(tunnel)),
+            Some(Choices::Only(tunnel)) => shortcuts.set(id, Some(tunnel.prepared)),
             _ => shortcuts.set(id, None),
         }
     }

@@ -172,17 +172,8 @@ impl Writer {
 
     /// Brings every tunnel up to date with the routes, if those have changed. No MAC is touched.
     pub(super) fn renew_tunnels(&mut self) {
-        let Snapshot {
-            shortcuts,
-            backups,
-            peers,
-            redirects,
-            destinations,
-            routes,
-            treatments,
-            node,
-            ..
-        } = &mut self.draft;
+        let Snapshot { backups, peers, redirects, destinations, routes, treatments, node, .. } =
+            &mut self.draft;
         let has_new_prefixes = take(&mut self.underlay.has_new_prefixes);
         if has_new_prefixes {
             routes.index(&self.underlay.prefixes);
@@ -193,7 +184,7 @@ impl Writer {
         if !take(&mut self.underlay.has_new_next_hops) && !has_new_prefixes {
             return;
         }
-        let of_circuits = [shortcuts, backups, peers].into_iter().flat_map(Table::values_mut);
+        let of_circuits = [backups, peers].into_iter().flat_map(Table::values_mut);
         let paths = destinations.values_mut().flat_map(|paths| paths.iter_mut());
         let plain = Treatment::default();
         for tunnel in of_circuits.chain(redirects.values_mut()).chain(paths) {
@@ -203,6 +194,8 @@ impl Writer {
                 treatments.get(encap.treatment).map_or(&plain, |found| &found.treatment);
             *tunnel = Tunnel::new(encap, treatment, node, routes);
         }
+        let circuits = Vec::from_iter(self.draft.circuits.values().map(|circuit| circuit.id));
+        circuits.into_iter().for_each(|circuit| self.update_shortcut(circuit));
     }
 
     /// Whether a worker would find a next hop for a circuit's backup, short of a detour.
