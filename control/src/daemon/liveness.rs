@@ -72,8 +72,8 @@ impl Pe {
         }
     }
 
-    /// Sends our statements, and brings the BFD sessions and the trusted PEs up to date. Returns true if the PEs to watch
-    /// may have changed.
+    /// Sends our statements, and brings the BFD sessions and the trusted PEs up to date. Returns true
+    /// if the PEs to watch may have changed.
     pub(super) fn speak(&mut self, now: Instant) -> bool {
         if let Some(engine) = self.mode.engine_mut() {
             for (to, statement) in engine.take_statements() {

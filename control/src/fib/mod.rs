@@ -89,7 +89,8 @@ pub(crate) fn writer(config: &Config) -> Writer {
     writer
 }
 
-/// Adds the ports, our SIDs and labels, and the circuits, which all start blocked. `macs` has each port's MAC.
+/// Adds the ports, our SIDs and labels, and the circuits, which all start blocked. `macs` has each
+/// port's MAC.
 pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     for (port, &mac) in config.ports.iter().zip(macs) {
         let (mut address, mtu) = (None, port.settings.mtu);

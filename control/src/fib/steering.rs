@@ -1,4 +1,5 @@
-//! Gives each tunnel its service's framing and class, and the policies that it is steered into (RFC 9256 §8).
+//! Gives each tunnel its service's framing and class, and the policies that it is steered into
+//! (RFC 9256 §8).
 
 use sidestep_dataplane::tables::{ServiceId, Treatment, Writer};
 

@@ -1,9 +1,9 @@
 //! The forwarding decisions.
 //!
 //! A customer's frame starts in `access`, and goes on through `bridge` or straight into the core, by
-//! `encapsulate` or `prepared`. A packet from the core starts in `srv6`, which has one file for each behaviour, or
-//! in `labelled`, for VXLAN and MPLS. Both hand its frame to `service`. Frames for a customer leave
-//! through `circuit`, which makes the reroute decision.
+//! `encapsulate` or `prepared`. A packet from the core starts in `srv6`, which has one file for each
+//! behaviour, or in `labelled`, for VXLAN and MPLS. Both hand its frame to `service`. Frames for a
+//! customer leave through `circuit`, which makes the reroute decision.
 //!
 //! `transit` forwards IPv6 for other nodes, by a next hop that `route` chooses. `local` and
 //! `proxy_arp` answer what the PE answers itself, and `ipv4` does both for an IPv4 underlay.

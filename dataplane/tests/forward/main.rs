@@ -14,6 +14,7 @@ mod mpls;
 mod node;
 mod properties;
 mod proxy_arp;
+mod quick_ways;
 mod reroute;
 #[path = "../rig/mod.rs"]
 mod rig;

@@ -1,7 +1,8 @@
 //! A packet from the core, on a PE that has VNIs or MPLS labels.
 //!
 //! `vxlan` and `mpls` only read. Each yields an `Unwrapped`: what the label means, and where the frame
-//! is. `usual` does that more quickly for most packets. The frame then takes the same steps, in `service`, as one that has come by SRv6.
+//! is. `usual` does that more quickly for most packets. The frame then takes the same steps, in
+//! `service`, as one that has come by SRv6.
 
 mod mpls;
 mod usual;
