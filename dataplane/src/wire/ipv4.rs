@@ -118,10 +118,17 @@ impl Outer {
     /// with no options. It is quicker than `parse`.
     #[inline(always)]
     pub fn is_plain_udp(&self, frame_length: usize) -> bool {
-        self.ethernet.ether_type == ethernet::IPV4
-            && self.version_and_length == PLAIN
-            && self.protocol == UDP
-            && !self.is_fragment()
+        // Neighbouring fields are compared at once. Zero in a mask leaves out the class and the TTL.
+        let has = |at: usize, bits: [u8; 4], mask: [u8; 4]| {
+            let word = self.as_bytes().get(at..).and_then(<[u8]>::first_chunk);
+            word.is_some_and(|&word| {
+                u32::from_ne_bytes(word) & u32::from_ne_bytes(mask) == u32::from_ne_bytes(bits)
+            })
+        };
+        let ([a, b], [c, d]) =
+            (ethernet::IPV4.to_be_bytes(), (MORE_FRAGMENTS | OFFSET).to_be_bytes());
+        has(12, [a, b, PLAIN, 0], [!0, !0, !0, 0])
+            && has(20, [0, 0, 0, UDP], [c, d, 0, !0])
             && self.total_length == U16::new(frame_length.wrapping_sub(ethernet::HEADER_LEN) as u16)
             && self.as_bytes().last_chunk::<HEADER_LEN>().is_some_and(checksum::is_right)
     }

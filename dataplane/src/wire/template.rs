@@ -3,6 +3,8 @@
 //! A template is what `labelled::encapsulate` puts before an empty frame. A worker copies it in two
 //! parts of fixed size, which overlap if the headers are short, and fills in what depends on the frame.
 
+use std::hint::black_box;
+
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, transmute, transmute_mut};
 
 use super::{
@@ -113,6 +115,9 @@ impl<const HEAD: usize, const TAIL: usize> Template<HEAD, TAIL> {
 }
 
 impl Mpls {
+    /// Two words beyond the first: with a transport label and a control word, say.
+    const USUAL_MORE: u8 = 8;
+
     /// Returns whether its labels have this IP traffic class, as far as they can show it.
     #[inline(always)]
     pub fn has_class(&self, class: u8) -> bool {
@@ -124,8 +129,11 @@ impl Mpls {
     /// Without a flow label, the frame need not be hashed.
     #[inline(always)]
     pub fn push_for(&self, frame: &mut impl Packet) -> Result<(), DropReason> {
-        if self.flow_at == 0 {
-            return self.push(frame, self.more).map(drop);
+        if (self.more, self.flow_at) == (Self::USUAL_MORE, 0) {
+            return self.push(frame, Self::USUAL_MORE).map(drop);
+        } else if self.flow_at == 0 {
+            // The compiler would otherwise merge the two cases: see `Udp4::push_usual`.
+            return self.push(frame, black_box(self.more)).map(drop);
         }
         let flow = FlowLabel::of_any(frame.bytes());
         self.push(frame, self.more)?;

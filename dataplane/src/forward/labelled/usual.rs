@@ -124,8 +124,7 @@ impl<P: Packet> Forwarder<'_, P> {
         match kind {
             _ if header.length != U16::new(datagram.len() as u16) => None,
             Kind::MplsUdp4 if header.destination_port == mpls::PORT && header.checksum == 0 => {
-                let (entry, rest) = Entry::read_from_prefix(payload).ok()?;
-                self.usual_service(entry, rest, packet.len(), marks)
+                self.usual_service(packet, ipv4::Outer::LEN + udp::HEADER_LEN, |_| marks)
             }
             Kind::Vxlan4 | Kind::Vxlan6 if header.destination_port == vxlan::PORT => {
                 self.unwrap_vxlan(payload, packet.len(), source, marks).ok()
@@ -163,38 +162,42 @@ impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
     fn usual_mpls(&self, packet: &[u8]) -> Option<Unwrapped> {
         let (header, mut stack) = ethernet::Header::ref_from_prefix(packet).ok()?;
-        let mut entry =
-            Entry::pop(&mut stack).ok().filter(|_| header.ether_type == ethernet::MPLS)?;
-        if entry.label() == self.tables.labels.node && !entry.is_bottom() {
-            entry = Entry::pop(&mut stack).ok()?;
+        let top = Entry::pop(&mut stack).ok().filter(|_| header.ether_type == ethernet::MPLS)?;
+        let marks = |entry: Entry| Marks::of_class_byte(entry.class());
+        if top.label() == self.tables.labels.node && !top.is_bottom() {
+            self.usual_service(packet, ethernet::HEADER_LEN + mpls::ENTRY_LEN, marks)
+        } else {
+            self.usual_service(packet, ethernet::HEADER_LEN, marks)
         }
-        self.usual_service(entry, stack, packet.len(), Marks::of_class_byte(entry.class()))
     }
 
-    /// For a label that is last but for a flow label. `rest` follows it.
+    /// For a label at `start` that is last but for a flow label.
     #[inline(always)]
     fn usual_service(
         &self,
-        entry: Entry,
-        mut rest: &[u8],
-        end: usize,
-        marks: Marks,
+        packet: &[u8],
+        mut start: usize,
+        marks: impl Fn(Entry) -> Marks,
     ) -> Option<Unwrapped> {
+        let mut next_word = || {
+            start += mpls::ENTRY_LEN;
+            packet.get(start - mpls::ENTRY_LEN..)
+        };
+        let entry = Entry::pop(&mut next_word()?).ok()?;
         let &Assignment { meaning, framing } = self.tables.labels.get(entry.label())?;
         if !matches!(meaning, Meaning::Bridge(_) | Meaning::Vpws(_) | Meaning::Reroute(_)) {
             return None;
         }
         if !entry.is_bottom() {
-            Entry::pop(&mut rest).ok().filter(|flow| framing.flow_label && flow.is_bottom())?;
+            cold_path();
+            Entry::pop(&mut next_word()?)
+                .ok()
+                .filter(|flow| framing.flow_label && flow.is_bottom())?;
         }
         if framing.control_word {
-            mpls::pop_control_word(&mut rest).ok()?;
+            mpls::pop_control_word(&mut next_word()?).ok()?;
         }
-        Some(Unwrapped {
-            meaning,
-            inner: end - rest.len()..end,
-            marks,
-            horizon: Horizon::default(),
-        })
+        let (inner, horizon) = (start..packet.len(), Horizon::default());
+        Some(Unwrapped { meaning, inner, marks: marks(entry), horizon })
     }
 }
