@@ -97,12 +97,12 @@ impl<P: Packet> Forwarder<'_, P> {
 #[inline(always)]
 fn push_udp4(
     frame: &mut impl Packet,
-    headers: &template::Udp4,
+    headers: &template::UsualUdp4,
     tags: Tags,
     flow: FlowLabel,
 ) -> Outcome {
     untag(frame, tags)?;
-    headers.push_usual(frame, flow)
+    headers.push_for(frame, flow)
 }
 
 /// Adds headers that are too rare to be worth a copy in each place that encapsulates. Returns `None`

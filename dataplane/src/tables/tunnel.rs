@@ -42,7 +42,7 @@ const _: () = assert!(size_of::<Option<Prepared>>() == 64);
 #[repr(u8)]
 pub(crate) enum Headers {
     Srv6(Outer),
-    UsualUdp4(template::Udp4, Tags),
+    UsualUdp4(template::UsualUdp4, Tags),
     /// With the number of transport labels, and the route that they are from.
     Mpls(template::Mpls, u8, Option<RouteId>),
     /// For a node that also puts the flow's hash in its source address.
@@ -129,7 +129,7 @@ fn labelled_headers(
         Headers::Mpls(template::Mpls::new(&bytes, to)?, way.labels.len() as u8, route)
     } else if address::is_ipv4(to.pe) {
         let headers = template::Udp4::new(&bytes, to)?.without_length();
-        if headers.is_usual() { Headers::UsualUdp4(headers, tags) } else { Headers::Udp4(headers) }
+        headers.as_usual().map_or(Headers::Udp4(headers), |usual| Headers::UsualUdp4(usual, tags))
     } else if is_vxlan && !to.framing.udp6_checksum {
         Headers::Vxlan6(template::Vxlan6::new(&bytes)?, tags)
     } else {

@@ -132,7 +132,7 @@ impl Mpls {
         if (self.more, self.flow_at) == (Self::USUAL_MORE, 0) {
             return self.push(frame, Self::USUAL_MORE).map(drop);
         } else if self.flow_at == 0 {
-            // The compiler would otherwise merge the two cases: see `Udp4::push_usual`.
+            // The compiler would otherwise merge the two cases: see `UsualUdp4`.
             return self.push(frame, black_box(self.more)).map(drop);
         }
         let flow = FlowLabel::of_any(frame.bytes());
@@ -142,57 +142,72 @@ impl Mpls {
     }
 }
 
-impl Udp4 {
-    /// What follows UDP in VXLAN, and in MPLS with one label and a control word.
-    const USUAL_MORE: u8 = 8;
-
-    pub fn is_usual(&self) -> bool {
-        (self.more, self.flow_at) == (Self::USUAL_MORE, 0)
+impl Udp4Head {
+    /// Fills in a copy of `cleared`, whose IP header has no length yet.
+    #[inline(always)]
+    fn fill(&mut self, cleared: &Self, payload_length: usize, flow: FlowLabel) {
+        let datagram = udp::HEADER_LEN + payload_length;
+        self.outer.set_length(&cleared.outer, (ipv4::HEADER_LEN + datagram) as u16);
+        self.udp.source_port = flow.source_port();
+        self.udp.length.set(datagram as u16);
     }
+}
 
+impl Udp4 {
     pub fn without_length(mut self) -> Self {
         let head: &mut Udp4Head = transmute_mut!(&mut self.head);
         head.outer.clear_length();
         self
     }
 
-    #[inline(always)]
+    pub fn as_usual(&self) -> Option<UsualUdp4> {
+        let (head, rest) = (*self.fields(), *self.tail.last_chunk()?);
+        (usize::from(self.more) == rest.len() && self.flow_at == 0)
+            .then_some(UsualUdp4 { head, rest })
+    }
+
     fn fields(&self) -> &Udp4Head {
         zerocopy::transmute_ref!(&self.head)
     }
 
-    #[inline(always)]
     pub fn has_class(&self, class: u8) -> bool {
         self.fields().outer.class == class
     }
 
-    /// Call it only if `is_usual`. With a length that it has to load first, the CPU would not know
-    /// where the stores go, and would hold back the next packet's loads.
-    #[inline(always)]
-    pub fn push_usual(&self, frame: &mut impl Packet, flow: FlowLabel) -> Result<(), DropReason> {
-        self.push_and_fill(frame, flow, Self::USUAL_MORE)
-    }
-
     pub fn push_for(&self, frame: &mut impl Packet, flow: FlowLabel) -> Result<(), DropReason> {
-        self.push_and_fill(frame, flow, self.more)?;
+        let length = usize::from(self.more) + frame.bytes().len();
+        let head: &mut Udp4Head = transmute_mut!(self.push(frame, self.more)?);
+        head.fill(self.fields(), length, flow);
         if self.flow_at != 0 {
             self.add_flow_label(frame, flow);
         }
         Ok(())
     }
+}
+
+/// A `Udp4` for VXLAN, or for MPLS with one label and a control word. Its length is a constant. With
+/// one that it has to load first, the CPU would not know where the stores go, and would hold back the
+/// next packet's loads.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub(crate) struct UsualUdp4 {
+    head: Udp4Head,
+    rest: [u8; 8],
+}
+
+impl UsualUdp4 {
+    #[inline(always)]
+    pub fn has_class(&self, class: u8) -> bool {
+        self.head.outer.class == class
+    }
 
     #[inline(always)]
-    fn push_and_fill(
-        &self,
-        frame: &mut impl Packet,
-        flow: FlowLabel,
-        more: u8,
-    ) -> Result<(), DropReason> {
-        let datagram = udp::HEADER_LEN + usize::from(more) + frame.bytes().len();
-        let head: &mut Udp4Head = transmute_mut!(self.push(frame, more)?);
-        head.outer.set_length(&self.fields().outer, (ipv4::HEADER_LEN + datagram) as u16);
-        head.udp.source_port = flow.source_port();
-        head.udp.length.set(datagram as u16);
+    pub fn push_for(&self, frame: &mut impl Packet, flow: FlowLabel) -> Result<(), DropReason> {
+        let length = self.rest.len() + frame.bytes().len();
+        let room = frame.prepend::<{ size_of::<Self>() }>().ok_or(DropReason::NoBuffer)?;
+        room.copy_from_slice(self.as_bytes());
+        let headers: &mut Self = transmute_mut!(room);
+        headers.head.fill(&self.head, length, flow);
         Ok(())
     }
 }
