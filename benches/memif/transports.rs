@@ -27,7 +27,7 @@ pub struct Comparison {
 
 #[derive(Serialize)]
 struct Rate {
-    transport: Transport,
+    transport: String,
     mpps: Figure,
     /// This rate over SRv6's. SRv6 itself has none.
     ratio: Option<Figure>,
@@ -53,14 +53,16 @@ fn compare(options: &Options, name: &str, service: Service, profile: Profile) ->
         Service::Vpws => Workload::new(profile).over(transport),
     };
     // VXLAN carries no VPWS.
-    let field = TRANSPORTS.map(workload).into_iter().filter(|work| work.service() == service);
-    let start = |workload| Forwarder::Sidestep(binary()).behind_nic(workload, Arrival::Memory);
+    let vxlan6 = ("vxlan-ipv6".into(), workload(Transport::Vxlan).over_vxlan6());
+    let field = TRANSPORTS.map(|it| (it.to_string(), workload(it))).into_iter().chain([vxlan6]);
+    let field = field.filter(|(_, work)| work.service() == service);
+    let start = |(_, workload)| Forwarder::Sidestep(binary()).behind_nic(workload, Arrival::Memory);
     let runs = options.repeat(name, || race(field.clone().map(start)))?;
-    let rates = field.enumerate().map(|(place, workload)| {
+    let rates = field.enumerate().map(|(place, (transport, _))| {
         let paces = || runs.iter().filter_map(|run| run.get(place));
         let ratio = Figure::new(paces().map(|pace| pace.ratio.recip()), Some(Target::AtLeast(0.9)));
         Rate {
-            transport: workload.transport,
+            transport,
             mpps: Figure::new(paces().map(|pace| pace.mpps), None),
             ratio: (place > 0).then_some(ratio),
         }

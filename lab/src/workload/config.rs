@@ -30,7 +30,7 @@ impl TunneledWorkload {
             if role == "access" && self.workload.size.longest() > 1514 {
                 config += "mtu = 9000\n";
             }
-            if id == uplink && self.transport != Transport::Srv6 {
+            if id == uplink && !self.is_over_ipv6() {
                 config += "address = '198.51.100.1/24'\n";
             }
         }
@@ -62,6 +62,9 @@ impl TunneledWorkload {
                 format!("address = '{ipv4}'\nlabel = {}", Node::Tested.transport_label()),
                 [Node::Peer, Node::Remote].map(labeled_route).concat(),
             ),
+            Transport::Vxlan if self.vxlan6 => {
+                (format!("address = '{ipv6}'"), route("2001:db8::/32", "fe80::fe"))
+            }
             Transport::Vxlan | Transport::MplsUdp => {
                 (format!("address = '{ipv4}'"), ipv4_route("192.0.2.0/24"))
             }
@@ -74,8 +77,8 @@ impl TunneledWorkload {
         let Self { workload, transport, .. } = self;
         let target = |node, is_reroute| Target { node, service, is_reroute };
         let (own, redirect) = (target(Node::Tested, false), target(Node::Tested, true).label());
-        let backup = target(Node::Peer, true).text(transport);
-        let remote = target(Node::Remote, false).text(transport);
+        let backup = target(Node::Peer, true).text(self);
+        let remote = target(Node::Remote, false).text(self);
         let (identity, protection, [remote_key, mac_key]) = if transport == Transport::Srv6 {
             (
                 format!("function = {:#x}", own.function()),

@@ -104,6 +104,9 @@ pub struct TunneledWorkload {
     /// Use a bridge where the profile has a VPWS. VXLAN always does
     #[arg(long)]
     bridge: bool,
+    /// VXLAN runs over IPv6.
+    #[arg(skip)]
+    vxlan6: bool,
 }
 
 /// A frame, as its headers and the length to which zeros fill it.
@@ -155,7 +158,7 @@ impl Workload {
 
     /// The same work on another transport.
     pub const fn over(self, transport: Transport) -> TunneledWorkload {
-        TunneledWorkload { workload: self, transport, bridge: false }
+        TunneledWorkload { workload: self, transport, bridge: false, vxlan6: false }
     }
 
     /// The frames to send on SRv6, over and over.
@@ -204,6 +207,15 @@ impl TunneledWorkload {
     /// The same path through a bridge, if the profile has a VPWS.
     pub const fn bridged(self) -> Self {
         Self { bridge: true, ..self }
+    }
+
+    /// The same work on VXLAN over IPv6.
+    pub const fn over_vxlan6(self) -> Self {
+        Self { transport: Transport::Vxlan, vxlan6: true, ..self }
+    }
+
+    fn is_over_ipv6(self) -> bool {
+        self.transport == Transport::Srv6 || self.transport == Transport::Vxlan && self.vxlan6
     }
 
     pub fn service(self) -> Service {

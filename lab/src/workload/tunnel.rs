@@ -58,10 +58,11 @@ impl Target {
     }
 
     /// As a static config names it.
-    pub fn text(self, transport: Transport) -> String {
+    pub fn text(self, work: TunneledWorkload) -> String {
         let (address, label) = (self.node.ipv4(), self.label());
-        match transport {
+        match work.transport {
             Transport::Srv6 => self.sid().to_string(),
+            Transport::Vxlan if work.vxlan6 => format!("{} vni {label}", self.node.ipv6()),
             Transport::Vxlan => format!("{address} vni {label}"),
             Transport::Mpls | Transport::MplsUdp => format!("{address} label {label}"),
         }
@@ -83,18 +84,25 @@ impl TunneledWorkload {
             frame.length -= 4;
         }
         let length = frame.length as u16;
+        let ipv6 = |length: u16, next_header, destination: Ipv6Addr| {
+            let (word, length) = ((6 << 28 | entropy).to_be_bytes(), length.to_be_bytes());
+            let (source, destination) = (from.ipv6().octets(), destination.octets());
+            [&[0x86, 0xdd][..], &word, &length, &[next_header, 64], &source, &destination].concat()
+        };
         let in_udp = |port, header: [[u8; 4]; 2]| {
+            let source_port = 0xc000 | entropy as u16;
+            if self.is_over_ipv6() {
+                let udp = [source_port, port, 16 + length, 0].map(u16::to_be_bytes);
+                let ip = ipv6(16 + length, 17, to.node.ipv6());
+                return [&ip, udp.as_flattened(), header.as_flattened()].concat();
+            }
             let addresses = [from, to.node].map(|node| node.ipv4().octets());
-            let ip_udp = ip_and_udp(36 + length, addresses, [0xc000 | entropy as u16, port]);
+            let ip_udp = ip_and_udp(36 + length, addresses, [source_port, port]);
             [&[8, 0], &ip_udp[..], header.as_flattened()].concat()
         };
         let service_label = stack_entry(to.label(), true);
         let tunnel = match self.transport {
-            Transport::Srv6 => {
-                let (word, length) = ((6 << 28 | entropy).to_be_bytes(), length.to_be_bytes());
-                let (source, sid) = (from.ipv6().octets(), to.sid().octets());
-                [&[0x86, 0xdd][..], &word, &length, &[143, 64], &source, &sid].concat()
-            }
+            Transport::Srv6 => ipv6(length, 143, to.sid()),
             Transport::Vxlan => in_udp(VXLAN_PORT, [[8, 0, 0, 0], (to.label() << 8).to_be_bytes()]),
             Transport::Mpls => {
                 let transport_label = stack_entry(to.node.transport_label(), false);
@@ -132,6 +140,7 @@ fn has_right_checksum(frame: &[u8]) -> bool {
 fn without_choices(mut frame: Vec<u8>) -> Vec<u8> {
     let word = |at: usize| frame.get(at..)?.first_chunk().copied().map(u16::from_be_bytes);
     let free_bytes: &[usize] = match (word(12), word(36)) {
+        (Some(0x86dd), _) if word(56) == Some(VXLAN_PORT) => &[16, 17, 21, 54, 55],
         (Some(0x86dd), _) => &[16, 17, 21],
         (Some(0x8847), _) => &[17, 21],
         (Some(0x0800), Some(VXLAN_PORT)) => &[18, 19, 22, 24, 25, 34, 35],
@@ -155,17 +164,15 @@ mod tests {
 
     #[test]
     fn a_frame_matches_whatever_its_entropy_but_not_with_another_label() {
-        for transport in [Transport::Srv6, Transport::Vxlan, Transport::Mpls, Transport::MplsUdp] {
-            let work = Workload::new(Profile::HEncaps).over(transport);
+        let all = [Transport::Srv6, Transport::Vxlan, Transport::Mpls, Transport::MplsUdp];
+        let works @ [first, ..] = all.map(|it| Workload::new(Profile::HEncaps).over(it));
+        for work in works.into_iter().chain([first.over_vxlan6()]) {
             let expected = work.output().next().unwrap();
             let sent = |is_reroute| {
                 let to = Target { node: Node::Remote, service: 0, is_reroute };
                 work.encapsulate(work.input().next().unwrap(), Node::Tested, to, 0xa_bcde).frame()
             };
-            assert!(
-                expected.matches(&sent(false)) && !expected.matches(&sent(true)),
-                "{transport}"
-            );
+            assert!(expected.matches(&sent(false)) && !expected.matches(&sent(true)), "{work:?}");
         }
     }
 }
