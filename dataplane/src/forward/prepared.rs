@@ -1,5 +1,7 @@
 //! The quick way into the core, for a tunnel whose outer headers the writer has made ahead of time.
 
+use std::hint::cold_path;
+
 use super::{
     Forwarder, Outcome,
     srv6::{add_entropy, push_outer},
@@ -38,6 +40,16 @@ impl Known {
         (flow, self.class())
     }
 
+    /// Returns whether the frame may take headers for whose class `has_class` holds.
+    #[inline(always)]
+    fn suits(self, has_class: impl Fn(u8) -> bool) -> bool {
+        let Self::Marks(marks) = self else { return true };
+        has_class(marks.class_byte()) || {
+            cold_path();
+            marks.class().is_none()
+        }
+    }
+
     #[inline(always)]
     fn class(self) -> Option<u8> {
         if let Self::Marks(marks) = self { marks.class() } else { None }
@@ -62,18 +74,26 @@ impl<P: Packet> Forwarder<'_, P> {
                 let pushed = push_outer(&mut frame, outer, flow, known.class());
                 Ok(self.send_if(pushed, port, frame, Sent::Tunneled))
             }
-            Headers::UsualUdp4(headers, tags)
-                if known.class().is_none_or(|it| headers.has_class(it)) =>
-            {
+            Headers::UsualUdp4(headers, tags) if known.suits(|class| headers.has_class(class)) => {
                 let flow = known.flow(frame.bytes());
                 let pushed = push_udp4(&mut frame, headers, *tags, flow);
                 Ok(self.send_if(pushed, port, frame, Sent::Tunneled))
             }
             Headers::Mpls(headers, depth, route)
-                if known.class().is_none_or(|it| headers.has_class(it)) =>
+                if known.suits(|class| headers.has_class(class)) =>
             {
                 let pushed = headers.push_for(&mut frame);
                 Ok(self.send_if(pushed, port, frame, Sent::LabelSwitched(*depth, *route)))
+            }
+            // A customer's frame makes do with `push_rare`. A rerouted one has been decapsulated too.
+            Headers::Vxlan6(headers, tags)
+                if let Known::Marks(marks) = known
+                    && headers.has_class(marks.class_byte()) =>
+            {
+                let flow = known.flow(frame.bytes());
+                let pushed =
+                    untag(&mut frame, *tags).and_then(|()| headers.push_for(&mut frame, flow));
+                Ok(self.send_if(pushed, port, frame, Sent::Tunneled))
             }
             _ => {
                 let (entropy_bits, known) =

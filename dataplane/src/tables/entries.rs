@@ -3,15 +3,12 @@
 use std::{net::Ipv6Addr, sync::Arc};
 
 use smallvec::SmallVec;
-use zerocopy::IntoBytes;
 
-use super::{Choices, Locator, Tunnel, sid::Prefix};
+use super::{Choices, Locator, Tunnel, Usual, sid::Prefix};
 use crate::wire::{
     Mac,
     ethernet::{self, Tagging},
-    ipv6::{ETHERNET, Outer},
     labelled,
-    pattern::Pattern,
 };
 
 macro_rules! ids {
@@ -67,26 +64,11 @@ impl Node {
     pub fn trusts(&self, source: &[u8; 16]) -> bool {
         self.sid_sources.iter().any(|prefix| prefix.contains(source))
     }
-
-    /// Returns the pattern of a packet for the fast path: it is for one of our SIDs, comes from the
-    /// first of `sid_sources`, and has an Ethernet frame right after the IPv6 header.
-    pub fn usual_headers(&self, port: Mac) -> Pattern {
-        let Some(source) = self.sid_sources.first() else { return Pattern::never() };
-        let sids = self.locator.sids();
-        let bits = Outer::new((Mac::default(), source.bits()), (port, sids.bits()), ETHERNET);
-        let mut mask =
-            Outer::new((Mac::default(), source.mask()), (Mac::BROADCAST, sids.mask()), !0);
-        mask.ethernet.ether_type.set(!0);
-        mask.first_word.set(0xf << 28);
-        mask.hop_limit = 0;
-        Pattern::new(bits.as_bytes(), mask.as_bytes())
-    }
 }
 
 #[derive(Clone)]
 pub(crate) enum Port {
-    /// A core port, with the pattern from `Node::usual_headers`.
-    Core(CorePort, Box<Pattern>),
+    Core(CorePort, Box<Usual>),
     Access(AccessPort),
 }
 

@@ -21,6 +21,7 @@ mod stress;
 mod table;
 mod treatment;
 mod tunnel;
+mod usual;
 mod writer;
 
 pub use bindings::Trust;
@@ -43,6 +44,7 @@ pub use sources::SegmentPeers;
 pub(crate) use sources::Source;
 pub use treatment::Treatment;
 pub(crate) use tunnel::{Headers, Prepared, Tags, Tunnel};
+pub(crate) use usual::Usual;
 pub use writer::Writer;
 
 pub use crate::wire::{class::Class, mpls::MAX_TRANSPORT_LABELS, resolution::Binding};

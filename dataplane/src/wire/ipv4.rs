@@ -4,11 +4,7 @@ use std::net::Ipv4Addr;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, network_endian::U16};
 
-use super::{
-    Mac, checksum, ethernet,
-    ip::{Envelope, UDP},
-    ipv6::HOP_LIMIT,
-};
+use super::{Mac, checksum, ethernet, ip::Envelope, ipv6::HOP_LIMIT};
 use crate::packet::DropReason;
 
 pub const HEADER_LEN: usize = 20;
@@ -114,22 +110,23 @@ impl Outer {
         Ok((outer, payload))
     }
 
-    /// Returns whether these are sound headers of a UDP datagram that fills a frame of this length,
-    /// with no options. It is quicker than `parse`.
+    /// Returns the bits in which headers from `new` equal those of any whole packet without options,
+    /// if it has the same destination and protocol.
+    pub fn plain_mask() -> Self {
+        let mut mask = Self::new(
+            (Mac::default(), Ipv4Addr::UNSPECIFIED),
+            (Mac::BROADCAST, Ipv4Addr::BROADCAST),
+            !0,
+        );
+        mask.ethernet.ether_type.set(!0);
+        mask.fragment.set(MORE_FRAGMENTS | OFFSET);
+        Self { version_and_length: !0, ttl: 0, ..mask }
+    }
+
+    /// Returns whether such a packet has the right checksum, and fills a frame of this length.
     #[inline(always)]
-    pub fn is_plain_udp(&self, frame_length: usize) -> bool {
-        // Neighbouring fields are compared at once. Zero in a mask leaves out the class and the TTL.
-        let has = |at: usize, bits: [u8; 4], mask: [u8; 4]| {
-            let word = self.as_bytes().get(at..).and_then(<[u8]>::first_chunk);
-            word.is_some_and(|&word| {
-                u32::from_ne_bytes(word) & u32::from_ne_bytes(mask) == u32::from_ne_bytes(bits)
-            })
-        };
-        let ([a, b], [c, d]) =
-            (ethernet::IPV4.to_be_bytes(), (MORE_FRAGMENTS | OFFSET).to_be_bytes());
-        has(12, [a, b, PLAIN, 0], [!0, !0, !0, 0])
-            && has(20, [0, 0, 0, UDP], [c, d, 0, !0])
-            && self.total_length == U16::new(frame_length.wrapping_sub(ethernet::HEADER_LEN) as u16)
+    pub fn is_sound(&self, frame_length: usize) -> bool {
+        self.total_length == U16::new(frame_length.wrapping_sub(ethernet::HEADER_LEN) as u16)
             && self.as_bytes().last_chunk::<HEADER_LEN>().is_some_and(checksum::is_right)
     }
 

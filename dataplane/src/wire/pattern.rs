@@ -25,10 +25,16 @@ impl Pattern {
         Self { bits: [1; 16], mask: [0; 16] }
     }
 
-    /// The comparison has no branch, so that it compiles to a few vector instructions.
     #[inline(always)]
     pub fn matches(&self, frame: &[u8]) -> bool {
-        let Some(head) = frame.first_chunk::<64>() else { return false };
+        self.matches_first::<64>(frame)
+    }
+
+    /// For a pattern that ends within `N` bytes. The comparison has no branch, so that it compiles to
+    /// a few vector instructions.
+    #[inline(always)]
+    pub fn matches_first<const N: usize>(&self, frame: &[u8]) -> bool {
+        let Some(head) = frame.first_chunk::<N>() else { return false };
         let words = head.as_chunks().0.iter().map(|&word| u32::from_ne_bytes(word));
         let wrong = |((word, bits), mask): ((u32, &u32), &u32)| word & mask ^ bits;
         words.zip(&self.bits).zip(&self.mask).map(wrong).fold(0, |all, wrong| all | wrong) == 0

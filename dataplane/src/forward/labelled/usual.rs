@@ -7,16 +7,14 @@ use zerocopy::{FromBytes, network_endian::U16};
 
 use super::{Unwrapped, marks_of};
 use crate::{
+    address,
     forward::{Forwarder, Ingress, Outcome, pipeline::fetch_to_decapsulate, service::Horizon},
     packet::{Burst, Packet},
-    tables::{Assignment, CorePort, Meaning, Source},
+    tables::{Assignment, CorePort, Meaning, Source, Usual},
     wire::{
         class::Marks,
-        ethernet,
-        ip::UDP,
-        ipv4, ipv6,
+        ethernet, ipv4, ipv6,
         mpls::{self, Entry},
-        pattern::Pattern,
         udp, vxlan,
     },
 };
@@ -54,7 +52,7 @@ impl<P: Packet> Forwarder<'_, P> {
         &mut self,
         kind: Kind,
         ingress: Ingress,
-        usual: &Pattern,
+        usual: &Usual,
         burst: &mut Burst<P>,
     ) {
         // Each closure is a type of its own, so each kind gets a loop with no code for the others.
@@ -71,7 +69,7 @@ impl<P: Packet> Forwarder<'_, P> {
         &mut self,
         kind: impl Fn() -> Kind,
         ingress: Ingress,
-        usual: &Pattern,
+        usual: &Usual,
         burst: &mut Burst<P>,
     ) {
         self.pipeline(
@@ -81,7 +79,7 @@ impl<P: Packet> Forwarder<'_, P> {
             #[inline(always)]
             |this, packet| this.preview_labelled(packet),
             #[inline(always)]
-            move |this, packet| match this.unwrap_usual(kind(), ingress.1, packet.bytes()) {
+            move |this, packet| match this.unwrap_usual(kind(), ingress.1, usual, packet.bytes()) {
                 Some(unwrapped) => this.decapsulate(unwrapped, packet),
                 None => {
                     cold_path();
@@ -92,44 +90,54 @@ impl<P: Packet> Forwarder<'_, P> {
     }
 
     #[inline(never)]
-    fn receive_any(&mut self, ingress: Ingress, usual: &Pattern, packet: P) -> Outcome {
+    fn receive_any(&mut self, ingress: Ingress, usual: &Usual, packet: P) -> Outcome {
         self.receive_from_core(ingress, usual, packet)
     }
 
     /// Takes a packet from the core that is not SRv6 with the usual headers.
     #[inline(never)]
-    pub(in crate::forward) fn receive_other(&mut self, ingress: Ingress, packet: P) -> Outcome {
+    pub(in crate::forward) fn receive_other(
+        &mut self,
+        ingress: Ingress,
+        usual: &Usual,
+        packet: P,
+    ) -> Outcome {
         if !self.tables.has_labels() {
             return self.receive_unusual(ingress, packet);
         }
         let bytes = packet.bytes();
-        match Kind::of(bytes).and_then(|kind| self.unwrap_usual(kind, ingress.1, bytes)) {
+        match Kind::of(bytes).and_then(|kind| self.unwrap_usual(kind, ingress.1, usual, bytes)) {
             Some(unwrapped) => self.decapsulate(unwrapped, packet),
             None => self.receive_with_care(ingress, packet),
         }
     }
 
     #[inline(always)]
-    fn unwrap_usual(&self, kind: Kind, port: &CorePort, packet: &[u8]) -> Option<Unwrapped> {
-        if packet.len() < SHORTEST || !port.mac.starts(packet) {
-            return None;
-        }
+    fn unwrap_usual(
+        &self,
+        kind: Kind,
+        port: &CorePort,
+        usual: &Usual,
+        packet: &[u8],
+    ) -> Option<Unwrapped> {
         let (source, class, datagram) = match kind {
-            Kind::Mpls => return self.usual_mpls(packet),
-            Kind::Vxlan4 | Kind::MplsUdp4 => self.usual_ipv4(packet)?,
-            Kind::Vxlan6 => self.usual_ipv6(packet)?,
+            _ if packet.len() < SHORTEST => return None,
+            Kind::Mpls if port.mac.starts(packet) => return self.usual_mpls(packet),
+            Kind::Vxlan4 if usual.vxlan4.matches_first::<48>(packet) => self.usual_ipv4(packet)?,
+            Kind::MplsUdp4 if usual.mpls_udp4.matches_first::<48>(packet) => {
+                self.usual_ipv4(packet)?
+            }
+            Kind::Vxlan6 if usual.vxlan6.matches(packet) => self.usual_ipv6(packet)?,
+            _ => return None,
         };
         let (header, payload) = udp::Header::ref_from_prefix(datagram).ok()?;
         let marks = marks_of(class, header);
         match kind {
             _ if header.length != U16::new(datagram.len() as u16) => None,
-            Kind::MplsUdp4 if header.destination_port == mpls::PORT && header.checksum == 0 => {
+            Kind::MplsUdp4 => {
                 self.usual_service(packet, ipv4::Outer::LEN + udp::HEADER_LEN, |_| marks)
             }
-            Kind::Vxlan4 | Kind::Vxlan6 if header.destination_port == vxlan::PORT => {
-                self.unwrap_vxlan(payload, packet.len(), source, marks).ok()
-            }
-            _ => None,
+            _ => self.unwrap_vxlan(payload, packet.len(), source, marks).ok(),
         }
     }
 
@@ -137,9 +145,7 @@ impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
     fn usual_ipv4<'p>(&self, packet: &'p [u8]) -> Option<(&Source, u8, &'p [u8])> {
         let (outer, datagram) = ipv4::Outer::ref_from_prefix(packet).ok()?;
-        if outer.destination() != self.tables.node.addresses.ipv4
-            || !outer.is_plain_udp(packet.len())
-        {
+        if !outer.is_sound(packet.len()) {
             return None;
         }
         Some((self.tables.sources.get_ipv4(outer.source())?, outer.class, datagram))
@@ -147,12 +153,9 @@ impl<P: Packet> Forwarder<'_, P> {
 
     #[inline(always)]
     fn usual_ipv6<'p>(&self, packet: &'p [u8]) -> Option<(&Source, u8, &'p [u8])> {
-        let (outer, datagram) = ipv6::Outer::parse(packet).ok()?;
-        let is_ours =
-            (outer.next_header, outer.destination()) == (UDP, self.tables.node.addresses.ipv6);
-        if !is_ours
-            || ipv6::Outer::LEN + datagram.len() != packet.len()
-            || outer.has_mapped_address()
+        let (outer, datagram) = ipv6::Outer::ref_from_prefix(packet).ok()?;
+        if outer.payload_length != U16::new(datagram.len() as u16)
+            || address::is_ipv4(outer.source())
         {
             return None;
         }

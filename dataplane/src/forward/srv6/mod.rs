@@ -15,12 +15,11 @@ use super::{Forwarder, Ingress, Outcome, host::is_of_link};
 use crate::{
     cache::prefetch,
     packet::{DropReason, Packet},
-    tables::{CorePort, Function, PortId},
+    tables::{CorePort, Function, PortId, Usual},
     wire::{
         class::Marks,
         ethernet,
         ipv6::{ETHERNET, Outer, UpperLayer},
-        pattern::Pattern,
     },
 };
 
@@ -83,13 +82,13 @@ impl<P: Packet> Forwarder<'_, P> {
     pub(in crate::forward) fn receive_from_core(
         &mut self,
         (port_id, port): Ingress,
-        usual: &Pattern,
+        usual: &Usual,
         packet: P,
     ) -> Outcome {
         if let Ok((outer, frame)) = Outer::ref_from_prefix(packet.bytes())
             && frame.len() >= ethernet::HEADER_LEN
             && frame.len() == usize::from(outer.payload_length.get())
-            && usual.matches(packet.bytes())
+            && usual.srv6.matches(packet.bytes())
             && let Some(sid) = packet.bytes().get(offset_of!(Outer, destination)..)
             && let Some(function) = self.tables.function(sid)
         {
@@ -97,7 +96,7 @@ impl<P: Packet> Forwarder<'_, P> {
             self.behave(function, Arrival { packet, port_id, port, upper_layer, marks })
         } else {
             cold_path();
-            self.lend().receive_other((port_id, port), packet)
+            self.lend().receive_other((port_id, port), usual, packet)
         }
     }
 

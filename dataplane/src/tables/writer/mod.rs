@@ -111,7 +111,7 @@ impl Writer {
     }
 
     pub fn add_core_port(&mut self, id: PortId, port: CorePort) {
-        let usual = Box::new(self.draft.node.usual_headers(port.mac));
+        let usual = Box::new(Usual::new(&self.draft.node, port.mac));
         self.draft().ports.set(id, Some(Port::Core(port, usual)));
     }
 

@@ -47,6 +47,12 @@ impl Writer {
     pub fn set_ipv4_address(&mut self, address: Ipv4Addr) {
         let node = &mut self.draft().node;
         (node.addresses.ipv4, node.runs_ipv4) = (address, true);
+        // The patterns of the core ports have that address in them.
+        for id in (0..=u8::MAX).map(PortId) {
+            if let Some(&Port::Core(port, _)) = self.draft.ports.get(id) {
+                self.add_core_port(id, port);
+            }
+        }
     }
 
     pub fn set_port_ipv4_address(&mut self, port: PortId, address: Ipv4Addr) {
