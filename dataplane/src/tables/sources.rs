@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use ipnet::IpNet;
 
 use super::{LinkSet, PortId};
-use crate::address;
+use crate::{address, wire::flow::GOLDEN};
 
 /// The other PEs of a segment that has VXLAN bridges. VXLAN has no ESI label, so split horizon goes
 /// by a packet's source address: this is local bias (RFC 8365 §8.3.1).
@@ -39,6 +39,8 @@ pub(crate) struct Sources {
     /// For each last octet, one of the IPv4 PEs that have it. That spares most packets the hash. A free
     /// place has an address that does not belong there, and so matches nothing.
     by_last_octet: [(Ipv4Addr, Source); 256],
+    /// The same for IPv6, whose PEs may differ in any part of the address.
+    by_quick_hash: [Option<(Ipv6Addr, Source)>; 256],
     prefixes: Vec<IpNet>,
     /// What a sender in one of those is, which is on no segment.
     listed: Source,
@@ -73,6 +75,26 @@ impl Sources {
     fn get_mapped(&self, address: Ipv4Addr) -> Option<&Source> {
         self.get(address.to_ipv6_mapped())
     }
+
+    /// For the source of an IPv6 packet, which must not pass for an IPv4 PE.
+    #[inline(always)]
+    pub fn get_ipv6(&self, address: &[u8; 16]) -> Option<&Source> {
+        match self.by_quick_hash.get(quick_hash(address)) {
+            Some(Some((known, source))) if known.octets() == *address => Some(source),
+            _ => self.get_unmapped(address),
+        }
+    }
+
+    #[cold]
+    fn get_unmapped(&self, &address: &[u8; 16]) -> Option<&Source> {
+        self.get(address.into()).filter(|_| !address::is_ipv4(address.into()))
+    }
+}
+
+#[inline(always)]
+fn quick_hash(address: &[u8; 16]) -> usize {
+    let bits = u128::from_ne_bytes(*address);
+    ((bits as u64 ^ (bits >> 64) as u64).wrapping_mul(GOLDEN) >> 56) as usize
 }
 
 /// What the writer has been told, from which it builds `Sources`.
@@ -99,14 +121,38 @@ impl Facts {
         let floods_locally = biased.map(|(&port, _)| port).collect();
         let mut by_last_octet =
             from_fn(|last| (Ipv4Addr::from_bits(!(last as u32)), Source::default()));
+        let mut by_quick_hash = [None; 256];
         for (&pe, &source) in &by_address {
-            if let Some(pe) = Ipv6Addr::from_bits(pe).to_ipv4_mapped()
-                && let Some(place) = by_last_octet.get_mut(usize::from(pe.to_bits() as u8))
-            {
-                *place = (pe, source);
+            let pe = Ipv6Addr::from_bits(pe);
+            if let Some(pe) = pe.to_ipv4_mapped() {
+                let place = by_last_octet.get_mut(usize::from(pe.to_bits() as u8));
+                place.into_iter().for_each(|place| *place = (pe, source));
+            } else if let Some(place) = by_quick_hash.get_mut(quick_hash(&pe.octets())) {
+                *place = Some((pe, source));
             }
         }
         let (prefixes, listed) = (self.prefixes.clone(), Source::default());
-        Sources { by_address, by_last_octet, prefixes, listed, floods_locally }
+        Sources { by_address, by_last_octet, by_quick_hash, prefixes, listed, floods_locally }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn more_pes_than_the_quick_tables_hold_are_all_known_and_no_stranger_is() {
+        let ipv4 = |number: u16| Ipv4Addr::from_bits(number.into());
+        let ipv6 = |number| Ipv6Addr::new(0x2001, 0xdb8, number, 0, 0, 0, 0, 1);
+        for count in [0, 3, 1000] {
+            let pes = (1..=count).flat_map(|number| [ipv4(number).into(), ipv6(number).into()]);
+            let sources = Facts { pes: pes.collect(), ..Facts::default() }.sources();
+            for number in 0..2000 {
+                let is_known = (1..=count).contains(&number);
+                assert_eq!(sources.get_ipv4(ipv4(number)).is_some(), is_known);
+                assert_eq!(sources.get_ipv6(&ipv6(number).octets()).is_some(), is_known);
+                assert!(sources.get_ipv6(&ipv4(number).to_ipv6_mapped().octets()).is_none());
+            }
+        }
     }
 }

@@ -11,7 +11,7 @@ use super::{
     ethernet,
     flow::FlowLabel,
     ipv4, ipv6,
-    labelled::{self, Departure, push},
+    labelled::{self, Departure},
     mpls::{self, Entry},
     udp, vxlan,
 };
@@ -234,15 +234,21 @@ impl Vxlan6 {
     #[inline(always)]
     pub fn push_for(&self, frame: &mut impl Packet, flow: FlowLabel) -> Result<(), DropReason> {
         let ([a, b, c], length) = (self.vni, vxlan::HEADER_LEN + frame.bytes().len());
-        let datagram = udp::Header::new(flow.source_port().get(), vxlan::PORT, length);
-        let vxlan = vxlan::header(u32::from_be_bytes([0, a, b, c]));
-        let both: [[u8; 8]; 2] = [transmute!(datagram), vxlan];
-        push::<16>(frame, transmute!(both))?;
-        let room = frame.prepend::<{ ipv6::Outer::LEN }>().ok_or(DropReason::NoBuffer)?;
-        room.copy_from_slice(self.outer.as_bytes());
-        let outer: &mut ipv6::Outer = transmute_mut!(room);
-        outer.first_word = self.outer.first_word | flow.in_wire_order();
-        outer.payload_length = datagram.length;
+        let udp = udp::Header::new(flow.source_port().get(), vxlan::PORT, length);
+        let room = frame.prepend::<{ size_of::<Vxlan6Head>() }>().ok_or(DropReason::NoBuffer)?;
+        let head: &mut Vxlan6Head = transmute_mut!(room);
+        head.outer = self.outer;
+        head.outer.first_word = self.outer.first_word | flow.in_wire_order();
+        head.outer.payload_length = udp.length;
+        (head.udp, head.vxlan) = (udp, vxlan::header(u32::from_be_bytes([0, a, b, c])));
         Ok(())
     }
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Vxlan6Head {
+    outer: ipv6::Outer,
+    udp: udp::Header,
+    vxlan: [u8; vxlan::HEADER_LEN],
 }

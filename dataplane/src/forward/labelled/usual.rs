@@ -7,7 +7,6 @@ use zerocopy::{FromBytes, network_endian::U16};
 
 use super::{Unwrapped, marks_of};
 use crate::{
-    address,
     forward::{Forwarder, Ingress, Outcome, pipeline::fetch_to_decapsulate, service::Horizon},
     packet::{Burst, Packet},
     tables::{Assignment, CorePort, Meaning, Source, Usual},
@@ -154,12 +153,10 @@ impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
     fn usual_ipv6<'p>(&self, packet: &'p [u8]) -> Option<(&Source, u8, &'p [u8])> {
         let (outer, datagram) = ipv6::Outer::ref_from_prefix(packet).ok()?;
-        if outer.payload_length != U16::new(datagram.len() as u16)
-            || address::is_ipv4(outer.source())
-        {
+        if outer.payload_length != U16::new(datagram.len() as u16) {
             return None;
         }
-        Some((self.tables.sources.get(outer.source())?, outer.marks().class_byte(), datagram))
+        Some((self.tables.sources.get_ipv6(&outer.source)?, outer.marks().class_byte(), datagram))
     }
 
     #[inline(always)]
