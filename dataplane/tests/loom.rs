@@ -62,13 +62,15 @@ fn a_reader_moves_only_forward_misses_no_last_version_and_frees_none() {
         let mut publisher = Publisher::new(Version::new(0));
         let mut reader = publisher.reader();
         let worker = thread::spawn(move || {
-            let first = reader.latest().read();
-            assert!(reader.latest().read() >= first);
+            let (first, slot) = reader.latest();
+            let first = first.read();
+            assert!(slot.peek().is_none_or(|newer| newer.read() > first));
+            assert!(reader.latest().0.read() >= first);
             reader
         });
         (1..=2).for_each(|number| publisher.publish(Version::new(number)));
         let mut reader = worker.join().unwrap();
-        assert_eq!(reader.latest().read(), 2);
+        assert_eq!(reader.latest().0.read(), 2);
         assert!(!publisher.reclaim());
     });
 }

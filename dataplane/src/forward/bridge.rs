@@ -37,6 +37,16 @@ impl<P: Packet> Forwarder<'_, P> {
             Some(MacEntry::Remote(id)) if let paths @ [_, ..] = self.paths(id) => {
                 self.send_to(paths, frame)
             }
+            // A changed MAC shows at once, and so may be ahead of this round's tables.
+            Some(MacEntry::Remote(id))
+                if let Some(tables) = self.next_tables.peek()
+                    && let Some(paths) =
+                        tables.destinations.get(id).filter(|it| !it.is_empty()) =>
+            {
+                let mut newer = self.lend();
+                newer.tables = &tables;
+                newer.send_by_one_of(paths, frame)
+            }
             Some(MacEntry::Local { circuit, .. }) if circuit == from.id => {
                 Err(DropReason::SameCircuit)
             }

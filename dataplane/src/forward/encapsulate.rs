@@ -27,7 +27,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
 
     /// A PE that can be reached only by a detour is used if no other is left.
     #[inline(never)]
-    fn send_by_one_of(&mut self, paths: &[Tunnel], frame: P) -> Outcome {
+    pub(super) fn send_by_one_of(&mut self, paths: &[Tunnel], frame: P) -> Outcome {
         let flow = FlowLabel::of(frame.bytes());
         let live = pick_live(paths, flow, 0, |path| self.is_live(path, flow));
         let path = live.or_else(|| pick_live(paths, flow, 0, |path| path.route.is_some()));

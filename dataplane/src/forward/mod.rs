@@ -45,7 +45,7 @@ use crate::{
     links::LinkSet,
     packet::{Burst, DropReason, Packet},
     rate_limit::TokenBucket,
-    tables::{CircuitId, CorePort, Port, PortId, Snapshot},
+    tables::{CircuitId, CorePort, Port, PortId, Slot, Snapshot},
     telemetry::counters::Counters,
     wire::{Mac, class::Marks},
 };
@@ -58,6 +58,7 @@ type Ingress<'a> = (PortId, &'a CorePort);
 /// All that a decision may look at or touch, for one round of the worker's loop.
 pub(crate) struct Forwarder<'a, P> {
     pub tables: &'a Snapshot,
+    pub next_tables: &'a Slot<Snapshot>,
     pub links: LinkSet,
     pub now: Instant,
     pub counters: &'a Counters,

@@ -35,6 +35,7 @@ pub(crate) use labels::{Assignment, Labels};
 pub(crate) use link_set::{LinkSet, MAX_PORTS};
 pub use macs::MacEntry;
 pub(crate) use macs::MacTable;
+pub(crate) use rcu::Slot;
 pub use routes::Reach;
 pub(crate) use routes::{NextHop, Routes};
 pub(crate) use segment_list::Addresses;
@@ -136,7 +137,7 @@ pub struct Reader(rcu::Reader<Snapshot>);
 
 impl Reader {
     #[inline(always)]
-    pub(crate) fn latest(&mut self) -> &Snapshot {
+    pub(crate) fn latest(&mut self) -> (&Snapshot, &Slot<Snapshot>) {
         self.0.latest()
     }
 }

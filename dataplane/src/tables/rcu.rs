@@ -9,9 +9,25 @@ use super::sync::{Arc, AtomicBool, AtomicCell};
 
 /// One reader's slot. It has cache lines of its own, which are written only for a new version.
 #[repr(align(128))]
-struct Slot<T> {
+pub struct Slot<T> {
     has_update: AtomicBool,
     update: AtomicCell<Option<Arc<T>>>,
+    /// An update that the reader has looked at early. Only the reader uses this.
+    peeked: AtomicCell<Option<Arc<T>>>,
+}
+
+impl<T> Slot<T> {
+    /// Returns the newest version, if the reader does not hold it yet. It stays in the slot.
+    #[cold]
+    pub fn peek(&self) -> Option<Arc<T>> {
+        let newest = self.take();
+        self.peeked.swap(newest.clone());
+        newest
+    }
+
+    fn take(&self) -> Option<Arc<T>> {
+        self.update.swap(None).or(self.peeked.swap(None))
+    }
 }
 
 pub struct Reader<T> {
@@ -21,11 +37,11 @@ pub struct Reader<T> {
 
 impl<T> Reader<T> {
     #[inline(always)]
-    pub fn latest(&mut self) -> &T {
+    pub fn latest(&mut self) -> (&T, &Slot<T>) {
         if self.slot.has_update.load(Relaxed) {
             self.renew();
         }
-        &self.held
+        (&self.held, &self.slot)
     }
 
     /// This never frees memory, since the publisher keeps a reference to every version that a
@@ -35,7 +51,7 @@ impl<T> Reader<T> {
         // Clear the flag first. Otherwise a version that comes between the two steps would be
         // missed.
         self.slot.has_update.swap(false, Acquire);
-        if let Some(update) = self.slot.update.swap(None) {
+        if let Some(update) = self.slot.take() {
             self.held = update;
         }
     }
@@ -53,8 +69,8 @@ impl<T> Publisher<T> {
     }
 
     pub fn reader(&mut self) -> Reader<T> {
-        let slot =
-            Arc::new(Slot { has_update: AtomicBool::new(false), update: AtomicCell::new(None) });
+        let (update, peeked) = (AtomicCell::new(None), AtomicCell::new(None));
+        let slot = Arc::new(Slot { has_update: AtomicBool::new(false), update, peeked });
         self.slots.push(slot.clone());
         Reader { slot, held: self.current.clone() }
     }

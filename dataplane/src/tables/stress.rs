@@ -38,7 +38,7 @@ fn a_million_macs_fit_in_64_bytes_each_and_give_their_memory_back() {
     }
     assert!(writer.mac_table_bytes() <= 64_000_000);
     writer.publish();
-    let macs = &tables.latest().macs;
+    let macs = &tables.latest().0.macs;
     assert!((0..1_000_000).all(|number| macs.get(BRIDGE, mac(number)) == entry(number)));
     assert_eq!(macs.get(ServiceId(1), mac(0)), None);
     for number in 100_000..1_000_000 {
@@ -64,7 +64,7 @@ fn readers_see_whole_snapshots_and_right_macs_while_the_writer_churns() {
     let read = |mut tables: Reader| {
         let mut last = [0; 16];
         while !done.load(Relaxed) {
-            let snapshot = tables.latest();
+            let snapshot = tables.latest().0;
             let generation = |id| {
                 snapshot.destinations.get(DestinationId(id)).unwrap()[0].encap().endpoint().octets()
             };
@@ -113,7 +113,7 @@ proptest! {
         writer.publish();
         let mut tables = writer.reader();
         for number in 0..3000 {
-            prop_assert_eq!(tables.latest().macs.get(BRIDGE, mac(number)), model.get(&number).copied().flatten());
+            prop_assert_eq!(tables.latest().0.macs.get(BRIDGE, mac(number)), model.get(&number).copied().flatten());
         }
     }
 }

@@ -110,9 +110,10 @@ impl<Q: Queue> Worker<Q> {
         let mut has_stood_still =
             || links.fence.is_on() && links.fence.check(&mut self.last_awake, Instant::now());
         let closed = links.fence.closed();
-        let tables = self.tables.latest();
+        let (tables, next_tables) = self.tables.latest();
         let mut forwarder = Forwarder {
             tables,
+            next_tables,
             links: LinkSet(links.get().0 & !closed.0),
             now,
             counters,

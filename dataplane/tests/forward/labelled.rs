@@ -219,6 +219,22 @@ fn a_packet_that_waits_on_a_failed_core_port_takes_the_other_with_its_labels() {
     }
 }
 
+/// On VXLAN a flood would reach the host twice, if both PEs of its segment know it.
+#[test]
+fn a_mac_that_gets_a_new_destination_within_a_round_is_not_flooded() {
+    for way in WAYS {
+        let (mut rig, frame) = (Rig::on(way), udp(OFFICE_HOST, FAR_HOST, 1));
+        rig.offer(OFFICE, &frame);
+        let seen = rig.run_across(OFFICE, move |writer| {
+            writer.set_paths(DestinationId(20), &[way.encap(2, THEIRS + BRIDGE_LABEL)]);
+            writer.publish();
+            writer.set_mac(BRIDGE, FAR_HOST, Some(MacEntry::Remote(DestinationId(20))));
+        });
+        assert_eq!(only(way, seen), expected(way, 2, &[BRIDGE_LABEL], &frame));
+        assert_eq!(only(way, rig.give(OFFICE, &frame)), expected(way, 2, &[BRIDGE_LABEL], &frame));
+    }
+}
+
 #[test]
 fn udp_is_taken_only_from_known_pes_and_listed_prefixes() {
     for way in [VXLAN, MPLS_UDP] {

@@ -85,6 +85,8 @@ pub struct Wire {
     pub accepts: Cell<usize>,
     /// For so long the worker stands still in the next transmit.
     pub pause: Cell<Option<Duration>>,
+    /// This happens in the next receive, when the worker has already taken its tables.
+    pub interruption: Cell<Option<Box<dyn FnOnce()>>>,
 }
 
 pub struct Port {
@@ -95,8 +97,8 @@ pub struct Port {
 impl Port {
     pub fn new(pool: &Pool) -> Self {
         let sent = RefCell::new(Vec::with_capacity(BUFFERS));
-        let (arriving, pause) = Default::default();
-        let wire = Wire { arriving, sent, accepts: Cell::new(usize::MAX), pause };
+        let (arriving, pause, interruption) = Default::default();
+        let wire = Wire { arriving, sent, accepts: Cell::new(usize::MAX), pause, interruption };
         Self { wire: Rc::new(wire), pool: pool.clone() }
     }
 }
@@ -105,6 +107,7 @@ impl Queue for Port {
     type Packet = Buffer;
 
     fn receive(&mut self, burst: &mut Burst<Buffer>) {
+        self.wire.interruption.take().into_iter().for_each(|happen| happen());
         let mut arriving = self.wire.arriving.borrow_mut();
         let count = arriving.len().min(burst.remaining_capacity());
         burst.extend(arriving.drain(..count));

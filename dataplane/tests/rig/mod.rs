@@ -93,6 +93,19 @@ impl Rig {
         self.writer.publish();
     }
 
+    /// Runs the worker, and makes the change within its round, as it receives from the port.
+    pub fn run_across(&mut self, port: PortId, change: impl FnOnce(&mut Writer) + 'static) -> Seen {
+        let (give_back, lent) = std::sync::mpsc::channel();
+        let mut writer = std::mem::replace(&mut self.writer, tables());
+        self.wires[usize::from(port)].interruption.set(Some(Box::new(move || {
+            change(&mut writer);
+            give_back.send(writer).unwrap();
+        })));
+        let seen = self.run();
+        self.writer = lent.try_recv().unwrap();
+        seen
+    }
+
     pub fn set_gate(&mut self, circuit: CircuitId, gate: Gate) {
         let (_, backup) = self.writer.circuit(circuit).unwrap();
         self.change(|writer| writer.set_circuit(circuit, gate, backup));
