@@ -32,7 +32,7 @@ const LAYERS: [(&str, &[&str]); 4] = [
             "simulation",
             "queries",
             "engine",
-            "multihoming teaching",
+            "irb multihoming teaching",
             "bridge",
             "paths",
             "context",

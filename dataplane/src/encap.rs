@@ -56,7 +56,7 @@ pub(crate) enum Transport {
 }
 
 /// A PE, and the VNI or the MPLS label by which that PE knows a service. No field needs alignment,
-/// so that this fits a tunnel's cache line.
+/// which keeps a tunnel small.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Labelled {
     pub pe: Ipv6Addr,

@@ -58,3 +58,17 @@ fn nor_does_it_on_vxlan_and_mpls() {
         }
     }
 }
+
+#[test]
+fn nor_does_it_when_it_routes_holds_and_releases() {
+    let mut rig = Rig::with_vrfs();
+    for is_up in [true, false] {
+        rig.set_link(CE, is_up);
+        vrf_assortment().iter().for_each(|(port, frame)| rig.offer(*port, frame));
+        let heap = measure(|| rig.work());
+        assert_eq!((heap.count_total, heap.count_current), (0, 0));
+        assert_ne!(rig.discard(), 0);
+        rig.change(|writer| set_prefix(writer, "10.0.0.9/32", in_bridge(CE_HOST)));
+        rig.now += std::time::Duration::from_secs(3);
+    }
+}

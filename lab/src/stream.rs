@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    net::{IpAddr, Ipv4Addr, UdpSocket},
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
@@ -10,14 +11,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow};
-use etherparse::{PacketBuilder, VlanId};
+use anyhow::{Result, anyhow, bail};
+use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder, VlanId};
 use serde::Serialize;
 
 use crate::{Capture, Frame, Host, Tap, wait_until};
 
 /// A stream ends by itself after this many frames.
 const MAX_FRAMES: u32 = 5_000_000;
+pub(crate) const DISCARD_PORT: u16 = 9;
+const NOBODYS_ADDRESSES: [IpAddr; 2] =
+    [IpAddr::V4(Ipv4Addr::new(198, 18, 0, 1)), IpAddr::V4(Ipv4Addr::new(198, 18, 0, 2))];
 
 /// What the end of a frame says of it, under any tags and tunnels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,15 +66,31 @@ impl Traffic {
 
     /// 60 bytes of UDP without a tag, to an address that no host has, so that none answers.
     pub fn frame(&self, number: u32) -> Result<Vec<u8>> {
-        let (from, to) = ([198, 18, 0, 1], [198, 18, 0, 2]);
+        self.frame_between(NOBODYS_ADDRESSES, number)
+    }
+
+    fn frame_between(&self, addresses: [IpAddr; 2], number: u32) -> Result<Vec<u8>> {
+        let headers = match addresses {
+            [IpAddr::V4(from), IpAddr::V4(to)] => IpHeaders::Ipv4(
+                Ipv4Header::new(0, 64, IpNumber::UDP, from.octets(), to.octets())?,
+                Default::default(),
+            ),
+            [IpAddr::V6(from), IpAddr::V6(to)] => {
+                let (source, destination) = (from.octets(), to.octets());
+                let header =
+                    Ipv6Header { hop_limit: 64, source, destination, ..Ipv6Header::default() };
+                IpHeaders::Ipv6(header, Default::default())
+            }
+            _ => bail!("{addresses:?} are not of one family"),
+        };
         let ethernet = PacketBuilder::ethernet2(self.source, self.destination);
         let ip = match self.vlan {
-            Some(vlan) => ethernet.single_vlan(VlanId::try_new(vlan)?).ipv4(from, to, 64),
-            None => ethernet.ipv4(from, to, 64),
+            Some(vlan) => ethernet.single_vlan(VlanId::try_new(vlan)?).ip(headers),
+            None => ethernet.ip(headers),
         };
         let payload = [&Numbered::MARK[..], &self.id.to_be_bytes(), &number.to_be_bytes()].concat();
         let mut frame = Vec::new();
-        ip.udp(60_000 + self.flow(number), 9).write(&mut frame, &payload)?;
+        ip.udp(60_000 + self.flow(number), DISCARD_PORT).write(&mut frame, &payload)?;
         Ok(frame)
     }
 
@@ -128,6 +148,8 @@ pub struct Stream {
     pub capture: Capture,
     progress: Arc<Progress>,
     sender: Option<JoinHandle<Result<()>>>,
+    /// Keeps the receiving host from answering with ICMP errors, which would quote the frames.
+    pub(crate) sink: Option<UdpSocket>,
 }
 
 #[derive(Default)]
@@ -147,10 +169,19 @@ impl Stream {
     }
 
     pub fn start(traffic: Traffic, from: &Host, to: &Host) -> Result<Self> {
+        Self::start_between(traffic, NOBODYS_ADDRESSES, from, to)
+    }
+
+    pub(crate) fn start_between(
+        traffic: Traffic,
+        addresses: [IpAddr; 2],
+        from: &Host,
+        to: &Host,
+    ) -> Result<Self> {
         let (capture, tap, progress) = (to.capture()?, from.tap()?, Arc::new(Progress::default()));
         let shared = progress.clone();
-        let sender = Some(thread::spawn(move || send(traffic, &tap, &shared)));
-        Ok(Self { traffic, capture, progress, sender })
+        let sender = Some(thread::spawn(move || send(traffic, addresses, &tap, &shared)));
+        Ok(Self { traffic, capture, progress, sender, sink: None })
     }
 
     pub fn sent(&self) -> u32 {
@@ -192,13 +223,13 @@ impl Drop for Stream {
     }
 }
 
-fn send(traffic: Traffic, tap: &Tap, progress: &Progress) -> Result<()> {
+fn send(traffic: Traffic, addresses: [IpAddr; 2], tap: &Tap, progress: &Progress) -> Result<()> {
     /// After a longer pause the schedule slips: catching up would be a burst above the rate.
     const MAX_BEHIND: Duration = Duration::from_micros(500);
     let (interval, mut due) = (Duration::from_secs(1) / traffic.rate, Instant::now());
     for number in (0..MAX_FRAMES).take_while(|_| !progress.stop.load(Relaxed)) {
         thread::sleep(due.saturating_duration_since(Instant::now()));
-        tap.send(&traffic.frame(number)?)?;
+        tap.send(&traffic.frame_between(addresses, number)?)?;
         progress.sent.store(number + 1, Relaxed);
         due = (due + interval).max(Instant::now() - MAX_BEHIND);
     }

@@ -50,7 +50,9 @@ fn hide_unused_columns(rows: &mut [Value]) {
             false => is_in(sids, all).then_some(sids),
         }
     });
-    let optional = ["ethernet_tag", "labels", "to"].into_iter().filter(|key| is_empty(key));
+    let optional = ["ethernet_tag", "labels", "to", "prefix", "vrf_sid", "vrf_label", "router_mac"]
+        .into_iter()
+        .filter(|key| is_empty(key));
     let is_all_srv6 = |key: &&str| cells(key).iter().all(|cell| cell == "srv6" || cell == "-");
     let hidden: Vec<_> = twins
         .chain(optional)

@@ -52,6 +52,10 @@ pub enum Subject {
     Punts,
     /// This node's VNIs and MPLS labels, and what each has processed
     Labels,
+    /// The IP-VRFs, with their gateways and the sizes of their tables
+    Vrfs,
+    /// The prefixes of each VRF, and their paths
+    IpRoutes,
 }
 
 /// A change to a running PE.
@@ -105,6 +109,8 @@ pub fn show(socket: &Path, subject: Subject) -> Result<Vec<Value>, Error> {
             Subject::Policies => rows(client.show_policies(request).await?).await,
             Subject::Punts => rows(client.show_punts(request).await?).await,
             Subject::Labels => rows(client.show_labels(request).await?).await,
+            Subject::Vrfs => rows(client.show_vrfs(request).await?).await,
+            Subject::IpRoutes => rows(client.show_ip_routes(request).await?).await,
             Subject::Peers => rows(PeersClient::new(channel).show_peers(request).await?).await,
             Subject::Bfd => rows(PeersClient::new(channel).show_bfd(request).await?).await,
         }

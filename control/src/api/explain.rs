@@ -5,6 +5,7 @@ use std::net::Ipv6Addr;
 
 use etherparse::{IpNumber, LaxNetSlice, LaxSlicedPacket};
 use sidestep_dataplane::{
+    tables::ServiceId,
     telemetry::observer::{Exit, Heads, Record},
     wire::Mac,
 };
@@ -12,10 +13,11 @@ use sidestep_dataplane::{
 use super::{
     View,
     tunnel::{self, Tunnel},
+    vrfs,
 };
 use crate::{
-    config::{Circuit, Role, Service},
-    encap::{Encap, Label},
+    config::{Circuit, Role},
+    encap::{Encap, Label, srv6::Behavior},
     fib::labels::{self, Own},
     proto::management::TracedPacket,
 };
@@ -85,7 +87,18 @@ fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) {
         let (name, kind, evi) = (&circuit.name, service.kind_name(), service.evi);
         packet.steps.push(format!("enters by circuit {name} of {kind} {evi}"));
         packet.circuit = Some(name.clone());
+        if let Some(gateway) = pe.config.gateway(service.id)
+            && record.frame.starts_with(&gateway.mac.0)
+        {
+            route(pe, gateway.vrf, LaxSlicedPacket::from_ethernet(&record.frame).ok(), packet);
+        }
     }
+}
+
+/// Adds the step in which a VRF looks a packet up, if that is IP. The route is as it stands now.
+fn route(pe: &View, vrf: ServiceId, inner: Option<LaxSlicedPacket>, packet: &mut TracedPacket) {
+    let ends = inner.and_then(|inner| tunnel::addresses(inner.net.as_ref()?));
+    packet.steps.extend(ends.and_then(|(_, destination)| vrfs::lookup_step(pe, vrf, destination)));
 }
 
 /// Adds the steps of a packet from the core, as far as it is for one of our SIDs or labels.
@@ -104,11 +117,13 @@ fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) {
     let Some(LaxNetSlice::Ipv6(ipv6)) = net else { return };
     let destination = ipv6.header().destination_addr();
 
-    let Some((step, argument)) = own_sid(pe, destination) else { return };
+    let Some((service, step, argument)) = own_sid(pe, destination) else { return };
     packet.steps.push(step);
     (packet.sid, packet.argument) = (Some(destination.to_string()), Some(argument.into()));
     if ipv6.payload().ip_number == ETHERNET {
         packet.steps.extend(ethernet(ipv6.payload().payload).map(|(step, _)| step));
+    } else if let IpNumber::IPV4 | IpNumber::IPV6 = ipv6.payload().ip_number {
+        route(pe, service, LaxSlicedPacket::from_ip(ipv6.payload().payload).ok(), packet);
     }
 }
 
@@ -127,7 +142,15 @@ fn from_tunnel(pe: &View, tunnel: &Tunnel, packet: &mut TracedPacket) {
         packet.steps.push(format!("{role} {} {}", service.kind_name(), service.evi));
         packet.label = own.label.number();
         let frame = tunnel.payload.get(if service.framing.control_word { 4 } else { 0 }..);
-        packet.steps.extend(frame.and_then(ethernet).map(|(step, _)| step));
+        match service.vrf().map(|vrf| vrf.router_mac) {
+            None => packet.steps.extend(frame.and_then(ethernet).map(|(step, _)| step)),
+            Some(None) => {
+                route(pe, service.id, LaxSlicedPacket::from_ip(tunnel.payload).ok(), packet)
+            }
+            Some(Some(_)) => {
+                route(pe, service.id, LaxSlicedPacket::from_ethernet(tunnel.payload).ok(), packet)
+            }
+        }
     }
     let mut swaps = pe.border.into_iter().flat_map(|border| border.iter());
     if let Some((label, target)) =
@@ -141,23 +164,25 @@ fn from_tunnel(pe: &View, tunnel: &Tunnel, packet: &mut TracedPacket) {
     }
 }
 
-/// If the address is one of our SIDs, returns its description and its argument.
-fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(String, u16)> {
+/// If the address is one of our SIDs, returns its service, its description and its argument.
+fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(ServiceId, String, u16)> {
     let locator = pe.config.node.sids?.locator;
     let (function, argument) = locator.split(&address.octets())?;
-    let base = Some(locator.sid(function, 0));
-    let floods =
-        |service: &Service| service.bridge().is_some_and(|domain| domain.flood_label.sid() == base);
-    let service =
-        pe.config.services.iter().find(|service| service.label.sid() == base || floods(service))?;
-    let base = service.behavior_name();
-    let behavior = match (floods(service), argument) {
-        (true, 0) => "End.DT2M".into(),
-        (true, _) => format!("End.DT2M with Arg.FE2 {argument:#06x}"),
-        (false, 0) => base.into(),
-        (false, _) => format!("{base}.Reroute with Arg.FR2 {argument:#06x}"),
+    let mut all = labels::all(pe.config).into_iter();
+    let own = all.find(|own| own.label.sid() == Some(locator.sid(function, 0)))?;
+    let (service, base) = (own.service?, own.label.srv6()?.behavior);
+    let behavior = match base {
+        Behavior::Dt2m if argument != 0 => format!("End.DT2M with Arg.FE2 {argument:#06x}"),
+        Behavior::Dt2u | Behavior::Dx2 if argument != 0 => {
+            format!("{}.Reroute with Arg.FR2 {argument:#06x}", base.name())
+        }
+        _ => base.name().into(),
     };
-    Some((format!("SID of {} {}: {behavior}", service.kind_name(), service.evi), argument))
+    Some((
+        service.id,
+        format!("SID of {} {}: {behavior}", service.kind_name(), service.evi),
+        argument,
+    ))
 }
 
 fn leave(

@@ -20,7 +20,7 @@ fn traffic(pe: &View, own: &Own) -> Option<(u64, u64)> {
     };
     let service = own.service?.id;
     match own.meaning {
-        Meaning::Bridge(_) | Meaning::Vpws(_) => {
+        Meaning::Bridge(_) | Meaning::Vpws(_) | Meaning::Vrf(_) => {
             Some(sum(&|counters| &counters.service(service).service_sid))
         }
         Meaning::Flood(_) => Some(sum(&|counters| &counters.service(service).flood_sid)),
@@ -34,10 +34,9 @@ pub(super) fn sids(pe: &View) -> Vec<proto::Sid> {
         let (service, (packets, bytes)) = own.service.zip(traffic(pe, &own))?;
         Some(proto::Sid {
             sid: own.label.sid()?.to_string(),
-            behavior: match own.meaning {
-                Meaning::Flood(_) => "End.DT2M".into(),
-                Meaning::Reroute(_) => format!("{}.Reroute", service.behavior_name()),
-                _ => service.behavior_name().into(),
+            behavior: match (own.meaning, own.label.srv6()?.behavior.name()) {
+                (Meaning::Reroute(_), base) => format!("{base}.Reroute"),
+                (_, name) => name.into(),
             },
             evi: service.evi,
             circuit: own.circuit.map(|circuit| circuit.name.clone()),

@@ -8,7 +8,7 @@ use hyper::{
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore};
 
-use super::{Control, View, routes, show, underlay};
+use super::{Control, View, routes, show, underlay, vrfs};
 use crate::{Error, evpn::Tally, proto::management as proto, underlay::rib::Origin};
 
 const MAX_CLIENTS: usize = 16;
@@ -62,6 +62,7 @@ struct Rows {
     ports: Vec<proto::Port>,
     circuits: Vec<proto::Circuit>,
     services: Vec<proto::Service>,
+    vrfs: Vec<proto::Vrf>,
     segments: Vec<proto::Segment>,
     drops: Vec<proto::DropCount>,
     workers: Vec<proto::Worker>,
@@ -115,6 +116,7 @@ impl Rows {
                 .count(),
             ports: show::ports(pe),
             services: show::services(pe),
+            vrfs: vrfs::vrfs(pe),
             segments: show::segments(pe),
             drops: show::drops(pe),
             workers: show::workers(pe),
@@ -195,6 +197,18 @@ impl Rows {
             &[
                 ("service_up", "1 if it can carry traffic", |row| f64::from(row.state == "up")),
                 ("service_macs", "MACs in a bridge's table", |row| row.macs.unwrap_or(0) as f64),
+            ],
+        );
+        family(
+            out,
+            &self.vrfs,
+            |row| vec![("vrf", row.name.clone())],
+            &[
+                ("vrf_ipv4_routes", "IPv4 prefixes in the VRF", |row| row.ipv4_routes as f64),
+                ("vrf_ipv6_routes", "IPv6 prefixes in the VRF", |row| row.ipv6_routes as f64),
+                ("vrf_routed_packets_total", "Packets that it has sent on", |row| {
+                    row.routed_packets as f64
+                }),
             ],
         );
         family(

@@ -17,6 +17,7 @@ mod server;
 mod show;
 mod tunnel;
 mod underlay;
+mod vrfs;
 
 pub use client::{Action, Feed, Subject, act, capture, follow, show};
 pub(crate) use control::{Control, ManagedPe, Request, View};

@@ -97,6 +97,7 @@ fn row(nlri: Nlri, route: &Attributes, origin: &str) -> proto::Route {
             ("multicast", rd, Some(tag), None, Some(originator))
         }
         Nlri::Segment { rd, originator, .. } => ("segment", rd, None, None, Some(originator)),
+        Nlri::Prefix { rd, tag, .. } => ("ip-prefix", rd, Some(tag), None, route.gateway_ip),
     };
     let esi = nlri.esi().unwrap_or(route.esi);
     proto::Route {
@@ -113,6 +114,13 @@ fn row(nlri: Nlri, route: &Attributes, origin: &str) -> proto::Route {
         encapsulation: route.transport().map(|transport| transport.name().into()),
         label: route.label.and_then(Label::number),
         reroute_label: route.reroute_label.and_then(Label::number),
+        prefix: if let Nlri::Prefix { prefix, .. } = nlri {
+            Some(prefix.to_string())
+        } else {
+            None
+        },
+        vrf_sid: route.vrf_label.and_then(Label::sid).map(|sid| sid.to_string()),
+        vrf_label: route.vrf_label.and_then(Label::number),
         route_targets: route.route_targets.iter().map(ToString::to_string).collect(),
         communities: communities(route),
     }
@@ -128,6 +136,7 @@ fn communities(route: &Attributes) -> Vec<String> {
         words.extend(label.split_horizon.label.map(|label| format!("esi-label={label}")));
     }
     words.extend(route.colors.iter().map(|color| format!("color={color}")));
+    words.extend(route.router_mac.map(|mac| format!("router-mac={mac}")));
     words.extend(route.mobility.map(|mobility| format!("sequence={}", mobility.sequence)));
     words.extend(
         route.layer2.filter(|layer2| layer2.mtu != 0).map(|layer2| format!("mtu={}", layer2.mtu)),

@@ -6,7 +6,9 @@ use tokio::{net::UnixListener, sync::Mutex};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::{Request, Response, Status, codegen::BoxStream};
 
-use super::{Control, ManagedPe, View, actions, events, labels, observe, routes, show, underlay};
+use super::{
+    Control, ManagedPe, View, actions, events, labels, observe, routes, show, underlay, vrfs,
+};
 use crate::proto::management::{
     self as proto, ShowRequest,
     management_server::{Management, ManagementServer},
@@ -161,6 +163,8 @@ management! {
         show_policies: ShowPoliciesStream of Policy = underlay::policies;
         show_punts: ShowPuntsStream of Punt = underlay::punts;
         show_neighbors: ShowNeighborsStream of Neighbor = show::neighbors;
+        show_vrfs: ShowVrfsStream of Vrf = vrfs::vrfs;
+        show_ip_routes: ShowIpRoutesStream of IpRoute = vrfs::ip_routes;
     }
     actions {
         set_circuits(SetCircuitsRequest);

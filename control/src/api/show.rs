@@ -1,4 +1,4 @@
-//! The rows of every `show` subject but those in `labels`, `routes` and `underlay`.
+//! The rows of every `show` subject but those in `labels`, `routes`, `underlay` and `vrfs`.
 
 use std::collections::HashMap;
 
@@ -212,7 +212,7 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
                 Kind::Vpws(_) if remotes.is_empty() => {
                     pe.engine.map(|engine| engine.why_no_far_end(circuit))
                 }
-                Kind::Vpws(_) | Kind::Bridge(_) => None,
+                Kind::Vpws(_) | Kind::Bridge(_) | Kind::Vrf(_) => None,
             },
         };
         proto::Service {
@@ -236,7 +236,7 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
             reason,
         }
     };
-    pe.config.services.iter().map(row).collect()
+    pe.config.services.iter().filter(|service| service.vrf().is_none()).map(row).collect()
 }
 
 pub(super) fn neighbors(pe: &View) -> impl Iterator<Item = proto::Neighbor> + use<> {

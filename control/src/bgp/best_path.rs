@@ -32,7 +32,7 @@ impl Rules {
             Nlri::AutoDiscovery { tag: MAX_ET, .. } => Self::Other,
             Nlri::AutoDiscovery { esi, .. } if esi.is_reserved() => Self::SingleHomedPerEvi,
             Nlri::AutoDiscovery { .. } => Self::MultihomedPerEvi,
-            Nlri::Multicast { .. } | Nlri::Segment { .. } => Self::Other,
+            Nlri::Multicast { .. } | Nlri::Segment { .. } | Nlri::Prefix { .. } => Self::Other,
         }
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use sidestep_dataplane::wire::Mac;
+
 use super::{
     best_path::Criteria,
     nlri::Kind,
@@ -31,6 +33,7 @@ const REDUNDANCY: u8 = 0x03;
 const SPLIT_HORIZON_TYPE: u8 = 0xc0;
 
 const ES_IMPORT: u8 = 0x02;
+const ROUTER_MAC: u8 = 0x03;
 
 const LAYER2: u8 = 0x04;
 const BACKUP: u8 = 0x01;
@@ -62,6 +65,7 @@ pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
         (MAC_MOBILITY, attributes.mobility.map(write_mobility)),
         (ESI_LABEL, write_esi_label(attributes).or_else(|| write_redirect_label(attributes))),
         (ES_IMPORT, attributes.es_import),
+        (ROUTER_MAC, attributes.router_mac.map(|mac| mac.0)),
         (LAYER2, attributes.layer2.map(write_layer2)),
         (DF_ELECTION, attributes.df_election.map(write_df_election)),
         (ARP_ND, attributes.arp_nd.map(write_arp_nd)),
@@ -81,7 +85,9 @@ pub(super) fn encode(attributes: &Attributes) -> Vec<u8> {
         let ([kind, sub_type], [high, low]) = (ENCAPSULATION, tunnel_type.to_be_bytes());
         [kind, sub_type, 0, 0, 0, 0, high, low]
     });
-    targets.chain(colors).chain(encapsulations).chain(evpn).flatten().collect()
+    let [kind, sub_type] = DEFAULT_GATEWAY;
+    let gateway = attributes.is_default_gateway.then_some([kind, sub_type, 0, 0, 0, 0, 0, 0]);
+    targets.chain(colors).chain(encapsulations).chain(gateway).chain(evpn).flatten().collect()
 }
 
 /// Returns the transport of each Encapsulation community, or `None` for one that we do not have.
@@ -124,6 +130,7 @@ pub(super) fn decode(
     attributes.is_default_gateway = is_default_gateway(communities);
     attributes.mobility = mobility(communities);
     attributes.es_import = first(ES_IMPORT);
+    attributes.router_mac = first(ROUTER_MAC).map(Mac);
     attributes.layer2 = first(LAYER2).map(read_layer2);
     attributes.df_election = first(DF_ELECTION)
         .filter(|_| all(communities, DF_ELECTION).count() == 1)

@@ -8,8 +8,8 @@ use super::{
     Codepoints, LimitedLog, MAX_CACHED,
     attribute::{self, PREFIX_SID},
     best_path, communities,
-    nlri::{self, Kind, Received},
-    route::{Attributes, Esi, Nlri, Update},
+    nlri::{self, Fields, Kind, Received},
+    route::{Attributes, Nlri, Update},
     sid,
 };
 use crate::encap::{Label, Transport, mpls};
@@ -19,8 +19,7 @@ use crate::encap::{Label, Transport, mpls};
 struct Context {
     kind: Kind,
     next_hop: IpAddr,
-    esi: Esi,
-    label_field: u32,
+    fields: Fields,
 }
 
 /// A decoded route, or the reason why it is unusable.
@@ -82,7 +81,7 @@ impl Decoder {
         next_hop: IpAddr,
         bytes: &[u8],
     ) -> Outcome {
-        let Received { nlri, esi, label_field } = received;
+        let Received { nlri, fields } = received;
         match nlri {
             Nlri::MacIp { mac, .. } if !mac.is_station() => {
                 return Err("no host can have its MAC".into());
@@ -92,7 +91,7 @@ impl Decoder {
             }
             _ => {}
         }
-        let context = Context { kind: Kind::of(&nlri), next_hop, esi, label_field };
+        let context = Context { kind: Kind::of(&nlri), next_hop, fields };
         if let Some(outcome) = self.outcomes.get(bytes).and_then(|known| known.get(&context)) {
             return outcome.clone();
         }
@@ -110,13 +109,13 @@ impl Decoder {
 /// Returns whether a PE could use the route. The route server can tell without the PE's config,
 /// since the Reroute codepoints do not affect whether a service SID is valid.
 pub(crate) fn is_usable(received: Received, next_hop: IpAddr, attributes: &[u8]) -> bool {
-    let Received { nlri, esi, label_field } = received;
-    let context = Context { kind: Kind::of(&nlri), next_hop, esi, label_field };
+    let Received { nlri, fields } = received;
+    let context = Context { kind: Kind::of(&nlri), next_hop, fields };
     decode(context, attributes, Codepoints::default()).is_ok()
 }
 
 fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
-    let Context { kind, next_hop, esi, label_field } = context;
+    let Context { kind, next_hop, fields } = context;
     if next_hop.is_unspecified() || next_hop.is_multicast() {
         return Err("no router can have its next hop".into());
     }
@@ -124,7 +123,8 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     let communities = all.iter().filter_map(PathAttribute::extended_communities).flatten();
     let communities: Vec<_> = communities.map(|one| one.as_u64().to_be_bytes()).collect();
     let preference = best_path::read_preference(&all);
-    let mut attributes = Attributes { esi, preference, ..Attributes::new(next_hop) };
+    let Fields { esi, label: label_field, gateway_ip, .. } = fields;
+    let mut attributes = Attributes { esi, gateway_ip, preference, ..Attributes::new(next_hop) };
     let esi_label_field = communities::decode(&communities, kind, &mut attributes)?;
 
     // Each route type carries its label, or a SID's transposed bits, in a different field
@@ -140,19 +140,36 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     };
     let sids = all.iter().find_map(|attribute| match attribute {
         PathAttribute::Unknown(raw) if raw.type_code == PREFIX_SID => {
-            Some(sid::read_l2_service(&raw.data))
+            Some(sid::read_services(&raw.data))
         }
         _ => None,
     });
     let has_prefix_sid = sids.is_some();
-    let sids = sids.transpose().map_err(|error| error.to_string())?.unwrap_or_default();
+    let [sids, layer3_sids] =
+        sids.transpose().map_err(|error| error.to_string())?.unwrap_or_default();
+    // Without a SID, such a route's label fields are not for MPLS.
+    let is_for_other_transport = attributes.encapsulations.is_empty()
+        && (has_prefix_sid || communities::encapsulations(&communities).next().is_some());
+
+    let vrf_label = sid::decode_layer3(&layer3_sids, fields.vrf_label, codepoints).or_else(|| {
+        let is_in_use = fields.vrf_label != 0 && sids.is_empty() && !is_for_other_transport;
+        label_in(fields.vrf_label, &attributes).filter(|_| is_in_use).map(Ok)
+    });
+    match kind {
+        Kind::Prefix => {
+            attributes.vrf_label = vrf_label.transpose()?;
+            check_overlay_index(&attributes)?;
+            return Ok(Usable { attributes: Arc::new(attributes), discarded: None });
+        }
+        // A host can be reached by its first label, whatever is wrong with its second.
+        Kind::MacIp => attributes.vrf_label = vrf_label.and_then(Result::ok),
+        Kind::PerEs | Kind::PerEvi | Kind::Multicast | Kind::Segment => {}
+    }
     let mut discarded = None;
     if !sids.is_empty() {
         discarded = sid::decode(&sids, kind, label_field, codepoints, &mut attributes)?;
-    } else if attributes.encapsulations.is_empty()
-        && (has_prefix_sid || communities::encapsulations(&communities).next().is_some())
-    {
-        // Its label field is not for MPLS. Such a PE still takes part in a segment's elections.
+    } else if is_for_other_transport {
+        // Such a PE still takes part in a segment's elections.
         if !matches!(kind, Kind::Segment | Kind::PerEs) {
             return Err("it has no SRv6 L2 service SID, and is not for VXLAN or MPLS".into());
         }
@@ -170,6 +187,31 @@ fn decode(context: Context, bytes: &[u8], codepoints: Codepoints) -> Outcome {
     Ok(Usable { attributes: Arc::new(attributes), discarded })
 }
 
+fn label_in(field: u32, route: &Attributes) -> Option<Label> {
+    match route.encapsulations.has(Transport::Vxlan) {
+        true => Some(Label::Vni(field)),
+        false => mpls::in_field(field).map(Label::Mpls),
+    }
+}
+
+/// Refuses the IP prefix routes that RFC 9136 §3.2 has treated as withdrawn.
+fn check_overlay_index(route: &Attributes) -> Result<(), &'static str> {
+    let has_esi = route.esi != Default::default();
+    if has_esi && route.gateway_ip.is_some() {
+        Err("it has both an ESI and a gateway address")
+    } else if route.router_mac.is_some_and(|mac| !mac.is_station()) {
+        Err("no router can have its Router's MAC")
+    } else if !has_esi
+        && route.gateway_ip.is_none()
+        && route.router_mac.is_none()
+        && route.vrf_label.is_none()
+    {
+        Err("it has neither a label or SID that we can use, nor an overlay index")
+    } else {
+        Ok(())
+    }
+}
+
 /// Fills in the labels of a route that has no SID. They are MPLS's, unless it names VXLAN.
 fn read_labels(
     kind: Kind,
@@ -180,10 +222,7 @@ fn read_labels(
     if matches!(kind, Kind::Segment | Kind::PerEs) {
         return Ok(());
     }
-    let is_vxlan = attributes.encapsulations.has(Transport::Vxlan);
-    let read = |field| {
-        if is_vxlan { Some(Label::Vni(field)) } else { mpls::in_field(field).map(Label::Mpls) }
-    };
+    let read = |field| label_in(field, attributes);
     let label = read(label_field).ok_or("it has no SRv6 L2 service SID, and no MPLS label")?;
     // The service's own label in this place could be rerouted again, and so could loop.
     let redirect =

@@ -76,7 +76,7 @@ fn encode(
     }
     let sids = sid::encode(attributes, kind, codepoints);
     if !sids.is_empty() {
-        all.push(frame(PREFIX_SID, &sid::write_l2_service(&sids)));
+        all.push(frame(PREFIX_SID, &sids));
     }
     Ok(all.into_iter().map(Bytes::from).collect())
 }

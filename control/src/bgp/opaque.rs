@@ -36,8 +36,9 @@ impl Nlri {
         self.0.get(..2 + usize::from(self.0[1])).unwrap_or_default()
     }
 
-    pub fn is_mac(&self) -> bool {
-        self.0[0] == 2
+    /// See `route::Nlri::is_bulk`.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self.0[0], 2 | 5)
     }
 
     /// Returns whether this is an A-D or an ES route. A long-lived stale one would keep a dead PE

@@ -7,6 +7,7 @@ use std::{
     time::SystemTime,
 };
 
+use ipnet::IpNet;
 use sidestep_dataplane::wire::Mac;
 use smallvec::SmallVec;
 
@@ -59,6 +60,8 @@ pub(crate) enum Nlri {
     Multicast { rd: Rd, tag: u32, originator: IpAddr },
     /// Type 4.
     Segment { rd: Rd, esi: Esi, originator: IpAddr },
+    /// Type 5 (RFC 9136 §3.1).
+    Prefix { rd: Rd, tag: u32, prefix: IpNet },
 }
 
 impl Nlri {
@@ -67,7 +70,8 @@ impl Nlri {
             Self::AutoDiscovery { rd, .. }
             | Self::MacIp { rd, .. }
             | Self::Multicast { rd, .. }
-            | Self::Segment { rd, .. } => rd,
+            | Self::Segment { rd, .. }
+            | Self::Prefix { rd, .. } => rd,
         }
     }
 
@@ -76,15 +80,21 @@ impl Nlri {
             Self::Multicast { originator, .. } | Self::Segment { originator, .. } => {
                 Some(originator)
             }
-            Self::AutoDiscovery { .. } | Self::MacIp { .. } => None,
+            Self::AutoDiscovery { .. } | Self::MacIp { .. } | Self::Prefix { .. } => None,
         }
     }
 
     pub fn esi(&self) -> Option<Esi> {
         match *self {
             Self::AutoDiscovery { esi, .. } | Self::Segment { esi, .. } => Some(esi),
-            Self::MacIp { .. } | Self::Multicast { .. } => None,
+            Self::MacIp { .. } | Self::Multicast { .. } | Self::Prefix { .. } => None,
         }
+    }
+
+    /// MAC/IP and IP prefix routes come by the million. They count towards `route_limit`, and
+    /// everywhere wait for the other routes, which are urgent.
+    pub fn is_bulk(&self) -> bool {
+        matches!(self, Self::MacIp { .. } | Self::Prefix { .. })
     }
 }
 
@@ -93,12 +103,18 @@ impl Nlri {
 pub(crate) struct Attributes {
     pub next_hop: IpAddr,
     pub route_targets: SmallVec<[RouteTarget; 1]>,
-    /// The ESI of a MAC/IP route, which is no part of that route's key. Zero for the other types.
+    /// The ESI of a MAC/IP or an IP prefix route, which is no part of its key. Zero for the other types.
     pub esi: Esi,
     /// The service label. A-D per EVI, MAC/IP and multicast routes must have one.
     pub label: Option<Label>,
     /// The Reroute SID, redirect label or redirect VNI, which only an A-D per EVI route has.
     pub reroute_label: Option<Label>,
+    /// The label of an IP-VRF: Label2 of a MAC/IP route, or the only one of an IP prefix route.
+    pub vrf_label: Option<Label>,
+    /// The gateway address of an IP prefix route, unless it is zero.
+    pub gateway_ip: Option<IpAddr>,
+    /// From the Router's MAC community (RFC 9135 §8.1).
+    pub router_mac: Option<Mac>,
     pub encapsulations: Encapsulations,
     /// From the Color communities (RFC 9012 §4.3).
     pub colors: Colors,
@@ -124,6 +140,9 @@ impl Attributes {
             esi: Esi::default(),
             label: None,
             reroute_label: None,
+            vrf_label: None,
+            gateway_ip: None,
+            router_mac: None,
             encapsulations: Encapsulations::default(),
             colors: Colors::default(),
             esi_label: None,
@@ -143,10 +162,15 @@ impl Attributes {
         Some(self.label?.encap(self.next_hop).colored(self.colors))
     }
 
+    /// Returns how packets are sent to the route's VRF label.
+    pub fn vrf_encap(&self) -> Option<Encap> {
+        Some(self.vrf_label?.encap(self.next_hop).colored(self.colors))
+    }
+
     /// Returns whether a service on this transport can send to the route's label. A route that names
     /// no encapsulation is for whichever form of MPLS the service has (RFC 8365 §6).
     pub fn is_for(&self, transport: Transport) -> bool {
-        match self.label {
+        match self.label.or(self.vrf_label) {
             None => false,
             Some(Label::Sid(_)) => transport == Transport::Srv6,
             Some(Label::Vni(_)) => transport == Transport::Vxlan,
@@ -384,6 +408,7 @@ impl fmt::Display for Nlri {
                 write!(out, "[3][{rd}][{tag}][{originator}]")
             }
             Self::Segment { rd, esi, originator } => write!(out, "[4][{rd}][{esi}][{originator}]"),
+            Self::Prefix { rd, tag, prefix } => write!(out, "[5][{rd}][{tag}][{prefix}]"),
         }
     }
 }

@@ -104,6 +104,12 @@ pub fn mac(pe: u8, host: u32) -> Update {
     mac_ip(pe, 100, host, None)
 }
 
+/// An IP prefix route of the VRF with EVI 50.
+pub fn prefix(pe: u8, prefix: &str) -> Update {
+    let nlri = Nlri::Prefix { rd: rd(pe, 50), tag: 0, prefix: prefix.parse().unwrap() };
+    route(nlri, pe, 50, |all| all.vrf_label = Some(Sid(label(pe, Behavior::Dt46, 0))))
+}
+
 pub fn moved(route: Update, sequence: u32) -> Update {
     edited(route, |all| all.mobility = Some(Mobility { sticky: false, sequence }))
 }

@@ -1,4 +1,4 @@
-//! The SIDs in a Prefix-SID attribute's L2 Service TLV (RFC 9252, RFC 9819).
+//! The SIDs in a Prefix-SID attribute's L2 and L3 Service TLVs (RFC 9252, RFC 9819).
 
 use std::net::Ipv6Addr;
 
@@ -10,20 +10,26 @@ use crate::encap::{
     srv6::{Argument, Behavior, Label, Structure, Transposition},
 };
 
+const L3_SERVICE: u8 = 5;
 const L2_SERVICE: u8 = 6;
 const SID_INFORMATION: u8 = 1;
 const SID_STRUCTURE: u8 = 1;
 
 // The endpoint behaviours of RFC 8986 §10.2.
+const END_DX6: u16 = 16;
+const END_DX4: u16 = 17;
+const END_DT6: u16 = 18;
+const END_DT4: u16 = 19;
+const END_DT46: u16 = 20;
 const END_DX2: u16 = 21;
 const END_DX2V: u16 = 22;
 const END_DT2U: u16 = 23;
 const END_DT2M: u16 = 24;
 const OPAQUE: u16 = 0xffff;
-// The same four, in the same order, with the NEXT-CSID (uSID) and REPLACE-CSID flavours.
-const NEXT_CSID_DX2: u16 = 65;
+// The same, in the same order, with the NEXT-CSID (uSID) and REPLACE-CSID flavours.
+const NEXT_CSID_DX6: u16 = 60;
 const NEXT_CSID_DT2M: u16 = 68;
-const REPLACE_CSID_DX2: u16 = 121;
+const REPLACE_CSID_DX6: u16 = 116;
 const REPLACE_CSID_DT2M: u16 = 124;
 
 /// The structure that an A-D per ES route sends when it has no argument. Receivers ignore its other
@@ -46,18 +52,31 @@ impl Sid {
     }
 }
 
-/// Returns the SIDs to send with a route. We transpose nothing.
-pub(super) fn encode(attributes: &Attributes, kind: Kind, codepoints: Codepoints) -> Vec<Sid> {
-    let service =
-        attributes.label.and_then(encap::Label::srv6).map(|Label { sid, behavior, structure }| {
-            let plain = Structure { argument: 0, ..structure };
-            match behavior {
-                Behavior::Dx2 => information(sid, END_DX2, plain),
-                Behavior::Dt2u => information(sid, END_DT2U, plain),
-                Behavior::Dt2m => information(sid, END_DT2M, structure),
-                Behavior::Unknown => information(sid, OPAQUE, plain),
-            }
-        });
+/// Returns the value of a route's Prefix-SID attribute, which is empty if it has no SID.
+pub(super) fn encode(attributes: &Attributes, kind: Kind, codepoints: Codepoints) -> Vec<u8> {
+    let layer3 = Vec::from_iter(attributes.vrf_label.and_then(service_sid));
+    let services = [(L3_SERVICE, layer3), (L2_SERVICE, layer2_sids(attributes, kind, codepoints))];
+    let filled = services.iter().filter(|(_, sids)| !sids.is_empty());
+    filled.flat_map(|(service, sids)| write_service(*service, sids)).collect()
+}
+
+/// We transpose nothing.
+fn service_sid(label: encap::Label) -> Option<Sid> {
+    let Label { sid, behavior, structure } = label.srv6()?;
+    let code = match behavior {
+        Behavior::Dt2m => return Some(information(sid, END_DT2M, structure)),
+        Behavior::Dx2 => END_DX2,
+        Behavior::Dt2u => END_DT2U,
+        Behavior::Dt4 => END_DT4,
+        Behavior::Dt6 => END_DT6,
+        Behavior::Dt46 => END_DT46,
+        Behavior::Unknown => OPAQUE,
+    };
+    Some(information(sid, code, Structure { argument: 0, ..structure }))
+}
+
+fn layer2_sids(attributes: &Attributes, kind: Kind, codepoints: Codepoints) -> Vec<Sid> {
+    let service = attributes.label.and_then(service_sid);
     let reroute = attributes.reroute_label.and_then(encap::Label::srv6).map(
         |Label { sid, behavior, structure }| {
             let is_dx2 = behavior == Behavior::Dx2;
@@ -73,7 +92,7 @@ pub(super) fn encode(attributes: &Attributes, kind: Kind, codepoints: Codepoints
         }
         Kind::PerEvi => service.into_iter().chain(reroute).collect(),
         Kind::MacIp | Kind::Multicast => service.into_iter().collect(),
-        Kind::PerEs | Kind::Segment => Vec::new(),
+        Kind::PerEs | Kind::Segment | Kind::Prefix => Vec::new(),
     }
 }
 
@@ -84,6 +103,10 @@ fn information(value: Ipv6Addr, behavior: u16, structure: Structure) -> Sid {
 
 /// Returns the value of a Prefix-SID attribute that holds these SIDs.
 pub(crate) fn write_l2_service(sids: &[Sid]) -> Vec<u8> {
+    write_service(L2_SERVICE, sids)
+}
+
+fn write_service(tlv_type: u8, sids: &[Sid]) -> Vec<u8> {
     let tlv =
         |kind, value: &[u8]| [&[kind], &(value.len() as u16).to_be_bytes()[..], value].concat();
     let mut service = vec![0];
@@ -93,10 +116,11 @@ pub(crate) fn write_l2_service(sids: &[Sid]) -> Vec<u8> {
         let value = [&[0], &sid.value.octets()[..], &[0, high, low, 0], &structure].concat();
         service.extend(tlv(SID_INFORMATION, &value));
     }
-    tlv(L2_SERVICE, &service)
+    tlv(tlv_type, &service)
 }
 
-pub(crate) fn read_l2_service(value: &[u8]) -> Result<Vec<Sid>, DecodeError> {
+/// Returns the SIDs of the L2 Service TLV, and those of the L3 one.
+pub(crate) fn read_services(value: &[u8]) -> Result<[Vec<Sid>; 2], DecodeError> {
     let read = |sid: &Srv6SidInformation| Sid {
         value: sid.sid_value,
         behavior: sid.endpoint_behavior,
@@ -112,8 +136,26 @@ pub(crate) fn read_l2_service(value: &[u8]) -> Result<Vec<Sid>, DecodeError> {
         }),
     };
     let services = decode_prefix_sid_services(value)?;
-    let service = services.iter().find(|service| service.tlv_type == L2_SERVICE);
-    Ok(service.iter().flat_map(|service| &service.sids).map(read).collect())
+    Ok([L2_SERVICE, L3_SERVICE].map(|wanted| {
+        let service = services.iter().find(|service| service.tlv_type == wanted);
+        service.iter().flat_map(|service| &service.sids).map(read).collect()
+    }))
+}
+
+/// Returns the first valid SID of an L3 Service TLV, or `None` if it has no SID at all.
+pub(super) fn decode_layer3(
+    sids: &[Sid],
+    label_field: u32,
+    codepoints: Codepoints,
+) -> Option<Result<encap::Label, &'static str>> {
+    let rebuilt = sids.iter().map(|sid| match sid.structure {
+        Some([.., 1..=u8::MAX, _]) if label_field == 0 => {
+            Err("its SID is transposed, and it has no label to take those bits from")
+        }
+        _ => rebuild(sid, Kind::Prefix, label_field, codepoints),
+    });
+    let best = rebuilt.min_by_key(Result::is_err)?;
+    Some(best.map(|label| encap::Label::Sid(label.without_argument())))
 }
 
 /// Fills in a route's labels, or its ESI Label's argument. An error means that the route is
@@ -173,14 +215,17 @@ fn behavior(code: u16, codepoints: Codepoints) -> (Behavior, bool) {
         return (base, true);
     }
     let base = match code {
-        NEXT_CSID_DX2..=NEXT_CSID_DT2M => code - NEXT_CSID_DX2 + END_DX2,
-        REPLACE_CSID_DX2..=REPLACE_CSID_DT2M => code - REPLACE_CSID_DX2 + END_DX2,
+        NEXT_CSID_DX6..=NEXT_CSID_DT2M => code - NEXT_CSID_DX6 + END_DX6,
+        REPLACE_CSID_DX6..=REPLACE_CSID_DT2M => code - REPLACE_CSID_DX6 + END_DX6,
         _ => code,
     };
     match base {
         END_DX2 | END_DX2V => (Behavior::Dx2, base != code),
         END_DT2U => (Behavior::Dt2u, base != code),
         END_DT2M => (Behavior::Dt2m, true),
+        END_DX6 | END_DT6 => (Behavior::Dt6, base != code),
+        END_DX4 | END_DT4 => (Behavior::Dt4, base != code),
+        END_DT46 => (Behavior::Dt46, base != code),
         _ => (Behavior::Unknown, false),
     }
 }

@@ -48,7 +48,7 @@ pub(super) struct Crossing {
     warnings: LimitedLog,
 }
 
-/// The routes that have changed, in order. MAC/IP routes wait for all others, since a million of them
+/// The routes that have changed, in order. bulk routes wait for all others, since a million of them
 /// must not delay a segment's withdrawal.
 #[derive(Default)]
 struct Unsent {
@@ -60,7 +60,7 @@ struct Unsent {
 impl Unsent {
     fn push(&mut self, nlri: Nlri) {
         if self.nlris.insert(nlri.key(), nlri).is_none() {
-            if nlri.is_mac() { &mut self.bulk } else { &mut self.urgent }.push_back(nlri.key());
+            if nlri.is_bulk() { &mut self.bulk } else { &mut self.urgent }.push_back(nlri.key());
         }
     }
 

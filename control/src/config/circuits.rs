@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use sidestep_dataplane::{
-    tables::{Attachment, CircuitId, Gate, PortId, ServiceId},
+    tables::{Attachment, CircuitId, Gate, PortId, ServiceId, ServiceKind},
     wire::{
         Mac,
         ethernet::{CUSTOMER_TAG, SERVICE_TAG, Tagging},
@@ -32,6 +32,7 @@ pub(super) const MAX_CIRCUITS: usize = 65_000;
 pub(super) struct Owner<'a> {
     pub service: &'a Service,
     pub name: &'a str,
+    pub kind: ServiceKind,
     pub link_loss_forwarding: bool,
     /// The TPID of a circuit that has a VLAN and no `tpid` key.
     pub default_tpid: Option<u16>,
@@ -70,7 +71,7 @@ impl Circuits {
     ) -> Result<CircuitId, Fault> {
         let (service, count) = (owner.service, config.circuits.end());
         require!(count < MAX_CIRCUITS, &written.port, "a node has at most {MAX_CIRCUITS} circuits");
-        let (id, kind) = (CircuitId(count as u16), service.kind.service_kind());
+        let (id, kind) = (CircuitId(count as u16), owner.kind);
         let port = port_named(&config.ports, &written.port, Role::Access)?;
         let vlan = written.vlan.as_ref().and_then(|vlan| vlan.as_ref().id());
         let (tagging, bundle) = (tagging(written, owner.default_tpid)?, bundle(written, service)?);

@@ -42,7 +42,7 @@ pub(crate) struct Evpn {
     pub stale_time: Duration,
     pub startup_hold: Duration,
     pub core_isolation: bool,
-    /// A PE that holds this many routes accepts no further MAC/IP route.
+    /// A PE that holds this many routes accepts no further MAC/IP or IP prefix route.
     pub route_limit: usize,
     pub duplicate_moves: usize,
     pub duplicate_window: Duration,

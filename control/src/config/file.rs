@@ -71,6 +71,8 @@ pub(super) struct File {
     pub bridge: Vec<Bridge>,
     #[serde(default)]
     pub vpws: Vec<Vpws>,
+    #[serde(default)]
+    pub vrf: Vec<super::vrfs::Table>,
 }
 
 #[derive(Deserialize)]
@@ -160,6 +162,7 @@ pub(super) struct Bridge {
     pub class_map: Option<class::Map>,
     pub color: Option<Color>,
     pub advertise_color: Option<Color>,
+    pub gateway: Option<super::vrfs::GatewayTable>,
     #[serde(default)]
     pub circuit: Vec<Circuit>,
 }

@@ -36,7 +36,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             (instance.rd, taken.insert((instance.rd, service.ethernet_tag()), service.evi));
         if let Some(other) = other {
             let key = match service.kind {
-                Kind::Bridge(_) => "rd",
+                Kind::Bridge(_) | Kind::Vrf(_) => "rd",
                 Kind::Vpws(_) => "local_id",
             };
             return Err(Fault::at(
@@ -55,7 +55,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         instances.push(instance);
         Ok(())
     };
-    // The services are in the order of the file: the bridges first, and then the VPWS.
+    // The services are in the order of the file: the bridges, the VPWS, and the VRFs.
     for (bridge, service) in file.bridge.iter().zip(config.services.iter()) {
         add(&bridge.evi, service, instance(evpn, &bridge.evi, &bridge.rd, &bridge.route_targets)?)?;
     }
@@ -84,6 +84,9 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
             );
         }
         add(&vpws.evi, service, instance)?;
+    }
+    for (vrf, (service, _)) in file.vrf.iter().zip(config.vrfs()) {
+        add(&vrf.evi, service, instance(evpn, &vrf.evi, &vrf.rd, &vrf.route_targets)?)?;
     }
     config
         .services

@@ -1,7 +1,7 @@
 //! The configs of a PE and of a route server, checked and with their defaults filled in.
 //!
 //! `source` reads the text and `file` parses it into the keys as written. `node`, `underlay`,
-//! `sids`, `policies`, `evpn`, `border`, `lacp`, `services` and `instances` then check it, in that
+//! `sids`, `policies`, `evpn`, `border`, `lacp`, `services`, `vrfs` and `instances` then check it, in that
 //! order, and build the `Config` below. `services` has the help of `transport`, `labels`, `circuits`
 //! and `remotes`.
 
@@ -27,17 +27,21 @@ mod services;
 mod sids;
 mod slots;
 mod source;
+mod static_routes;
 #[cfg(test)]
 pub(crate) mod tests;
 #[cfg(test)]
 pub(crate) mod tests_of_transports;
 #[cfg(test)]
 mod tests_of_underlay;
+#[cfg(test)]
+mod tests_of_vrfs;
 mod time;
 mod tls;
 mod transport;
 mod underlay;
 mod values;
+mod vrfs;
 mod warnings;
 
 use std::{
@@ -66,9 +70,11 @@ use sidestep_dataplane::{
 pub(crate) use sids::EndSid;
 pub(crate) use slots::Slots;
 use source::Fault;
+pub(crate) use static_routes::StaticRoute;
 pub use time::parse_time;
 pub(crate) use transport::framing;
 pub(crate) use underlay::Prefixes;
+pub(crate) use vrfs::{Gateway, Vrf};
 
 use crate::{
     Error,
@@ -147,7 +153,7 @@ pub(crate) struct Route {
     pub labels: Vec<u32>,
 }
 
-/// A bridge domain or a VPWS: what frames are forwarded within, and what a `ServiceId` names.
+/// A bridge domain, a VPWS or a VRF: what frames are forwarded within, and what a `ServiceId` names.
 #[derive(Debug)]
 pub(crate) struct Service {
     pub id: ServiceId,
@@ -174,6 +180,7 @@ pub(crate) struct Service {
 pub(crate) enum Kind {
     Bridge(BridgeDomain),
     Vpws(Vpws),
+    Vrf(Vrf),
 }
 
 /// The IDs are the Ethernet Tags of the two ends' routes. In static mode they are zero.
@@ -198,6 +205,7 @@ pub(crate) struct BridgeDomain {
     pub proxy_arp: bool,
     pub neighbor_limit: usize,
     pub neighbor_age: Duration,
+    pub gateway: Option<Gateway>,
 }
 
 #[derive(Debug)]
@@ -282,7 +290,9 @@ impl Config {
         config.evpn = evpn::check(&file, &config, folder)?.map(Arc::new);
         config.border = border::check(&file, &config, folder)?;
         lacp::check(&file, &mut config)?;
+        vrfs::check_route_server(&file, &config)?;
         services::check(&file, &mut config)?;
+        vrfs::check(&file, &mut config)?;
         transport::check_segments(&file, &mut config)?;
         instances::check(&file, &mut config)?;
         Ok(config)
@@ -412,7 +422,7 @@ impl Service {
     pub fn bridge(&self) -> Option<&BridgeDomain> {
         match &self.kind {
             Kind::Bridge(domain) => Some(domain),
-            Kind::Vpws(_) => None,
+            Kind::Vpws(_) | Kind::Vrf(_) => None,
         }
     }
 
@@ -421,6 +431,7 @@ impl Service {
         match &self.kind {
             Kind::Bridge(domain) => domain.ethernet_tag,
             Kind::Vpws(vpws) => vpws.local_id,
+            Kind::Vrf(_) => 0,
         }
     }
 
@@ -436,18 +447,11 @@ impl Service {
             .then(|| format!("{end} is not of the family of {}: see `underlay`", self.address))
     }
 
-    /// Returns the endpoint behaviour of its service SID.
-    pub fn behavior_name(&self) -> &'static str {
-        match self.kind {
-            Kind::Bridge(_) => "End.DT2U",
-            Kind::Vpws(_) => "End.DX2",
-        }
-    }
-
     pub fn kind_name(&self) -> &'static str {
         match self.kind {
             Kind::Bridge(_) => "bridge",
             Kind::Vpws(_) => "vpws",
+            Kind::Vrf(_) => "vrf",
         }
     }
 }

@@ -97,6 +97,11 @@ fn single<const MAX: i64>(key: &Option<Spanned<Run<MAX>>>) -> Option<std::ops::R
     key.as_ref().filter(|run| run.as_ref().1 == 0).map(Spanned::span)
 }
 
+/// Returns the place of a key that has a range.
+fn range<const MAX: i64>(key: &Spanned<Run<MAX>>) -> Option<std::ops::Range<usize>> {
+    (key.as_ref().1 != 0).then(|| key.span())
+}
+
 fn circuit_steps(circuit: &mut file::Circuit) -> impl Iterator<Item = Step<'_>> {
     vlan_step(&mut circuit.vlan).into_iter().chain(circuit.redirect_label.as_mut().map(step))
 }
@@ -114,6 +119,19 @@ pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
     let mut room = MAX_COPIED;
     file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
     file.vpws.iter().try_for_each(|vpws| check_vpws(vpws, &mut room))?;
+    for vrf in &file.vrf {
+        let functions = [&vrf.function, &vrf.ipv4_function, &vrf.ipv6_function];
+        let mut ranges = functions
+            .into_iter()
+            .flatten()
+            .map(range)
+            .chain([range(&vrf.evi)])
+            .chain(vrf.vni.iter().map(range))
+            .chain(vrf.label.iter().map(range));
+        if let Some(at) = ranges.find_map(|range| range) {
+            return Err(Fault::within(at, "a VRF takes no range: write a [[vrf]] for each"));
+        }
+    }
     expand_each(&mut file.bridge, |bridge| {
         let file::Bridge {
             evi,
@@ -163,6 +181,7 @@ fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
         ("vni", single(&bridge.vni)),
         ("label", single(&bridge.label)),
         ("flood_label", single(&bridge.flood_label)),
+        ("gateway", bridge.gateway.as_ref().map(|gateway| gateway.vrf.span())),
         ("rd", span(&bridge.rd).filter(|_| evis > 0)),
         // Shared route targets would join all the range's customers into one bridge.
         ("route_targets", span(&bridge.route_targets).filter(|_| evis > 0)),

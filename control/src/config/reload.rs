@@ -35,8 +35,10 @@ impl Config {
         let kept: Vec<_> = kept.collect();
         let mut written: HashMap<_, _> =
             self.circuits.take_all().map(|circuit| (circuit.id, circuit)).collect();
+        let mut new_ids = HashMap::new();
         for (mut service, kept) in self.services.take_all().zip(kept) {
-            service.id = kept.or_else(|| unused_services.next()).ok_or_else(too_many)?;
+            let id = kept.or_else(|| unused_services.next()).ok_or_else(too_many)?;
+            new_ids.insert(std::mem::replace(&mut service.id, id), id);
             for id in &mut service.circuits {
                 let Some(mut circuit) = written.remove(id) else { continue };
                 let kept = circuits.get(&(service.id, circuit.name.as_str())).copied();
@@ -47,6 +49,14 @@ impl Config {
                 self.circuits.insert(*id, circuit);
             }
             self.services.insert(service.id, service);
+        }
+        for service in self.services.iter_mut() {
+            let others: Vec<&mut ServiceId> = match &mut service.kind {
+                Kind::Bridge(domain) => domain.gateway.iter_mut().map(|it| &mut it.vrf).collect(),
+                Kind::Vrf(vrf) => vrf.bridges.iter_mut().chain(vrf.subnets.values_mut()).collect(),
+                Kind::Vpws(_) => Vec::new(),
+            };
+            others.into_iter().for_each(|id| *id = new_ids.get(id).copied().unwrap_or(*id));
         }
         Ok(self)
     }
@@ -85,12 +95,13 @@ impl Config {
 
     /// Returns what identifies a service across a reload. One EVI may have many VPWS, so each is
     /// known by its circuit, and many bridges, each known by its tag.
-    fn identity(&self, service: &Service) -> (u32, Option<u32>, Option<String>) {
+    fn identity(&self, service: &Service) -> (&'static str, u32, Option<u32>, Option<String>) {
         let circuit = match service.kind {
-            Kind::Bridge(_) => None,
+            Kind::Bridge(_) | Kind::Vrf(_) => None,
             Kind::Vpws(_) => service.circuits.first(),
         };
         (
+            service.kind_name(),
             service.evi,
             service.bridge_tag(),
             circuit.and_then(|&id| self.circuit(id)).map(|circuit| circuit.name.clone()),

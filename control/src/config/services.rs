@@ -1,4 +1,4 @@
-//! Checks the bridges and the VPWS.
+//! Checks the bridges and the VPWS, and gives each VRF its labels.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -22,8 +22,9 @@ use super::{
     time::age,
     transport::{FOR_MPLS, FOR_SRV6, FOR_VXLAN, Keys},
     underlay::port_named,
+    vrfs::{self, Vrf},
 };
-use crate::encap::{Label, Transport};
+use crate::encap::{Label, Transport, srv6::Behavior};
 
 pub(super) const MAX_SERVICES: usize = 32_000;
 /// The Ethernet Tag of a bridge domain that is alone in its EVI (rfc7432bis §6.1).
@@ -40,6 +41,8 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
     let mut checker = Checker { config, labels, circuits, tags, lowest_tags };
     file.bridge.iter().try_for_each(|bridge| checker.bridge(bridge))?;
     file.vpws.iter().try_for_each(|vpws| checker.vpws(vpws))?;
+    let mut evis = checker.config.services.iter().map(|service| service.evi).collect();
+    file.vrf.iter().try_for_each(|vrf| checker.vrf(vrf, &file.bridge, &mut evis))?;
     file.vpws.iter().try_for_each(|vpws| check_link_loss(vpws, config))
 }
 
@@ -76,7 +79,7 @@ struct Checker<'a> {
     lowest_tags: HashMap<u32, u32>,
 }
 
-/// The keys that bridges and VPWS share.
+/// The keys that all kinds of service share.
 struct Common<'a> {
     transport: Keys<'a>,
     class: (Option<class::Source>, &'a Option<class::Map>),
@@ -122,6 +125,7 @@ impl Checker<'_> {
             proxy_arp: bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref()),
             neighbor_limit: bridge.neighbor_limit.as_ref().map_or(65_536, |limit| limit.as_ref().0),
             neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(Duration::from_secs(900)),
+            gateway: None,
         });
         let [function, flood_function] = labels::bridge_functions(evi, ethernet_tag);
         let mut service = self.service(&name, common!(bridge), kind, (function, &bridge.vni))?;
@@ -138,6 +142,7 @@ impl Checker<'_> {
         let owner = Owner {
             service: &service,
             name: &name,
+            kind: ServiceKind::Bridge,
             default_tpid,
             lowest_tag: self.lowest_tags.get(&evi).copied(),
             link_loss_forwarding: false,
@@ -265,6 +270,7 @@ impl Checker<'_> {
         let owner = Owner {
             service: &service,
             name: &name,
+            kind: ServiceKind::Vpws,
             default_tpid: None,
             lowest_tag: None,
             link_loss_forwarding,
@@ -272,6 +278,71 @@ impl Checker<'_> {
         let circuits =
             vec![self.circuits.add(self.config, &mut self.labels, &owner, circuit, far_end)?];
         self.config.services.insert(service.id, Service { circuits, ..service });
+        Ok(())
+    }
+
+    /// `evis` has the EVIs that are taken. A VRF that names no transport has that of its first bridge.
+    fn vrf(
+        &mut self,
+        table: &vrfs::Table,
+        bridges: &[file::Bridge],
+        evis: &mut HashSet<u32>,
+    ) -> Result<(), Fault> {
+        let (evi, name) = (table.evi.as_ref().0, format!("VRF {}", table.name.as_ref()));
+        require!(evis.insert(evi), &table.evi, "another service has EVI {evi}");
+        let is_its =
+            |bridge: &&file::Bridge| bridge.gateway.as_ref().is_some_and(|it| it.vrf == table.name);
+        let model = bridges.iter().find(is_its).filter(|_| table.transport.is_none());
+        let keys = Keys {
+            evi: &table.evi,
+            transport: model.map_or(&table.transport, |bridge| &bridge.transport),
+            underlay: model
+                .filter(|_| table.underlay.is_none())
+                .map_or(&table.underlay, |it| &it.underlay),
+            function: &table.function,
+            label: &table.label,
+            control_word: &None,
+            flow_label: &None,
+            color: &table.color,
+        };
+        let common = Common {
+            transport: keys,
+            class: (table.class, &table.class_map),
+            advertise_color: &table.advertise_color,
+        };
+        let [function, _] = labels::bridge_functions(evi, VLAN_BASED_TAG);
+        let mut service =
+            self.service(&name, common, Kind::Vrf(Vrf::default()), (function, &table.vni))?;
+        // A packet has no control word (RFC 9135 §5.4).
+        service.framing.control_word = false;
+
+        let mut vrf = Vrf { name: table.name.as_ref().clone(), ..Vrf::default() };
+        if service.transport == Transport::Vxlan {
+            let derived =
+                self.config.evpn.as_ref().map(|evpn| vrfs::derived_router_mac(evpn.router_id));
+            vrf.router_mac = table.router_mac.as_ref().map(|mac| mac.as_ref().0).or(derived);
+        } else {
+            refuse_keys(
+                [("vni", span(&table.vni)), ("router_mac", span(&table.router_mac))],
+                FOR_VXLAN,
+            )?;
+        }
+        let families = [
+            ("ipv4_function", &table.ipv4_function, Behavior::Dt4),
+            ("ipv6_function", &table.ipv6_function, Behavior::Dt6),
+        ];
+        for ((key, written, behavior), label) in families.into_iter().zip(&mut vrf.family_labels) {
+            match self.config.node.sids.filter(|_| service.transport == Transport::Srv6) {
+                Some(sids) if written.is_some() => {
+                    let claim = Claim::new(Space::Function, (key, written), Default::default());
+                    *label = Some(Label::Sid(
+                        sids.service(behavior, self.labels.take(&name, claim)? as u16),
+                    ));
+                }
+                _ => refuse_keys([(key, span(written))], FOR_SRV6)?,
+            }
+        }
+        self.config.services.insert(service.id, Service { kind: Kind::Vrf(vrf), ..service });
         Ok(())
     }
 
@@ -292,7 +363,7 @@ impl Checker<'_> {
                 let function = self
                     .labels
                     .take(name, Claim::new(space, ("function", keys.function), (function, at)))?;
-                Label::Sid(sids.service(kind.service_kind(), function as u16))
+                Label::Sid(sids.service(kind.behavior(), function as u16))
             }
             (space @ Space::Vni, _) => {
                 Label::Vni(self.labels.take(name, Claim::new(space, ("vni", vni), (evi, at)))?)
@@ -328,10 +399,12 @@ impl Checker<'_> {
 }
 
 impl Kind {
-    pub fn service_kind(&self) -> ServiceKind {
+    /// Returns the endpoint behaviour of its service SID.
+    pub fn behavior(&self) -> Behavior {
         match self {
-            Self::Bridge(_) => ServiceKind::Bridge,
-            Self::Vpws(_) => ServiceKind::Vpws,
+            Self::Bridge(_) => Behavior::Dt2u,
+            Self::Vpws(_) => Behavior::Dx2,
+            Self::Vrf(_) => Behavior::Dt46,
         }
     }
 }

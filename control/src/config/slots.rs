@@ -35,6 +35,10 @@ impl<T> Slots<T> {
         }
     }
 
+    pub(super) fn get_mut(&mut self, id: impl Into<usize>) -> Option<&mut T> {
+        self.0.get_mut(id.into())?.as_mut()
+    }
+
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.0.iter_mut().flatten()
     }

@@ -1,4 +1,4 @@
-//! Warnings about a config that is valid, but probably not what its author meant.
+//! What fits the core ports once it has its outer headers, and warnings about what does not.
 
 use super::{Circuit, Config, Policy, Role, Service};
 use crate::encap::Transport;
@@ -30,6 +30,15 @@ impl Config {
                 )
             })
             .collect()
+    }
+
+    /// Returns the longest IP packet that a bridge or a VRF can send on every core port.
+    pub(crate) fn core_mtu(&self, service: &Service) -> u16 {
+        let is_in_frame = service.vrf().is_none_or(|vrf| vrf.router_mac.is_some());
+        let outer = headers(service, self.longest_srh(), self.deepest_stack());
+        let core = self.ports.iter().filter(|port| port.role == Role::Core);
+        let smallest = core.map(|port| port.settings.mtu).min().unwrap_or(u16::MAX);
+        smallest.saturating_sub(outer + if is_in_frame { ETHERNET_HEADER } else { 0 })
     }
 
     /// The far PE's SIDs are taken to be as long as ours: a locator, a function and an argument.

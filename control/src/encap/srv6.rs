@@ -1,6 +1,6 @@
 //! SRv6 service SIDs: their structure, their argument, and transposition (RFC 9252, RFC 9819).
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use sidestep_dataplane::tables::{Locator, ServiceKind};
 
@@ -25,8 +25,26 @@ pub(crate) enum Behavior {
     Dx2,
     Dt2u,
     Dt2m,
+    /// End.DX4 and End.DX6 count as these two, since they are sent to in the same way.
+    Dt4,
+    Dt6,
+    Dt46,
     /// Such a SID may be used as long as it has no argument (RFC 9252 §3.2.1).
     Unknown,
+}
+
+impl Behavior {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Dx2 => "End.DX2",
+            Self::Dt2u => "End.DT2U",
+            Self::Dt2m => "End.DT2M",
+            Self::Dt4 => "End.DT4",
+            Self::Dt6 => "End.DT6",
+            Self::Dt46 => "End.DT46",
+            Self::Unknown => "unknown",
+        }
+    }
 }
 
 /// The bits in each part of a SID (RFC 9252 §3.2.1). All zero if the route does not say.
@@ -78,11 +96,8 @@ pub(crate) struct OwnSids {
 }
 
 impl OwnSids {
-    pub fn service(self, kind: ServiceKind, function: u16) -> Label {
-        match kind {
-            ServiceKind::Bridge => self.label(Behavior::Dt2u, function, 0),
-            ServiceKind::Vpws => self.label(Behavior::Dx2, function, 0),
-        }
+    pub fn service(self, behavior: Behavior, function: u16) -> Label {
+        self.label(behavior, function, 0)
     }
 
     /// Returns the function bits of an address in the locator.
@@ -137,6 +152,16 @@ impl Label {
         match service {
             ServiceKind::Bridge => true,
             ServiceKind::Vpws => matches!(self.behavior, Behavior::Dx2 | Behavior::Unknown),
+        }
+    }
+
+    /// Returns whether packets to this address may be sent to the label.
+    pub fn takes_packets_to(self, address: IpAddr) -> bool {
+        match self.behavior {
+            Behavior::Dt4 => address.is_ipv4(),
+            Behavior::Dt6 => address.is_ipv6(),
+            Behavior::Dt46 | Behavior::Unknown => true,
+            Behavior::Dx2 | Behavior::Dt2u | Behavior::Dt2m => false,
         }
     }
 

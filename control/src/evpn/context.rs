@@ -15,7 +15,7 @@ use sidestep_dataplane::{
 };
 
 use super::{
-    keys::{IpKey, MacKey},
+    keys::{IpKey, MacKey, PrefixKey},
     rib::{Origin, OwnRoutes, Rib, RibKey, Route},
     timers::{Time, Timers},
 };
@@ -94,6 +94,17 @@ impl Context {
         }
     }
 
+    /// Makes a host's MAC/IP route one for symmetric IRB, if its bridge has such a gateway (RFC 9135
+    /// §5.1). A proxy route too gets our own label and MAC (proxy MAC-IP draft §3.4).
+    pub fn add_vrf_label(&self, host: IpKey, route: &mut Attributes) {
+        let gateway = self.config.gateway_of_host(host).filter(|gateway| gateway.is_symmetric);
+        if let Some((service, instance)) = gateway.and_then(|it| self.config.instance(it.vrf)) {
+            route.vrf_label = Some(service.label_for(host.1));
+            route.router_mac = service.vrf().and_then(|vrf| vrf.router_mac);
+            route.route_targets.extend(instance.route_targets.iter().copied());
+        }
+    }
+
     /// If a PE's control word or flow label differs from ours in a service, returns the key at fault.
     ///
     /// A VPWS signals them on its A-D per EVI route, and a bridge on its multicast route. That is
@@ -136,7 +147,7 @@ impl Context {
                         // Its far end may be on that segment.
                         Kind::Vpws(_) => dirty.circuits.extend(&service.circuits),
                         // Its MACs follow their destinations, which `Paths` updates.
-                        Kind::Bridge(_) => {}
+                        Kind::Bridge(_) | Kind::Vrf(_) => {}
                     }
                 }
             }
@@ -151,6 +162,7 @@ impl Context {
             }
             RibKey::Binding(bridge, ip) => _ = dirty.bindings.insert((bridge, ip)),
             RibKey::Mac(bridge, mac) => dirty.macs.push((bridge, mac)),
+            RibKey::Prefix(vrf, prefix) => dirty.prefixes.push((vrf, prefix)),
         }
     }
 }
@@ -169,6 +181,7 @@ pub(super) struct Dirty {
     pub circuits: BTreeSet<CircuitId>,
     pub macs: Vec<MacKey>,
     pub bindings: BTreeSet<IpKey>,
+    pub prefixes: Vec<PrefixKey>,
     /// The set of PEs that BFD should watch may have changed.
     pub watched_pes: bool,
     /// The set of remote PEs that a segment's services reach may have changed.
@@ -176,11 +189,13 @@ pub(super) struct Dirty {
     /// MACs that wait for a later `settle`. A million MACs are spread over many calls, so that no
     /// election has to wait for them.
     mac_backlog: VecDeque<MacKey>,
+    /// The same for prefixes. What marks very many puts them here at once, so that hosts go first.
+    pub prefix_backlog: VecDeque<PrefixKey>,
 }
 
 impl Dirty {
     pub fn has_backlog(&self) -> bool {
-        !self.mac_backlog.is_empty()
+        !self.mac_backlog.is_empty() || !self.prefix_backlog.is_empty()
     }
 
     /// Makes the next batch of the backlog due.
@@ -192,12 +207,23 @@ impl Dirty {
     /// Returns the MACs to recompute now, each once, and moves any excess to the backlog. They are
     /// sorted, so that other PEs receive their routes in the order of their own index.
     pub fn take_macs(&mut self) -> Vec<MacKey> {
-        let mut macs = take(&mut self.macs);
-        macs.sort_unstable();
-        macs.dedup();
-        self.mac_backlog.extend(macs.drain(macs.len().min(4 * MAX_BATCH)..));
-        macs
+        take_due(&mut self.macs, &mut self.mac_backlog)
     }
+
+    /// The same for prefixes, with the next batch of their backlog.
+    pub fn take_prefixes(&mut self) -> Vec<PrefixKey> {
+        let mut due = take_due(&mut self.prefixes, &mut self.prefix_backlog);
+        due.extend(self.prefix_backlog.drain(..self.prefix_backlog.len().min(MAX_BATCH)));
+        due
+    }
+}
+
+fn take_due<K: Ord>(marked: &mut Vec<K>, backlog: &mut VecDeque<K>) -> Vec<K> {
+    let mut due = take(marked);
+    due.sort_unstable();
+    due.dedup();
+    backlog.extend(due.drain(due.len().min(4 * MAX_BATCH)..));
+    due
 }
 
 #[cfg(test)]

@@ -17,6 +17,7 @@ use sidestep_dataplane::{
 use super::{
     bridge::Bridging,
     context::Context,
+    irb::Irb,
     keys::MacKey,
     multihoming::Multihoming,
     paths::{self, Paths},
@@ -43,6 +44,7 @@ pub(crate) struct Engine {
     pub(super) multihoming: Multihoming,
     pub(super) bridging: Bridging,
     paths: Paths,
+    irb: Irb,
     pub(super) teaching: Teaching,
 }
 
@@ -50,7 +52,15 @@ impl Engine {
     pub fn new(config: Arc<Config>, evpn: Arc<Evpn>, now: Time) -> Self {
         let mut cx = Context::new(config, evpn, now);
         let (multihoming, bridging) = (Multihoming::new(&mut cx), Bridging::new(&mut cx));
-        Self { cx, multihoming, bridging, paths: Paths::default(), teaching: Teaching::default() }
+        let irb = Irb::new(&mut cx);
+        Self {
+            cx,
+            multihoming,
+            bridging,
+            paths: Paths::default(),
+            irb,
+            teaching: Teaching::default(),
+        }
     }
 
     /// Takes a reloaded config. The workers' tables start empty after a reload, so the next
@@ -62,6 +72,7 @@ impl Engine {
         self.multihoming.reconfigure(cx, &old);
         self.bridging.reconfigure(cx);
         self.paths.reconfigure(cx);
+        self.irb.reconfigure(cx);
         self.teaching.reconfigure(cx);
         cx.dirty.macs.extend(macs);
         cx.dirty.watched_pes = true;
@@ -203,6 +214,7 @@ impl Engine {
             Timer::Snooped(ip) => bridging.age_snooped(cx, ip),
             Timer::Proxied(ip) => bridging.age_proxied(cx, ip),
             Timer::IpHistory(ip) => bridging.forget_ip_history(cx, ip),
+            Timer::NextHop(hop) => self.irb.miss_next_hop(cx, hop),
             Timer::SweepSegment(port) => cx.rib.sweep_segment(port, &cx.timers),
             Timer::Sweep => cx.rib.sweep(),
         }
@@ -221,6 +233,7 @@ impl Engine {
         for key in self.cx.rib.take_changed() {
             self.cx.mark_dependents(key);
             self.paths.follow_routes(&mut self.cx, key);
+            self.irb.follow_routes(&mut self.cx, key);
         }
         self.settle_pes();
         self.settle_link_loss();
@@ -231,6 +244,7 @@ impl Engine {
         self.settle_circuits();
         self.multihoming.send_statements(&mut self.cx);
         self.settle_hosts();
+        self.settle_prefixes();
 
         let cx = &mut self.cx;
         if !cx.dirty.has_backlog() {
@@ -241,7 +255,9 @@ impl Engine {
 
     fn settle_pes(&mut self) {
         let cx = &mut self.cx;
-        if cx.rib.take_changed_pes() {
+        let changed = cx.rib.take_changed_pes();
+        if !changed.is_empty() {
+            changed.into_iter().for_each(|pe| self.irb.follow_pe(pe));
             cx.dirty.watched_pes = true;
             cx.mark_all_segments();
             match cx.rib.has_leftovers() {
@@ -282,6 +298,7 @@ impl Engine {
             match circuit.attachment.kind {
                 ServiceKind::Bridge => {
                     self.bridging.update_circuit(cx, circuit, status);
+                    self.irb.update_circuit(cx, circuit, status.draws_packets);
                     if status.has_changed_hands {
                         self.teaching.hand_over_bridge(circuit.id, status);
                     }
@@ -295,7 +312,7 @@ impl Engine {
     }
 
     fn settle_hosts(&mut self) {
-        let Self { cx, bridging, paths, .. } = self;
+        let Self { cx, bridging, paths, irb, .. } = self;
         bridging.clear_route_cache();
         cx.dirty.resume_backlog();
         // A MAC marks its bindings. A binding marks its MAC only when it raises the sequence
@@ -307,9 +324,16 @@ impl Engine {
                 }
             }
             for ip in take(&mut cx.dirty.bindings) {
-                bridging.update_binding(cx, ip);
+                let host = bridging.update_binding(cx, ip);
+                irb.update_host(cx, ip, host);
             }
         }
+    }
+
+    fn settle_prefixes(&mut self) {
+        let Self { cx, bridging, irb, .. } = self;
+        irb.settle(cx);
+        irb.take_probes().into_iter().for_each(|next_hop| bridging.probe(cx, next_hop));
     }
 
     /// Returns the time by which `settle` must be called again, even if nothing happens.
@@ -327,8 +351,14 @@ impl Engine {
 
     /// Returns the PEs that BFD should watch, if they may have changed since the last call.
     pub fn take_watched_pes(&mut self) -> Option<BTreeSet<IpAddr>> {
-        take(&mut self.cx.dirty.watched_pes)
-            .then(|| self.cx.rib.pes_in_use().chain(self.multihoming.peers()).collect())
+        take(&mut self.cx.dirty.watched_pes).then(|| {
+            self.cx
+                .rib
+                .pes_in_use()
+                .chain(self.cx.rib.pes_in_vrfs())
+                .chain(self.multihoming.peers())
+                .collect()
+        })
     }
 
     /// Sends frames for the customers' switches, as `Teaching::teach` says. Call it only after the

@@ -80,6 +80,8 @@ pub(super) enum Timer {
     DuplicateIp(IpKey),
     /// We remember that an IP address has moved, or has lost its binding.
     IpHistory(IpKey),
+    /// The next hop of a VRF's static routes has no binding, and waits for its next probe.
+    NextHop(IpKey),
     /// A PE of last resort waits to see whether a peer stays on the segment.
     Yield(PortId),
     /// A VPWS's port is about to be held down, or has been released and waits for its link.

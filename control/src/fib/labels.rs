@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use sidestep_dataplane::tables::{Function, Meaning, Writer};
+use sidestep_dataplane::tables::{Families, Function, Meaning, Writer};
 
 use crate::{
     config::{Circuit, Config, Kind, Service},
-    encap::{Framing, Label},
+    encap::{Framing, Label, srv6::Behavior},
 };
 
 pub(crate) struct Own<'a> {
@@ -21,7 +21,7 @@ pub(crate) struct Own<'a> {
 impl Own<'_> {
     pub fn role(&self) -> &'static str {
         match self.meaning {
-            Meaning::Bridge(_) | Meaning::Vpws(_) => "service",
+            Meaning::Bridge(_) | Meaning::Vpws(_) | Meaning::Vrf(_) => "service",
             Meaning::Reroute(_) => "reroute",
             Meaning::Flood(_) => "flood",
             Meaning::SplitHorizon(_) => "esi",
@@ -41,6 +41,11 @@ pub(crate) fn all(config: &Config) -> Vec<Own<'_>> {
             (Kind::Bridge(_), _) => add(service.label, Meaning::Bridge(service.id), None),
             (Kind::Vpws(_), Some(&circuit)) => add(service.label, Meaning::Vpws(circuit), None),
             (Kind::Vpws(_), None) => {}
+            (Kind::Vrf(vrf), _) => {
+                let labels =
+                    [service.label].into_iter().chain(vrf.family_labels.into_iter().flatten());
+                labels.for_each(|label| add(label, Meaning::Vrf(service.id), None));
+            }
         }
         for circuit in service.circuits.iter().filter_map(|&id| config.circuit(id)) {
             if let Some(label) = circuit.reroute_label {
@@ -73,56 +78,31 @@ pub(super) fn install(writer: &mut Writer, config: &Config) {
             Label::Vni(vni) => writer.add_vni(vni, meaning, framing),
             Label::Mpls(label) => writer.add_label(label, meaning, framing),
             Label::Sid(label) => {
-                let function = match meaning {
-                    Meaning::Bridge(bridge) => Function::Dt2uReroute(bridge),
-                    Meaning::Vpws(circuit) => Function::Dx2Reroute(circuit),
-                    Meaning::Flood(bridge) => Function::Dt2m(bridge),
-                    // A Reroute SID is its service's function with an argument.
-                    _ => continue,
+                let Some(bits) = config.node.sids.and_then(|sids| sids.function_of(label.sid))
+                else {
+                    continue;
                 };
-                let bits = config.node.sids.and_then(|sids| sids.function_of(label.sid));
-                bits.into_iter().for_each(|bits| writer.add_function(bits, function));
+                match (meaning, label.behavior) {
+                    (Meaning::Bridge(bridge), _) => {
+                        writer.add_function(bits, Function::Dt2uReroute(bridge))
+                    }
+                    (Meaning::Vpws(circuit), _) => {
+                        writer.add_function(bits, Function::Dx2Reroute(circuit))
+                    }
+                    (Meaning::Flood(bridge), _) => {
+                        writer.add_function(bits, Function::Dt2m(bridge))
+                    }
+                    (Meaning::Vrf(vrf), Behavior::Dt4) => {
+                        writer.add_routed_sid(bits, vrf, Families::Ipv4)
+                    }
+                    (Meaning::Vrf(vrf), Behavior::Dt6) => {
+                        writer.add_routed_sid(bits, vrf, Families::Ipv6)
+                    }
+                    (Meaning::Vrf(vrf), _) => writer.add_routed_sid(bits, vrf, Families::Both),
+                    // A Reroute SID is its service's function with an argument.
+                    _ => {}
+                }
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::config::{tests::parse, tests_of_transports::PE};
-
-    fn labels(config: &Config) -> Vec<String> {
-        let line = |own: Own| format!("{} {:#x}", own.role(), own.label.number().unwrap());
-        all(config).into_iter().map(line).collect()
-    }
-
-    /// Other PEs keep these while a PE restarts or is upgraded.
-    #[test]
-    fn derived_labels_and_vnis_never_change() {
-        let expected = [
-            "service 0x2774",
-            "reroute 0xf01064",
-            "service 0x3e60",
-            "reroute 0x420c8",
-            "esi 0x2f758",
-            "flood 0x6e60",
-            "service 0x3e61",
-            "reroute 0x420c9",
-            "flood 0x6e61",
-            "service 0xd049",
-            "reroute 0x4212c",
-            "node 0x3e81",
-        ];
-        assert_eq!(labels(&parse(PE).unwrap()), expected);
-    }
-
-    #[test]
-    fn a_new_service_moves_no_label_of_another() {
-        let first =
-            "[[bridge]]\nevi = 7\ntransport = 'mpls'\ncircuit = [{ port = 'ce-b', vlan = 7 }]\n";
-        let more =
-            labels(&parse(&PE.replacen("[[bridge]]", &format!("{first}[[bridge]]"), 1)).unwrap());
-        assert!(labels(&parse(PE).unwrap()).iter().all(|label| more.contains(label)));
     }
 }

@@ -6,11 +6,12 @@ mod steering;
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use sidestep_dataplane::{
     address::widen_prefix,
     tables::{
-        Binding, CircuitId, CorePort, DestinationId, Gate, MacEntry, PortId, SegmentPeers,
-        ServiceId, ServiceKind, Trust, Writer,
+        Binding, CircuitId, CorePort, DestinationId, Gate, Gateway, MacEntry, Path, PathsId,
+        PortId, SegmentPeers, ServiceId, ServiceKind, Target, Trust, Writer,
     },
     wire::Mac,
 };
@@ -50,6 +51,20 @@ pub(crate) enum Change {
     SegmentPeers(PortId, SegmentPeers),
     /// No MAC points to this destination any more.
     Unused(DestinationId),
+    Prefix {
+        vrf: ServiceId,
+        prefix: IpNet,
+        target: Option<Target>,
+    },
+    Paths {
+        vrf: ServiceId,
+        id: PathsId,
+        paths: Vec<Path>,
+    },
+    /// No prefix of this VRF points to these paths any more.
+    UnusedPaths(ServiceId, PathsId),
+    /// The flood list of a bridge's gateway.
+    GatewayFloods(ServiceId, Vec<Encap>),
 }
 
 /// What happens to the frames for a circuit.
@@ -89,7 +104,7 @@ pub(crate) fn writer(config: &Config) -> Writer {
     writer
 }
 
-/// Adds the ports, our SIDs and labels, and the circuits, which all start blocked. `macs` has each
+/// Adds the ports, our SIDs and labels, the VRFs and gateways, and the circuits, which all start blocked. `macs` has each
 /// port's MAC.
 pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
     for (port, &mac) in config.ports.iter().zip(macs) {
@@ -118,11 +133,21 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
             writer.set_storm_limit(circuit.id, frames);
         }
     }
+    for (service, vrf) in config.vrfs() {
+        writer.add_vrf(service.id, vrf.router_mac, config.core_mtu(service));
+        for bridge in vrf.bridges.iter().filter_map(|&id| config.service(id)) {
+            let Some(written) = config.gateway(bridge.id) else { continue };
+            let mut gateway = Gateway::new(service.id, written.mac, written.addresses.clone());
+            (gateway.core_mtu, gateway.is_advertised) =
+                (config.core_mtu(bridge), written.is_advertised);
+            writer.add_gateway(bridge.id, gateway);
+        }
+    }
     labels::install(writer, config);
 }
 
 /// Publishes changes in two steps, so that no MAC points to a destination that the workers cannot
-/// see yet.
+/// see yet, and no host route to a MAC that they cannot.
 pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
     for change in changes {
         match change {
@@ -136,9 +161,7 @@ pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
                 writer.set_segment_peer(id, peer);
             }
             &Change::Destination { id, service, ref paths } => {
-                let paths =
-                    paths.iter().map(|&to| treat(writer, config, service, Use::Service, to));
-                let paths: Vec<_> = paths.collect();
+                let paths = treat_all(writer, config, service, paths);
                 writer.set_paths(id, &paths);
             }
             &Change::Redirect { id, service, to } => {
@@ -147,7 +170,23 @@ pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
             }
             &Change::Binding { key, entry } => writer.set_binding_with(key, entry),
             Change::SegmentPeers(port, peers) => writer.set_segment_peers(*port, peers.clone()),
-            Change::Mac { .. } | Change::Unused(_) => {}
+            &Change::Paths { vrf, id, ref paths } => {
+                let paths = paths.iter().map(|&path| {
+                    let service =
+                        if let Path::BySegment { bridge, .. } = path { bridge } else { vrf };
+                    path.map(|to| treat(writer, config, service, Use::Service, to))
+                });
+                let paths: Vec<_> = paths.collect();
+                writer.set_vrf_paths(vrf, id, &paths);
+            }
+            &Change::GatewayFloods(bridge, ref pes) => {
+                let pes = treat_all(writer, config, bridge, pes);
+                writer.set_gateway_floods(bridge, &pes);
+            }
+            Change::Mac { .. }
+            | Change::Unused(_)
+            | Change::Prefix { .. }
+            | Change::UnusedPaths(..) => {}
         }
     }
     writer.publish();
@@ -155,8 +194,19 @@ pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
         match *change {
             Change::Mac { bridge, mac, entry } => writer.set_mac(bridge, mac, entry),
             Change::Unused(id) => writer.set_paths(id, &[]),
+            Change::Prefix { vrf, prefix, target } => writer.set_prefix(vrf, prefix, target),
+            Change::UnusedPaths(vrf, id) => writer.set_vrf_paths(vrf, id, &[]),
             _ => {}
         }
     }
     writer.publish();
+}
+
+fn treat_all(
+    writer: &mut Writer,
+    config: &Config,
+    service: ServiceId,
+    ends: &[Encap],
+) -> Vec<Encap> {
+    ends.iter().map(|&to| treat(writer, config, service, Use::Service, to)).collect()
 }

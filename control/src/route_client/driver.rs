@@ -36,7 +36,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(1);
 /// Shorter than the engine's patience, so that another server can answer in its place.
 const SLOW: Duration = Duration::from_millis(100);
-/// An urgent route must wait for a request of MAC/IP routes to end. So those requests grow only
+/// An urgent route must wait for a request of bulk routes to end. So those requests grow only
 /// while they take less than this.
 const MAC_REQUEST_TIME: Duration = Duration::from_millis(50);
 
@@ -66,7 +66,7 @@ pub(super) trait Connection: Sized {
         targets: Targets,
     ) -> Result<(Self, Self::Feed, Vec<Update>), Lost>;
 
-    /// Returns once the server has accepted the updates. Either all of them are MAC/IP routes, or
+    /// Returns once the server has accepted the updates. Either all of them are bulk routes, or
     /// none is and their order matters.
     async fn send(&mut self, updates: Vec<Update>) -> Result<(), Lost>;
 
@@ -74,7 +74,7 @@ pub(super) trait Connection: Sized {
     /// that it has all our routes.
     async fn ping(&mut self, is_end_of_table: bool) -> Result<(), Lost>;
 
-    /// Returns the smallest number of MAC/IP routes that is efficient to send in one request, given
+    /// Returns the smallest number of bulk routes that is efficient to send in one request, given
     /// that the server has `held` routes of ours.
     fn min_macs(&self, held: usize) -> usize;
 
@@ -243,7 +243,7 @@ impl Driver<'_> {
                 return connection.close().await;
             }
             let least = connection.min_macs(self.outbox().held());
-            let macs = self.outbox().take_macs(least.max(macs_at_once));
+            let macs = self.outbox().take_bulk(least.max(macs_at_once));
             if macs.is_empty() {
                 match std::mem::replace(&mut has_sent_table, true) {
                     false => connection.ping(true).await?,

@@ -16,9 +16,9 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Outbox {
     routes: DenseMap<(Nlri, Route)>,
-    /// The routes that have to be sent, in the order of their changes: MAC/IP routes, and all
+    /// The routes that have to be sent, in the order of their changes: bulk routes, and all
     /// others.
-    macs: BTreeMap<u64, Slot>,
+    bulk: BTreeMap<u64, Slot>,
     urgent: BTreeMap<u64, Slot>,
     turns: u64,
     held: usize,
@@ -78,10 +78,10 @@ impl Outbox {
         batch.updates.into_iter().for_each(|(nlri, wanted)| self.want(nlri, wanted));
     }
 
-    /// Queues withdrawals for all but the MAC/IP routes, which `Connection::close` removes in bulk.
+    /// Queues withdrawals for all but the bulk routes, which `Connection::close` removes in bulk.
     pub fn close(&mut self) {
         self.closed = true;
-        let mut all: Vec<_> = self.nlris().filter(|nlri| !is_mac(nlri)).collect();
+        let mut all: Vec<_> = self.nlris().filter(|nlri| !nlri.is_bulk()).collect();
         all.sort_by_key(withdrawal_order);
         all.into_iter().for_each(|nlri| self.want(nlri, None));
     }
@@ -102,15 +102,15 @@ impl Outbox {
         }
     }
 
-    /// Returns the next routes that are not MAC/IP routes. If no more of them wait, also returns
+    /// Returns the next routes that are not bulk routes. If no more of them wait, also returns
     /// the number of the last batch, which they complete.
     pub fn take_urgent(&mut self, most: usize) -> (Vec<Update>, Option<u64>) {
         let taken = pop(&mut self.urgent, most);
         (self.dispatch(taken), self.last_batch.filter(|_| self.urgent.is_empty()))
     }
 
-    pub fn take_macs(&mut self, most: usize) -> Vec<Update> {
-        let taken = pop(&mut self.macs, most);
+    pub fn take_bulk(&mut self, most: usize) -> Vec<Update> {
+        let taken = pop(&mut self.bulk, most);
         self.dispatch(taken)
     }
 
@@ -153,7 +153,7 @@ impl Outbox {
     /// has it.
     fn change_at(&mut self, slot: Slot, edit: impl FnOnce(&mut Route)) {
         let Some((nlri, route)) = self.routes.at_mut(slot) else { return };
-        let queue = if is_mac(nlri) { &mut self.macs } else { &mut self.urgent };
+        let queue = if nlri.is_bulk() { &mut self.bulk } else { &mut self.urgent };
         queue.remove(&route.turn);
         self.held -= usize::from(route.is_held());
         edit(route);
@@ -168,10 +168,6 @@ impl Outbox {
 
 fn pop(queue: &mut BTreeMap<u64, Slot>, most: usize) -> Vec<Slot> {
     iter::from_fn(|| queue.pop_first()).take(most).map(|(_, slot)| slot).collect()
-}
-
-fn is_mac(nlri: &Nlri) -> bool {
-    matches!(nlri, Nlri::MacIp { .. })
 }
 
 /// The ES route goes first: the peer must be DF before the mass withdrawal turns remote PEs to it.
@@ -194,7 +190,7 @@ mod tests {
     }
 
     fn deliver(outbox: &mut Outbox) -> Vec<Update> {
-        let all = [outbox.take_urgent(100).0, outbox.take_macs(100)].concat();
+        let all = [outbox.take_urgent(100).0, outbox.take_bulk(100)].concat();
         outbox.confirm();
         all
     }
@@ -206,7 +202,7 @@ mod tests {
         add(&mut outbox, &[multicast(1, rd(1, 1)), per_es(1)]);
         assert_eq!(outbox.take_urgent(2), (vec![segment(1), multicast(1, rd(1, 1))], None));
         assert_eq!(outbox.take_urgent(2), (vec![per_es(1)], Some(2)));
-        assert_eq!(outbox.take_macs(2), [mac(1, 1)]);
+        assert_eq!(outbox.take_bulk(2), [mac(1, 1)]);
     }
 
     #[test]
@@ -215,7 +211,7 @@ mod tests {
         for n in 1..1000 {
             add(&mut outbox, &[mac(1, n), moved(mac(1, 0), n), withdrawn(mac(1, n))]);
         }
-        assert_eq!((outbox.routes.len(), outbox.macs.len()), (1, 1));
+        assert_eq!((outbox.routes.len(), outbox.bulk.len()), (1, 1));
         assert_eq!(deliver(&mut outbox), [moved(mac(1, 0), 999)]);
         add(&mut outbox, &[withdrawn(mac(1, 0)), moved(mac(1, 0), 999)]);
         assert_eq!(deliver(&mut outbox), []);

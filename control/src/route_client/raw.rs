@@ -26,7 +26,7 @@ use crate::{
 const KEEPALIVE: Duration = Duration::from_millis(100);
 /// Long, because giving up on a server that is only slow would withdraw all our routes.
 const SERVER_TIMEOUT: Duration = Duration::from_secs(5);
-/// The HTTP/2 window is small, because an urgent route cannot overtake the MAC/IP routes that are
+/// The HTTP/2 window is small, because an urgent route cannot overtake the bulk routes that are
 /// already in it.
 const WINDOW: u32 = 256 << 10;
 

@@ -80,15 +80,15 @@ impl<S: Copy + PartialEq> Rib<S> {
             self.changes.extend(edit(nlri, paths, true, remove));
             !paths.is_empty()
         });
-        // Put the MAC/IP routes last, so that the mass withdrawal does not wait behind them.
+        // Put the bulk routes last, so that the mass withdrawal does not wait behind them.
         if let Some(changes) = self.changes.get_mut(before..) {
-            changes.sort_by_key(|((nlri, _), _)| matches!(nlri, Nlri::MacIp { .. }));
+            changes.sort_by_key(|((nlri, _), _)| nlri.is_bulk());
         }
     }
 
-    /// Has a source's paths count as stale, or no longer. As in BGP, MAC/IP routes are left alone.
+    /// Has a source's paths count as stale, or no longer. As in BGP, bulk routes are left alone.
     pub fn mute(&mut self, source: S, is_muted: bool) {
-        let others = self.paths.iter_mut().filter(|(nlri, _)| !matches!(nlri, Nlri::MacIp { .. }));
+        let others = self.paths.iter_mut().filter(|(nlri, _)| !nlri.is_bulk());
         for (&nlri, paths) in others {
             self.changes.extend(edit(nlri, paths, false, |paths| {
                 let its = paths.iter_mut().filter(|path| path.source == source);

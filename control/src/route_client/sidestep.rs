@@ -89,7 +89,7 @@ impl Sidestep {
         for update @ (key, attributes) in updates {
             let bytes = nlri::encode(key, attributes.as_deref());
             let Ok(bytes) = bytes.inspect_err(|error| self.warn(key, error)) else { continue };
-            let open = if matches!(key, Nlri::MacIp { .. }) { OPEN_GROUPS } else { 0 };
+            let open = if key.is_bulk() { OPEN_GROUPS } else { 0 };
             match groups.iter_mut().rev().take(open).find(|((_, its), ..)| its == attributes) {
                 Some((.., nlris)) => nlris.extend(bytes),
                 None => {

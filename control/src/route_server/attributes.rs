@@ -88,7 +88,7 @@ impl Attributes {
         let value = |code| kept.get(&code).map_or(&[][..], |raw| raw.1);
         let number = |code| value(code).first_chunk().copied().map(u32::from_be_bytes);
         if !value(PREFIX_SID).is_empty() {
-            sid::read_l2_service(value(PREFIX_SID)).map_err(|error| error.to_string())?;
+            sid::read_services(value(PREFIX_SID)).map_err(|error| error.to_string())?;
         }
 
         // Loop detection, by ORIGINATOR_ID and CLUSTER_LIST (RFC 4456 §8).

@@ -261,8 +261,8 @@ async fn send_routes(
 }
 
 fn routes(Group { attributes, nlris, freshness }: Group) -> Routes {
-    let are_kept_macs = attributes.is_some() && nlris.first().is_some_and(Nlri::is_mac);
-    let stale = freshness != Freshness::Fresh && !are_kept_macs;
+    let are_kept_in_bulk = attributes.is_some() && nlris.first().is_some_and(Nlri::is_bulk);
+    let stale = freshness != Freshness::Fresh && !are_kept_in_bulk;
     let nlris = nlris.iter().map(Nlri::bytes).collect::<Vec<_>>().concat().into();
     let (next_hop, attributes) =
         attributes.map(|route| (route.next_hop.clone(), route.for_pes.clone())).unwrap_or_default();

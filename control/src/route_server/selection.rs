@@ -39,7 +39,7 @@ fn is_usable(route: Received, attributes: &Attributes) -> bool {
 
 /// Returns the index of the best path.
 pub(super) fn best(paths: &[Path]) -> usize {
-    // The paths share their key, which is all that matters here. Type 5 is passed on unread.
+    // The paths share their key, which is all that matters here.
     let route = paths.iter().find_map(|path| bgp::nlri::decode(path.nlri.bytes()).next()?.ok());
     let mut all: Candidates<_> = paths.iter().map(|path| &*path.attributes).enumerate().collect();
 

@@ -1,10 +1,12 @@
 //! Bridging: the MAC lookup for a customer's frame, storm control, and flooding.
 
+use std::sync::Arc;
+
 use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
     packet::{DropReason, Packet},
-    tables::{Circuit, Gate, MacEntry, ServiceId},
-    wire::{class::Marks, ethernet, flow::FlowLabel},
+    tables::{Circuit, DestinationId, Gate, MacEntry, ServiceId, Snapshot, Tunnel},
+    wire::{Mac, class::Marks, ethernet, flow::FlowLabel},
 };
 
 impl<P: Packet> Forwarder<'_, P> {
@@ -17,13 +19,7 @@ impl<P: Packet> Forwarder<'_, P> {
         if header.destination.is_link_local() {
             return Err(DropReason::LinkLocal);
         }
-        // Most frames of a circuit come from the customer's router, and so share their source.
-        if self.last_source.replace((from.id, header.source)) != Some((from.id, header.source))
-            && self.tables.macs.get(bridge, header.source)
-                != Some(MacEntry::Local { circuit: from.id, watched: false })
-        {
-            self.reporter.source(from.id, header.source, self.now);
-        }
+        self.learn(from, header.source);
         // Storm control comes before the proxy, so that a flood of ARP requests is limited too.
         if header.destination.is_group() {
             self.control_storm(from)?;
@@ -37,15 +33,8 @@ impl<P: Packet> Forwarder<'_, P> {
             Some(MacEntry::Remote(id)) if let paths @ [_, ..] = self.paths(id) => {
                 self.send_to(paths, frame)
             }
-            // A changed MAC shows at once, and so may be ahead of this round's tables.
-            Some(MacEntry::Remote(id))
-                if let Some(tables) = self.next_tables.peek()
-                    && let Some(paths) =
-                        tables.destinations.get(id).filter(|it| !it.is_empty()) =>
-            {
-                let mut newer = self.lend();
-                newer.tables = &tables;
-                newer.send_by_one_of(paths, frame)
+            Some(MacEntry::Remote(id)) if let Some(tables) = self.next_tables_with(id) => {
+                self.send_by_next_tables(&tables, id, frame)
             }
             Some(MacEntry::Local { circuit, .. }) if circuit == from.id => {
                 Err(DropReason::SameCircuit)
@@ -57,13 +46,45 @@ impl<P: Packet> Forwarder<'_, P> {
                 if !header.destination.is_group() {
                     self.control_storm(from)?;
                 }
-                self.flood(bridge, frame, Some(from), |to| to.id != from.id)
+                let pes = self.paths(from.attachment.remote);
+                self.flood(bridge, frame, Some(pes), |to| to.id != from.id)
             }
         }
     }
 
+    /// Reports a source MAC, unless the table has it on this circuit.
+    #[inline(always)]
+    pub(super) fn learn(&mut self, from: &Circuit, source: Mac) {
+        // Most frames of a circuit come from the customer's router, and so share their source.
+        if self.last_source.replace((from.id, source)) != Some((from.id, source))
+            && self.tables.macs.get(from.attachment.service, source)
+                != Some(MacEntry::Local { circuit: from.id, watched: false })
+        {
+            self.reporter.source(from.id, source, self.now);
+        }
+    }
+
+    /// A changed MAC shows at once, and so its destination may be only in the next round's tables.
+    #[inline(always)]
+    pub(super) fn next_tables_with(&self, id: DestinationId) -> Option<Arc<Snapshot>> {
+        let next = self.next_tables.peek();
+        next.filter(|tables| tables.destinations.get(id).is_some_and(|paths| !paths.is_empty()))
+    }
+
+    #[inline(always)]
+    pub(super) fn send_by_next_tables(
+        &mut self,
+        tables: &Snapshot,
+        id: DestinationId,
+        frame: P,
+    ) -> Outcome {
+        let mut newer = self.lend();
+        newer.tables = tables;
+        newer.send_by_one_of(newer.paths(id), frame)
+    }
+
     #[inline(never)]
-    fn control_storm(&mut self, from: &Circuit) -> Outcome {
+    pub(super) fn control_storm(&mut self, from: &Circuit) -> Outcome {
         let (interval, bucket) =
             (self.tables.storm_intervals.get(from.id), self.storms.get_mut(usize::from(from.id)));
         let is_allowed =
@@ -74,7 +95,7 @@ impl<P: Packet> Forwarder<'_, P> {
     /// Sends a frame from one local circuit to another. If that circuit would drop it, the frame
     /// goes to the segment's other PE instead, as a remote PE's frame would.
     #[inline(always)]
-    fn switch_locally(&mut self, to: &Circuit, frame: P) -> Outcome {
+    pub(super) fn switch_locally(&mut self, to: &Circuit, frame: P) -> Outcome {
         let is_closed = if self.is_down(to) {
             self.tables.backups.get(to.id).is_none()
         } else {
@@ -87,14 +108,14 @@ impl<P: Packet> Forwarder<'_, P> {
         self.deliver(to, frame, Marks::none())
     }
 
-    /// Copies the frame to each `wanted` circuit that takes floods, and if it comes `from` a circuit,
-    /// to each PE of that circuit's flood list.
+    /// Copies the frame to each `wanted` circuit that takes floods, and to the `pes` of its flood
+    /// list. A frame from the core has no such list.
     #[inline(never)]
     pub(super) fn flood(
         &mut self,
         bridge: ServiceId,
         frame: P,
-        from: Option<&Circuit>,
+        pes: Option<&[Tunnel]>,
         wanted: impl Fn(&Circuit) -> bool,
     ) -> Outcome {
         if ethernet::Header::of(frame.bytes())?.destination.is_link_local() {
@@ -112,7 +133,7 @@ impl<P: Packet> Forwarder<'_, P> {
             // A flooded frame is not rerouted, since the peer delivers a copy of its own. But with
             // local bias, the peer leaves that to us.
             let has_bias =
-                from.is_some() && tables.sources.floods_locally.contains(circuit.attachment.port);
+                pes.is_some() && tables.sources.floods_locally.contains(circuit.attachment.port);
             let is_open =
                 circuit.gate == Gate::Open || has_bias && circuit.gate == Gate::FloodBlocked;
             if is_open && !self.is_down(circuit) {
@@ -128,7 +149,7 @@ impl<P: Packet> Forwarder<'_, P> {
             }
         }
         let flow = FlowLabel::of_any(frame.bytes());
-        for tunnel in from.map_or(&[][..], |from| self.paths(from.attachment.remote)) {
+        for tunnel in pes.unwrap_or_default() {
             copies += 1;
             counters.settle(copy().and_then(|copy| self.encapsulate(tunnel, copy, flow)));
         }

@@ -2,12 +2,15 @@
 
 use std::hint::cold_path;
 
-use super::{Forwarder, Outcome, prepared::Known, route::pick_live, transmit::Sent};
+use super::{
+    Forwarder, Outcome, prepared::Known, route::pick_live, srv6::push_outer, transit::header_of,
+    transmit::Sent,
+};
 use crate::{
     encap::{Labelled, Transport},
     packet::{DropReason, Packet},
-    tables::{DestinationId, NextHop, Tunnel},
-    wire::{class::Marks, flow::FlowLabel, labelled},
+    tables::{DestinationId, Headers, NextHop, Prepared, Tunnel},
+    wire::{class::Marks, ethernet, flow::FlowLabel, ipv6::ETHERNET, labelled},
 };
 
 impl<'a, P: Packet> Forwarder<'a, P> {
@@ -36,7 +39,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     }
 
     #[inline(always)]
-    fn is_live(&self, tunnel: &Tunnel, flow: FlowLabel) -> bool {
+    pub(super) fn is_live(&self, tunnel: &Tunnel, flow: FlowLabel) -> bool {
         if tunnel.prepared.has_headers() && self.links.is_up(tunnel.prepared.port) {
             true
         } else if tunnel.is_label_switched() {
@@ -71,18 +74,78 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         }
     }
 
+    /// Encapsulates the IP packet in a frame, without the Ethernet header. `protocol` is its number
+    /// in an IPv6 header.
+    #[inline(always)]
+    pub(super) fn encapsulate_packet(
+        &mut self,
+        tunnel: &Tunnel,
+        mut frame: P,
+        flow: FlowLabel,
+        protocol: u8,
+    ) -> Outcome {
+        let prepared @ Prepared { port, headers, .. } = &tunnel.prepared;
+        if let Headers::Srv6(outer) = headers
+            && prepared.is_ready_for(frame.bytes().get(ethernet::HEADER_LEN..).unwrap_or_default())
+            && self.links.is_up(*port)
+        {
+            frame.trim(ethernet::HEADER_LEN, usize::MAX);
+            push_outer(&mut frame, outer, flow, None)?;
+            header_of(&mut frame)?.next_header = protocol;
+            return self.send(*port, frame, Sent::Tunneled);
+        }
+        self.lend().encapsulate_other_packet(tunnel, frame, flow, protocol)
+    }
+
+    #[inline(never)]
+    fn encapsulate_other_packet(
+        &mut self,
+        tunnel: &Tunnel,
+        mut frame: P,
+        flow: FlowLabel,
+        protocol: u8,
+    ) -> Outcome {
+        let class = self.class_of(tunnel, frame.bytes());
+        frame.trim(ethernet::HEADER_LEN, usize::MAX);
+        // MPLS does not name its payload, so its prepared headers suit a packet as they do a frame.
+        if let Transport::Labelled(_) = tunnel.transport {
+            match self.send_prepared(&tunnel.prepared, frame, Known::Flow(flow)) {
+                Ok(outcome) => return outcome,
+                Err(unsent) => frame = unsent,
+            }
+        }
+        self.add_headers(tunnel, frame, flow, (class, protocol))
+    }
+
     /// For a tunnel whose headers are not complete, or whose only next hop cannot take this frame.
     #[inline(never)]
     fn encapsulate_in_full(
         &mut self,
         tunnel: &Tunnel,
-        mut frame: P,
+        frame: P,
         (flow, class): (FlowLabel, Option<u8>),
     ) -> Outcome {
-        let treatment = self.tables.treatments.get(tunnel.treatment).map(|found| &found.treatment);
-        let class = class.or_else(|| Some(treatment?.class.of(frame.bytes()))).unwrap_or(0);
+        let class = class.unwrap_or_else(|| self.class_of(tunnel, frame.bytes()));
+        self.add_headers(tunnel, frame, flow, (class, ETHERNET))
+    }
+
+    fn class_of(&self, tunnel: &Tunnel, frame: &[u8]) -> u8 {
+        self.tables
+            .treatments
+            .get(tunnel.treatment)
+            .map_or(0, |found| found.treatment.class.of(frame))
+    }
+
+    #[inline(always)]
+    fn add_headers(
+        &mut self,
+        tunnel: &Tunnel,
+        mut frame: P,
+        flow: FlowLabel,
+        (class, protocol): (u8, u8),
+    ) -> Outcome {
         match tunnel.transport {
-            Transport::Srv6(sid) => self.h_encaps_l2((tunnel, sid), frame, flow, class),
+            Transport::Srv6(sid) => self.h_encaps((tunnel, sid), frame, flow, (class, protocol)),
             Transport::Labelled(to) => {
                 let next_hop = self.next_hop_to(tunnel, &to, flow)?;
                 let way = next_hop.departure(&self.tables.node, flow, class);

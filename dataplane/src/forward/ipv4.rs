@@ -15,7 +15,6 @@ use crate::{
         icmpv4::{self, Problem},
         ip::{self, UDP},
         ipv4::{self, ICMP, Outer},
-        labelled::push,
     },
 };
 
@@ -103,7 +102,7 @@ impl<P: Packet> Forwarder<'_, P> {
             }
             ICMP if !icmpv4::is_sound(payload) => Err(DropReason::BadIcmp),
             ICMP if payload.first() == Some(&icmpv4::ECHO_REQUEST) && has_one_sender(&outer) => {
-                self.echo_ipv4(ingress, &outer, place, packet)
+                self.echo_ipv4(ingress, packet)
             }
             ICMP => self.receive_refusal(id, &envelope, icmpv4::quote(payload)),
             _ => self.refuse_ipv4(
@@ -115,19 +114,8 @@ impl<P: Packet> Forwarder<'_, P> {
         }
     }
 
-    fn echo_ipv4(
-        &mut self,
-        (id, port): Ingress,
-        request: &Outer,
-        message: std::ops::Range<usize>,
-        mut packet: P,
-    ) -> Outcome {
-        packet.trim(message.start, message.end);
-        packet.bytes_mut().iter_mut().take(1).for_each(|kind| *kind = icmpv4::ECHO_REPLY);
-        icmpv4::seal(packet.bytes_mut());
-        let mut reply = Outer::new((port.mac, request.destination()), request.sender(), ICMP);
-        reply.class = request.class;
-        push::<{ Outer::LEN }>(&mut packet, zerocopy::transmute!(reply.seal(message.len())))?;
+    fn echo_ipv4(&mut self, (id, port): Ingress, mut packet: P) -> Outcome {
+        icmpv4::echo(&mut packet, port.mac)?;
         if !ethernet::fits(packet.bytes(), port.mtu) {
             return Err(DropReason::Mtu);
         }

@@ -4,8 +4,6 @@
 
 use std::{net::Ipv6Addr, time::Duration};
 
-use zerocopy::FromBytes;
-
 use super::{Forwarder, Ingress, Outcome, liveness, srv6::Arrival, transmit::Sent};
 use crate::{
     channel::mailbox::{Exit, Report},
@@ -16,7 +14,7 @@ use crate::{
         ethernet,
         icmpv6::{self, Problem},
         ip::{Envelope, UDP},
-        ipv6::{self, ICMPV6, NO_NEXT_HEADER, Outer, UpperLayer},
+        ipv6::{ICMPV6, NO_NEXT_HEADER, Outer, UpperLayer},
         nd,
     },
 };
@@ -122,14 +120,7 @@ impl<P: Packet> Forwarder<'_, P> {
         } else {
             request.destination()
         };
-        // The new header ends where the extension headers did.
-        packet.trim(upper_layer.start - ipv6::HEADER_LEN, ethernet::HEADER_LEN + upper_layer.end);
-        let Ok((outer, [kind, ..])) = Outer::mut_from_prefix(packet.bytes_mut()) else {
-            return Err(DropReason::Truncated);
-        };
-        *outer = Outer::new((port.mac, source), request.sender(), ICMPV6);
-        *kind = icmpv6::ECHO_REPLY;
-        icmpv6::seal(packet.bytes_mut());
+        icmpv6::echo(&mut packet, upper_layer, (port.mac, source))?;
         if !ethernet::fits(packet.bytes(), port.mtu) {
             return Err(DropReason::Mtu);
         }

@@ -4,6 +4,7 @@
 //! `encapsulate` or `prepared`. A packet from the core starts in `srv6`, which has one file for each
 //! behaviour, or in `labelled`, for VXLAN and MPLS. Both hand its frame to `service`. Frames for a
 //! customer leave through `circuit`, which makes the reroute decision.
+//! `irb` routes between bridges.
 //!
 //! `transit` forwards IPv6 for other nodes, by a next hop that `route` chooses. `local` and
 //! `proxy_arp` answer what the PE answers itself, and `ipv4` does both for an IPv4 underlay.
@@ -20,6 +21,7 @@ mod doubts;
 mod encapsulate;
 mod host;
 mod ipv4;
+mod irb;
 mod labelled;
 mod liveness;
 mod local;
@@ -37,6 +39,7 @@ use std::time::Instant;
 
 pub(crate) use doubts::Doubts;
 pub(crate) use host::PuntLimits;
+pub(crate) use irb::{MAX_HELD, Resolver};
 pub use shared::Shared;
 use transmit::{Outbox, Queues, Sent};
 
@@ -67,6 +70,7 @@ pub(crate) struct Forwarder<'a, P> {
     pub queues: &'a mut dyn Queues<P>,
     pub reporter: &'a mut Reporter,
     pub doubts: &'a mut Doubts,
+    pub resolver: &'a mut Resolver<P>,
     pub icmp_errors: &'a mut TokenBucket,
     pub punt_limits: &'a mut [PuntLimits],
     pub storms: &'a mut [TokenBucket],
@@ -101,6 +105,18 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 if port.is_on_ring {
                     burst.iter().for_each(|frame| self.watch_ring(id, frame.bytes()));
                 }
+                // Such a port has a loop of its own, so that routing costs the other ports nothing.
+                if port.has_gateways {
+                    return self.pipeline(
+                        id,
+                        burst,
+                        pipeline::fetch_to_encapsulate,
+                        #[inline(always)]
+                        move |this, frame| this.preview_beside_gateways(port, frame),
+                        #[inline(always)]
+                        move |this, frame| this.receive_beside_gateways(port, frame),
+                    );
+                }
                 self.pipeline(
                     id,
                     burst,
@@ -129,6 +145,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             queues: self.queues,
             reporter: self.reporter,
             doubts: self.doubts,
+            resolver: self.resolver,
             icmp_errors: self.icmp_errors,
             punt_limits: self.punt_limits,
             storms: self.storms,

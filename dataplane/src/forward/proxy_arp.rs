@@ -19,11 +19,7 @@ impl<P: Packet> Forwarder<'_, P> {
     /// goes on.
     #[inline(always)]
     pub(super) fn proxy(&mut self, from: &Circuit, frame: &P) -> Option<Outcome> {
-        // Only the circuit's own tag or a priority tag is skipped. ARP under any other tag belongs
-        // to another network.
-        let vlan = ethernet::outer_vlan(frame.bytes());
-        let is_own = vlan.is_some() && (vlan == from.attachment.vlan || vlan == Some(0));
-        let tag = if is_own { ethernet::TAG_LEN } else { 0 };
+        let tag = from.own_tag_length(frame.bytes());
         Resolution::may_be(frame.bytes(), tag).then(|| self.resolve(from, frame, tag))?
     }
 
@@ -68,7 +64,7 @@ impl<P: Packet> Forwarder<'_, P> {
     /// that an address has moved long before a route does, as while the route server is down.
     #[inline(always)]
     pub(super) fn watch_flood(&mut self, bridge: ServiceId, frame: &[u8]) {
-        let tag = ethernet::outer_vlan(frame).map_or(0, |_| ethernet::TAG_LEN);
+        let tag = ethernet::outer_tag_length(frame);
         if Resolution::may_be(frame, tag)
             && let Some(resolution) = Resolution::parse(frame, tag)
         {
@@ -79,7 +75,12 @@ impl<P: Packet> Forwarder<'_, P> {
     /// Compares a host's claim with the table, and tells the control thread what it needs to know.
     /// Returns whether other hosts may have another MAC in their caches for that address.
     #[cold]
-    fn weigh(&mut self, bridge: ServiceId, seen: &Resolution, from: Option<CircuitId>) -> bool {
+    pub(super) fn weigh(
+        &mut self,
+        bridge: ServiceId,
+        seen: &Resolution,
+        from: Option<CircuitId>,
+    ) -> bool {
         let Some(Claim { ip, mac, evidence }) = seen.claim else { return false };
         let known = self.tables.bindings.get((bridge, ip));
         let is_disputed = match known {
@@ -122,7 +123,7 @@ impl<P: Packet> Forwarder<'_, P> {
         }
     }
 
-    fn answer_for_host(
+    pub(super) fn answer_for_host(
         &mut self,
         circuit: &Circuit,
         frame: &P,

@@ -53,7 +53,7 @@ impl<P: Packet> Forwarder<'_, P> {
             Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
                 self.send_on(peer, frame, marks)
             }
-            Some(MacEntry::Remote(_)) | None => self.flood_from_core(bridge, frame, horizon),
+            Some(MacEntry::Remote(_)) | None => self.receive_unknown(bridge, frame, horizon),
         }?;
         self.counters.service(bridge).service_sid.add(1, length);
         Ok(())
@@ -107,8 +107,30 @@ impl<P: Packet> Forwarder<'_, P> {
         Ok(())
     }
 
-    #[inline(always)]
+    /// Takes a frame that came by the bridge's service label, and is for none of our hosts.
+    #[inline(never)]
+    fn receive_unknown(&mut self, bridge: ServiceId, frame: P, horizon: Horizon) -> Outcome {
+        match self.tables.gateways.get(bridge) {
+            Some(gateway) if gateway.is_advertised && gateway.mac.starts(frame.bytes()) => self
+                .resolve_from_core((bridge, gateway), &frame)
+                .unwrap_or_else(|| self.receive_for_gateway(gateway, frame)),
+            _ => self.flood_from_core(bridge, frame, horizon),
+        }
+    }
+
+    #[inline(never)]
     fn flood_from_core(&mut self, bridge: ServiceId, frame: P, horizon: Horizon) -> Outcome {
+        if let Some(gateway) = self.tables.gateways.get(bridge) {
+            // Every gateway has a copy of a flood, so none may route it.
+            if gateway.mac.starts(frame.bytes()) {
+                return Err(DropReason::NotForUs);
+            }
+            if gateway.is_advertised
+                && let Some(outcome) = self.resolve_from_core((bridge, gateway), &frame)
+            {
+                return outcome;
+            }
+        }
         self.watch_flood(bridge, frame.bytes());
         self.flood(bridge, frame, None, move |circuit| horizon.admits(circuit))
     }

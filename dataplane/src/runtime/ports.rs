@@ -8,6 +8,7 @@ use std::{
 use super::{Options, Settings};
 use crate::{
     dpdk::{Circumstances, Device, Eal, Error, Pool, Port, PortQueue, PortSettings, Probed, RING},
+    forward::MAX_HELD,
     packet::{BACKLOG, BURST},
     tables::PortId,
 };
@@ -24,7 +25,7 @@ impl Memory {
         // An mbuf from any pool may end up queued on any port, so each node's pool must be able to
         // fill them all.
         let per_port = 2 * usize::from(RING) + BACKLOG + BURST;
-        let mbufs = workers * (ports.len() * per_port + 2 * Pool::CACHE);
+        let mbufs = workers * (ports.len() * per_port + MAX_HELD + 2 * Pool::CACHE);
         // NICs count their buffers in kilobytes.
         let longest_frame = ports.iter().map(|port| usize::from(port.mtu) + 64).max();
         Self { mbufs, frame_room: longest_frame.unwrap_or(0).next_multiple_of(1024).max(2048) }

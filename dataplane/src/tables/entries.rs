@@ -28,12 +28,14 @@ macro_rules! ids {
 
 ids! {
     PortId(u8);
-    /// A bridge or a VPWS. Below `u16::MAX`.
+    /// A bridge, a VPWS or a VRF. Below `u16::MAX`.
     ServiceId(u16);
     CircuitId(u16);
     /// Below 2^24.
     DestinationId(u32);
     RouteId(u16);
+    /// The paths that prefixes of one VRF share. Below `u16::MAX`.
+    PathsId(u16);
 }
 
 #[derive(Clone)]
@@ -91,6 +93,7 @@ pub(crate) struct AccessPort {
     /// Its ring protocol's messages are to be reported.
     pub is_on_ring: bool,
     pub has_bridges: bool,
+    pub has_gateways: bool,
     /// The circuit of each VLAN ID. Zero stands for frames that have no tag, or one that only
     /// carries a priority (IEEE 802.1Q §9.6).
     by_vlan: Arc<[Option<CircuitId>; 4096]>,
@@ -100,7 +103,14 @@ pub(crate) struct AccessPort {
 
 impl AccessPort {
     pub fn new(mac: Mac, is_on_ring: bool) -> Self {
-        Self { mac, is_on_ring, has_bridges: false, by_vlan: Arc::new([None; _]), other: None }
+        Self {
+            mac,
+            is_on_ring,
+            has_bridges: false,
+            has_gateways: false,
+            by_vlan: Arc::new([None; _]),
+            other: None,
+        }
     }
 
     pub fn attach(&mut self, id: CircuitId, tagging: Tagging) {
@@ -197,6 +207,17 @@ pub(crate) struct Circuit {
     pub gate: Gate,
     /// The source MACs of its frames are reported, in both directions.
     pub reports_senders: bool,
+}
+
+impl Circuit {
+    /// Returns the length of a frame's tag, if that is the circuit's own or only carries a priority.
+    /// What is under any other tag belongs to another network.
+    #[inline(always)]
+    pub fn own_tag_length(&self, frame: &[u8]) -> usize {
+        let vlan = ethernet::outer_vlan(frame);
+        let is_own = vlan.is_some() && (vlan == self.attachment.vlan || vlan == Some(0));
+        if is_own { ethernet::TAG_LEN } else { 0 }
+    }
 }
 
 /// The paths to one remote site, or a flood list. MACs point here, so that a mass withdrawal

@@ -22,7 +22,11 @@ impl Snapshot {
         let locator = self.node.locator;
         let is_sid = |(function, _)| match function {
             0 => self.endpoints.get(0).is_some() && address == locator.sid(0, 0),
-            _ => self.functions.get(function).is_some() || self.endpoints.get(function).is_some(),
+            _ => {
+                self.functions.get(function).is_some()
+                    || self.routed_sids.get(function).is_some()
+                    || self.endpoints.get(function).is_some()
+            }
         };
         self.host.addresses.contains(&address)
             && !locator.split(&address.octets()).is_some_and(is_sid)

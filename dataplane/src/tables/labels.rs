@@ -20,6 +20,8 @@ pub enum Meaning {
     Swap(DestinationId),
     /// The transport label that leads to this node.
     Node,
+    /// The label or the VNI of an IP-VRF.
+    Vrf(ServiceId),
 }
 
 #[derive(Clone, Copy)]
@@ -59,6 +61,8 @@ impl Labels {
         }
         if assignment.is_some_and(|it| it.meaning == Meaning::Node) {
             self.node = label;
+        } else if self.node == label {
+            self.node = 0;
         }
         self.is_in_use = true;
     }

@@ -10,6 +10,7 @@ mod host;
 mod labels;
 pub(crate) mod link_set;
 mod macs;
+mod prefixes;
 mod rcu;
 mod routes;
 mod segment_list;
@@ -22,6 +23,7 @@ mod table;
 mod treatment;
 mod tunnel;
 mod usual;
+mod vrf;
 mod writer;
 
 pub use bindings::Trust;
@@ -46,6 +48,8 @@ pub(crate) use sources::Source;
 pub use treatment::Treatment;
 pub(crate) use tunnel::{Headers, Prepared, Tags, Tunnel};
 pub(crate) use usual::Usual;
+pub use vrf::{Families, Gateway, Path, Target};
+pub(crate) use vrf::{RoutedSid, Vrf};
 pub use writer::Writer;
 
 pub use crate::wire::{class::Class, mpls::MAX_TRANSPORT_LABELS, resolution::Binding};
@@ -107,6 +111,15 @@ pub(crate) struct Snapshot {
     /// Our End and End.X SIDs, indexed by their function bits.
     pub endpoints: Table<u16, endpoints::Resolved>,
     pub host: Arc<Host>,
+    pub vrfs: Table<ServiceId, Arc<Vrf>>,
+    /// Our End.DT4, End.DT6 and End.DT46 SIDs, indexed by their function bits.
+    pub routed_sids: Table<u16, RoutedSid>,
+    /// The gateway of each bridge that has one.
+    pub gateways: Table<ServiceId, Gateway>,
+    /// The flood list for what each of those gateways sends.
+    pub gateway_floods: Table<ServiceId, Destination>,
+    /// Differs from that of the snapshot before.
+    pub version: u64,
 }
 
 impl Snapshot {

@@ -14,7 +14,7 @@ pub struct Count(AtomicU64);
 
 impl Count {
     /// Only the writer may call this, or another thread while no frame can be counted here.
-    fn clear(&self) {
+    pub fn clear(&self) {
         self.0.store(0, Relaxed);
     }
 
@@ -106,6 +106,8 @@ pub struct Counters {
     services: Box<[ServiceRow; 1 << u16::BITS]>,
     /// Indexed by the function bits of an End or End.X SID.
     endpoints: Box<[Traffic; 1 << u16::BITS]>,
+    /// The packets that each VRF has sent on.
+    routed: Box<[Count; 1 << u16::BITS]>,
     punts: [PuntRow; PuntClass::ALL.len()],
     drops: [Count; DropReason::ALL.len()],
     /// Flooded copies beyond the first, and our own messages.
@@ -129,6 +131,7 @@ impl Default for Counters {
             circuits: zeroed(),
             services: zeroed(),
             endpoints: zeroed(),
+            routed: zeroed(),
             punts: Default::default(),
             drops: std::array::from_fn(|_| Count::default()),
             created: Count::default(),
@@ -160,6 +163,11 @@ impl Counters {
         &self.endpoints[usize::from(function)]
     }
 
+    #[inline(always)]
+    pub fn routed(&self, vrf: ServiceId) -> &Count {
+        &self.routed[usize::from(vrf)]
+    }
+
     pub fn punts(&self, class: PuntClass) -> &PuntRow {
         &self.punts[class as usize]
     }
@@ -180,6 +188,7 @@ impl Counters {
         self.circuits.iter().skip(part * size).take(size).for_each(CircuitRow::clear);
         self.services.iter().skip(part * size).take(size).for_each(ServiceRow::clear);
         self.endpoints.iter().skip(part * size).take(size).for_each(Traffic::clear);
+        self.routed.iter().skip(part * size).take(size).for_each(Count::clear);
         if part == 0 {
             self.punts.iter().flat_map(|row| [&row.passed, &row.limited]).for_each(Count::clear);
             self.ports.iter().flat_map(|port| [&port.rx, &port.tx]).for_each(Traffic::clear);

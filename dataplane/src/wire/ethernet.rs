@@ -56,6 +56,11 @@ pub(crate) fn outer_vlan(frame: &[u8]) -> Option<u16> {
     tag_at(frame.get(12..)?)
 }
 
+#[inline(always)]
+pub(crate) fn outer_tag_length(frame: &[u8]) -> usize {
+    outer_vlan(frame).map_or(0, |_| TAG_LEN)
+}
+
 /// The EtherType and what follows it, past at most two tags.
 #[inline(always)]
 pub(crate) fn payload(frame: &[u8]) -> Option<(u16, &[u8])> {

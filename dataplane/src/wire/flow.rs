@@ -61,6 +61,19 @@ impl FlowLabel {
         Self::hash(frame, inner)
     }
 
+    /// For a routed packet, whose MACs and tag do not count.
+    #[inline(always)]
+    pub fn of_routed(frame: &[u8]) -> Self {
+        let inner = match frame.get(12..) {
+            Some([0x08, 0x00, packet @ ..]) => {
+                ipv4(packet, packet.first().map_or(0, |first| usize::from(first & 0x0f) * 4))
+            }
+            _ => frame.get(ethernet::HEADER_LEN..).and_then(ipv6),
+        };
+        // The hash multiplies by the MACs, so they cannot be left at zero.
+        Self::hash(&[0xa5; 12], inner)
+    }
+
     /// Returns the label of a flow that is known only by these bytes of its outer headers.
     pub fn of_bytes(bytes: &[u8]) -> Self {
         Self::hash(&[], Some((bytes.iter().fold(0, |all, &byte| mix(all) ^ u64::from(byte)), 1)))

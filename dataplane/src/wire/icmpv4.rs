@@ -6,10 +6,12 @@ use arrayvec::ArrayVec;
 use zerocopy::IntoBytes;
 
 use super::{
-    checksum, ethernet,
+    Mac, checksum, ethernet,
     ip::Quote,
     ipv4::{self, Outer},
+    labelled::push,
 };
+use crate::packet::{DropReason, Packet};
 
 pub const ECHO_REPLY: u8 = 0;
 const DESTINATION_UNREACHABLE: u8 = 3;
@@ -33,6 +35,7 @@ pub struct Problem {
 
 impl Problem {
     pub const NO_ROUTE: Self = Self::unreachable(0);
+    pub const NO_HOST: Self = Self::unreachable(1);
     pub const UNKNOWN_PROTOCOL: Self = Self::unreachable(2);
     pub const UNKNOWN_PORT: Self = Self::unreachable(3);
     pub const TTL_EXCEEDED: Self = Self { kind: TIME_EXCEEDED, code: 0, mtu: 0 };
@@ -71,6 +74,18 @@ pub fn may_cause_error(message: &[u8]) -> bool {
 
 pub fn is_sound(message: &[u8]) -> bool {
     message.len() >= HEADER_LEN && checksum::sum(message) == checksum::RIGHT
+}
+
+/// Turns an echo request into its reply, which is from this MAC.
+pub fn echo(packet: &mut impl Packet, from: Mac) -> Result<(), DropReason> {
+    let (&request, message) = Outer::parse(packet.bytes())?;
+    let (start, length) = (ethernet::HEADER_LEN + request.header_length(), message.len());
+    packet.trim(start, start + length);
+    packet.bytes_mut().iter_mut().take(1).for_each(|kind| *kind = ECHO_REPLY);
+    seal(packet.bytes_mut());
+    let mut reply = Outer::new((from, request.destination()), request.sender(), ipv4::ICMP);
+    reply.class = request.class;
+    push::<{ Outer::LEN }>(packet, zerocopy::transmute!(reply.seal(length)))
 }
 
 /// Fills in a message's checksum.

@@ -1,13 +1,16 @@
 //! ICMPv6 messages (RFC 4443).
 
+use std::net::Ipv6Addr;
+
 use arrayvec::ArrayVec;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::{
-    checksum, ethernet,
+    Mac, checksum, ethernet,
     ip::Quote,
-    ipv6::{self, ICMPV6, Outer},
+    ipv6::{self, ICMPV6, Outer, UpperLayer},
 };
+use crate::packet::{DropReason, Packet};
 
 const DESTINATION_UNREACHABLE: u8 = 1;
 const PACKET_TOO_BIG: u8 = 2;
@@ -32,6 +35,8 @@ pub struct Problem {
 impl Problem {
     pub const NO_ROUTE: Self = Self { kind: DESTINATION_UNREACHABLE, code: 0, word: 0 };
     pub const HOP_LIMIT_EXCEEDED: Self = Self { kind: TIME_EXCEEDED, code: 0, word: 0 };
+    pub const NO_HOST: Self = Self { kind: DESTINATION_UNREACHABLE, code: 3, word: 0 };
+    pub const UNKNOWN_PORT: Self = Self { kind: DESTINATION_UNREACHABLE, code: 4, word: 0 };
 
     pub fn too_big(mtu: u16) -> Self {
         Self { kind: PACKET_TOO_BIG, code: 0, word: mtu.into() }
@@ -82,6 +87,23 @@ pub fn frame(outer: Outer, parts: &[&[u8]]) -> Frame {
     frame.extend(bytes.copied().take(frame.capacity()));
     seal(&mut frame);
     frame
+}
+
+/// Turns an echo request into its reply, which is from this MAC and address.
+pub fn echo(
+    packet: &mut impl Packet,
+    message: UpperLayer,
+    from: (Mac, Ipv6Addr),
+) -> Result<(), DropReason> {
+    let reply = Outer::new(from, Outer::parse(packet.bytes())?.0.sender(), ICMPV6);
+    // The new header ends where the extension headers did.
+    packet.trim(message.start - ipv6::HEADER_LEN, ethernet::HEADER_LEN + message.end);
+    let Ok((outer, [kind, ..])) = Outer::mut_from_prefix(packet.bytes_mut()) else {
+        return Err(DropReason::Truncated);
+    };
+    (*outer, *kind) = (reply, ECHO_REPLY);
+    seal(packet.bytes_mut());
+    Ok(())
 }
 
 /// Fills in the payload length and checksum of a message that directly follows the IPv6 header.

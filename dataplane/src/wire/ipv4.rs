@@ -130,6 +130,19 @@ impl Outer {
             && self.as_bytes().last_chunk::<HEADER_LEN>().is_some_and(checksum::is_right)
     }
 
+    /// The same checks as in `parse`, made quickly for a packet without options. Returns the headers,
+    /// and the length of the packet.
+    #[inline(always)]
+    pub fn parse_plain(frame: &[u8]) -> Option<(&Self, usize)> {
+        let (outer, _) = Self::ref_from_prefix(frame).ok()?;
+        let length = usize::from(outer.total_length.get());
+        (outer.ethernet.ether_type == U16::new(ethernet::IPV4)
+            && outer.version_and_length == PLAIN
+            && (HEADER_LEN..=frame.len() - ethernet::HEADER_LEN).contains(&length)
+            && outer.as_bytes().last_chunk::<HEADER_LEN>().is_some_and(checksum::is_right))
+        .then_some((outer, length))
+    }
+
     pub fn header_length(&self) -> usize {
         4 * usize::from(self.version_and_length & 0x0f)
     }
@@ -171,11 +184,13 @@ impl Outer {
     }
 
     /// Returns whether a router may forward a packet with these addresses (RFC 1812 §5.3.7).
+    #[inline(always)]
     pub fn is_routable(&self) -> bool {
-        [self.source(), self.destination()].into_iter().all(|ip| is_host(ip) && !ip.is_link_local())
+        is_routable(self.source()) && is_routable(self.destination())
     }
 
     /// Lowers the TTL, and corrects the checksum as in RFC 1624.
+    #[inline(always)]
     pub fn count_hop(&mut self) {
         if let Some(ttl) = self.ttl.checked_sub(1) {
             self.ttl = ttl;
@@ -184,7 +199,13 @@ impl Outer {
     }
 }
 
+#[inline(always)]
+pub fn is_routable(address: Ipv4Addr) -> bool {
+    is_host(address) && !address.is_link_local()
+}
+
 /// Returns whether one host on a network can have this address.
+#[inline(always)]
 pub fn is_host(address: Ipv4Addr) -> bool {
     matches!(address.octets(), [1..=126 | 128..=223, ..])
 }

@@ -15,6 +15,8 @@ pub const HOP_LIMIT: u8 = 64;
 pub const VERSION_WORD: u32 = 6 << 28;
 
 pub const HOP_BY_HOP: u8 = 0;
+pub const IPV4_IN_IP: u8 = 4;
+pub const IPV6_IN_IP: u8 = 41;
 pub const ROUTING: u8 = 43;
 pub const FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
@@ -98,18 +100,21 @@ impl Outer {
 
     /// Returns whether a router may forward a packet with these addresses (RFC 4291 §2.5).
     pub fn is_routable(&self) -> bool {
-        [self.source(), self.destination()].iter().all(|address| {
-            !address.is_multicast()
-                && !address.is_unicast_link_local()
-                && !address.is_loopback()
-                && !address.is_unspecified()
-        }) && !self.has_mapped_address()
+        is_routable(self.source()) && is_routable(self.destination())
     }
 
     /// Returns the sender's MAC and address, to which a reply goes.
     pub fn sender(&self) -> (Mac, Ipv6Addr) {
         (self.ethernet.source, self.source())
     }
+}
+
+pub fn is_routable(address: Ipv6Addr) -> bool {
+    !address.is_multicast()
+        && !address.is_unicast_link_local()
+        && !address.is_loopback()
+        && !address.is_unspecified()
+        && !address::is_ipv4(address)
 }
 
 /// What follows the extension headers. Offsets count from the start of the IPv6 header, as the

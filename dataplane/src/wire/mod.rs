@@ -20,6 +20,7 @@ pub(crate) mod pattern;
 pub mod punt;
 pub(crate) mod resolution;
 pub mod ring;
+pub(crate) mod routed;
 pub(crate) mod srh;
 pub mod statement;
 pub(crate) mod template;

@@ -73,6 +73,8 @@ pub(crate) struct Resolution {
     /// Duplicate address detection is not a request that we answer: only the owner can show that it
     /// is still there.
     pub request: Option<Request>,
+    /// Any request at all, as the owner of its target would answer it.
+    pub question: Option<Request>,
 }
 
 impl Resolution {
@@ -112,6 +114,7 @@ impl Resolution {
         Some(Self {
             claim: is_host.then_some(claim),
             request: (is_host && asks).then_some(Request::Arp(message)),
+            question: (message.operation == arp::REQUEST).then_some(Request::Arp(message)),
         })
     }
 
@@ -126,20 +129,25 @@ impl Resolution {
             let is_host = !ip.is_unspecified() && !ip.is_multicast();
             mac.filter(|_| is_host).map(|mac| Claim { ip: ip.into(), mac, evidence })
         };
+        let request = Request::Nd { asker: (message.mac.unwrap_or(source), sender), target };
         Some(if kind == nd::ADVERTISEMENT {
             // Without the O flag it is for an anycast address, which is not learned (§3.2).
             let mac = message.mac.filter(|_| message.overrides);
             let evidence = Evidence::Binding { router: message.router };
-            Self { claim: claim(target, mac, evidence), request: None }
+            Self { claim: claim(target, mac, evidence), request: None, question: None }
         } else if sender.is_unspecified() {
-            Self { claim: claim(target, Some(source), Evidence::Tentative), request: None }
+            Self {
+                claim: claim(target, Some(source), Evidence::Tentative),
+                request: None,
+                question: Some(request),
+            }
         } else {
-            let request = Request::Nd { asker: (message.mac.unwrap_or(source), sender), target };
             Self {
                 claim: claim(sender, message.mac, Evidence::Solicitation),
                 // A solicitation with an option that we do not know is left for its target to
                 // answer (§3.3 f).
                 request: (!message.has_other_options).then_some(request),
+                question: Some(request),
             }
         })
     }

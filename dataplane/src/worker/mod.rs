@@ -17,7 +17,7 @@ pub use crate::forward::Shared;
 use crate::{
     channel::{mailbox::Exit, reporter::Reporter},
     forward::{
-        Doubts, Forwarder, PuntLimits,
+        Doubts, Forwarder, PuntLimits, Resolver,
         transmit::{self, Outbox},
     },
     links::IDLE_AFTER,
@@ -46,6 +46,7 @@ pub struct Worker<Q: Queue> {
     shared: Shared,
     reporter: Reporter,
     doubts: Doubts,
+    resolver: Resolver<Q::Packet>,
     icmp_errors: TokenBucket,
     /// Indexed by `PortId`.
     punt_limits: Box<[PuntLimits]>,
@@ -68,6 +69,7 @@ impl<Q: Queue> Worker<Q> {
             tables,
             shared,
             doubts: Doubts::new(),
+            resolver: Resolver::new(),
             icmp_errors: TokenBucket::default(),
             storms: vec![TokenBucket::default(); 1 << u16::BITS].into(),
             last_awake: Instant::now(),
@@ -122,6 +124,7 @@ impl<Q: Queue> Worker<Q> {
             queues: &mut self.queues,
             reporter: &mut self.reporter,
             doubts: &mut self.doubts,
+            resolver: &mut self.resolver,
             icmp_errors: &mut self.icmp_errors,
             punt_limits: &mut self.punt_limits,
             storms: &mut self.storms,
@@ -147,6 +150,10 @@ impl<Q: Queue> Worker<Q> {
                     forwarder.make_room();
                 }
             }
+        }
+
+        if !forwarder.resolver.is_empty() {
+            forwarder.release_held();
         }
 
         // Check the length first: popping from an empty queue costs a fence, which waits for all

@@ -5,6 +5,7 @@ mod bridging;
 mod classes;
 mod copies;
 mod floods;
+mod gateway;
 mod headers;
 mod host;
 mod ipv4;
@@ -18,6 +19,7 @@ mod quick_ways;
 mod reroute;
 #[path = "../rig/mod.rs"]
 mod rig;
+mod routed;
 mod segments;
 mod tags;
 mod transit;

@@ -6,6 +6,7 @@ mod labelled;
 mod memory;
 mod pe;
 mod router;
+mod vrf;
 
 use std::{rc::Rc, sync::Arc, time::Instant};
 
@@ -26,6 +27,7 @@ pub use sidestep_dataplane::{
     tables::{CircuitId, DestinationId, Gate, MacEntry, PortId, Writer},
     wire::Mac,
 };
+pub use vrf::*;
 
 /// What came of some frames: the output in port order, and the drops in the reasons' order.
 #[derive(Debug, Default, PartialEq)]

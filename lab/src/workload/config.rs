@@ -1,7 +1,8 @@
 //! The config of a PE that takes a workload.
 
 use super::{
-    PORT_MAC, Profile, ROUTER_MAC, SENDER_MAC, TunneledWorkload, Workload,
+    OWN_VRF_MAC, PORT_MAC, Profile, REMOTE_VRF_MAC, ROUTER_MAC, SENDER_MAC, TunneledWorkload,
+    Workload,
     tunnel::{ARG_FR2, Node, Target},
 };
 use crate::{Service, Transport};
@@ -9,11 +10,22 @@ use crate::{Service, Transport};
 /// A port whose link never comes up.
 const NO_PEER: &str = "net_memif99,role=server,socket=sidestep-no-peer";
 
+const NO_ROUTE_SERVER: &str = "
+# A VRF needs these two tables. All its routes are static, so no route server has to run.
+[evpn]
+router_id = '192.0.2.1'
+asn = 65000
+
+[route_server]
+kind = 'sidestep'
+address = 'unix:route-server.sock'
+";
+
 impl TunneledWorkload {
     /// Frames go in by the first device and come out by the second. A `[dpdk]` table may follow.
     pub fn pe_config(self, [input, output]: [&str; 2]) -> String {
         let (ports, uplink, circuit) = match self.workload.profile {
-            Profile::HEncaps | Profile::BridgeHEncaps => {
+            Profile::HEncaps | Profile::BridgeHEncaps | Profile::Routed => {
                 (vec![("access", input), ("core", output)], 1, 0)
             }
             Profile::Reroute => {
@@ -34,8 +46,13 @@ impl TunneledWorkload {
                 config += "address = '198.51.100.1/24'\n";
             }
         }
+        let is_routed = self.workload.profile == Profile::Routed;
+        config += if is_routed { NO_ROUTE_SERVER } else { "" };
         for service in 0..self.workload.services() {
-            config += &self.service_config(service, circuit);
+            config += &match is_routed {
+                true => self.vrf_config(service, circuit),
+                false => self.service_config(service, circuit),
+            };
         }
         config
     }
@@ -70,6 +87,30 @@ impl TunneledWorkload {
             }
         };
         format!("[node]\nname = 'tested'\n{identity}\nsocket = 'tested.sock'\n{routes}")
+    }
+
+    /// A VRF with one bridge, and a static route to the far end for each of its prefixes.
+    fn vrf_config(self, service: u16, port: usize) -> String {
+        let Self { workload, transport, .. } = self;
+        let (number, is_vxlan) = (service + 1, transport == Transport::Vxlan);
+        let mac_key =
+            |mac| if is_vxlan { format!("router_mac = '{}'", text(mac)) } else { String::new() };
+        let to = Target { node: Node::Remote, service, is_reroute: false }.text(self);
+        let to =
+            format!("to = '{to}'{}{}", if is_vxlan { ", " } else { "" }, mac_key(REMOTE_VRF_MAC));
+        let hosts = (service.into()..workload.hosts()).step_by(workload.services().into());
+        let route = |host| format!("  {{ prefix = '{}/24', {to} }},\n", Workload::prefix(host));
+        let vlan = workload.vlans.map(|_| format!("vlan = {number}, ")).unwrap_or_default();
+        format!(
+            "\n[[bridge]]\nevi = {number}\ntransport = '{transport}'\n\
+            gateway = {{ vrf = 'vrf{number}', addresses = ['198.18.0.254/24'] }}\n\
+            circuit = [{{ port = 'p{port}', {vlan}macs = ['{}'] }}]\n\
+            \n[[vrf]]\nname = 'vrf{number}'\nevi = {}\n{}\nroute = [\n{}]\n",
+            text(SENDER_MAC),
+            4096 + number,
+            mac_key(OWN_VRF_MAC),
+            String::from_iter(hosts.map(route))
+        )
     }
 
     /// SRv6 gets only keys that every release knows, so that an older build can be a baseline.

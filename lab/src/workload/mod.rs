@@ -3,7 +3,7 @@
 mod config;
 mod tunnel;
 
-use std::{fmt, str::FromStr};
+use std::{fmt, net::Ipv4Addr, str::FromStr};
 
 use etherparse::{IpNumber, Ipv4Header, UdpHeader};
 use serde::Serialize;
@@ -27,6 +27,8 @@ pub enum Profile {
     EndDt2u,
     /// From a bridge's circuit to its hosts beyond the core
     BridgeHEncaps,
+    /// From a gateway's circuit, through its VRF, to prefixes beyond the core
+    Routed,
 }
 
 /// Of the customer's frames, without the FCS and any VLAN tag.
@@ -87,8 +89,8 @@ pub struct Workload {
     /// Spread the frames over so many services, on VLANs 1 and up [default: one, untagged]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4094))]
     pub vlans: Option<u16>,
-    /// Spread the frames over so many destination MACs
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=4_000_000))]
+    /// Spread the frames over so many destination MACs, or with `routed` over so many prefixes
+    #[arg(long, visible_alias = "prefixes", value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=4_000_000))]
     pub macs: u32,
 }
 
@@ -128,6 +130,10 @@ impl Template {
 const PORT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 0xfe];
 const SENDER_MAC: [u8; 6] = [2, 0xaa, 0, 0, 0, 1];
+/// The gateway's MAC is the default one. The two others are Router's MACs, for VXLAN.
+const GATEWAY_MAC: [u8; 6] = crate::Subnet::GATEWAY_MAC;
+const OWN_VRF_MAC: [u8; 6] = [2, 0xbb, 0, 0, 0, 1];
+const REMOTE_VRF_MAC: [u8; 6] = [2, 0xbb, 0, 0, 0, 3];
 /// From RFC 2544's range.
 const CUSTOMER_ADDRESSES: [[u8; 4]; 2] = [[198, 18, 0, 1], [198, 19, 0, 1]];
 
@@ -140,6 +146,12 @@ impl Workload {
     pub fn host(number: u32) -> [u8; 6] {
         let [a, b, c, d] = number.to_be_bytes();
         [2, 0xcd, a, b, c, d]
+    }
+
+    /// The first address of a routed prefix. They are /24s, scattered over 16.0.0.0 to 125.255.255.0.
+    pub fn prefix(number: u32) -> Ipv4Addr {
+        const BLOCKS: u64 = 110 << 16;
+        Ipv4Addr::from_bits((16 << 24) + ((u64::from(number) * 1_000_003 % BLOCKS) as u32) * 256)
     }
 
     fn services(&self) -> u16 {
@@ -188,9 +200,17 @@ impl Workload {
             let service = (host % u32::from(self.services())) as u16;
             let tag = self.vlans.map(|_| (0x8100 << 16 | u32::from(service + 1)).to_be_bytes());
             let tag = tag.as_ref().map_or(&[][..], |tag| tag);
-            let ip_udp =
-                ip_and_udp(size - 14, CUSTOMER_ADDRESSES, [(1024 + flow % self.flows) as u16, 9]);
-            let headers = [&Self::host(host)[..], &SENDER_MAC, tag, &[8, 0], &ip_udp].concat();
+            let ([source, mut destination], mut mac) = (CUSTOMER_ADDRESSES, Self::host(host));
+            if self.profile == Profile::Routed {
+                (destination, mac) =
+                    ((Self::prefix(host).to_bits() + 1).to_be_bytes(), GATEWAY_MAC);
+            }
+            let ip_udp = ip_and_udp(
+                size - 14,
+                [source, destination],
+                [(1024 + flow % self.flows) as u16, 9],
+            );
+            let headers = [&mac[..], &SENDER_MAC, tag, &[8, 0], &ip_udp].concat();
             let length = usize::from(size) + tag.len();
             (service, Template { headers, length, flow: flow as usize })
         })
@@ -219,8 +239,10 @@ impl TunneledWorkload {
     }
 
     pub fn service(self) -> Service {
-        let is_for_bridges =
-            matches!(self.workload.profile, Profile::EndDt2u | Profile::BridgeHEncaps);
+        let is_for_bridges = matches!(
+            self.workload.profile,
+            Profile::EndDt2u | Profile::BridgeHEncaps | Profile::Routed
+        );
         if is_for_bridges || self.bridge || self.transport == Transport::Vxlan {
             Service::Bridge
         } else {
@@ -232,7 +254,7 @@ impl TunneledWorkload {
     pub fn input(self) -> impl Iterator<Item = Template> {
         self.workload.customer().map(move |(service, frame)| {
             let (from, is_reroute) = match self.workload.profile {
-                Profile::HEncaps | Profile::BridgeHEncaps => return frame,
+                Profile::HEncaps | Profile::BridgeHEncaps | Profile::Routed => return frame,
                 // A redirect VNI is accepted only from the segment's other PE.
                 Profile::ArgFr2 if self.transport == Transport::Vxlan => (Node::Peer, true),
                 Profile::ArgFr2 => (Node::Remote, true),
@@ -251,10 +273,14 @@ impl TunneledWorkload {
 
     /// What a PE makes of each input. Compare a frame with it by [`Template::matches`].
     pub fn output(self) -> impl Iterator<Item = Template> {
-        self.workload.customer().map(move |(service, frame)| {
+        self.workload.customer().map(move |(service, mut frame)| {
             let (node, is_reroute) = match self.workload.profile {
                 Profile::Reroute => (Node::Peer, true),
                 Profile::HEncaps | Profile::BridgeHEncaps => (Node::Remote, false),
+                Profile::Routed => {
+                    frame = self.route(frame);
+                    (Node::Remote, false)
+                }
                 Profile::EndDx2 | Profile::ArgFr2 | Profile::EndDt2u => return frame,
             };
             self.encapsulate(frame, Node::Tested, Target { node, service, is_reroute }, 0)

@@ -4,7 +4,10 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use etherparse::Ipv4Header;
 
-use super::{PORT_MAC, ROUTER_MAC, Template, TunneledWorkload, ip_and_udp};
+use super::{
+    OWN_VRF_MAC, PORT_MAC, Profile, REMOTE_VRF_MAC, ROUTER_MAC, Template, TunneledWorkload,
+    ip_and_udp,
+};
 use crate::Transport;
 
 pub(super) const ARG_FR2: u16 = 0xaaaa;
@@ -70,6 +73,19 @@ impl Target {
 }
 
 impl TunneledWorkload {
+    /// Returns what a VRF sends on: the packet with a lower TTL, in a new frame only on VXLAN.
+    pub(super) fn route(self, frame: Template) -> Template {
+        let start = if self.workload.vlans.is_some() { 18 } else { 14 };
+        let packet = frame.headers.get(start..).unwrap_or_default();
+        let Ok((mut ip, udp)) = Ipv4Header::from_slice(packet) else { return frame };
+        ip.time_to_live -= 1;
+        ip.header_checksum = ip.calc_header_checksum();
+        let ethernet = [&REMOTE_VRF_MAC[..], &OWN_VRF_MAC, &[8, 0]].concat();
+        let ethernet = if self.transport == Transport::Vxlan { &ethernet[..] } else { &[] };
+        let headers = [ethernet, &ip.to_bytes(), udp].concat();
+        Template { headers, length: frame.length - start + ethernet.len(), flow: frame.flow }
+    }
+
     /// Puts a customer's frame in a tunnel, as it crosses the tested PE's core link.
     pub(super) fn encapsulate(
         self,
@@ -78,8 +94,9 @@ impl TunneledWorkload {
         to: Target,
         entropy: u32,
     ) -> Template {
+        let is_routed = self.workload.profile == Profile::Routed;
         // The circuit's VLAN does not cross a VXLAN tunnel (RFC 8365 §5.1).
-        if self.transport == Transport::Vxlan && self.workload.vlans.is_some() {
+        if self.transport == Transport::Vxlan && self.workload.vlans.is_some() && !is_routed {
             frame.headers.drain(12..16);
             frame.length -= 4;
         }
@@ -89,26 +106,30 @@ impl TunneledWorkload {
             let (source, destination) = (from.ipv6().octets(), destination.octets());
             [&[0x86, 0xdd][..], &word, &length, &[next_header, 64], &source, &destination].concat()
         };
-        let in_udp = |port, header: [[u8; 4]; 2]| {
+        let in_udp = |port, header: &[u8]| {
+            let length = 8 + header.len() as u16 + length;
             let source_port = 0xc000 | entropy as u16;
             if self.is_over_ipv6() {
-                let udp = [source_port, port, 16 + length, 0].map(u16::to_be_bytes);
-                let ip = ipv6(16 + length, 17, to.node.ipv6());
-                return [&ip, udp.as_flattened(), header.as_flattened()].concat();
+                let udp = [source_port, port, length, 0].map(u16::to_be_bytes);
+                let ip = ipv6(length, 17, to.node.ipv6());
+                return [&ip, udp.as_flattened(), header].concat();
             }
             let addresses = [from, to.node].map(|node| node.ipv4().octets());
-            let ip_udp = ip_and_udp(36 + length, addresses, [source_port, port]);
-            [&[8, 0], &ip_udp[..], header.as_flattened()].concat()
+            let ip_udp = ip_and_udp(20 + length, addresses, [source_port, port]);
+            [&[8, 0], &ip_udp[..], header].concat()
         };
-        let service_label = stack_entry(to.label(), true);
+        let control_word = if is_routed { &[][..] } else { &CONTROL_WORD };
+        let service_label = [&stack_entry(to.label(), true), control_word].concat();
         let tunnel = match self.transport {
-            Transport::Srv6 => ipv6(length, 143, to.sid()),
-            Transport::Vxlan => in_udp(VXLAN_PORT, [[8, 0, 0, 0], (to.label() << 8).to_be_bytes()]),
+            Transport::Srv6 => ipv6(length, if is_routed { 4 } else { 143 }, to.sid()),
+            Transport::Vxlan => {
+                in_udp(VXLAN_PORT, &[[8, 0, 0, 0], (to.label() << 8).to_be_bytes()].concat())
+            }
             Transport::Mpls => {
                 let transport_label = stack_entry(to.node.transport_label(), false);
-                [&[0x88, 0x47][..], &transport_label, &service_label, &CONTROL_WORD].concat()
+                [&[0x88, 0x47][..], &transport_label, &service_label].concat()
             }
-            Transport::MplsUdp => in_udp(MPLS_PORT, [service_label, CONTROL_WORD]),
+            Transport::MplsUdp => in_udp(MPLS_PORT, &service_label),
         };
         let macs =
             if from == Node::Tested { [ROUTER_MAC, PORT_MAC] } else { [PORT_MAC, ROUTER_MAC] };

@@ -98,8 +98,8 @@ fn each_community_has_its_bits() {
 #[test]
 fn communities_that_do_not_apply_are_passed_over() {
     let cases = [
-        // Route origin, Router's MAC.
-        ("0003fde800000064 0603020000000001", Kind::MacIp),
+        // Route origin, E-Tree.
+        ("0003fde800000064 0605010000000001", Kind::MacIp),
         ("0606010000000000 0606010000000000", Kind::Segment),
         ("0601030000000100", Kind::PerEvi),
     ];
@@ -122,7 +122,7 @@ fn the_first_of_a_repeated_community_counts() {
 }
 
 fn fault(nlri: Nlri, attributes: &[u8]) -> String {
-    let received = Received { nlri, esi: Esi::default(), label_field: 0 };
+    let received = Received::new(nlri, Esi::default(), 0);
     let mut decoder = Decoder::new(Codepoints::default());
     assert_eq!(decoder.route(received, address(1).into(), attributes), (nlri, None));
     decoder.outcome(received, address(1).into(), attributes).err().unwrap().to_string()
@@ -170,7 +170,7 @@ fn unknown_and_malformed_nlris_spoil_no_other() {
     let good = |host| nlri::encode(&mac(1, host).0, mac(1, host).1.as_deref()).unwrap();
     let all = [good(1), bytes("6302 abcd  0501 00  0202 abcd"), good(2), bytes("0221 00")].concat();
     let read: Vec<_> = nlri::decode(&all).map(|one| one.ok().map(|one| one.nlri)).collect();
-    assert_eq!(read, [Some(mac(1, 1).0), None, Some(mac(1, 2).0), None]);
+    assert_eq!(read, [Some(mac(1, 1).0), None, None, Some(mac(1, 2).0), None]);
 }
 
 #[test]
@@ -190,7 +190,7 @@ fn routes_that_say_the_same_are_encoded_once_and_share_their_attributes() {
 
     let mut decoder = Decoder::new(Codepoints::default());
     let mut decode = |host, esi| {
-        let received = Received { nlri: mac(1, host).0, esi, label_field: 0 };
+        let received = Received::new(mac(1, host).0, esi, 0);
         decoder.route(received, address(1).into(), &encoded.concat()).1.unwrap()
     };
     assert!(Arc::ptr_eq(&decode(1, ESI), &decode(2, ESI)));

@@ -35,7 +35,7 @@ fn every_route_decodes_to_what_was_encoded_on_each_transport() {
 /// Returns the service and the redirect label of an A-D per EVI route, if it is usable.
 fn labels(label_field: u32, communities: &str) -> Option<(Label, Option<Label>)> {
     let nlri = per_evi(2, 100, Behavior::Dt2u).0;
-    let received = Received { nlri, esi: Esi::default(), label_field };
+    let received = Received::new(nlri, Esi::default(), label_field);
     let attribute = frame(EXTENDED_COMMUNITIES, &bytes(&format!("0002fde800000064 {communities}")));
     let mut decoder = Decoder::new(Codepoints::default());
     let route = decoder.route(received, [192, 0, 2, 2].into(), &attribute).1?;

@@ -1,5 +1,6 @@
 mod attributes;
 mod labels;
+mod prefixes;
 mod properties;
 mod sids;
 mod tshark;

@@ -35,7 +35,7 @@ fn service(sids: &[Sid]) -> Vec<u8> {
 
 /// The NLRI's label field is e00100.
 fn decode(nlri: Nlri, attributes: &[u8]) -> Result<Usable, String> {
-    let received = Received { nlri, esi: ESI, label_field: 0xe0_0100 };
+    let received = Received::new(nlri, ESI, 0xe0_0100);
     let mut decoder = Decoder::new(Codepoints::default());
     decoder.outcome(received, address(2).into(), attributes).map_err(|fault| fault.to_string())
 }

@@ -9,7 +9,7 @@ use crate::{
     bgp::{
         Codepoints,
         route::Update,
-        samples::{every_type, mac_ip, multicast, on, per_es, per_evi, rd, segment},
+        samples::{every_type, mac_ip, multicast, on, per_es, per_evi, prefix, rd, segment},
     },
     encap::{Transport, srv6::Behavior::Dt2u},
 };
@@ -86,5 +86,13 @@ fn tshark_reads_our_updates_with_both_sids_and_no_complaint() -> Result<()> {
         &["2|2001:db8:2:e001::|0x0017|"; 2],
     ];
     assert_eq!(printed.lines().collect::<Vec<_>>(), [&first[..], &rest.concat()].concat());
+    Ok(())
+}
+
+#[test]
+fn tshark_reads_our_prefix_routes_and_their_sid() -> Result<()> {
+    let fields = ["bgp.evpn.nlri.prefix_len", "bgp.prefix_sid.srv6_l3vpn.sid_value"];
+    let read = dissect(&[prefix(2, "10.1.2.0/24"), prefix(2, "2001:db8:a::/64")], &fields)?;
+    assert_eq!(read, "5|24|2001:db8:2:e001::|\n5|64|2001:db8:2:e001::|\n");
     Ok(())
 }

@@ -65,7 +65,7 @@ fn constructed_updates_give_both_sids_transposed_or_not() {
 #[test]
 fn gobgps_service_tlv_gives_its_structure() {
     let attribute = frame(PREFIX_SID, &lines("gobgp-l2-service-tlv.hex")[0]);
-    let received = Received { nlri: mac(1, 1).0, esi: ESI, label_field: 0xe0_0100 };
+    let received = Received::new(mac(1, 1).0, ESI, 0xe0_0100);
     let (_, attributes) =
         Decoder::new(Codepoints::default()).route(received, address(1).into(), &attribute);
     let structure = Structure { block: 40, node: 24, function: 16, argument: 0 };

@@ -73,10 +73,14 @@ fn label_fields(nlris: &[u8]) -> Vec<Vec<u32>> {
 }
 
 #[test]
-fn frrs_routes_for_irb_give_their_bridges_vni() {
+fn frrs_routes_for_irb_give_the_vnis_of_their_bridge_and_their_vrf() {
     let name = "frr-vxlan-irb.pcap";
-    let all = advertised(name, "frame");
-    assert_eq!(all.len(), 18);
+    let (prefixes, all): (Vec<_>, Vec<_>) =
+        advertised(name, "frame").into_iter().partition(|it| matches!(it.0, Nlri::Prefix { .. }));
+    assert!(all.len() == 18 && prefixes.len() >= 2);
+    for route in prefixes.iter().flat_map(|route| &route.1) {
+        assert!(route.vrf_label == Some(Vni(5000)) && route.router_mac.is_some(), "{route:?}");
+    }
     for route in all.iter().flat_map(|route| &route.1) {
         let Some(Vni(vni @ (100 | 200))) = route.label else { panic!("{route:?}") };
         assert!(
@@ -88,7 +92,9 @@ fn frrs_routes_for_irb_give_their_bridges_vni() {
     let expected = "[02:00:00:00:02:03][203.0.113.13] 192.0.2.2 vni 200 65000:200 65000:5000";
     assert!(described(host).ends_with(expected), "{}", described(host));
 
-    // A PE passes over the second label and the prefix routes, but a route server carries them.
+    assert_eq!(host.1.as_ref().unwrap().vrf_label, Some(Vni(5000)));
+
+    // A route server and a border find the same fields.
     for (frame, expected) in [(66, &[&[200, 5000][..]][..]), (31, &[&[5000], &[5000]])] {
         let updates = updates(name, &format!("frame.number == {frame}"));
         let lists = updates.iter().flat_map(|update| attribute::each(update));
@@ -157,12 +163,17 @@ fn real_routers_mpls_nlris_give_their_labels_whatever_the_lowest_bit() {
         format!("[4][172.31.101.6:0][{esi}][172.31.101.6] None"),
         format!("{host}[10.10.10.1] Some(101015)"),
         format!("{host} Some(101015)"),
+        "[5][10.34.4.1:3][0][10.10.10.0/24] None".to_owned(),
+        "[5][10.34.4.1:3][0][20.20.20.0/24] None".to_owned(),
+        "[5][10.34.4.1:3][0][2001:db8:0:b::/64] None".to_owned(),
     ];
     let lines = lines("evpn-mpls-nlri.hex");
     let all = Vec::from_iter(lines.iter().flat_map(|line| nlri::decode(line)).map(Result::unwrap));
-    let read = all.iter().map(|it| format!("{} {:?}", it.nlri, mpls::in_field(it.label_field)));
+    let read = all.iter().map(|it| format!("{} {:?}", it.nlri, mpls::in_field(it.fields.label)));
     assert_eq!(Vec::from_iter(read), expected);
-    assert_eq!(all[4].esi.to_string(), "00:00:10:00:00:00:00:00:00:10");
+    assert_eq!(all[4].fields.esi.to_string(), "00:00:10:00:00:00:00:00:00:10");
+    let vrf_labels = all.iter().filter_map(|it| mpls::in_field(it.fields.vrf_label));
+    assert_eq!(Vec::from_iter(vrf_labels), [101_009, 63, 63, 63]);
     let fields = Vec::from_iter(lines[4..].iter().flat_map(|line| label_fields(line)));
     assert_eq!(fields, [&[0x18a971, 0x18a911][..], &[0x18a971], &[0x3fc], &[0x3fc], &[0x3fc]]);
 }

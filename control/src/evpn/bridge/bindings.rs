@@ -23,6 +23,7 @@ use crate::{
         best_path::{Candidates, keep_best_by_bgp, keep_highest, keep_latest},
         route::{ArpNd, Attributes, Nlri, is_later},
     },
+    config::Circuit,
     evpn::{
         context::Context,
         keys::{IpKey, MacKey, ip_keys_of},
@@ -45,6 +46,16 @@ pub(crate) struct ActiveBinding {
     pub circuit: Option<CircuitId>,
     pub pe: Option<IpAddr>,
     pub trust: Trust,
+}
+
+/// What routing needs to know of the host that has an address.
+#[derive(Clone, Copy, PartialEq)]
+pub(in crate::evpn) struct Host {
+    pub mac: Mac,
+    /// The circuit on which we reach it, whichever PE has learned it.
+    pub circuit: Option<CircuitId>,
+    /// It is on that circuit, or on the peer's side of our ring.
+    pub is_on_our_segment: bool,
 }
 
 /// A binding from a local host's ARP or ND.
@@ -93,6 +104,12 @@ impl Bindings {
     ) -> impl Iterator<Item = IpAddr> {
         let all = self.snooped.range(ip_keys_of(bridge));
         all.filter(move |(_, snooped)| snooped.circuit == circuit).map(|(&(_, ip), _)| ip)
+    }
+
+    /// Returns the addresses that we have snooped or proxy on a circuit.
+    pub fn active_on(&self, circuit: &Circuit) -> impl Iterator<Item = IpKey> {
+        let all = self.active.range(ip_keys_of(circuit.attachment.service));
+        all.filter(|(_, active)| active.circuit == Some(circuit.id)).map(|(&key, _)| key)
     }
 
     /// Records our MAC for an address. If that replaces another MAC, returns the old one.
@@ -230,9 +247,9 @@ impl Bridging {
     }
 
     /// Decides which binding an IP address has, installs it, and advertises it if it is ours.
-    pub fn update_binding(&mut self, cx: &mut Context, key @ (bridge, ip): IpKey) {
+    pub fn update_binding(&mut self, cx: &mut Context, key @ (bridge, ip): IpKey) -> Option<Host> {
         if !proxies_arp(cx, bridge) {
-            return;
+            return None;
         }
         self.contest_snooped(cx, key);
         self.forget_former_holders(cx, key);
@@ -255,16 +272,25 @@ impl Bridging {
             pe: None,
             trust: self.ip_moves.trust(key, binding.mac, None),
         });
-        let remote = best.and_then(|(mac, route)| self.remote_binding(key, mac, &route));
+        let remote = best.as_ref().and_then(|(mac, route)| self.remote_binding(key, *mac, route));
+        let own_circuit = local.or(self.proxies.binding(key)).and_then(|own| own.circuit);
         let in_order = [self.proxies.binding(key), local, remote].into_iter().flatten();
-        self.install_binding(
-            cx,
-            key,
-            in_order.min_by_key(|active| active.trust == Trust::Doubtful),
-        );
+        let active = in_order.min_by_key(|active| active.trust == Trust::Doubtful);
+        self.install_binding(cx, key, active);
 
-        let (mac, route) = local_route.or(proxy_route).unzip();
+        let (mac, mut route) = local_route.or(proxy_route).unzip();
+        if own_circuit.is_some_and(|circuit| self.status(circuit).draws_packets) {
+            route.iter_mut().for_each(|route| cx.add_vrf_label(key, route));
+        }
         self.advertise_binding(cx, key, mac.or(snooped.map(|binding| binding.mac)), route);
+
+        let ActiveBinding { binding, circuit, .. } = active?;
+        let shared = best.and_then(|(_, route)| cx.circuit_on(route.esi, bridge));
+        Some(Host {
+            mac: binding.mac,
+            circuit: circuit.or(shared.filter(|&id| cx.config.ring_of_id(id).is_none())),
+            is_on_our_segment: circuit.or(shared).is_some(),
+        })
     }
 
     fn remote_binding(

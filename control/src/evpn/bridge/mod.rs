@@ -19,6 +19,7 @@ mod quota;
 use std::sync::Arc;
 
 pub(crate) use bindings::ActiveBinding;
+pub(super) use bindings::Host;
 use hashbrown::HashMap;
 pub(crate) use learning::{Learned, Learning};
 use sidestep_dataplane::{
@@ -26,7 +27,10 @@ use sidestep_dataplane::{
     wire::Mac,
 };
 
-use super::{context::Context, keys::MacKey};
+use super::{
+    context::Context,
+    keys::{IpKey, MacKey},
+};
 use crate::{
     bgp::route::{Attributes, Esi, Layer2, Nlri},
     config::{Circuit, Kind},
@@ -42,6 +46,9 @@ pub(super) struct CircuitStatus {
     pub is_active: bool,
     /// Its MACs are advertised. This outlasts `is_active` while the peer takes over.
     pub advertises_macs: bool,
+    /// Other PEs are to route to the hosts and prefixes behind it. This ends with the handover, since
+    /// no mass withdrawal covers a prefix. The VRF keeps its own routes for as long as the MACs stay.
+    pub draws_packets: bool,
     /// Its MACs must go at once: it has stopped forwarding and cannot reroute, or has had two DFs.
     pub must_flush: bool,
     /// It may have a second DF, whose frames the customer would send back to us.
@@ -103,7 +110,7 @@ impl Bridging {
         for (service, instance) in config.instances() {
             let domain = match &service.kind {
                 Kind::Bridge(domain) => domain,
-                Kind::Vpws(_) => continue,
+                Kind::Vpws(_) | Kind::Vrf(_) => continue,
             };
             let common = cx.service_attributes(service, instance);
             for circuit in service.circuits.iter().filter_map(|&id| config.circuit(id)) {
@@ -146,6 +153,11 @@ impl Bridging {
         if status.must_flush {
             self.flush_circuit(cx, circuit.id);
         }
+        if self.status(circuit.id).draws_packets != status.draws_packets
+            && cx.config.gateway(circuit.attachment.service).is_some()
+        {
+            cx.dirty.bindings.extend(self.bindings.active_on(circuit));
+        }
         if let Some(known) = self.circuits.get_mut(&circuit.id)
             && std::mem::replace(&mut known.status, status).advertises_macs
                 != status.advertises_macs
@@ -159,6 +171,12 @@ impl Bridging {
             }
         }
         self.proxies.update_circuit(cx, circuit, status.is_up);
+    }
+
+    /// Asks for an address on each circuit of its bridge.
+    pub fn probe(&mut self, cx: &Context, (bridge, ip): IpKey) {
+        let circuits = cx.config.service(bridge).into_iter().flat_map(|service| &service.circuits);
+        circuits.for_each(|&circuit| self.probes.broadcast(circuit, ip));
     }
 
     /// Returns the hosts on this PE's other circuits of the same bridge.

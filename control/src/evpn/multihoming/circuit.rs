@@ -84,6 +84,7 @@ impl Multihoming {
             is_up: has_link && !state.is_shut,
             is_active,
             advertises_macs: is_active || cx.timers.is_running(keeps_routes),
+            draws_packets: is_active || cx.timers.is_running(Timer::Handover(id)),
             must_flush: has_looped || has_changed && !is_active && backup.is_none(),
             may_loop: segment.is_some_and(|segment| self.may_loop(cx, segment)),
             has_changed_hands: has_changed
@@ -246,7 +247,7 @@ impl Multihoming {
         let elects_one = segment.is_some_and(Segment::elects_one);
         // A bridge has its control word and flow label on its multicast route instead.
         let (is_needed, settings) = match &service.kind {
-            Kind::Bridge(_) => (elects_one, Layer2::default()),
+            Kind::Bridge(_) | Kind::Vrf(_) => (elects_one, Layer2::default()),
             Kind::Vpws(vpws) => {
                 let mtu = if vpws.mtu_check { circuit.attachment.mtu } else { 0 };
                 (true, Layer2 { mtu, ..Layer2::of(service.framing) })

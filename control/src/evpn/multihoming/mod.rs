@@ -91,7 +91,10 @@ impl Multihoming {
         for &port in cx.evpn.segments.keys() {
             let mut targets: Vec<_> = config
                 .circuits_on(port)
-                .filter_map(|circuit| config.instance(circuit.attachment.service))
+                .map(|circuit| circuit.attachment.service)
+                // A PE that has only the VRF needs the mass withdrawal too.
+                .flat_map(|id| [Some(id), config.gateway(id).map(|gateway| gateway.vrf)])
+                .filter_map(|id| config.instance(id?))
                 .flat_map(|(_, instance)| instance.route_targets.clone())
                 .collect();
             targets.sort();

@@ -8,7 +8,7 @@ mod selection;
 
 use destinations::Destinations;
 use hashbrown::HashMap;
-pub(super) use selection::{remote_ends, why_no_far_end};
+pub(super) use selection::{flood_list, is_ring, paths_by_aliasing, remote_ends, why_no_far_end};
 use sidestep_dataplane::tables::{CircuitId, MacEntry, ServiceId};
 
 use super::{
@@ -69,7 +69,7 @@ impl Paths {
             RibKey::Segment(esi) | RibKey::PerEs(esi) => self.update_destinations(cx, esi, None),
             RibKey::PerEvi(esi, service) => self.update_destinations(cx, esi, Some(service)),
             RibKey::Flood(bridge) => self.follow_framing(cx, bridge),
-            RibKey::FarEnd(_) | RibKey::Mac(..) | RibKey::Binding(..) => {}
+            RibKey::FarEnd(_) | RibKey::Mac(..) | RibKey::Binding(..) | RibKey::Prefix(..) => {}
         }
     }
 

@@ -68,6 +68,15 @@ pub(super) fn paths_to(cx: &Context, site: &Site) -> Vec<Encap> {
     )
 }
 
+/// Returns the paths to a segment that its A-D routes alone give.
+pub(in crate::evpn) fn paths_by_aliasing(cx: &Context, esi: Esi, bridge: ServiceId) -> Vec<Encap> {
+    paths_to(cx, &Site { esi, bridge, pes: SmallVec::new() })
+}
+
+pub(in crate::evpn) fn is_ring(cx: &Context, esi: Esi) -> bool {
+    redundancy(&cx.rib, esi) == Redundancy::SingleFlowActive
+}
+
 /// Returns the PEs of a bridge whose control word or flow label differs from ours, and the key.
 pub(super) fn misfits(cx: &Context, bridge: ServiceId) -> Vec<(Origin, &'static str)> {
     let Some(service) = cx.config.service(bridge).filter(|service| service.transport.is_mpls())
@@ -102,25 +111,30 @@ pub(super) fn ring_redirect(cx: &Context, site: &Site, paths: &[Encap]) -> Optio
 /// Returns the flood list of a bridge's circuit, or the paths to the far end of a VPWS.
 pub(in crate::evpn) fn remote_ends(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
     match circuit.attachment.kind {
-        ServiceKind::Bridge => flood_list(cx, circuit),
+        ServiceKind::Bridge => flood_list(cx, circuit.attachment.service, Some(circuit)),
         ServiceKind::Vpws => far_end(cx, circuit),
     }
 }
 
 /// The copy for a peer on the circuit's own segment carries that peer's Arg.FE2 or ESI label, so
-/// that the peer does not send it back to the customer.
-fn flood_list(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
-    let segment = cx.config.segment_of(circuit);
+/// that the peer does not send it back to the customer. A gateway's frames are from no circuit.
+pub(in crate::evpn) fn flood_list(
+    cx: &Context,
+    bridge: ServiceId,
+    from: Option<&Circuit>,
+) -> Vec<Encap> {
+    let segment = from.and_then(|circuit| cx.config.segment_of(circuit));
     let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
     // One route for each PE: a PE that is changing its RD must not get each frame twice.
-    let routes = cx.rib.best_of_each_pe(RibKey::Flood(circuit.attachment.service));
+    let routes = cx.rib.best_of_each_pe(RibKey::Flood(bridge));
     // VXLAN has no such mark. A peer that does not take us for attached would not filter our copy.
-    let unaware =
-        cx.segment_peers.get(&circuit.attachment.port).filter(|peers| !peers.floods_locally);
+    let unaware = from
+        .and_then(|circuit| cx.segment_peers.get(&circuit.attachment.port))
+        .filter(|peers| !peers.floods_locally);
     let encap = |route: &Route| {
         let pe = route.next_hop;
         if unaware.is_some_and(|peers| peers.attached.contains(&pe))
-            || cx.framing_fault(circuit.attachment.service, route.origin(), Some(route)).is_some()
+            || cx.framing_fault(bridge, route.origin(), Some(route)).is_some()
         {
             return None;
         }
@@ -129,7 +143,7 @@ fn flood_list(cx: &Context, circuit: &Circuit) -> Vec<Encap> {
         let split_horizon = per_es.and_then(|per_es| Some(per_es.esi_label?.split_horizon));
         let encap = route.label?.flood_encap(pe, split_horizon.unwrap_or_default());
         if encap.is_none() {
-            tracing::warn!(%pe, circuit = circuit.name, "not flooded to: its routes disagree on Arg.FE2's length");
+            tracing::warn!(%pe, circuit = from.map(|circuit| circuit.name.as_str()), "not flooded to: its routes disagree on Arg.FE2's length");
         }
         Some(encap?.colored(route.colors))
     };
@@ -184,7 +198,7 @@ fn mtu_matches(cx: &Context, circuit: &Circuit, route: &Route) -> bool {
     let service = cx.config.service(circuit.attachment.service);
     let is_checked = service.is_some_and(|service| match &service.kind {
         Kind::Vpws(vpws) => vpws.mtu_check,
-        Kind::Bridge(_) => false,
+        Kind::Bridge(_) | Kind::Vrf(_) => false,
     });
     !is_checked || route.layer2.is_none_or(|far| far.mtu == 0 || far.mtu == circuit.attachment.mtu)
 }

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, sync::Arc};
 
 use hashbrown::{HashMap, HashSet};
+use ipnet::IpNet;
 use sidestep_dataplane::{
     tables::{ServiceId, ServiceKind},
     wire::Mac,
@@ -16,7 +17,7 @@ use crate::{
 };
 
 /// Names a set of routes that the engine always considers together. A route may be under several.
-/// The keys of MAC/IP routes sort last, so that a walk over the others need not pass them.
+/// The keys of bulk routes sort last, so that a walk over the others need not pass them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(in crate::evpn) enum RibKey {
     /// The ES routes of a segment that this PE is on.
@@ -33,14 +34,24 @@ pub(in crate::evpn) enum RibKey {
     Mac(ServiceId, Mac),
     /// The MAC/IP routes with this IP address.
     Binding(ServiceId, IpAddr),
+    /// A VRF's IP prefix routes for this prefix, and for a host's its MAC/IP routes with Label2.
+    Prefix(ServiceId, IpNet),
 }
 
-type RibKeys = SmallVec<[RibKey; 2]>;
+impl RibKey {
+    pub(super) fn is_of_vrf(&self) -> bool {
+        matches!(self, Self::Prefix(..))
+    }
+}
+
+type RibKeys = SmallVec<[RibKey; 3]>;
 
 pub(super) struct Import {
     config: Arc<Config>,
     /// The route target selects the EVI, and the Ethernet Tag selects the service within it.
     importers: HashMap<(RouteTarget, u32), SmallVec<[Importer; 1]>>,
+    /// A VRF imports by the route target alone.
+    vrfs: HashMap<RouteTarget, SmallVec<[ServiceId; 1]>>,
     /// The warnings already logged about each PE, so that a million bad routes make one line.
     logged: HashSet<(IpAddr, String)>,
 }
@@ -56,14 +67,16 @@ impl Importer {
     /// If the service cannot send to the route's label, returns why.
     fn objection(self, route: &Attributes) -> Option<String> {
         if !route.is_for(self.transport) {
-            let (theirs, ours) = (route.transport()?.name(), self.transport.name());
-            return Some(format!(
-                "it is for {theirs}, and its service here has `transport = \"{ours}\"`"
-            ));
+            return other_transport(route, self.transport);
         }
         let is_misfit = route.label?.srv6().is_some_and(|sid| !sid.suits(self.role.kind()));
         is_misfit.then(|| "its SID is for the other kind of service".into())
     }
+}
+
+fn other_transport(route: &Attributes, ours: Transport) -> Option<String> {
+    let (theirs, ours) = (route.transport()?.name(), ours.name());
+    Some(format!("it is for {theirs}, and its service here has `transport = \"{ours}\"`"))
 }
 
 /// What a service uses the routes with one Ethernet Tag for.
@@ -92,6 +105,7 @@ impl Role {
 impl Import {
     pub fn new(config: Arc<Config>) -> Self {
         let mut importers: HashMap<_, SmallVec<_>> = HashMap::new();
+        let mut vrfs: HashMap<_, SmallVec<_>> = HashMap::new();
         for (service, instance) in config.instances() {
             let mut add = |tag, role| {
                 for &target in &instance.route_targets {
@@ -108,9 +122,14 @@ impl Import {
                     add(vpws.local_id, Role::VpwsPeer { own_segment });
                     add(vpws.remote_id, Role::VpwsFarEnd { own_segment });
                 }
+                Kind::Vrf(_) => {
+                    for &target in &instance.route_targets {
+                        vrfs.entry(target).or_default().push(service.id);
+                    }
+                }
             }
         }
-        Self { config, importers, logged: HashSet::new() }
+        Self { config, importers, vrfs, logged: HashSet::new() }
     }
 
     /// A route reflector may send our own routes back to us.
@@ -120,7 +139,60 @@ impl Import {
 
     /// Returns the keys of a new route. If it cannot be used, logs why and returns none.
     pub fn admit(&mut self, nlri: &Nlri, route: &Attributes) -> RibKeys {
-        let keys = self.keys(nlri, route);
+        let mut keys = self.admit_to_layer2(nlri, route);
+        let wanted: SmallVec<[_; 1]> = self.routed_prefixes(nlri, route).collect();
+        for (vrf, prefix) in wanted {
+            match self.why_unroutable(vrf, prefix, route) {
+                None => keys.push(RibKey::Prefix(vrf, prefix)),
+                Some(fault) if self.is_first_warning(route.next_hop, &fault) => {
+                    tracing::warn!(route = %nlri, from = %route.next_hop, "not used for routing: {fault}");
+                }
+                Some(_) => {}
+            }
+        }
+        keys
+    }
+
+    /// Returns each VRF that has one of the route's targets, with the prefix that the route is for.
+    fn routed_prefixes(
+        &self,
+        nlri: &Nlri,
+        route: &Attributes,
+    ) -> impl Iterator<Item = (ServiceId, IpNet)> {
+        let prefix = match *nlri {
+            Nlri::Prefix { prefix, .. } => Some(prefix),
+            // Without Label2 the host is reached through its bridge (RFC 9135 §4.2).
+            Nlri::MacIp { ip: Some(ip), .. } if route.vrf_label.is_some() => Some(ip.into()),
+            _ => None,
+        };
+        let targets = route.route_targets.iter().filter(move |_| prefix.is_some());
+        let vrfs = targets.filter_map(|target| self.vrfs.get(target)).flatten();
+        vrfs.filter_map(move |&vrf| Some((vrf, prefix?)))
+    }
+
+    /// If a VRF cannot send to the route's VRF label, returns why. A route with an overlay index
+    /// needs no label.
+    fn why_unroutable(&self, vrf: ServiceId, prefix: IpNet, route: &Attributes) -> Option<String> {
+        let has_index =
+            route.label.is_none() && (route.gateway_ip.is_some() || !route.esi.is_reserved());
+        let (service, label) =
+            self.config.service(vrf).zip(route.vrf_label).filter(|_| !has_index)?;
+        let end = label.sid().map_or(route.next_hop, IpAddr::V6);
+        if !route.is_for(service.transport) {
+            other_transport(route, service.transport)
+        } else if label.srv6().is_some_and(|sid| !sid.takes_packets_to(prefix.addr())) {
+            Some("its SID is not for packets of its family".into())
+        } else if service.transport == Transport::Vxlan
+            && !route.router_mac.is_some_and(Mac::is_station)
+        {
+            Some("it is for VXLAN, and has no Router's MAC".into())
+        } else {
+            service.why_unsuitable(end).or_else(|| self.config.why_unreachable(end))
+        }
+    }
+
+    fn admit_to_layer2(&mut self, nlri: &Nlri, route: &Attributes) -> RibKeys {
+        let keys = self.layer2_keys(nlri, route);
         let fault = match route.label {
             Some(_) if keys.is_empty() => {
                 self.importers(nlri, route).find_map(|importer| importer.objection(route))
@@ -165,6 +237,14 @@ impl Import {
 
     /// Returns the keys that a route belongs under, whether or not its label is reachable.
     pub fn keys(&self, nlri: &Nlri, route: &Attributes) -> RibKeys {
+        let mut keys = self.layer2_keys(nlri, route);
+        keys.extend(
+            self.routed_prefixes(nlri, route).map(|(vrf, prefix)| RibKey::Prefix(vrf, prefix)),
+        );
+        keys
+    }
+
+    fn layer2_keys(&self, nlri: &Nlri, route: &Attributes) -> RibKeys {
         let mut keys = RibKeys::new();
         match *nlri {
             Nlri::Segment { esi, .. } => {
@@ -212,7 +292,7 @@ impl Import {
             Nlri::AutoDiscovery { tag, .. }
             | Nlri::MacIp { tag, .. }
             | Nlri::Multicast { tag, .. } => tag,
-            Nlri::Segment { .. } => MAX_ET,
+            Nlri::Segment { .. } | Nlri::Prefix { .. } => MAX_ET,
         };
         let targets = route.route_targets.iter();
         targets.filter_map(move |&target| self.importers.get(&(target, tag))).flatten().copied()

@@ -60,6 +60,8 @@ struct Stored {
     session: u32,
     standing: Standing,
     is_imported: bool,
+    /// A VRF has imported it.
+    is_in_vrf: bool,
 }
 
 impl Keyed for Stored {

@@ -9,21 +9,24 @@
 //!
 //! A PE to which the underlay has no route counts like one whose path is broken.
 
-use std::{mem::take, net::IpAddr, time::Instant};
+use std::{collections::BTreeSet, mem::take, net::IpAddr, time::Instant};
 
 use sidestep_dataplane::links::bfd::Liveness;
 
 use super::{Rib, RibKey, Standing, Stored, circuit_digest, origin::Witnesses};
 use crate::bgp::route::{Esi, Nlri};
 
-/// The counts leave MAC/IP routes out, since a route server does not mark those as stale.
+/// The counts leave bulk routes out, since a route server does not mark those as stale.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Pe {
     routes: usize,
     fresh: usize,
     imported: usize,
-    /// This count has the MAC/IP routes too.
+    /// This count has the bulk routes too.
     lost: usize,
+    /// Its routes in our VRFs, and the fresh ones among them. We may have no other route of it.
+    in_vrfs: usize,
+    fresh_in_vrfs: usize,
     liveness: Liveness,
     failed_at: Option<Instant>,
     is_unrouted: bool,
@@ -31,21 +34,23 @@ pub(super) struct Pe {
 }
 
 impl Pe {
-    fn outline(&self) -> [bool; 4] {
-        [self.routes, self.fresh, self.imported, self.lost].map(|count| count > 0)
+    fn outline(&self) -> [bool; 6] {
+        [self.routes, self.fresh, self.imported, self.lost, self.in_vrfs, self.fresh_in_vrfs]
+            .map(|count| count > 0)
     }
-}
 
-pub(super) fn is_host_route(nlri: &Nlri) -> bool {
-    matches!(nlri, Nlri::MacIp { .. })
+    /// Returns whether its lost routes are not merely waiting for its return to BGP.
+    fn is_back(&self) -> bool {
+        self.fresh > 0 || self.routes == 0 && (self.in_vrfs == 0 || self.fresh_in_vrfs > 0)
+    }
 }
 
 impl Rib {
     /// Adds a stored route to its PE's counts, or with a `step` of -1 takes it out.
     pub(super) fn count(&mut self, stored: &Stored, step: i8) {
         let nlri = &stored.nlri;
-        let (is_lost, counts) = (stored.standing == Standing::Lost, !is_host_route(nlri));
-        if !is_lost && !counts {
+        let (is_lost, counts) = (stored.standing == Standing::Lost, !nlri.is_bulk());
+        if !is_lost && !counts && !stored.is_in_vrf {
             return;
         }
         let (address, is_fresh) = (stored.route.next_hop, self.is_fresh(stored));
@@ -56,6 +61,8 @@ impl Rib {
             (&mut pe.fresh, counts && is_fresh),
             (&mut pe.imported, counts && stored.is_imported),
             (&mut pe.lost, is_lost),
+            (&mut pe.in_vrfs, stored.is_in_vrf),
+            (&mut pe.fresh_in_vrfs, stored.is_in_vrf && is_fresh),
         ] {
             *count = count.saturating_add_signed(isize::from(step) * isize::from(applies));
         }
@@ -78,15 +85,21 @@ impl Rib {
     }
 
     pub(super) fn count_imported_again(&mut self) {
-        self.pes.values_mut().for_each(|pe| pe.imported = 0);
-        let routes = self.routes.values().filter(|stored| !is_host_route(&stored.nlri));
-        for stored in routes.filter(|stored| stored.is_imported) {
-            self.pes.entry(stored.route.next_hop).or_default().imported += 1;
+        let mut pes = take(&mut self.pes);
+        pes.values_mut().for_each(|pe| (pe.imported, pe.in_vrfs, pe.fresh_in_vrfs) = (0, 0, 0));
+        let counts =
+            |stored: &&Stored| stored.is_in_vrf || stored.is_imported && !stored.nlri.is_bulk();
+        for stored in self.routes.values().filter(counts) {
+            let pe = pes.entry(stored.route.next_hop).or_default();
+            pe.imported += usize::from(!stored.is_in_vrf);
+            pe.in_vrfs += usize::from(stored.is_in_vrf);
+            pe.fresh_in_vrfs += usize::from(stored.is_in_vrf && self.is_fresh(stored));
         }
+        self.pes = pes;
     }
 
     pub(super) fn count_none_as_fresh(&mut self) {
-        self.pes.values_mut().for_each(|pe| pe.fresh = 0);
+        self.pes.values_mut().for_each(|pe| (pe.fresh, pe.fresh_in_vrfs) = (0, 0));
         self.changed_pes.extend(self.pes.keys());
     }
 
@@ -113,7 +126,7 @@ impl Rib {
         self.mark_paths_through(address);
     }
 
-    /// The paths of a PE's MAC/IP routes follow from those of its other routes.
+    /// The paths of a PE's bulk routes follow from those of its other routes.
     fn mark_paths_through(&mut self, pe: IpAddr) {
         let keys: Vec<_> = self.others_of(pe).map(|(key, _)| key).collect();
         self.changed.extend(keys);
@@ -123,8 +136,8 @@ impl Rib {
         self.pe(pe).is_unrouted
     }
 
-    /// Returns whether any PE has changed since the last call.
-    pub fn take_changed_pes(&mut self) -> bool {
+    /// Returns the PEs that have changed since the last call.
+    pub fn take_changed_pes(&mut self) -> BTreeSet<IpAddr> {
         let changed = take(&mut self.changed_pes);
         for address in &changed {
             if let Some(pe) = self.pes.get_mut(address).filter(|pe| pe.routes == 0) {
@@ -134,7 +147,7 @@ impl Rib {
                 self.pes.remove(address);
             }
         }
-        !changed.is_empty()
+        changed
     }
 
     fn pe(&self, address: IpAddr) -> Pe {
@@ -144,6 +157,11 @@ impl Rib {
     /// Returns the PEs that we send frames to, or may have to.
     pub fn pes_in_use(&self) -> impl Iterator<Item = IpAddr> {
         self.pes.iter().filter(|(_, pe)| pe.imported > 0).map(|(&address, _)| address)
+    }
+
+    /// Returns the PEs that our VRFs have routes of.
+    pub fn pes_in_vrfs(&self) -> impl Iterator<Item = IpAddr> {
+        self.pes.iter().filter(|(_, pe)| pe.in_vrfs > 0).map(|(&address, _)| address)
     }
 
     pub fn liveness(&self, pe: IpAddr) -> Liveness {
@@ -202,12 +220,12 @@ impl Rib {
 
     /// Returns whether a PE is back in BGP, and has not sent all of its lost routes again.
     pub fn has_leftovers(&self) -> bool {
-        self.pes.values().any(|pe| pe.lost > 0 && (pe.fresh > 0 || pe.routes == 0))
+        self.pes.values().any(|pe| pe.lost > 0 && pe.is_back())
     }
 
     pub fn remove_leftovers(&mut self) {
         let pes = self.pes.clone();
-        self.remove_lost(|pe| pes.get(&pe).is_some_and(|pe| pe.fresh > 0 || pe.routes == 0));
+        self.remove_lost(|pe| pes.get(&pe).is_some_and(Pe::is_back));
     }
 
     /// A PE that has restarted answers BFD long before it is back on its segments. Until then the

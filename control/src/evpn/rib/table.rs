@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, mem::take, net::IpAddr, ops::RangeInclusive, sy
 
 use sidestep_dataplane::{tables::ServiceId, wire::Mac};
 
-use super::{Import, Origin, Rib, RibKey, Route, Standing, Stored, origin, pes::is_host_route};
+use super::{Import, Origin, Rib, RibKey, Route, Standing, Stored, origin};
 use crate::{
     bgp::{
         best_path::{Candidates, Rules, keep_best},
@@ -33,7 +33,7 @@ impl Rib {
             self.count(&old, -1);
             if Some(&old.route.attributes) == attributes.as_ref() {
                 // Roles and paths depend on whether a route is stale, but a host's place does not.
-                if (old.session, old.standing) != (session, standing) && !is_host_route(&nlri) {
+                if (old.session, old.standing) != (session, standing) && !nlri.is_bulk() {
                     self.changed.extend(self.import.keys(&nlri, &old.route));
                 }
                 self.keep(Stored { session, standing, ..old });
@@ -50,8 +50,8 @@ impl Rib {
         let route =
             Route { attributes, arrival: self.last_arrival, router: origin::router_of(&nlri) };
         let keys = self.import.admit(&nlri, &route);
-        let is_imported = !keys.is_empty();
-        let slot = self.keep(Stored { nlri, route, session, standing, is_imported });
+        let (is_imported, is_in_vrf) = (!keys.is_empty(), keys.iter().any(RibKey::is_of_vrf));
+        let slot = self.keep(Stored { nlri, route, session, standing, is_imported, is_in_vrf });
         self.index.extend(keys.iter().map(|&key| (key, slot)));
         self.changed.extend(keys);
     }
@@ -61,17 +61,17 @@ impl Rib {
         self.routes.insert(stored)
     }
 
-    /// `route_limit` refuses only MAC/IP routes. Frames for those hosts are flooded, while
-    /// segments and VPWS go on working.
+    /// `route_limit` refuses only bulk routes. Frames for those hosts are flooded, packets take a shorter
+    /// prefix, and segments and VPWS go on working.
     fn has_room_for(&mut self, nlri: &Nlri) -> bool {
         let (used, limit) = (self.routes.len(), self.evpn.route_limit);
         let warn = || {
             tracing::warn!(
                 event = "limit",
-                "`route_limit` is reached: further MAC/IP routes are ignored"
+                "`route_limit` is reached: further MAC/IP and IP prefix routes are ignored"
             )
         };
-        !matches!(nlri, Nlri::MacIp { .. })
+        !nlri.is_bulk()
             || (used >= limit && self.routes.find(nlri).is_some())
             || self.limit_warning.has_room(used, limit, warn)
     }
@@ -81,9 +81,9 @@ impl Rib {
         (self.import, self.evpn) = (Import::new(config), evpn);
         let before = take(&mut self.index).into_iter();
         let mut entries = Vec::new();
-        for (slot, Stored { nlri, route, is_imported, .. }) in self.routes.iter_mut() {
+        for (slot, Stored { nlri, route, is_imported, is_in_vrf, .. }) in self.routes.iter_mut() {
             let keys = self.import.admit(nlri, route);
-            *is_imported = !keys.is_empty();
+            (*is_imported, *is_in_vrf) = (!keys.is_empty(), keys.iter().any(RibKey::is_of_vrf));
             entries.extend(keys.into_iter().map(|key| (key, slot)));
         }
         // Building a tree from a whole list is several times faster than inserting into it.
@@ -172,18 +172,18 @@ impl Rib {
         })
     }
 
-    /// Returns the imported routes, except the MAC/IP routes.
+    /// Returns the imported routes, except the bulk routes.
     fn others(&self) -> impl Iterator<Item = (RibKey, &Stored)> {
         self.range(RibKey::Segment(Esi::default())..=RibKey::Flood(ServiceId(u16::MAX)))
     }
 
-    /// Returns one PE's imported routes, except its MAC/IP routes.
+    /// Returns one PE's imported routes, except its bulk routes.
     pub(super) fn others_of(&self, pe: IpAddr) -> impl Iterator<Item = (RibKey, Nlri)> {
         let its = self.others().filter(move |(_, stored)| stored.route.next_hop == pe);
         its.map(|(key, stored)| (key, stored.nlri))
     }
 
-    /// Returns the next hop and the SID of each imported route, except the MAC/IP routes.
+    /// Returns the next hop and the SID of each imported route, except the bulk routes.
     pub fn sids(&self) -> impl Iterator<Item = (IpAddr, IpAddr)> {
         let routes = self.others().map(|(_, stored)| &stored.route);
         routes.filter_map(|route| Some((route.next_hop, route.label?.sid()?.into())))

@@ -22,6 +22,7 @@ mod node;
 mod proxy;
 mod remote;
 mod ring;
+mod routing;
 mod server_loss;
 mod transports;
 

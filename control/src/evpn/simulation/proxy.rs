@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use sidestep_dataplane::tables::Binding;
+use sidestep_dataplane::tables::{Binding, PortId};
 
 use super::{mobility::sequence, remote::tamper, *};
 use crate::{
@@ -29,16 +29,23 @@ pub fn gratuitous(from: Mac, address: u8) -> Vec<u8> {
     request(from, address, address)
 }
 
-/// The last bytes of the addresses that a PE is probing its customer for.
-pub fn asked_for(network: &mut Network, pe: u8) -> Vec<u8> {
+/// The last bytes of the addresses that a PE is probing for, each with the port that it asks on.
+pub fn probes(network: &mut Network, pe: u8) -> Vec<(PortId, u8)> {
     let asked = RefCell::new(Vec::new());
     let send = |port, frame: &[u8]| {
-        assert_eq!((port, &frame[12..18]), (CE, &[0x81, 0, 0, BRIDGE as u8, 8, 6][..]));
-        asked.borrow_mut().push(frame[45]);
+        assert_eq!(frame[12..18], [0x81, 0, 0, BRIDGE as u8, 8, 6]);
+        asked.borrow_mut().push((port, frame[45]));
         true
     };
     network.pe(pe).engine.send_probes(send, &[HOST; 3]);
     asked.into_inner()
+}
+
+/// The same, of a PE that must ask only its customer.
+pub fn asked_for(network: &mut Network, pe: u8) -> Vec<u8> {
+    let (ports, addresses): (Vec<_>, _) = probes(network, pe).into_iter().unzip();
+    assert!(ports.iter().all(|&port| port == CE), "{ports:?}");
+    addresses
 }
 
 /// Whether the last PE answers for the customer by itself.

@@ -62,19 +62,16 @@ const SID_STRUCTURE: Name = ("SRv6StructureSubSubTLV", 1);
 impl Version {
     /// Returns `None` for a route that is not of types 1 to 4.
     pub fn nlri(self, wrapped: &Bytes) -> Option<Received> {
-        let only_key = |nlri| Received { nlri, esi: Esi::default(), label_field: 0 };
+        let only_key = |nlri| Received::new(nlri, Esi::default(), 0);
         if let Some(route) = self.open::<proto::MacIpRoute>(wrapped, MAC_IP) {
             let (rd, mac) = (self.rd(&route.rd)?, Mac(mac(&route.mac_address)?));
             let (tag, ip) = (route.ethernet_tag, route.ip_address.parse().ok());
             let (esi, label_field) = (esi(route.esi?)?, *route.labels.first()?);
-            Some(Received { nlri: Nlri::MacIp { rd, tag, mac, ip }, esi, label_field })
+            Some(Received::new(Nlri::MacIp { rd, tag, mac, ip }, esi, label_field))
         } else if let Some(route) = self.open::<proto::AutoDiscoveryRoute>(wrapped, AUTO_DISCOVERY)
         {
             let (rd, esi, tag) = (self.rd(&route.rd)?, esi(route.esi?)?, route.ethernet_tag);
-            Some(Received {
-                label_field: route.label,
-                ..only_key(Nlri::AutoDiscovery { rd, esi, tag })
-            })
+            Some(Received::new(Nlri::AutoDiscovery { rd, esi, tag }, Esi::default(), route.label))
         } else if let Some(route) = self.open::<proto::MulticastRoute>(wrapped, MULTICAST) {
             let (rd, originator) = (self.rd(&route.rd)?, route.ip_address.parse().ok()?);
             Some(only_key(Nlri::Multicast { rd, tag: route.ethernet_tag, originator }))

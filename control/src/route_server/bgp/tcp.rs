@@ -23,7 +23,7 @@ use crate::{
     route_server::TRAFFIC_CLASS,
 };
 
-/// Small, because an urgent route cannot overtake the MAC/IP routes that are already in the socket.
+/// Small, because an urgent route cannot overtake the bulk routes that are already in the socket.
 const SEND_BUFFER: u32 = 128 << 10;
 
 /// A listener on `[::]` accepts IPv4 too.

@@ -33,7 +33,7 @@ impl Fate {
 }
 
 impl Rib {
-    /// Applies a fate to a peer's routes except for its MAC/IP routes, which are left to `sweep`.
+    /// Applies a fate to a peer's routes except for its bulk routes, which are left to `sweep`.
     /// A fate that keeps the routes can be followed by another.
     pub fn end(&mut self, id: u32, fate: Fate) {
         let peer = self.peers.get_mut(&id);

@@ -330,11 +330,11 @@ impl Peer {
 
 impl Changes {
     fn add(&mut self, nlri: Nlri, attributes: Option<&Arc<Attributes>>, freshness: Freshness) {
-        let open = if nlri.is_mac() { OPEN_GROUPS } else { 1 };
+        let open = if nlri.is_bulk() { OPEN_GROUPS } else { 1 };
         let fits = |group: &&mut Group| {
             group.attributes.as_ref() == attributes
                 && group.freshness == freshness
-                && group.nlris.first().map(Nlri::is_mac) == Some(nlri.is_mac())
+                && group.nlris.first().map(Nlri::is_bulk) == Some(nlri.is_bulk())
         };
         match self.groups.iter_mut().rev().take(open).find(fits) {
             Some(group) => group.nlris.push(nlri),

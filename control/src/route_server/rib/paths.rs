@@ -22,11 +22,11 @@ impl Path {
         Self { nlri, attributes, freshness }
     }
 
-    /// Returns the freshness that peers are told. They are not told that a MAC/IP route is stale,
+    /// Returns the freshness that peers are told. They are not told that a bulk route is stale,
     /// or a neighbour's restart would have the server send a million routes twice.
     pub fn told_freshness(&self) -> Freshness {
         match self.freshness {
-            Freshness::Stale if self.nlri.is_mac() => Freshness::Fresh,
+            Freshness::Stale if self.nlri.is_bulk() => Freshness::Fresh,
             freshness => freshness,
         }
     }

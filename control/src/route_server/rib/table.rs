@@ -42,7 +42,7 @@ impl Keyed for Entry {
 #[derive(Default)]
 pub(super) struct Table {
     pub entries: DenseMap<Entry>,
-    /// The slots in the order of their changes. MAC/IP routes are in the second log, which is read
+    /// The slots in the order of their changes. bulk routes are in the second log, which is read
     /// only when the first is done.
     pub logs: [BTreeMap<u64, Slot>; 2],
     turns: u64,
@@ -114,6 +114,6 @@ impl Table {
     }
 }
 
-pub(super) fn log_of<'a, T>([others, macs]: &'a mut [T; 2], entry: &Entry) -> &'a mut T {
-    if entry.paths.nlri().is_mac() { macs } else { others }
+pub(super) fn log_of<'a, T>([urgent, bulk]: &'a mut [T; 2], entry: &Entry) -> &'a mut T {
+    if entry.paths.nlri().is_bulk() { bulk } else { urgent }
 }

@@ -181,6 +181,7 @@ impl<P: Packet> Forwarder<'_, P> {
             Meaning::Vpws(circuit) => self.receive_for_vpws(self.circuit(circuit)?, frame, marks),
             Meaning::Reroute(circuit) => self.receive_rerouted(self.circuit(circuit)?, frame),
             Meaning::Flood(bridge) => self.receive_flooded(bridge, frame, horizon),
+            Meaning::Vrf(vrf) => self.lend().receive_under_vrf_label(vrf, frame),
             Meaning::SplitHorizon(_) | Meaning::Swap(_) | Meaning::Node => {
                 Err(DropReason::LabelStack)
             }

@@ -25,7 +25,7 @@ use crate::{
         ip::{self, UDP},
         ipv4, ipv6, labelled,
         mpls::{self, Entry},
-        udp,
+        routed, udp,
     },
 };
 
@@ -140,11 +140,7 @@ impl<P: Packet> Forwarder<'_, P> {
     ) -> Outcome {
         let mut header = *ethernet::Header::of(packet.bytes())?;
         packet.trim(start, usize::MAX);
-        header.ether_type.set(match packet.bytes().first().map(|first| first >> 4) {
-            Some(4) => ethernet::IPV4,
-            Some(6) => ethernet::IPV6,
-            _ => return Err(DropReason::LabelStack),
-        });
+        header.ether_type.set(routed::ether_type_of(packet.bytes()).ok_or(DropReason::LabelStack)?);
         labelled::push::<{ ethernet::HEADER_LEN }>(&mut packet, zerocopy::transmute!(header))?;
         // The path has counted its hops in the label. Without this, a distant sender would pass for
         // a neighbour (RFC 5082).

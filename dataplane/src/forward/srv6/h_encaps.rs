@@ -1,4 +1,4 @@
-//! H.Encaps.L2.Red (RFC 8986 §5.4), which needs no SRH for one segment.
+//! H.Encaps.Red and H.Encaps.L2.Red (RFC 8986 §5.2, §5.4), which need no SRH for one segment.
 
 use std::net::Ipv6Addr;
 
@@ -11,7 +11,7 @@ use crate::{
     wire::{
         class,
         flow::FlowLabel,
-        ipv6::{ETHERNET, Outer, ROUTING},
+        ipv6::{Outer, ROUTING},
         srh,
     },
 };
@@ -19,22 +19,22 @@ use crate::{
 impl<'a, P: Packet> Forwarder<'a, P> {
     /// For a tunnel whose header is not finished: it has several next hops, a segment list, or a
     /// class that depends on the frame.
-    pub(in crate::forward) fn h_encaps_l2(
+    pub(in crate::forward) fn h_encaps(
         &mut self,
         (tunnel, sid): (&Tunnel, Ipv6Addr),
         mut frame: P,
         flow: FlowLabel,
-        class: u8,
+        (class, protocol): (u8, u8),
     ) -> Outcome {
+        let mut next_header = protocol;
         let (mut next_hop, destination) = match self.steer(tunnel, flow) {
             Some((next_hop, addresses)) => {
                 let (&first, rest) = addresses.split_first().ok_or(DropReason::NoRoute)?;
-                let mut next_hop = *next_hop;
                 if !rest.is_empty() {
-                    srh::prepend(&mut frame, ETHERNET, rest).ok_or(DropReason::NoBuffer)?;
-                    next_hop.outer.next_header = ROUTING;
+                    srh::prepend(&mut frame, protocol, rest).ok_or(DropReason::NoBuffer)?;
+                    next_header = ROUTING;
                 }
-                (next_hop, first)
+                (*next_hop, first)
             }
             None if self.is_strict(tunnel) => return Err(DropReason::NoRoute),
             None => (*self.own_next_hop(tunnel.route, sid.to_bits(), flow)?, sid.to_bits()),
@@ -43,6 +43,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             return Err(DropReason::Mtu);
         }
         next_hop.outer.destination = destination.to_be_bytes();
+        next_hop.outer.next_header = next_header;
         push_outer(&mut frame, &next_hop.outer, flow, Some(class))?;
         add_entropy(&mut frame, flow, self.tables.node.entropy_bits);
         self.send(next_hop.port, frame, Sent::Tunneled)

@@ -3,6 +3,7 @@
 mod end;
 mod end_dt2m;
 mod end_dt2u;
+mod end_dt46;
 mod end_dx2;
 mod h_encaps;
 
@@ -15,13 +16,20 @@ use super::{Forwarder, Ingress, Outcome, host::is_of_link};
 use crate::{
     cache::prefetch,
     packet::{DropReason, Packet},
-    tables::{CorePort, Function, PortId, Usual},
+    tables::{CorePort, Function, PortId, RoutedSid, Usual},
     wire::{
         class::Marks,
         ethernet,
         ipv6::{ETHERNET, Outer, UpperLayer},
     },
 };
+
+/// What the function bits of a service's SID stand for.
+#[derive(Clone, Copy)]
+enum ServiceSid {
+    Layer2(Function),
+    Layer3(RoutedSid),
+}
 
 /// An IPv6 packet for this node, with its headers checked.
 pub(in crate::forward) struct Arrival<'a, P> {
@@ -129,14 +137,16 @@ impl<P: Packet> Forwarder<'_, P> {
     }
 
     /// Returns the function and the argument, if the packet is for the SID of a service.
-    fn service_function(&self, outer: &Outer) -> Option<(Function, u16)> {
-        let is_in_locator = self.tables.node.locator.contains(&outer.destination);
-        self.tables.function(&outer.destination).filter(|_| is_in_locator)
+    fn service_function(&self, outer: &Outer) -> Option<(ServiceSid, u16)> {
+        let (bits, argument) = self.tables.node.locator.split(&outer.destination)?;
+        let layer2 = self.tables.functions.get(bits).copied().map(ServiceSid::Layer2);
+        let layer3 = || self.tables.routed_sids.get(bits).copied().map(ServiceSid::Layer3);
+        Some((layer2.or_else(layer3)?, argument))
     }
 
     fn receive_for_service(
         &mut self,
-        function: (Function, u16),
+        (sid, argument): (ServiceSid, u16),
         ingress: Ingress,
         packet: P,
     ) -> Outcome {
@@ -151,9 +161,11 @@ impl<P: Packet> Forwarder<'_, P> {
             return Err(DropReason::UnknownArgument);
         }
         let arrival = Arrival::new(ingress, packet)?;
-        match arrival.upper_layer.objection {
-            Some(objection) => self.refuse(arrival, objection.verdict(true)),
-            None => self.behave(function, arrival),
+        match (arrival.upper_layer.objection, sid) {
+            (Some(objection), _) => self.refuse(arrival, objection.verdict(true)),
+            (None, ServiceSid::Layer2(function)) => self.behave((function, argument), arrival),
+            (None, ServiceSid::Layer3(sid)) if argument == 0 => self.end_dt46(sid, arrival),
+            (None, ServiceSid::Layer3(_)) => Err(DropReason::UnknownArgument),
         }
     }
 

@@ -3,6 +3,7 @@
 mod by_sid;
 mod labels;
 mod underlay;
+mod vrfs;
 
 use std::{
     collections::BTreeSet,
@@ -25,6 +26,7 @@ pub struct Writer {
     draft: Snapshot,
     changed: bool,
     underlay: Underlay,
+    routing: vrfs::Routing,
     sources: sources::Facts,
     macs: MacWriter,
     circuit_count: usize,
@@ -73,12 +75,18 @@ impl Writer {
             treatments: Table::default(),
             endpoints: Table::default(),
             host: Default::default(),
+            vrfs: Table::default(),
+            routed_sids: Table::default(),
+            gateways: Table::default(),
+            gateway_floods: Table::default(),
+            version: 0,
         };
         let mut writer = Self {
             publisher: Publisher::new(draft.clone()),
             draft,
             changed: true,
             underlay: Underlay::default(),
+            routing: Default::default(),
             sources: Default::default(),
             macs: MacWriter::new(),
             circuit_count: 0,
@@ -93,10 +101,12 @@ impl Writer {
         Self::new(address.unwrap_or(Ipv6Addr::UNSPECIFIED), Locator::NONE, &[], prefixes)
     }
 
-    /// Replaces our staged tables with those of `other`, a new writer, but keeps the MAC table and
-    /// the known PEs.
+    /// Replaces our staged tables with those of `other`, a new writer, but keeps the MAC table, the
+    /// known PEs, and the prefixes of each VRF that is added again.
     pub fn start_over(&mut self, other: Self) {
         let old = std::mem::replace(self, other);
+        (self.routing, self.draft.version) =
+            (old.routing.start_over(&old.draft), old.draft.version);
         (self.publisher, self.macs, self.draft().macs) = (old.publisher, old.macs, old.draft.macs);
         self.set_known_pes(old.sources.pes);
     }
@@ -249,10 +259,13 @@ impl Writer {
     pub fn publish(&mut self) {
         /// About what a core's second-level cache holds beside the mbufs.
         const CACHED_LINES: usize = 2048;
-        let is_large = self.macs.live + 2 * self.circuit_count > CACHED_LINES;
+        let is_large =
+            self.macs.live + 2 * self.circuit_count > CACHED_LINES || self.routing.has_index;
         self.changed |= std::mem::replace(&mut self.draft.outgrow_cache, is_large) != is_large;
         self.renew_tunnels();
+        self.routing.forget_former(&self.draft);
         if std::mem::take(&mut self.changed) {
+            self.draft.version += 1;
             self.publisher.publish(self.draft.clone());
         }
     }

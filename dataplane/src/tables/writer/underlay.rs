@@ -178,8 +178,18 @@ impl Writer {
 
     /// Brings every tunnel up to date with the routes, if those have changed. No MAC is touched.
     pub(super) fn renew_tunnels(&mut self) {
-        let Snapshot { backups, peers, redirects, destinations, routes, treatments, node, .. } =
-            &mut self.draft;
+        let Snapshot {
+            backups,
+            peers,
+            redirects,
+            destinations,
+            gateway_floods,
+            vrfs,
+            routes,
+            treatments,
+            node,
+            ..
+        } = &mut self.draft;
         let has_new_prefixes = take(&mut self.underlay.has_new_prefixes);
         if has_new_prefixes {
             routes.index(&self.underlay.prefixes);
@@ -191,7 +201,9 @@ impl Writer {
             return;
         }
         let of_circuits = [backups, peers].into_iter().flat_map(Table::values_mut);
-        let paths = destinations.values_mut().flat_map(|paths| paths.iter_mut());
+        let lists = destinations.values_mut().chain(gateway_floods.values_mut());
+        let paths = lists.flat_map(|paths| paths.iter_mut());
+        let paths = paths.chain(vrfs.values_mut().flat_map(super::vrfs::tunnels_of));
         let plain = Treatment::default();
         for tunnel in of_circuits.chain(redirects.values_mut()).chain(paths) {
             let mut encap = tunnel.encap();
@@ -200,7 +212,7 @@ impl Writer {
                 treatments.get(encap.treatment).map_or(&plain, |found| &found.treatment);
             *tunnel = Tunnel::new(encap, treatment, node, routes);
         }
-        let circuits = Vec::from_iter(self.draft.circuits.values().map(|circuit| circuit.id));
+        let circuits = Vec::from_iter(self.senders.iter().map(|&(_, circuit)| circuit));
         circuits.into_iter().for_each(|circuit| self.update_shortcut(circuit));
     }
 
