@@ -41,14 +41,16 @@ fn the_demo_loses_at_most_a_millisecond_and_shows_the_loss_without_reroute() -> 
 }
 
 #[apply(live_test)]
-fn the_demo_loses_no_frame_at_the_cut_on_vxlan_and_mpls() -> Result<()> {
-    for (transport, service) in [("vxlan", "bridge"), ("mpls", "bridge"), ("mpls-udp", "vpws")] {
+fn the_demo_loses_no_frame_at_the_cut_on_vxlan_and_mpls_or_when_it_routes() -> Result<()> {
+    for (transport, service) in
+        [("vxlan", "bridge"), ("mpls", "bridge"), ("mpls-udp", "vpws"), ("srv6", "routed")]
+    {
         let options = ["--transport", transport, "--service", service, "--reroute", "on"];
         let output = sidestep(&[&["demo", "--json"], &options[..]].concat());
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         let report: Value = serde_json::from_slice(&output.stdout)?;
         let [run] = &report["runs"].as_array().unwrap()[..] else { panic!("{report}") };
-        assert_eq!(run["transport"], transport);
+        assert!(run["transport"] == transport && run["service"] == service, "{run}");
         assert!(run["timeline"]["paths"]["pe3 > pe1 > pe2"].is_array(), "{run}");
         assert!(run["cut"]["lost"] == 0 && run["duplicated"] == 0, "{run}");
     }

@@ -27,15 +27,23 @@ const BGPD: &str = "router bgp 65000
     neighbor 203.0.113.2 activate
     advertise-all-vni\n";
 
-struct Frr {
-    bgpd: Process,
+/// What makes FRR and the pair routers: more lines for `ip`, zebra and bgpd, and the PEs' services.
+pub struct Routing {
+    pub kernel: &'static str,
+    pub zebra: &'static str,
+    pub bgpd: &'static str,
+    pub services: &'static str,
+}
+
+pub struct Frr {
+    pub bgpd: Process,
     _zebra: Process,
-    namespace: Namespace,
+    pub namespace: Namespace,
 }
 
 impl Frr {
     /// Its links end in the site as `core3`, `ce3` and `bgp`.
-    fn start(site: &Site) -> Result<Self> {
+    fn start(site: &Site, routing: Option<&Routing>) -> Result<Self> {
         let namespace = Namespace::new()?;
         for (ours, its) in [("core3", "core"), ("ce3", "ce"), ("bgp", "bgp")] {
             let veth = format!("link add {ours} up mtu 1600 type veth peer {its} mtu 1600");
@@ -55,10 +63,22 @@ impl Frr {
             link set vx100 type bridge_slave learning off
             link set ce up master br100")?;
 
-        let zebra = start_frr(site, &namespace, "zebra", "")?;
+        if let Some(routing) = routing {
+            // The last spreads the flows of two hosts over both PEs.
+            for name in
+                ["ipv4/ip_forward", "ipv6/conf/all/forwarding", "ipv4/fib_multipath_hash_policy"]
+            {
+                namespace.sysctl(name, "1")?;
+            }
+            namespace.sysctl("ipv6/conf/default/accept_dad", "0")?;
+            namespace.sysctl("ipv6/conf/default/disable_ipv6", "0")?;
+            namespace.sysctl("ipv6/conf/br100/disable_ipv6", "0")?;
+            namespace.ip(routing.kernel)?;
+        }
+        let zebra = start_frr(site, &namespace, "zebra", routing.map_or("", |it| it.zebra))?;
         wait_until("zebra", || Ok(UnixStream::connect(site.path("zebra.sock")).is_ok()))?;
         // `start_frr` would keep bgpd from talking to zebra.
-        fs::write(site.path("bgpd.conf"), BGPD)?;
+        fs::write(site.path("bgpd.conf"), BGPD.to_owned() + routing.map_or("", |it| it.bgpd))?;
         let mut bgpd = namespace.command("/usr/lib/frr/bgpd");
         bgpd.args(["--skip_runas", "--vty_port=0", "--log=stdout", "--vty_socket=."]);
         bgpd.args(["--socket=zebra.sock", "--config_file=bgpd.conf", "--pid_file=bgpd.pid"]);
@@ -101,7 +121,10 @@ impl Frr {
 }
 
 /// Returns the PE and its route server.
-fn start_pe(site: &Site, pe: u8) -> Result<(Daemon, Daemon)> {
+fn start_pe(site: &Site, pe: u8, routing: Option<&Routing>) -> Result<(Daemon, Daemon)> {
+    const BRIDGE: &str =
+        "bridge = [{ evi = 100, transport = 'vxlan', circuit = [{ port = 'ce' }] }]";
+    let (services, is_routed) = (routing.map_or(BRIDGE, |it| it.services), routing.is_some());
     let (peer, cpus) = (3 - pe, Site::cpus()?);
     let server = format!(
         "router_id = '198.19.0.{pe}'\nasn = 65000\ngrpc = 'unix:server{pe}.sock'
@@ -121,8 +144,8 @@ fn start_pe(site: &Site, pe: u8) -> Result<(Daemon, Daemon)> {
             {{ prefix = '198.19.0.{peer}/32', via = '198.51.100.{peer}' }},
             {{ prefix = '198.19.0.3/32', via = '198.51.100.3' }},
         ]
-        segment = [{{ port = 'ce', esi = '00:11:22:33:44:55:66:77:88:99' }}]
-        bridge = [{{ evi = 100, transport = 'vxlan', circuit = [{{ port = 'ce' }}] }}]",
+        segment = [{{ port = 'ce', esi = '00:11:22:33:44:55:66:77:88:99', proxy_mac_ip = {is_routed} }}]
+        {services}",
         cpus[usize::from(pe) % cpus.len()]
     );
     let server = site.start("route-server", &format!("server{pe}"), &server)?;
@@ -138,26 +161,29 @@ fn start_pe(site: &Site, pe: u8) -> Result<(Daemon, Daemon)> {
     Ok((daemon, server))
 }
 
-struct Net {
-    pes: [Daemon; 2],
+pub struct Net {
+    pub pes: [Daemon; 2],
     _servers: [Daemon; 2],
-    frr: Frr,
-    customer: Host,
-    remote: Host,
-    site: Site,
+    pub frr: Frr,
+    pub customer: Host,
+    pub remote: Host,
+    pub site: Site,
 }
 
 impl Net {
-    fn start() -> Result<Self> {
+    pub fn start(routing: Option<&Routing>) -> Result<Self> {
         let site = Site::new(crate::binary())?;
         let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
-        let frr = Frr::start(&site)?;
+        let frr = Frr::start(&site, routing)?;
         site.switch("core", &["core3"])?;
         site.switch("near", &["customer"])?;
         site.switch("far", &["remote", "ce3"])?;
-        let ((pe1, server1), (pe2, server2)) = (start_pe(&site, 1)?, start_pe(&site, 2)?);
+        let ((pe1, server1), (pe2, server2)) =
+            (start_pe(&site, 1, routing)?, start_pe(&site, 2, routing)?);
         // The kernel keeps its flood list under the zero MAC.
-        frr.wait_for_vteps("00:00:00:00:00:00", &[1, 2])?;
+        if routing.is_none() {
+            frr.wait_for_vteps("00:00:00:00:00:00", &[1, 2])?;
+        }
         for pe in [&pe1, &pe2] {
             pe.wait_for_row("circuits", json!({"protected": true}))?;
         }
@@ -165,10 +191,11 @@ impl Net {
     }
 
     /// What the three PEs know and have dropped, to explain a failure.
-    fn describe(&self) -> String {
-        let tables = ["show macs", "show circuits", "show drops"];
+    pub fn describe(&self) -> String {
+        let tables = ["show macs", "show ip-routes", "show circuits", "show drops"];
         let ours = self.pes.iter().flat_map(|pe| tables.map(|table| pe.ask(table)));
-        ours.chain([self.frr.namespace.run("bridge fdb show br br100")]).flatten().collect()
+        let kernels = ["bridge fdb", "ip route", "ip neighbour"];
+        ours.chain(kernels.map(|table| self.frr.namespace.run(table))).flatten().collect()
     }
 
     /// Plugs a host in on either side in turn. Each move needs a higher sequence number to win.
@@ -198,7 +225,7 @@ impl Net {
 
 #[apply(live_test)]
 fn frr_balances_over_a_pair_follows_a_move_and_loses_no_frame_in_a_cut() -> Result<()> {
-    let mut net = Net::start()?;
+    let mut net = Net::start(None)?;
     let mac = net.customer.mac_text();
     net.customer.wait_to_reach(&net.remote).with_context(|| net.describe())?;
     net.frr.wait_for_vteps(&mac, &[1, 2])?;

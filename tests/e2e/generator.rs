@@ -55,6 +55,7 @@ fn every_profile_takes_its_path_and_comes_back_whole() -> Result<()> {
         ("--profile h-encaps --vlans 40 --flows 1", "circuits", "rx_packets"),
         ("--profile end-dt2u --vlans 3 --macs 500", "sids", "packets"),
         ("--profile bridge-h-encaps --vlans 3 --macs 500", "circuits", "rx_packets"),
+        ("--profile routed --vlans 3 --prefixes 500", "vrfs", "routed_packets"),
         ("--transport vxlan --profile arg-fr2 --vlans 3 --macs 500", "labels", "packets"),
         ("--transport mpls --profile end-dx2 --size imix", "circuits", "tx_packets"),
         ("--transport mpls-udp --profile reroute --bridge", "circuits", "rerouted_packets"),
@@ -70,20 +71,46 @@ fn every_profile_takes_its_path_and_comes_back_whole() -> Result<()> {
     Ok(())
 }
 
-/// A reroute both reads a tunnel's headers and writes them. The benchmark makes the same comparison.
+/// The benchmark makes the same comparison. `is_ready` is a `show` subject, and a row to wait for.
+fn assert_expected_bytes(
+    profile: Profile,
+    transport: Transport,
+    is_ready: (&str, Value),
+) -> Result<()> {
+    let workload = Workload { vlans: Some(2), flows: 8, ..Workload::new(profile) }.over(transport);
+    let site = Site::new(binary())?;
+    let pe = start(&site, workload.pe_config(["net_tap0,iface=in", "net_tap1,iface=out"]))?;
+    let (input, mut output) = (Link::open(&site, "in")?, Link::open(&site, "out")?);
+    pe.wait_for_row(is_ready.0, is_ready.1)?;
+    workload.input().try_for_each(|template| input.tap.send(&template.frame()))?;
+    for expected in workload.output() {
+        let what = format!("{:02x?} on {transport}", expected.frame());
+        output.capture.wait_for(&what, |frame| expected.matches(frame))?;
+    }
+    Ok(())
+}
+
+/// A reroute both reads a tunnel's headers and writes them.
 #[apply(live_test)]
 fn a_pe_reroutes_on_each_transport_into_the_bytes_that_the_workload_expects() -> Result<()> {
-    let workload = Workload { vlans: Some(2), flows: 8, ..Workload::new(Profile::Reroute) };
     for transport in [Transport::Vxlan, Transport::Mpls, Transport::MplsUdp] {
-        let (site, workload) = (Site::new(binary())?, workload.over(transport));
-        let pe = start(&site, workload.pe_config(["net_tap0,iface=in", "net_tap1,iface=out"]))?;
-        let (input, mut output) = (Link::open(&site, "in")?, Link::open(&site, "out")?);
-        pe.wait_for_row("circuits", json!({"state": "rerouting"}))?;
-        workload.input().try_for_each(|template| input.tap.send(&template.frame()))?;
-        for expected in workload.output() {
-            let what = format!("{:02x?} on {transport}", expected.frame());
-            output.capture.wait_for(&what, |frame| expected.matches(frame))?;
-        }
+        assert_expected_bytes(
+            Profile::Reroute,
+            transport,
+            ("circuits", json!({"state": "rerouting"})),
+        )?;
+    }
+    Ok(())
+}
+
+#[apply(live_test)]
+fn a_pe_routes_on_each_transport_into_the_bytes_that_the_workload_expects() -> Result<()> {
+    for transport in [Transport::Srv6, Transport::Vxlan, Transport::Mpls, Transport::MplsUdp] {
+        assert_expected_bytes(
+            Profile::Routed,
+            transport,
+            ("ip-routes", json!({"origin": "static"})),
+        )?;
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::{
     io::{Read, Write},
-    net::{Ipv4Addr, TcpListener, TcpStream},
+    net::{IpAddr, TcpListener, TcpStream},
     thread,
     time::Duration,
 };
@@ -101,8 +101,9 @@ impl Net {
 }
 
 /// Fails unless half a megabyte arrives as it was sent. `address` is one of `to`.
-pub fn transfer_by_tcp(from: &Namespace, to: &Namespace, address: Ipv4Addr) -> Result<()> {
+pub fn transfer_by_tcp(from: &Namespace, to: &Namespace, address: impl Into<IpAddr>) -> Result<()> {
     const TIMEOUT: Duration = Duration::from_secs(20);
+    let address = address.into();
     let listener = to.enter(|| Ok(TcpListener::bind((address, 0))?))?;
     let server = listener.local_addr()?;
     let mut client = from.enter(|| Ok(TcpStream::connect_timeout(&server, TIMEOUT)?))?;
@@ -142,9 +143,9 @@ fn the_kernel_has_the_ports_address_and_answers_arp_ping_and_tcp() -> Result<()>
     net.site.namespace.ip("address add 192.0.2.101/32 dev lo")?;
     wait_until("an answer", || Ok(net.ping("192.0.2.101").is_ok()))?;
     for address in [[198, 51, 100, 1], [192, 0, 2, 101]] {
-        transfer_by_tcp(&net.routers[0], &net.site.namespace, address.into())?;
+        transfer_by_tcp(&net.routers[0], &net.site.namespace, address)?;
     }
-    transfer_by_tcp(&net.site.namespace, &net.routers[1], [203, 0, 113, 2].into())?;
+    transfer_by_tcp(&net.site.namespace, &net.routers[1], [203, 0, 113, 2])?;
     net.pe.wait_for_balance()
 }
 

@@ -15,6 +15,18 @@ macro_rules! live_test {
     };
 }
 
+/// Makes a test of a function on each of the fabrics that are named.
+macro_rules! on_each {
+    ($test:ident: $($fabric:ident),*) => {
+        mod $test {$(
+            #[apply(live_test)]
+            fn $fabric() -> anyhow::Result<()> {
+                super::$test(crate::transports::fabric(stringify!($fabric)))
+            }
+        )*}
+    };
+}
+
 mod ac_df;
 mod border;
 mod command;
@@ -39,6 +51,7 @@ mod pair;
 mod proxy;
 mod ring;
 mod route_server;
+mod routing;
 mod security;
 mod table;
 mod transports;

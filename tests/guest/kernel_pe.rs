@@ -1,4 +1,4 @@
-//! Linux's own SRv6 and MPLS at the far end of a VPWS.
+//! Linux's own SRv6 and MPLS at the far end of a VPWS, and of a VRF.
 
 use anyhow::Result;
 use serde_json::json;
@@ -7,8 +7,9 @@ use sidestep_lab::{Mode, Namespace, Plan, Service};
 use crate::{machine, stream};
 
 #[test]
-fn linux_and_we_take_each_others_srv6_usid_lists_and_mpls() -> Result<()> {
+fn linux_and_we_take_each_others_srv6_usid_lists_routed_packets_and_mpls() -> Result<()> {
     exchange_srv6()?;
+    super::vrf::exchange_packets()?;
     super::mpls::exchange_frames()
 }
 

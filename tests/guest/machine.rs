@@ -9,7 +9,7 @@ use sidestep_lab::{Daemon, Plan, Site, wait_until};
 const CABLES: [&str; 4] = ["core1", "ce1", "core2", "ce2"];
 
 /// An emulated CPU is so slow that a PE often misses the default timers.
-const SLOW_BFD: &str = "[bfd]\ninterval = '2s'\nmultiplier = 5\n";
+pub const SLOW_BFD: &str = "[bfd]\ninterval = '2s'\nmultiplier = 5\n";
 
 /// A site that has the kernel's end of every cable.
 pub fn site() -> Result<Site> {

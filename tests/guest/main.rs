@@ -7,6 +7,7 @@ mod machine;
 mod mpls;
 mod usid;
 mod vfio;
+mod vrf;
 
 use anyhow::Result;
 use sidestep_lab::{Host, Stream, Traffic};

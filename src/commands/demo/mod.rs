@@ -13,9 +13,7 @@ use fault::Fault;
 use recording::Run;
 use serde_json::json;
 use sidestep_control::config::parse_time;
-use sidestep_lab::{
-    self as lab, Cost, Direction, Mode, Outcome, Plan, RouteServer, Service, Transport,
-};
+use sidestep_lab::{self as lab, Cost, Direction, Mode, Outcome, Plan, RouteServer, Transport};
 
 use crate::output;
 
@@ -50,6 +48,32 @@ pub struct Arguments {
     json: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, serde::Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+enum Service {
+    Bridge,
+    Vpws,
+    /// The two hosts are in different subnets of one VRF. It runs only if it is asked for
+    Routed,
+}
+
+impl Service {
+    /// Returns the service that the customer's circuit is in.
+    fn in_the_lab(self) -> lab::Service {
+        match self {
+            Self::Bridge | Self::Routed => lab::Service::Bridge,
+            Self::Vpws => lab::Service::Vpws,
+        }
+    }
+
+    fn of(plan: &Plan, arguments: &Arguments) -> Self {
+        match plan.service {
+            lab::Service::Bridge => arguments.service.unwrap_or(Self::Bridge),
+            lab::Service::Vpws => Self::Vpws,
+        }
+    }
+}
+
 const PICTURE: &str = "
                ┌─ pe1 ─┐
     customer ──┤       ├─ pe3 ── remote
@@ -69,7 +93,13 @@ pub fn main(arguments: Arguments) -> Result<()> {
         is_link || on_pair::can_run(&arguments),
         "this fault needs the bundled route server, and a mode other than single-flow-active"
     );
-    let plan_for = |service| Plan::new(service, arguments.mode).with(arguments.route_server);
+    anyhow::ensure!(
+        arguments.service != Some(Service::Routed) || on_pair::can_run(&arguments),
+        "--service routed needs the bundled route server, and --mode all-active or single-active"
+    );
+    let plan_for = |service: Service| {
+        Plan::new(service.in_the_lab(), arguments.mode).with(arguments.route_server)
+    };
     let first = plan_for(arguments.service.unwrap_or(Service::Bridge));
     if let Some(objection) = objection(&first, arguments.transport) {
         anyhow::bail!(objection);
@@ -94,7 +124,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
                 say(&format!("\nThe VPWS is left out: {objection}."))?;
                 break;
             }
-            say(&format!("\n{}", title(&plan, arguments.transport, ", ")))?;
+            say(&format!("\n{}", title(&plan, &arguments, ", ")))?;
             let run = run(plan, &arguments, &say)?;
             say(&run.timeline.to_string())?;
             if !run.streams.is_empty() {
@@ -113,7 +143,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
 /// Why this cannot run, if it cannot.
 fn objection(plan: &Plan, transport: Transport) -> Option<&'static str> {
     match (transport, plan.service) {
-        (Transport::Vxlan, Service::Vpws) => {
+        (Transport::Vxlan, lab::Service::Vpws) => {
             Some("VXLAN carries only bridges, so a VPWS needs --transport srv6, mpls or mpls-udp")
         }
         _ => plan.objection(),
@@ -121,11 +151,12 @@ fn objection(plan: &Plan, transport: Transport) -> Option<&'static str> {
 }
 
 /// Names a run, and its captures. The default transport goes without saying.
-fn title(plan: &Plan, transport: Transport, separator: &str) -> String {
+fn title(plan: &Plan, arguments: &Arguments, separator: &str) -> String {
+    let transport = arguments.transport;
     let name = |value: serde_json::Value| value.as_str().unwrap_or_default().to_owned();
     let reroute = if plan.fast_reroute { "reroute-on" } else { "reroute-off" };
     let transport = (transport != Transport::Srv6).then(|| transport.to_string());
-    let rest = [name(json!(plan.service)), name(json!(plan.mode)), reroute.into()];
+    let rest = [name(json!(Service::of(plan, arguments))), name(json!(plan.mode)), reroute.into()];
     transport.into_iter().chain(rest).collect::<Vec<_>>().join(separator)
 }
 

@@ -3,12 +3,13 @@
 use std::env;
 
 use anyhow::Result;
+use serde_json::json;
 use sidestep_lab::{
-    self as lab, Direction, Kind, Mode, Pair, PairPlan, Plan, RouteServer, Service, Stream, Streams,
+    self as lab, Direction, Kind, Mode, Pair, PairPlan, Plan, RouteServer, Stream, Streams, Subnet,
 };
 
 use super::{
-    Arguments, Fault,
+    Arguments, Fault, Service,
     recording::{PHASE, Recording, Run},
 };
 
@@ -24,17 +25,29 @@ pub fn can_run(arguments: &Arguments) -> bool {
 }
 
 pub fn run(plan: Plan, arguments: &Arguments, say: &dyn Fn(&str) -> Result<()>) -> Result<Run> {
-    let edit = if arguments.fault == Fault::Link { with_short_timers } else { with_pings };
+    let service = Service::of(&plan, arguments);
+    // A reroute is brief. With short timers it still shows on a timeline that ends with the hand-back.
+    let edit: fn(u8, String) -> String = match (service, arguments.fault) {
+        (Service::Routed, Fault::Link) => {
+            |pe, config| with_short_timers(Subnet::add_to_config(pe, config))
+        }
+        (Service::Routed, _) => Subnet::add_to_config,
+        (_, Fault::Link) => |pe, config| with_short_timers(with_pings(pe, config)),
+        _ => with_pings,
+    };
     let pair_plan = PairPlan { fast_reroute: plan.fast_reroute, edit, ..PairPlan::new(plan.mode) };
     let mut net = Pair::start_on(&env::current_exe()?, pair_plan, arguments.transport.into())?;
     let links = net.capture_links()?;
-    net.remote.ping(&net.customer, 1500)?;
-    say("  the customer answers pings")?;
 
-    let mut streams = Streams::start(&net)?;
-    let kind = if plan.service == Service::Vpws { Kind::Vpws } else { Kind::KnownUnicast };
-    let traffic = kind.traffic(&net, Direction::ToCustomer);
-    let stream = Stream::start(traffic, &net.remote, &net.customer)?;
+    let kind = if service == Service::Vpws { Kind::Vpws } else { Kind::KnownUnicast };
+    let (stream, mut streams) = if service == Service::Routed {
+        (start_routed_stream(&net)?, None)
+    } else {
+        net.remote.ping(&net.customer, 1500)?;
+        let (streams, traffic) = (Streams::start(&net)?, kind.traffic(&net, Direction::ToCustomer));
+        (Stream::start(traffic, &net.remote, &net.customer)?, Some(streams))
+    };
+    say("  the customer answers pings")?;
     let mut recording = Recording::start(stream, links)?;
     let fault = arguments.fault.in_the_lab();
     if arguments.fault == Fault::Link {
@@ -44,14 +57,15 @@ pub fn run(plan: Plan, arguments: &Arguments, say: &dyn Fn(&str) -> Result<()>) 
         recording.stream.run_for(2 * PHASE)?;
     }
     recording.mark_repair();
-    streams.start_recovery();
+    streams.iter_mut().for_each(Streams::start_recovery);
     net.repair(fault)?;
     if arguments.fault != Fault::Link {
         net.converge()?;
     }
     recording.stream.run_for(PHASE)?;
 
-    let mut outcomes = streams.finish()?.outcomes;
+    let mut outcomes =
+        streams.map(Streams::finish).transpose()?.map_or(Vec::new(), |it| it.outcomes);
     outcomes.retain(|outcome| (outcome.kind == Kind::Vpws) == (kind == Kind::Vpws));
     recording.finish(&plan, arguments, outcomes)
 }
@@ -65,9 +79,18 @@ fn with_pings(_: u8, config: String) -> String {
     )
 }
 
-/// A reroute is brief. With these timers it still shows on a timeline that ends with the hand-back.
-fn with_short_timers(pe: u8, config: String) -> String {
-    with_pings(pe, config).replace("[evpn]", "[evpn]\ndf_wait = '300ms'\nhandover_time = '300ms'")
+fn with_short_timers(config: String) -> String {
+    config.replace("[evpn]", "[evpn]\ndf_wait = '300ms'\nhandover_time = '300ms'")
+}
+
+fn start_routed_stream(net: &Pair) -> Result<Stream> {
+    Subnet::CUSTOMER.join(&net.customer)?;
+    Subnet::REMOTE.join(&net.remote)?;
+    let [customer, _] = Subnet::CUSTOMER.addresses_of(&net.customer);
+    let [remote, _] = Subnet::REMOTE.addresses_of(&net.remote);
+    net.remote.wait_to_reach_address(customer)?;
+    net.pe(3)?.wait_for_row("ip-routes", json!({"prefix": format!("{customer}/32")}))?;
+    Stream::routed(&net.remote, &net.customer, [remote, customer], 5000)
 }
 
 fn cut_while_bgp_is_slow(

@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use serde::Serialize;
-use sidestep_lab::{Capture, Mode, Outcome, Plan, RouteServer, Service, Stream, Tally, Transport};
+use sidestep_lab::{Capture, Mode, Outcome, Plan, RouteServer, Stream, Tally, Transport};
 
-use super::{Arguments, Fault, timeline::Timeline, title};
+use super::{Arguments, Fault, Service, timeline::Timeline, title};
 
 /// How many frames are sent before a link cut, during it, and after it.
 pub const PHASE: u32 = 3000;
@@ -56,7 +56,7 @@ impl Recording {
         let whole = stream.finish()?;
         let cut = stream.traffic.tally(repair_at, stream.capture.incoming()?);
         if let Some(folder) = &arguments.pcap {
-            let title = title(plan, arguments.transport, "-");
+            let title = title(plan, arguments, "-");
             for (link, capture) in &mut links {
                 capture.save(&folder.join(format!("{title}-{link}.pcap")))?;
             }
@@ -66,7 +66,7 @@ impl Recording {
             fault: arguments.fault,
             transport: arguments.transport,
             route_server: plan.route_server,
-            service: plan.service,
+            service: Service::of(plan, arguments),
             mode: plan.mode,
             fast_reroute: plan.fast_reroute,
             frames_per_second: stream.traffic.rate,

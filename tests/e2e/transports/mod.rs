@@ -1,17 +1,5 @@
 //! VXLAN and MPLS, on real ports.
 
-/// Makes a test of a function on each of the fabrics that are named.
-macro_rules! on_each {
-    ($test:ident: $($fabric:ident),*) => {
-        mod $test {$(
-            #[apply(live_test)]
-            fn $fabric() -> anyhow::Result<()> {
-                super::$test(crate::transports::fabric(stringify!($fabric)))
-            }
-        )*}
-    };
-}
-
 mod bundles;
 mod dissection;
 mod floods;
