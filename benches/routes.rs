@@ -1,4 +1,4 @@
-//! MACs and services from one PE into another's tables. docs/performance.md has the method.
+//! MACs, prefixes and services from one PE into another's tables. docs/performance.md has the method.
 
 use std::{
     fs,
@@ -12,12 +12,14 @@ use clap::Parser;
 use nix::{time::clock_getcpuclockid, unistd::Pid};
 use serde_json::{Value, json};
 use sidestep_control::api::{self, Subject};
-use sidestep_lab::{Process, Site, become_root, gobgpd_binary, null_pe, start_gobgp_mesh};
+use sidestep_lab::{
+    Process, Site, Workload, become_root, gobgpd_binary, null_pe, start_gobgp_mesh,
+};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_sidestep");
 const RUN_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Times MACs and services from PE to PE, through `sidestep route-server` and through GoBGP.
+/// Times MACs, prefixes and services from PE to PE, through `sidestep route-server` and through GoBGP.
 #[derive(Parser)]
 #[command(bin_name = "scripts/bench --routes")]
 struct Options {
@@ -39,6 +41,8 @@ struct Options {
 #[derive(Clone, Copy)]
 enum Load {
     Macs(u32),
+    /// Static routes in a VRF.
+    Prefixes(u32),
     /// Bridges on a segment, which the receiver shares.
     Services(u32),
 }
@@ -52,8 +56,9 @@ fn main() -> Result<()> {
     become_root()?;
     println!("{:<28}{:>9}{:>9}{:>9}{:>9}{:>8}", "", "Clock", "CPU", "MB", "Reload", "Target");
     for (noun, load, few, targets) in [
-        ("MACs", Load::Macs as fn(_) -> _, 100_000, [Some(2.0), Some(12.0)]),
-        ("services", Load::Services, 400, [None; 2]),
+        ("MACs", Load::Macs as fn(_) -> _, 100_000, [Some(2.0), None, Some(12.0)]),
+        ("prefixes", Load::Prefixes, 100_000, [None, Some(10.0), None]),
+        ("services", Load::Services, 400, [None; 3]),
     ] {
         let (mut small, mut large, mut growth) = (Vec::new(), Vec::new(), Vec::new());
         for run in 1..=options.runs {
@@ -69,8 +74,8 @@ fn main() -> Result<()> {
             large.push(long);
         }
         print(&format!("{few} {noun}"), &small, targets[0]);
-        print(&format!("{} {noun}", 10 * few), &large, None);
-        print("  the second over the first", &growth, targets[1]);
+        print(&format!("{} {noun}", 10 * few), &large, targets[1]);
+        print("  the second over the first", &growth, targets[2]);
     }
     let (count, mut gobgp, mut beside) = (options.gobgp_routes, Vec::new(), Vec::new());
     for _ in 0..options.gobgp_runs {
@@ -113,6 +118,13 @@ impl Load {
     fn config(self, pe: u8, route_server: &str) -> Result<String> {
         match self {
             Self::Macs(macs) => null_pe(pe, route_server, if pe == 1 { macs } else { 0 }),
+            Self::Prefixes(count) => {
+                let route =
+                    |it| format!("{{ prefix = '{}/24', discard = true }},\n", Workload::prefix(it));
+                let routes = String::from_iter((0..count).filter(|_| pe == 1).map(route));
+                Ok(null_pe(pe, route_server, 0)?
+                    + &format!("[[vrf]]\nname = 'red'\nevi = 5000\nroute = [{routes}]"))
+            }
             Self::Services(count) => Ok(null_pe(pe, route_server, 0)?
                 + &format!(
                     "[[segment]]\nport = 'ce'\nesi = '00:11:22:33:44:55:66:77:88:99'\n[[bridge]]\n\
@@ -126,6 +138,7 @@ impl Load {
     fn has_arrived(self, socket: &Path) -> Result<bool> {
         let (subject, key, goal) = match self {
             Self::Macs(macs) => (Subject::Services, "macs", macs),
+            Self::Prefixes(count) => (Subject::Vrfs, "ipv4_routes", count),
             Self::Services(count) => (Subject::Peers, "received", 2 * (count + 1)),
         };
         let row = api::show(socket, subject)?.pop().context("no row")?;

@@ -1,17 +1,18 @@
 //! The Prefix-SID attribute, and the other attributes and NLRIs of an EVPN route.
 #![no_main]
 
-/// An L2 Service TLV with a service SID and its Reroute SID, each with its structure.
+/// An L2 Service TLV with a service SID and its Reroute SID, and an L3 one. Each SID has its structure.
 fn sample() -> Vec<u8> {
     let sid = |behavior: [u8; 2], argument: u8| {
         let value = [0x20, 1, 0x0d, 0xb8, 0, 1, 0x20, 0x64, 0, argument, 0, 0, 0, 0, 0, 0];
         let structure = [1, 0, 6, 32, 16, 16, 16 * argument, 0, 0];
         [&[1, 0, 30, 0][..], &value, &[0], &behavior, &[0], &structure].concat()
     };
-    [vec![6, 0, 67, 0], sid([0, 23], 0), sid([0x80, 0], 1)].concat()
+    [vec![6, 0, 67, 0], sid([0, 23], 0), sid([0x80, 0], 1), vec![5, 0, 34, 0], sid([0, 20], 0)]
+        .concat()
 }
 
-/// A-D per EVI, A-D per ES, MAC/IP, multicast and ES routes.
+/// A-D per EVI, A-D per ES, MAC/IP, multicast, ES and IP prefix routes.
 fn nlris() -> Vec<u8> {
     let route = |kind: u8, parts: &[&[u8]]| {
         let body = [&[0, 1, 192, 0, 2, 1, 0, 1], &parts.concat()[..]].concat();
@@ -24,6 +25,8 @@ fn nlris() -> Vec<u8> {
         route(2, &[esi, &[0, 0, 0, 0, 48], &[2; 6], &[0], label]),
         route(3, &[&[0; 4], originator]),
         route(4, &[esi, originator]),
+        route(2, &[esi, &[0, 0, 0, 0, 48], &[2; 6], originator, label, label]),
+        route(5, &[&[0; 14], &[24, 10, 1, 2, 0], &[0; 4], label]),
     ];
     routes.concat()
 }

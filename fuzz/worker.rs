@@ -5,11 +5,12 @@ mod rig;
 
 use std::{
     cell::{Cell, RefCell},
+    net::Ipv4Addr,
     time::Duration,
 };
 
 pub use rig::*;
-use sidestep_dataplane::tables::Binding;
+use sidestep_dataplane::tables::{Binding, Target};
 
 thread_local!(static RIG: RefCell<Rig> = RefCell::new(with_bindings()));
 
@@ -39,6 +40,21 @@ pub fn add_labels(way: Way) {
         way.install(writer);
         writer.set_tunnel_sources(&[BLOCK.parse().unwrap()]);
         (0..3000).for_each(|index| writer.set_mac(BRIDGE, host(index), local(CE_100)));
+    });
+    RIG.set(rig);
+    COPIES.set(9);
+}
+
+/// Gives the PE its VRFs, with enough prefixes for an index, and so for previews.
+#[allow(dead_code, reason = "only one target uses it")]
+pub fn add_vrfs() {
+    let (mut rig, mut advertised) = (Rig::with_vrfs(), gateway());
+    advertised.is_advertised = true;
+    rig.change(|writer| {
+        writer.add_gateway(BRIDGE, advertised);
+        for first in (0..70_000).map(|block| Ipv4Addr::from_bits(11 << 24 | block << 8)) {
+            set_prefix(writer, &format!("{first}/24"), Target::Paths(TO_REMOTE));
+        }
     });
     RIG.set(rig);
     COPIES.set(9);
@@ -97,6 +113,9 @@ pub fn pass((port, frame, down): (PortId, Frame, u8)) {
         PORTS.into_iter().for_each(|port| rig.set_link(port, down >> port.0 & 1 == 0));
         rig.now += Duration::from_secs(1);
         (0..COPIES.get()).for_each(|_| rig.offer(port, &frame));
+        rig.run();
+        // A packet for a silent host is held for this long.
+        rig.now += Duration::from_secs(3);
         rig.run();
         rig.run();
         rig.reports();

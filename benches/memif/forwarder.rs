@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
-use sidestep_lab::{Process, Profile, Site, Template, TunneledWorkload};
+use sidestep_lab::{Process, Profile, Site, Template, TunneledWorkload, Workload};
 
 use crate::{
     binary,
@@ -108,14 +108,17 @@ impl<'a> Forwarder<'a> {
                 .args(["--", "--forward-mode=io", "--total-num-mbufs=16384", "--mbcache=512"])
                 .args(["--no-mlockall", "--disable-link-check", &format!("--burst={burst}")]),
             Self::Vpp(_) => {
-                let profile = workload.workload.profile;
-                fs::write(&config, vpp_config(profile, &socket, pick("master", "slave")))?;
+                fs::write(
+                    &config,
+                    vpp_config(workload.workload, &socket, pick("master", "slave")),
+                )?;
                 let (folder, config) = (site.path(""), config.display());
                 let (folder, id) = (folder.display(), std::process::id());
                 let pages = pick("default", "default-hugepage");
                 command.arg(format!(
                     "unix {{ nodaemon nosyslog runtime-dir {folder} exec {config} }} \
-                     cpu {{ main-core 1 }} buffers {{ page-size {pages} }} \
+                     cpu {{ main-core 1 }} memory {{ main-heap-size 4G }} statseg {{ size 512M }} \
+                    buffers {{ page-size {pages} }} \
                      api-segment {{ prefix sidestep-{id} }} \
                      plugins {{ plugin default {{ disable }} plugin memif_plugin.so {{ enable }} }}"
                 ))
@@ -126,14 +129,32 @@ impl<'a> Forwarder<'a> {
 }
 
 /// VPP has no Reroute SID, so a second End.DX2 SID stands for it.
-fn vpp_config(profile: Profile, socket: &Path, role: &str) -> String {
-    let (core, access) = if profile == Profile::HEncaps { (1, 0) } else { (0, 1) };
+fn vpp_config(Workload { profile, macs, .. }: Workload, socket: &Path, role: &str) -> String {
+    let is_from_access = matches!(profile, Profile::HEncaps | Profile::Routed);
+    let (core, access) = if is_from_access { (1, 0) } else { (0, 1) };
     let socket = socket.display();
     let (core_port, access_port) = (format!("memif1/{core}"), format!("memif1/{access}"));
+    let steer = |what| format!("sr steer {what} via bsid 2001:db8:1:b::1");
+    let steering = if profile == Profile::Routed {
+        let routes = (0..macs).map(|it| {
+            steer(format!("l3 {}/24", Workload::prefix(it)))
+                + " fib-table 1
+"
+        });
+        format!(
+            "ip table add 1
+            set interface ip table {access_port} 1
+            set interface ip address {access_port} 198.18.0.254/24
+            {}",
+            String::from_iter(routes)
+        )
+    } else {
+        steer(format!("l2 {access_port}"))
+    };
     format!(
         "create memif socket id 1 filename {socket}
         create interface memif id {core} socket-id 1 {role} hw-addr 02:00:00:00:00:01
-        create interface memif id {access} socket-id 1 {role}
+        create interface memif id {access} socket-id 1 {role} hw-addr 00:00:5e:00:01:01
         set interface ip address {core_port} 2001:db8:f::1/64
         ip6 nd {core_port} ra-suppress
         set ip neighbor {core_port} 2001:db8:f::fe 02:00:00:00:00:fe static
@@ -142,7 +163,7 @@ fn vpp_config(profile: Profile, socket: &Path, role: &str) -> String {
         sr localsid address 2001:db8:1:e001:: behavior end.dx2 {access_port}
         sr localsid address 2001:db8:1:e001:aaaa:: behavior end.dx2 {access_port}
         sr policy add bsid 2001:db8:1:b::1 next 2001:db8:3:e001:: encap
-        sr steer l2 {access_port} via bsid 2001:db8:1:b::1
+        {steering}
         set interface state {core_port} up
         set interface state {access_port} up
         "

@@ -30,7 +30,7 @@ struct Work {
     times_vpp: Option<f64>,
 }
 
-const WORKS: [Work; 8] = {
+const WORKS: [Work; 9] = {
     const fn work(name: &'static str, workload: Workload, share: f64) -> Work {
         Work { name, workload, share, times_vpp: None }
     }
@@ -45,6 +45,14 @@ const WORKS: [Work; 8] = {
         work("H.Encaps.L2, 4,000 services", services, 0.45),
         work("End.DT2U, 1,000 MACs", Workload { macs: 1000, ..unicast }, 0.52),
         work("End.DT2U, 1,000,000 MACs", Workload { macs: 1_000_000, ..unicast }, 0.45),
+        Work {
+            times_vpp: Some(1.0),
+            ..work(
+                "Routed, 1,000,000 prefixes",
+                Workload { macs: 1_000_000, ..Workload::new(Routed) },
+                0.35,
+            )
+        },
     ]
 };
 
@@ -68,7 +76,8 @@ pub struct Rival {
 impl Work {
     /// VPP has neither a reroute nor an End.DT2U.
     fn suits_vpp(&self) -> bool {
-        matches!(self.workload.profile, EndDx2 | ArgFr2 | HEncaps) && self.workload.vlans.is_none()
+        matches!(self.workload.profile, EndDx2 | ArgFr2 | HEncaps | Routed)
+            && self.workload.vlans.is_none()
     }
 }
 
@@ -113,7 +122,12 @@ fn compare<'a, L: Load>(
 ) -> Result<Rate> {
     let (ours, testpmd) = (Forwarder::Sidestep(binary()), Forwarder::Testpmd(BURST));
     let vpp = options.vpp.as_deref().filter(|_| work.suits_vpp()).map(Forwarder::Vpp);
-    let baseline = options.baseline.as_deref().map(Forwarder::Sidestep);
+    // Only a build that routes can be a baseline for routing, and no release does yet.
+    let baseline = options
+        .baseline
+        .as_deref()
+        .filter(|_| work.workload.profile != Routed)
+        .map(Forwarder::Sidestep);
     let field: Vec<_> = [ours, testpmd].into_iter().chain(vpp).chain(baseline).collect();
 
     let runs = options.repeat(name, || race(field.iter().copied().map(&start)))?;
