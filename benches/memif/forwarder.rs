@@ -118,7 +118,7 @@ impl<'a> Forwarder<'a> {
                 command.arg(format!(
                     "unix {{ nodaemon nosyslog runtime-dir {folder} exec {config} }} \
                      cpu {{ main-core 1 }} memory {{ main-heap-size 4G }} statseg {{ size 512M }} \
-                    buffers {{ page-size {pages} }} \
+                     buffers {{ page-size {pages} }} \
                      api-segment {{ prefix sidestep-{id} }} \
                      plugins {{ plugin default {{ disable }} plugin memif_plugin.so {{ enable }} }}"
                 ))
@@ -136,17 +136,13 @@ fn vpp_config(Workload { profile, macs, .. }: Workload, socket: &Path, role: &st
     let (core_port, access_port) = (format!("memif1/{core}"), format!("memif1/{access}"));
     let steer = |what| format!("sr steer {what} via bsid 2001:db8:1:b::1");
     let steering = if profile == Profile::Routed {
-        let routes = (0..macs).map(|it| {
-            steer(format!("l3 {}/24", Workload::prefix(it)))
-                + " fib-table 1
-"
-        });
+        let route = |it| steer(format!("l3 {}/24", Workload::prefix(it))) + " fib-table 1\n";
         format!(
             "ip table add 1
             set interface ip table {access_port} 1
             set interface ip address {access_port} 198.18.0.254/24
             {}",
-            String::from_iter(routes)
+            String::from_iter((0..macs).map(route))
         )
     } else {
         steer(format!("l2 {access_port}"))

@@ -15,7 +15,8 @@ use crate::median;
 
 /// A slice counts if neither side waited longer for its CPU.
 const MAX_WAIT: Duration = Duration::from_micros(20);
-pub const TIMEOUT: Duration = Duration::from_secs(30);
+/// VPP takes most of a minute to load a million prefixes.
+pub const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Sends its frames over and over into memif 0, and takes what comes out of memif 1.
 pub trait Load {

@@ -122,7 +122,7 @@ fn compare<'a, L: Load>(
 ) -> Result<Rate> {
     let (ours, testpmd) = (Forwarder::Sidestep(binary()), Forwarder::Testpmd(BURST));
     let vpp = options.vpp.as_deref().filter(|_| work.suits_vpp()).map(Forwarder::Vpp);
-    // Only a build that routes can be a baseline for routing, and no release does yet.
+    // The baseline may be a build that cannot route.
     let baseline = options
         .baseline
         .as_deref()

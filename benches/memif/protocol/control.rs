@@ -54,9 +54,9 @@ impl Control {
         Self::on(socket::socket(family, kind, SockFlag::SOCK_CLOEXEC, None)?)
     }
 
-    /// The timeout allows for a PE that reads a million MACs before it opens its ports.
+    /// The timeout allows for a forwarder that reads a million routes before it opens its ports.
     fn on(socket: OwnedFd) -> Result<Self> {
-        socket::setsockopt(&socket, socket::sockopt::ReceiveTimeout, &TimeVal::new(30, 0))?;
+        socket::setsockopt(&socket, socket::sockopt::ReceiveTimeout, &TimeVal::new(120, 0))?;
         Ok(Self(socket))
     }
 

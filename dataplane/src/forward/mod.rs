@@ -107,15 +107,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 }
                 // Such a port has a loop of its own, so that routing costs the other ports nothing.
                 if port.has_gateways {
-                    return self.pipeline(
-                        id,
-                        burst,
-                        pipeline::fetch_to_encapsulate,
-                        #[inline(always)]
-                        move |this, frame| this.preview_beside_gateways(port, frame),
-                        #[inline(always)]
-                        move |this, frame| this.receive_beside_gateways(port, frame),
-                    );
+                    return self.burst_beside_gateways(id, port, burst);
                 }
                 self.pipeline(
                     id,

@@ -48,17 +48,31 @@ impl<P: Packet> Forwarder<'_, P> {
         preview: impl Fn(&Self, &[u8]),
         forward: impl Fn(&mut Self, P) -> Outcome,
     ) {
+        self.pipeline_in_groups::<1>(port, burst, fetch, preview, forward);
+    }
+
+    /// Previews so many packets at a time. A prefetch that misses the TLB stalls the CPU, but those
+    /// that follow closely share that wait.
+    #[inline(always)]
+    pub(super) fn pipeline_in_groups<const GROUP: usize>(
+        &mut self,
+        port: PortId,
+        burst: &mut Burst<P>,
+        fetch: impl Fn(&[u8]),
+        preview: impl Fn(&Self, &[u8]),
+        forward: impl Fn(&mut Self, P) -> Outcome,
+    ) {
         // A preview repeats part of the lookups, which is wasted if the tables are in the cache.
         if self.tables.outgrow_cache {
-            self.run_stages(port, burst, fetch, preview, forward);
+            self.run_stages::<GROUP>(port, burst, fetch, preview, forward);
         } else {
-            self.run_stages(port, burst, fetch, |_, _| {}, forward);
+            self.run_stages::<GROUP>(port, burst, fetch, |_, _| {}, forward);
         }
     }
 
     /// Not inlined, so that the loop for each kind of port has all the registers to itself.
     #[inline(never)]
-    fn run_stages(
+    fn run_stages<const GROUP: usize>(
         &mut self,
         port: PortId,
         burst: &mut Burst<P>,
@@ -73,8 +87,10 @@ impl<P: Packet> Forwarder<'_, P> {
             if let Some(ahead) = packets.rest().get(FETCH_AHEAD - 1) {
                 fetch(ahead.bytes());
             }
-            if let Some(ahead) = packets.rest().get(PREVIEW_AHEAD - 1) {
-                preview(self, ahead.bytes());
+            if packets.rest().len().is_multiple_of(GROUP)
+                && let Some(rest) = packets.rest().get(PREVIEW_AHEAD - 1 - GROUP / 2..)
+            {
+                rest.iter().take(GROUP).for_each(|ahead| preview(self, ahead.bytes()));
             }
             bytes += packet.bytes().len();
             let outcome =

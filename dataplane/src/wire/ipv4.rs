@@ -194,7 +194,9 @@ impl Outer {
     pub fn count_hop(&mut self) {
         if let Some(ttl) = self.ttl.checked_sub(1) {
             self.ttl = ttl;
-            self.checksum.set(checksum::corrected(!self.checksum.get(), 0x0100));
+            // This adds 0x0100 in one's complement, and turns a result of 0xffff into zero.
+            let (sum, carry) = self.checksum.get().overflowing_add(0x0101);
+            self.checksum.set(sum.wrapping_sub((!carry).into()));
         }
     }
 }
@@ -208,4 +210,20 @@ pub fn is_routable(address: Ipv4Addr) -> bool {
 #[inline(always)]
 pub fn is_host(address: Ipv4Addr) -> bool {
     matches!(address.octets(), [1..=126 | 128..=223, ..])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hop_corrects_every_checksum_as_the_general_sum_does() {
+        let end = (Mac::default(), Ipv4Addr::UNSPECIFIED);
+        for before in 0..=u16::MAX {
+            let mut outer = Outer::new(end, end, ICMP);
+            outer.checksum.set(before);
+            outer.count_hop();
+            assert_eq!(outer.checksum.get(), checksum::corrected(!before, 0x0100), "{before:#x}");
+        }
+    }
 }

@@ -13,13 +13,18 @@ mod limits;
 mod resolver;
 mod routing;
 
+use std::{
+    cell::Cell,
+    ops::ControlFlow::{self, Break, Continue},
+};
+
 pub(crate) use resolver::{MAX_HELD, Resolver};
 use zerocopy::FromBytes;
 
-use super::{Forwarder, Outcome};
+use super::{Forwarder, Outcome, pipeline::fetch_to_encapsulate};
 use crate::{
-    packet::{DropReason, Packet},
-    tables::{AccessPort, Circuit, CircuitId, Gateway, ServiceId, Vrf},
+    packet::{Burst, DropReason, Packet},
+    tables::{AccessPort, Circuit, CircuitId, Gateway, PortId, ServiceId, Vrf},
     wire::{Mac, ethernet, ipv4, resolution::Resolution, routed},
 };
 
@@ -36,50 +41,127 @@ enum Origin {
     Own,
 }
 
-impl<'a, P: Packet> Forwarder<'a, P> {
-    /// Takes a frame on a port where some circuit has a gateway.
+/// The sender of a frame to a gateway. A burst's frames often share one, such as the customer's router.
+#[derive(Clone, Copy)]
+struct Sender<'a> {
+    /// The MACs of its frame, and the four bytes that hold any tag.
+    start: [u8; 16],
+    circuit: CircuitId,
+    mac: Mac,
+    /// The length of the circuit's tag.
+    tag: usize,
+    vrf: &'a Vrf,
+}
+
+impl Sender<'_> {
+    /// Only IPv4 counts, since anything else may be ARP or ND.
     #[inline(always)]
-    pub(super) fn receive_beside_gateways(&mut self, port: &AccessPort, mut frame: P) -> Outcome {
-        let header = *ethernet::Header::of(frame.bytes())?;
-        if let Some((from, gateway)) = self.gateway_for(port, frame.bytes())
-            && from.gate.forwards()
-        {
-            let tag = from.own_tag_length(frame.bytes());
-            let is_for_gateway = gateway.mac.starts(frame.bytes());
-            if header.source == gateway.mac || !header.source.is_station() {
-                self.counters.circuit(from.id).rx.add(1);
-                return Err(DropReason::BadSourceMac);
-            }
-            if Resolution::may_be(frame.bytes(), tag)
-                && let Some(outcome) = self.lend().resolve_on_circuit(from, gateway, &frame, tag)
-            {
-                return outcome;
-            }
-            if is_for_gateway {
-                self.counters.circuit(from.id).rx.add(1);
-                self.learn(from, header.source);
-                frame.trim(tag, usize::MAX);
-                let origin = Origin::Circuit(from.id, header.source);
-                return self.route_from_host(self.vrf(gateway.vrf)?, origin, frame);
-            }
+    fn has_sent(&self, frame: &[u8]) -> bool {
+        frame.first_chunk() == Some(&self.start)
+            && matches!(frame.get(12 + self.tag..), Some([0x08, 0x00, ..]))
+    }
+}
+
+impl<'a, P: Packet> Forwarder<'a, P> {
+    /// Forwards a burst of a port on which some circuit has a gateway.
+    #[inline(always)]
+    pub(super) fn burst_beside_gateways(
+        &mut self,
+        id: PortId,
+        port: &AccessPort,
+        burst: &mut Burst<P>,
+    ) {
+        let last = &Cell::new(None);
+        self.pipeline_in_groups::<8>(
+            id,
+            burst,
+            fetch_to_encapsulate,
+            #[inline(always)]
+            move |this, frame| this.preview_beside_gateways(port, last, frame),
+            #[inline(always)]
+            move |this, frame| this.receive_beside_gateways(port, last, frame),
+        );
+    }
+
+    #[inline(always)]
+    fn receive_beside_gateways(
+        &mut self,
+        port: &AccessPort,
+        last: &Cell<Option<Sender<'a>>>,
+        mut frame: P,
+    ) -> Outcome {
+        let sender = match last.get().filter(|last| last.has_sent(frame.bytes())) {
+            Some(sender) => sender,
+            None => match self.find_sender(port, &frame) {
+                Break(outcome) => return outcome,
+                Continue(None) => return self.receive_from_access(port, frame),
+                Continue(Some(sender)) => {
+                    last.set(Some(sender));
+                    sender
+                }
+            },
+        };
+        self.counters.circuit(sender.circuit).rx.add(1);
+        frame.trim(sender.tag, usize::MAX);
+        self.route_from_host(sender.vrf, Origin::Circuit(sender.circuit, sender.mac), frame)
+    }
+
+    /// Learns and returns the sender of a frame that is to be routed. It breaks off if the gateway has
+    /// dealt with the frame in another way.
+    #[inline(always)]
+    fn find_sender(
+        &mut self,
+        port: &AccessPort,
+        frame: &P,
+    ) -> ControlFlow<Outcome, Option<Sender<'a>>> {
+        let bytes = frame.bytes();
+        let found = self.gateway_for(port, bytes).filter(|(from, _)| from.gate.forwards());
+        let (Some((from, gateway)), Some(&start)) = (found, bytes.first_chunk()) else {
+            return Continue(None);
+        };
+        let [_, _, _, _, _, _, source @ .., _, _, _, _]: [u8; 16] = start;
+        let (mac, tag) = (Mac(source), from.own_tag_length(bytes));
+        if mac == gateway.mac || !mac.is_station() {
+            self.counters.circuit(from.id).rx.add(1);
+            return Break(Err(DropReason::BadSourceMac));
         }
-        self.receive_from_access(port, frame)
+        if Resolution::may_be(bytes, tag)
+            && let Some(outcome) = self.lend().resolve_on_circuit(from, gateway, frame, tag)
+        {
+            return Break(outcome);
+        }
+        if !gateway.mac.starts(bytes) {
+            return Continue(None);
+        }
+        self.learn(from, mac);
+        match self.vrf(gateway.vrf) {
+            Ok(vrf) => Continue(Some(Sender { start, circuit: from.id, mac, tag, vrf })),
+            Err(reason) => Break(Err(reason)),
+        }
     }
 
     /// Asks for the line of the VRF's index that a frame will need.
     #[inline(always)]
-    pub(super) fn preview_beside_gateways(&self, port: &AccessPort, frame: &[u8]) {
-        if let Some((from, gateway)) = self.gateway_for(port, frame)
+    fn preview_beside_gateways(
+        &self,
+        port: &AccessPort,
+        last: &Cell<Option<Sender<'a>>>,
+        frame: &[u8],
+    ) {
+        let (vrf, tag) = if let Some(last) = last.get().filter(|last| last.has_sent(frame)) {
+            (last.vrf, last.tag)
+        } else if let Some((from, gateway)) = self.gateway_for(port, frame)
             && gateway.mac.starts(frame)
+            && let Ok(vrf) = self.vrf(gateway.vrf)
         {
-            if let Some(vrf) = self.tables.vrfs.get(gateway.vrf)
-                && let Some(untagged) = frame.get(from.own_tag_length(frame)..)
-                && let Ok((outer, _)) = ipv4::Outer::ref_from_prefix(untagged)
-            {
-                vrf.prefixes.prefetch(outer.destination());
-            }
+            (vrf, from.own_tag_length(frame))
         } else {
-            self.preview_from_access(port, frame);
+            return self.preview_from_access(port, frame);
+        };
+        if let Some(untagged) = frame.get(tag..)
+            && let Ok((outer, _)) = ipv4::Outer::ref_from_prefix(untagged)
+        {
+            vrf.prefixes.prefetch(outer.destination());
         }
     }
 
