@@ -290,6 +290,8 @@ impl Checker<'_> {
     ) -> Result<(), Fault> {
         let (evi, name) = (table.evi.as_ref().0, format!("VRF {}", table.name.as_ref()));
         require!(evis.insert(evi), &table.evi, "another service has EVI {evi}");
+        let is_by_pcp = matches!(table.class, Some(class::Source::Pcp));
+        require!(!is_by_pcp, &table.name, "a routed packet has no PCP: write `class = \"dscp\"`");
         let is_its =
             |bridge: &&file::Bridge| bridge.gateway.as_ref().is_some_and(|it| it.vrf == table.name);
         let model = bridges.iter().find(is_its).filter(|_| table.transport.is_none());

@@ -38,6 +38,7 @@ fn a_mistake_about_routing_is_refused_with_its_cause() {
             ("port = \"ce\", vlan = 200", "port = 'ce', vlans = [7, 8]", "VLAN bundle"),
             ("evi = 5000", "evi = 100", "another service has EVI 100"),
             ("evi = 5000", "evi = '5000-5001'", "takes no range"),
+            ("name = \"red\"", "class = 'pcp'\nname = 'red'", "has no PCP"),
             ("evi = 5000", "evi = 5000\nvni = 7", "needs `transport = \"vxlan\"`"),
             ("evi = 5000", "evi = 5000\nipv4_function = 0x2064", "taken by bridge 100"),
             (via, "via = '10.9.0.2'", "no host in a subnet"),

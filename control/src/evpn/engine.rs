@@ -20,7 +20,7 @@ use super::{
     irb::Irb,
     keys::MacKey,
     multihoming::Multihoming,
-    paths::{self, Paths},
+    paths::{self, Location, Paths},
     teaching::Teaching,
     timers::{Time, Timer},
 };
@@ -320,6 +320,7 @@ impl Engine {
         while !cx.dirty.macs.is_empty() || !cx.dirty.bindings.is_empty() {
             for mac in cx.dirty.take_macs() {
                 if let Some(location) = bridging.update_mac(cx, mac) {
+                    irb.update_mac(cx, mac, matches!(location, Location::Local(_)));
                     paths.install_mac(cx, mac, location);
                 }
             }

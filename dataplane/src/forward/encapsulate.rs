@@ -3,8 +3,7 @@
 use std::hint::cold_path;
 
 use super::{
-    Forwarder, Outcome, prepared::Known, route::pick_live, srv6::push_outer, transit::header_of,
-    transmit::Sent,
+    Forwarder, Outcome, prepared::Known, route::pick_live, srv6::pushed_outer, transmit::Sent,
 };
 use crate::{
     encap::{Labelled, Transport},
@@ -90,8 +89,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             && self.links.is_up(*port)
         {
             frame.trim(ethernet::HEADER_LEN, usize::MAX);
-            push_outer(&mut frame, outer, flow, None)?;
-            header_of(&mut frame)?.next_header = protocol;
+            pushed_outer(&mut frame, outer, flow, None)?.next_header = protocol;
             return self.send(*port, frame, Sent::Tunneled);
         }
         self.lend().encapsulate_other_packet(tunnel, frame, flow, protocol)

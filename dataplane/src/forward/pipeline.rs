@@ -81,14 +81,18 @@ impl<P: Packet> Forwarder<'_, P> {
         forward: impl Fn(&mut Self, P) -> Outcome,
     ) {
         let (count, mut bytes) = (burst.len(), 0);
-        burst.iter().take(FETCH_AHEAD).for_each(|packet| fetch(packet.bytes()));
+        let fetch_ahead = FETCH_AHEAD + GROUP - 1;
+        burst.iter().take(fetch_ahead).for_each(|packet| fetch(packet.bytes()));
+        if GROUP > 1 {
+            burst.iter().take(PREVIEW_AHEAD).for_each(|packet| preview(self, packet.bytes()));
+        }
         let mut packets = Feed::new(burst);
         while let Some(packet) = packets.next() {
-            if let Some(ahead) = packets.rest().get(FETCH_AHEAD - 1) {
+            if let Some(ahead) = packets.rest().get(fetch_ahead - 1) {
                 fetch(ahead.bytes());
             }
-            if packets.rest().len().is_multiple_of(GROUP)
-                && let Some(rest) = packets.rest().get(PREVIEW_AHEAD - 1 - GROUP / 2..)
+            if (count - 1 - packets.rest().len()).is_multiple_of(GROUP)
+                && let Some(rest) = packets.rest().get(PREVIEW_AHEAD - 1..)
             {
                 rest.iter().take(GROUP).for_each(|ahead| preview(self, ahead.bytes()));
             }

@@ -10,6 +10,7 @@ mod host;
 mod labels;
 pub(crate) mod link_set;
 mod macs;
+mod prefix_index;
 mod prefixes;
 mod rcu;
 mod routes;

@@ -5,30 +5,26 @@
 //! has repeated there the changes that this one has missed.
 //!
 //! A lookup in a large trie is a chain of cache misses. So a VRF with many IPv4 prefixes also has an
-//! index with one entry for each /24, which a worker can prefetch. That is changed in place.
+//! index, which is changed in place.
 
 use std::{
     net::{IpAddr, Ipv4Addr},
-    sync::{
-        Arc,
-        atomic::{AtomicU16, Ordering::Relaxed},
-    },
+    sync::Arc,
 };
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::PrefixMap;
 
-use super::{PathsId, Target};
-use crate::cache::{prefer_huge_pages, prefetch};
+use super::{
+    PathsId, Target,
+    prefix_index::{BLOCK_LENGTH, Index},
+};
+use crate::wire::ipv4;
 
-/// A VRF gets its index, which takes 32 MB, with this many IPv4 prefixes.
+/// A VRF gets its index, which takes 16 MB, with this many IPv4 prefixes.
 const INDEXED_FROM: usize = 65_536;
-/// The length of the prefix that one entry of the index stands for.
-const INDEX_BITS: u8 = 24;
 /// A shorter prefix is left to the trie, since a change to it would touch too many entries.
 const SHORTEST_INDEXED: u8 = 12;
-/// The entry of a /24 whose addresses do not all lead to one `Target::Paths`.
-const ASK_THE_TRIE: u16 = u16::MAX;
 
 #[derive(Clone, Default)]
 struct Tries {
@@ -46,23 +42,20 @@ impl Tries {
         };
     }
 
-    fn index_entry(&self, block: Ipv4Net) -> u16 {
-        match self.ipv4.get_lpm(&block) {
-            Some((prefix, &Target::Paths(id)))
-                if prefix.prefix_len() >= SHORTEST_INDEXED
-                    && self.ipv4.children(&block).all(|(child, _)| child == block) =>
-            {
-                id.0
-            }
-            _ => ASK_THE_TRIE,
-        }
+    /// Returns the paths of a block, if all its addresses may be routed to, and have the same.
+    fn index_entry(&self, block: Ipv4Net) -> Option<PathsId> {
+        let (prefix, &Target::Paths(id)) = self.ipv4.get_lpm(&block)? else { return None };
+        (prefix.prefix_len() >= SHORTEST_INDEXED
+            && ipv4::is_routable(block.network())
+            && self.ipv4.children(&block).all(|(child, _)| child == block))
+        .then_some(id)
     }
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Prefixes {
     tries: Arc<Tries>,
-    index: Option<Arc<Vec<AtomicU16>>>,
+    index: Option<Arc<Index>>,
 }
 
 /// The other pair of tries, and the changes that it has missed.
@@ -95,15 +88,14 @@ impl Prefixes {
     /// snapshot, which then has no such paths yet.
     #[inline(always)]
     pub fn indexed(&self, address: Ipv4Addr) -> Option<PathsId> {
-        let entry = self.index.as_ref()?.get(place(address))?.load(Relaxed);
-        (entry != ASK_THE_TRIE).then_some(PathsId(entry))
+        self.index.as_ref()?.get(address)
     }
 
     /// Asks the CPU for the entry that `indexed` will read.
     #[inline(always)]
     pub fn prefetch(&self, address: Ipv4Addr) {
         if let Some(index) = &self.index {
-            prefetch(index.as_ptr().wrapping_add(place(address)));
+            index.prefetch(address);
         }
     }
 
@@ -141,10 +133,7 @@ impl Prefixes {
     }
 
     fn build_index(&mut self) {
-        let mut index = Vec::with_capacity(1 << INDEX_BITS);
-        prefer_huge_pages(index.spare_capacity_mut());
-        index.resize_with(1 << INDEX_BITS, || AtomicU16::new(ASK_THE_TRIE));
-        self.index = Some(Arc::new(index));
+        self.index = Some(Arc::new(Index::new()));
         // A longer prefix is covered by the walk through the shorter one before it.
         let mut last = None::<Ipv4Net>;
         for prefix in self.tries.ipv4.keys().filter(|it| it.prefix_len() >= SHORTEST_INDEXED) {
@@ -155,12 +144,13 @@ impl Prefixes {
     }
 
     fn update_index(&self, changed: Ipv4Net) {
-        let index = self.index.as_ref().filter(|_| changed.prefix_len() >= SHORTEST_INDEXED);
-        let places = place(changed.network())..=place(changed.broadcast());
-        let entries = index.and_then(|index| index.get(places.clone())).unwrap_or_default();
-        for (entry, place) in entries.iter().zip(places) {
-            let first = Ipv4Addr::from_bits((place as u32) << (32 - INDEX_BITS));
-            entry.store(self.tries.index_entry(Ipv4Net::new_assert(first, INDEX_BITS)), Relaxed);
+        let Some(index) = self.index.as_ref().filter(|_| changed.prefix_len() >= SHORTEST_INDEXED)
+        else {
+            return;
+        };
+        for address in (changed.network()..=changed.broadcast()).step_by(1 << (32 - BLOCK_LENGTH)) {
+            let block = Ipv4Net::new_assert(address, BLOCK_LENGTH).trunc();
+            index.set(address, self.tries.index_entry(block));
         }
     }
 }
@@ -174,11 +164,6 @@ impl Spare {
         missed.into_iter().for_each(|(prefix, target)| unshared.set(prefix, target));
         Some(tries)
     }
-}
-
-#[inline(always)]
-fn place(address: Ipv4Addr) -> usize {
-    (address.to_bits() >> (32 - INDEX_BITS)) as usize
 }
 
 #[cfg(test)]
@@ -206,7 +191,7 @@ mod tests {
             let target = match random.u8(..5) {
                 0 | 1 => None,
                 2 => Some(Target::Discard),
-                _ => Some(Target::Paths(PathsId(step))),
+                _ => Some(Target::Paths(PathsId(step % 500))),
             };
             prefixes.set(&mut spare, prefix, target);
             model.insert(prefix, target);

@@ -65,6 +65,11 @@ impl FlowLabel {
     #[inline(always)]
     pub fn of_routed(frame: &[u8]) -> Self {
         let inner = match frame.get(12..) {
+            Some([0x08, 0x00, packet @ ..])
+                if let Some(plain @ [0x45, ..]) = packet.first_chunk::<24>() =>
+            {
+                ipv4(plain, 20)
+            }
             Some([0x08, 0x00, packet @ ..]) => {
                 ipv4(packet, packet.first().map_or(0, |first| usize::from(first & 0x0f) * 4))
             }

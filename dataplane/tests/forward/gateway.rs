@@ -229,3 +229,23 @@ fn a_scan_costs_bounded_buffers_and_probes_and_other_hosts_still_resolve() {
     // Senders share buckets by a secret hash, so one of the ten may be unlucky.
     assert!(resolved >= 9, "{resolved}");
 }
+
+#[test]
+fn a_packet_that_is_too_long_to_be_rerouted_gets_its_error() {
+    let mut rig = Rig::with_vrfs();
+    let long = from_office("10.0.0.2", "10.0.0.1", 64, &[7; 1440]);
+    assert!(matches!(rig.pass(OFFICE, &long).sent[..], [(CE, _)]));
+    rig.set_link(CE, false);
+    assert_eq!(icmp_in(&rig.pass(OFFICE, &long)), ("10.0.0.254".into(), 3, 4, 1400));
+}
+
+#[test]
+fn a_stream_to_a_few_silent_hosts_pushes_out_no_packet_for_another() {
+    let mut rig = Rig::with_vrfs();
+    rig.pass(OFFICE, &from_office("10.0.0.7", "10.0.0.9", 64, b"data"));
+    for host in (100..105).cycle().take(1000) {
+        rig.pass(OFFICE, &from_office("10.0.0.2", &format!("10.0.0.{host}"), 64, b"flood"));
+    }
+    rig.change(|writer| set_prefix(writer, "10.0.0.9/32", in_bridge(CE_HOST)));
+    assert!(matches!(&rig.run().sent[..], [(CE, frame)] if frame.ends_with(b"data")));
+}

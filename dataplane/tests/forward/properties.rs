@@ -108,12 +108,3 @@ proptest! {
         prop_assert_eq!(rig.pool.in_use(), 0);
     }
 }
-
-impl Seen {
-    fn append(&mut self, later: Self) {
-        self.sent.extend(later.sent);
-        self.sent.sort_by_key(|&(port, _)| port);
-        self.drops.extend(later.drops);
-        self.drops.sort_by_key(|&reason| reason as usize);
-    }
-}

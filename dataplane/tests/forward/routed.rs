@@ -167,8 +167,14 @@ fn a_table_that_is_large_enough_for_an_index_gives_the_same_results() {
             writer.set_vrf_paths(RED, PathsId(1), &next_hop);
             set_prefix(writer, "10.3.2.0/24", Target::Paths(PathsId(1)));
             set_prefix(writer, "10.3.3.128/25", Target::Discard);
+            set_prefix(writer, "169.254.0.0/16", Target::Paths(TO_REMOTE));
         });
     }
+    let link_local = from_office(&packet("10.0.0.2", "169.254.1.1", 64, b"data"));
+    assert_eq!(large.pass(OFFICE, &link_local), dropped(NotRoutable));
+    let with_tag =
+        tagged(100, &framed(CE_HOST, GATEWAY, &packet("10.0.0.1", "10.3.0.1", 64, b"data")));
+    assert_eq!(tunnel_of(large.pass(CE, &with_tag)), tunnel_of(small.pass(CE, &with_tag)));
     let mut random = fastrand::Rng::with_seed(3);
     let mut went_to_the_core = 0;
     for _ in 0..3000 {
@@ -188,4 +194,20 @@ fn a_table_that_is_large_enough_for_an_index_gives_the_same_results() {
         assert_eq!(large.pass(OFFICE, &frame), seen, "{frame:02x?}");
     }
     assert!(went_to_the_core > 500, "{went_to_the_core}");
+}
+
+#[test]
+fn frames_that_start_like_the_last_routed_one_fare_as_they_would_alone() {
+    let routed = framed(CE_HOST, GATEWAY, &packet("10.0.0.1", "10.3.0.1", 64, b"data"));
+    let question = arp(GATEWAY, 1, (CE_HOST, 1), (Mac::default(), 254));
+    let (mut together, mut apart, mut expected) = (Rig::with_vrfs(), Rig::with_vrfs(), sent([]));
+    for (vlan, frame) in
+        [(100, &routed), (100, &routed), (100, &question), (200, &routed), (100, &routed)]
+    {
+        together.offer(CE, &tagged(vlan, frame));
+        apart.offer(CE, &tagged(vlan, frame));
+        expected.append(apart.run());
+    }
+    assert_eq!(together.run(), expected);
+    assert_eq!(together.shared.counters.routed(RED).get(), 3);
 }

@@ -45,6 +45,13 @@ pub fn dropped(reason: DropReason) -> Seen {
 }
 
 impl Seen {
+    pub fn append(&mut self, later: Self) {
+        self.sent.extend(later.sent);
+        self.sent.sort_by_key(|&(port, _)| port);
+        self.drops.extend(later.drops);
+        self.drops.sort_by_key(|&reason| reason as usize);
+    }
+
     /// Clears the flow labels, once sure that each tunneled frame has one.
     pub fn unlabelled(mut self) -> Self {
         for (port, frame) in &mut self.sent {

@@ -284,10 +284,14 @@ impl Bridging {
         }
         self.advertise_binding(cx, key, mac.or(snooped.map(|binding| binding.mac)), route);
 
-        let ActiveBinding { binding, circuit, .. } = active?;
+        // An address that the proxy may not answer for can still be routed to.
+        let (mac, circuit) = match active {
+            Some(ActiveBinding { binding, circuit, .. }) => (binding.mac, circuit),
+            None => (best.as_ref()?.0, None),
+        };
         let shared = best.and_then(|(_, route)| cx.circuit_on(route.esi, bridge));
         Some(Host {
-            mac: binding.mac,
+            mac,
             circuit: circuit.or(shared.filter(|&id| cx.config.ring_of_id(id).is_none())),
             is_on_our_segment: circuit.or(shared).is_some(),
         })

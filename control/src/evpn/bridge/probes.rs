@@ -1,14 +1,18 @@
 //! Asking hosts, by ARP and ND, whether they are still there.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr},
+};
 
+use ipnet::IpNet;
 use sidestep_dataplane::{
     tables::{CircuitId, PortId},
     wire::{Mac, arp, nd},
 };
 
 use super::Bridging;
-use crate::evpn::context::Context;
+use crate::{config::Circuit, evpn::context::Context};
 
 /// A customer's own frames can cause probes, so they must not make the queue grow without end.
 const MAX_QUEUED: usize = 4096;
@@ -49,7 +53,12 @@ impl Bridging {
                 && self.status(id).is_active
             {
                 let mut frame = match ip {
-                    IpAddr::V4(ip) => circuit.tagging.add_to(&arp::probe(mac, ip)),
+                    IpAddr::V4(ip) => {
+                        circuit.tagging.add_to(&match gateway_of_next_hop(cx, circuit, ip) {
+                            Some(gateway) => arp::request(gateway, ip),
+                            None => arp::probe(mac, ip),
+                        })
+                    }
                     IpAddr::V6(ip) => {
                         let solicitation = nd::solicitation((mac, nd::link_local(mac)), ip);
                         circuit.tagging.add_to(solicitation.as_ref())
@@ -68,4 +77,15 @@ impl Bridging {
         }
         false
     }
+}
+
+/// Returns the gateway's MAC and address, if `ip` is the next hop of a static route. We ask for such a
+/// host while it starts, when it would take a probe without a sender's address for a conflict (RFC 5227).
+fn gateway_of_next_hop(cx: &Context, circuit: &Circuit, ip: Ipv4Addr) -> Option<(Mac, Ipv4Addr)> {
+    let gateway = cx.config.gateway(circuit.attachment.service)?;
+    cx.config.vrf(gateway.vrf)?.prefixes_via.get(&ip.into())?;
+    gateway.addresses.iter().find_map(|own| match own {
+        IpNet::V4(own) if own.contains(&ip) => Some((gateway.mac, own.addr())),
+        _ => None,
+    })
 }

@@ -26,7 +26,7 @@ use sidestep_dataplane::tables::{CircuitId, PathsId, ServiceId, Target};
 use super::{
     bridge::Host,
     context::Context,
-    keys::{IpKey, PrefixKey},
+    keys::{IpKey, MacKey, PrefixKey},
     paths,
     rib::RibKey,
 };
@@ -41,6 +41,8 @@ use crate::{
 struct Local {
     /// The hosts in the connected subnets, by VRF and address, each with its bridge.
     hosts: HashMap<IpKey, (ServiceId, Host)>,
+    /// The MACs on our circuits, in the bridges that have a gateway.
+    macs: HashSet<MacKey>,
     /// The circuits for which `CircuitStatus::draws_packets` holds.
     drawing: HashSet<CircuitId>,
     next_hops: NextHops,
@@ -71,6 +73,7 @@ impl Irb {
         self.local.hosts.retain(|&(vrf, address), &mut (bridge, _)| {
             config.gateway_of_host((bridge, address)).is_some_and(|gateway| gateway.vrf == vrf)
         });
+        self.local.macs.retain(|&(bridge, _)| config.gateway(bridge).is_some());
         self.local.drawing.retain(|&circuit| config.circuit(circuit).is_some());
         self.local.reconfigure_next_hops(cx);
         self.installed.retain(|&(vrf, _), _| config.vrf(vrf).is_some());
@@ -126,6 +129,16 @@ impl Irb {
         if has_changed && cx.config.gateway(bridge).is_some() {
             self.dirty_gateways.insert(bridge);
             self.local.follow_bridge(cx, bridge);
+        }
+    }
+
+    /// Takes whether a MAC is now on one of our circuits.
+    pub fn update_mac(&mut self, cx: &Context, key @ (bridge, mac): MacKey, is_ours: bool) {
+        let macs = &mut self.local.macs;
+        if cx.config.gateway(bridge).is_some()
+            && if is_ours { macs.insert(key) } else { macs.remove(&key) }
+        {
+            self.shared.mark(Dependency::Mac(mac));
         }
     }
 

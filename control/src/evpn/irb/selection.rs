@@ -1,9 +1,9 @@
 //! Choosing a prefix's paths, in two steps.
 //!
-//! Its best routes give its `Ways`, which change only when those routes do. The ways give the paths,
+//! Its routes give its `Ways`, which change only when those routes do. The ways give the paths,
 //! by what many prefixes share: which PEs are alive and attached, and where each next hop is.
 
-use std::net::IpAddr;
+use std::{collections::BTreeSet, net::IpAddr};
 
 use sidestep_dataplane::{
     tables::{Path, ServiceId},
@@ -28,20 +28,23 @@ use crate::{
 
 /// The most paths that one prefix is spread over.
 const MAX_PATHS: usize = 64;
+/// How many sets of equally good routes are kept for one prefix. The later ones are its fallbacks.
+const MAX_RANKS: u8 = 4;
 
-/// What one route says of the way to its prefix. The last three are the overlay indexes of RFC 9136
-/// §3.2.
+/// What one route says of the way to its prefix.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Way {
     /// The VRF of a PE. A host's route also names its segment.
-    Pe {
-        pe: Origin,
-        esi: Esi,
-        to: Encap,
-        router_mac: Option<Mac>,
-    },
+    Pe { pe: Origin, esi: Esi, to: Encap, router_mac: Option<Mac> },
     /// The VRF of a router that a static route names, with its Router's MAC.
     Static(Encap, Option<Mac>),
+    /// An overlay index, and the PE that has advertised it.
+    Index(Index, IpAddr),
+}
+
+/// The overlay indexes of RFC 9136 §3.2.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Index {
     GatewayIp(IpAddr),
     /// With the MAC of the next hop on that segment.
     Segment(Esi, Mac),
@@ -54,7 +57,8 @@ pub(super) struct Ways {
     pub vrf: ServiceId,
     /// The next hops of its static route.
     next_hops: SmallVec<[IpAddr; 1]>,
-    remote: SmallVec<[Way; 2]>,
+    /// Each with the rank of its route, of which 0 is the best.
+    remote: SmallVec<[(u8, Way); 2]>,
 }
 
 /// Something that the paths of some `Ways` follow.
@@ -83,7 +87,7 @@ impl Ways {
         Self::of(
             vrf,
             SmallVec::new(),
-            routes.into_iter().filter_map(|route| to_pe(route, route.esi)),
+            routes.into_iter().filter_map(|route| Some((0, to_pe(route, route.esi)?))),
         )
     }
 
@@ -97,27 +101,33 @@ impl Ways {
         if all.iter().any(|(nlri, _)| matches!(nlri, Nlri::MacIp { .. })) {
             return Self { next_hops, ..Self::to_host(cx, key) };
         }
-        let mut routes: Candidates<_> = all.into_iter().map(|(_, route)| route).collect();
-        if routes.len() > 1 {
-            keep_best_by_bgp(&mut routes, |route| route.preference);
+        let mut rest: Candidates<_> = all
+            .into_iter()
+            .filter_map(|(_, route)| Some((way_of(route)?, route.preference)))
+            .collect();
+        let mut remote = Candidates::new();
+        for rank in 0..MAX_RANKS {
+            let mut best = rest.clone();
+            if best.len() > 1 {
+                keep_best_by_bgp(&mut best, |&(_, preference)| preference);
+            }
+            rest.retain(|route| !best.contains(route));
+            remote.extend(best.into_iter().map(|(way, _)| (rank, way)));
+            if rest.is_empty() {
+                break;
+            }
         }
-        let way = |route: &Route| match (route.gateway_ip, route.vrf_label) {
-            (Some(gateway), _) => Some(Way::GatewayIp(gateway)),
-            _ if !route.esi.is_reserved() => Some(Way::Segment(route.esi, route.router_mac?)),
-            (None, Some(_)) => to_pe(route, Esi::default()),
-            (None, None) => route.router_mac.map(Way::Mac),
-        };
-        Self::of(vrf, next_hops, routes.into_iter().filter_map(way))
+        Self::of(vrf, next_hops, remote.into_iter())
     }
 
     pub fn to_routers(vrf: ServiceId, routers: &[(Encap, Option<Mac>)]) -> Self {
-        Self::of(vrf, SmallVec::new(), routers.iter().map(|&(to, mac)| Way::Static(to, mac)))
+        Self::of(vrf, SmallVec::new(), routers.iter().map(|&(to, mac)| (0, Way::Static(to, mac))))
     }
 
     fn of(
         vrf: ServiceId,
         next_hops: SmallVec<[IpAddr; 1]>,
-        remote: impl Iterator<Item = Way>,
+        remote: impl Iterator<Item = (u8, Way)>,
     ) -> Self {
         let mut remote: SmallVec<_> = remote.collect();
         remote.sort_unstable();
@@ -130,15 +140,20 @@ impl Ways {
     }
 
     pub fn dependencies(&self) -> impl Iterator<Item = Dependency> {
-        let of_remote = self.remote.iter().flat_map(|way| match *way {
+        let of_remote = self.remote.iter().flat_map(|&(_, way)| match way {
             Way::Pe { pe, esi, .. } => [
                 Some(Dependency::Pe(pe.next_hop)),
                 (!esi.is_reserved()).then_some(Dependency::Segment(esi)),
             ],
             Way::Static(..) => [None; 2],
-            Way::GatewayIp(address) => [Some(Dependency::Host((self.vrf, address))), None],
-            Way::Segment(esi, _) => [Some(Dependency::Segment(esi)), None],
-            Way::Mac(mac) => [Some(Dependency::Mac(mac)), None],
+            Way::Index(index, pe) => [
+                Some(Dependency::Pe(pe)),
+                Some(match index {
+                    Index::GatewayIp(address) => Dependency::Host((self.vrf, address)),
+                    Index::Segment(esi, _) => Dependency::Segment(esi),
+                    Index::Mac(mac) => Dependency::Mac(mac),
+                }),
+            ],
         });
         let of_own = self.next_hops.iter().map(|&address| Dependency::Host((self.vrf, address)));
         of_own.chain(of_remote.flatten())
@@ -157,9 +172,12 @@ impl Ways {
         let is_alive = |address: &&IpAddr| local.is_next_hop_alive((self.vrf, **address));
         let mut paths =
             Vec::from_iter(self.next_hops.iter().filter(is_alive).filter_map(to_next_hop));
-        if paths.is_empty() {
-            paths = self.paths_to_pes(cx);
-            paths.extend(self.remote.iter().flat_map(|&way| self.other_paths(cx, local, way)));
+        for equals in self.remote.chunk_by(|a, b| a.0 == b.0) {
+            if paths.is_empty() {
+                let ways = equals.iter().map(|&(_, way)| way);
+                paths = paths_to_pes(cx, ways.clone());
+                paths.extend(self.other_paths(cx, local, ways));
+            }
         }
         if paths.is_empty() {
             paths.extend(self.next_hops.iter().filter_map(to_next_hop));
@@ -168,46 +186,46 @@ impl Ways {
         paths
     }
 
-    fn paths_to_pes(&self, cx: &Context) -> Vec<Path> {
-        let mut usable = Candidates::new();
-        for &way in &self.remote {
-            if let Way::Pe { pe, esi, to, router_mac } = way
-                && !cx.rib.liveness(pe.next_hop).has_failed()
-            {
-                // A PE that has left the host's segment can only reroute, and one that the underlay
-                // has no route to needs a detour. Either is used if no other is left.
-                let has_left =
-                    !esi.is_reserved() && cx.rib.best_of(pe, RibKey::PerEs(esi)).is_none();
-                usable.push((
-                    (cx.rib.is_unrouted(pe.next_hop), has_left),
-                    esi,
-                    Path::Routed { to, router_mac },
-                ));
+    /// An overlay index counts only while the PE that has advertised it can be reached.
+    fn other_paths(
+        &self,
+        cx: &Context,
+        local: &Local,
+        ways: impl Iterator<Item = Way>,
+    ) -> Vec<Path> {
+        let (mut paths, mut indexes) = (Vec::new(), BTreeSet::new());
+        for way in ways {
+            match way {
+                Way::Static(to, router_mac) => paths.push(Path::Routed { to, router_mac }),
+                Way::Index(index, pe)
+                    if !cx.rib.liveness(pe).has_failed() && !cx.rib.is_unrouted(pe) =>
+                {
+                    indexes.insert(index);
+                }
+                Way::Index(..) | Way::Pe { .. } => {}
             }
         }
-        let least = usable.iter().map(|&(handicap, ..)| handicap).min();
-        usable.retain(|(handicap, ..)| Some(*handicap) == least);
-        // On a ring, a host is behind one PE (L2GW draft §5).
-        if usable.first().is_some_and(|&(_, esi, _)| paths::is_ring(cx, esi)) {
-            usable.truncate(1);
-        }
-        usable.into_iter().map(|(.., path)| path).collect()
+        paths.extend(
+            indexes.into_iter().filter_map(|index| self.resolve(cx, local, index)).flatten(),
+        );
+        paths
     }
 
-    /// An overlay index that no route resolves yet gives no path.
-    fn other_paths(&self, cx: &Context, local: &Local, way: Way) -> Vec<Path> {
-        let mut bridges = cx.config.vrf(self.vrf).into_iter().flat_map(|vrf| &vrf.bridges).copied();
-        let found = match way {
-            Way::Pe { .. } => None,
-            Way::Static(to, router_mac) => Some(vec![Path::Routed { to, router_mac }]),
-            Way::GatewayIp(address) => {
+    /// Returns `None` until a route, or a host of our own, says where the index is.
+    fn resolve(&self, cx: &Context, local: &Local, index: Index) -> Option<Vec<Path>> {
+        let mut bridges = cx.config.vrf(self.vrf)?.bridges.iter().copied();
+        match index {
+            Index::GatewayIp(address) => {
                 let host = local.hosts.get(&(self.vrf, address));
                 host.map(|&(bridge, host)| vec![Path::Bridged { bridge, mac: host.mac }])
             }
-            Way::Mac(mac) => bridges
-                .find(|&bridge| cx.rib.routes(RibKey::Mac(bridge, mac)).next().is_some())
+            Index::Mac(mac) => bridges
+                .find(|&bridge| {
+                    local.macs.contains(&(bridge, mac))
+                        || cx.rib.routes(RibKey::Mac(bridge, mac)).next().is_some()
+                })
                 .map(|bridge| vec![Path::Bridged { bridge, mac }]),
-            Way::Segment(esi, mac) => bridges.find_map(|bridge| {
+            Index::Segment(esi, mac) => bridges.find_map(|bridge| {
                 if cx.circuit_on(esi, bridge).is_some() {
                     return Some(vec![Path::Bridged { bridge, mac }]);
                 }
@@ -215,9 +233,44 @@ impl Ways {
                 Some(pes.map(|to| Path::BySegment { bridge, mac, to }).collect())
                     .filter(|it: &Vec<_>| !it.is_empty())
             }),
-        };
-        found.unwrap_or_default()
+        }
     }
+}
+
+fn paths_to_pes(cx: &Context, ways: impl Iterator<Item = Way>) -> Vec<Path> {
+    let mut usable = Candidates::new();
+    for way in ways {
+        if let Way::Pe { pe, esi, to, router_mac } = way
+            && !cx.rib.liveness(pe.next_hop).has_failed()
+        {
+            // A PE that has left the host's segment can only reroute, and one that the underlay
+            // has no route to needs a detour. Either is used if no other is left.
+            let has_left = !esi.is_reserved() && cx.rib.best_of(pe, RibKey::PerEs(esi)).is_none();
+            usable.push((
+                (cx.rib.is_unrouted(pe.next_hop), has_left),
+                esi,
+                Path::Routed { to, router_mac },
+            ));
+        }
+    }
+    let least = usable.iter().map(|&(handicap, ..)| handicap).min();
+    usable.retain(|(handicap, ..)| Some(*handicap) == least);
+    // On a ring, a host is behind one PE (L2GW draft §5).
+    if usable.first().is_some_and(|&(_, esi, _)| paths::is_ring(cx, esi)) {
+        usable.truncate(1);
+    }
+    usable.into_iter().map(|(.., path)| path).collect()
+}
+
+/// Reads an IP prefix route by Table 1 of RFC 9136.
+fn way_of(route: &Route) -> Option<Way> {
+    let index = match (route.gateway_ip, route.vrf_label) {
+        (Some(gateway), _) => Index::GatewayIp(gateway),
+        _ if !route.esi.is_reserved() => Index::Segment(route.esi, route.router_mac?),
+        (None, Some(_)) => return to_pe(route, Esi::default()),
+        (None, None) => Index::Mac(route.router_mac?),
+    };
+    Some(Way::Index(index, route.next_hop))
 }
 
 fn to_pe(route: &Route, esi: Esi) -> Option<Way> {

@@ -171,12 +171,19 @@ impl Import {
     }
 
     /// If a VRF cannot send to the route's VRF label, returns why. A route with an overlay index
-    /// needs no label.
+    /// needs no label, but its next hop must be reachable (RFC 9136 §3.2).
     fn why_unroutable(&self, vrf: ServiceId, prefix: IpNet, route: &Attributes) -> Option<String> {
-        let has_index =
-            route.label.is_none() && (route.gateway_ip.is_some() || !route.esi.is_reserved());
-        let (service, label) =
-            self.config.service(vrf).zip(route.vrf_label).filter(|_| !has_index)?;
+        let has_segment = route.label.is_none() && !route.esi.is_reserved();
+        if has_segment && route.router_mac.is_none() {
+            return Some(
+                "its overlay index is an ESI, and it has no Router's MAC to send to".into(),
+            );
+        }
+        let Some(label) = route.vrf_label.filter(|_| !has_segment && route.gateway_ip.is_none())
+        else {
+            return self.config.why_unreachable(route.next_hop);
+        };
+        let service = self.config.service(vrf)?;
         let end = label.sid().map_or(route.next_hop, IpAddr::V6);
         if !route.is_for(service.transport) {
             other_transport(route, service.transport)

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     bgp::{
-        route::{Nlri, Update},
+        route::{ArpNd, Attributes, Nlri, Update},
         samples::{self, ESI, edited, prefix, withdrawn},
         session::SessionEvent,
     },
@@ -201,6 +201,64 @@ fn a_pe_that_shares_only_a_vrf_is_watched_and_bfd_takes_it_out_of_the_paths() {
 }
 
 #[test]
+fn a_worse_route_stands_in_while_the_best_has_no_path() {
+    use sidestep_dataplane::links::bfd::Liveness;
+    for gateway_ip in [None, Some(IpAddr::from([10, 0, 0, 1]))] {
+        let mut network = start("", everywhere, Transport::Srv6);
+        let best = edited(prefix(9, "10.8.0.0/16"), |route| {
+            (route.preference.local_pref, route.gateway_ip) = (200, gateway_ip);
+        });
+        tell_pe3(&mut network, [prefix(8, "10.8.0.0/16")]);
+        let worse = paths(&network, 3, [10, 8, 0, 1]);
+        tell_pe3(&mut network, [best]);
+        for (liveness, is_worse) in
+            [(Liveness::Up, false), (Liveness::Silent, true), (Liveness::Up, false)]
+        {
+            network.tell(3, Event::Liveness { pe: samples::address(9).into(), liveness });
+            let paths = paths(&network, 3, [10, 8, 0, 1]);
+            assert_eq!((paths.len(), paths == worse), (1, is_worse), "{gateway_ip:?}");
+        }
+    }
+}
+
+#[test]
+fn a_mac_as_overlay_index_may_be_on_our_own_circuit() {
+    let mut network = start("", everywhere, Transport::Srv6);
+    let by_mac = |route: &mut Attributes| (route.vrf_label, route.router_mac) = (None, Some(HOST));
+    tell_pe3(&mut network, [edited(prefix(9, "10.8.1.0/24"), by_mac)]);
+    network.inject((3, OWN), gratuitous(HOST, 7));
+    network.run(ms(100));
+    assert_eq!(exits(&mut network, [10, 8, 1, 1]), [(3, OWN, 63)]);
+}
+
+#[test]
+fn a_host_whose_route_lacks_the_override_flag_is_routed_to() {
+    let edit = |pe, text| {
+        everywhere(pe, text).replace("'10.0.0.254/24'", "'10.0.0.254/24', 'fd00::fe/64'")
+    };
+    let (mut network, host) = (start("", edit, Transport::Srv6), "fd00::9".parse().unwrap());
+    // FRR sends this for a router.
+    let flags = ArpNd { router: true, ..ArpNd::default() };
+    let route = edited(samples::mac_ip(9, 100, 9, Some(host)), |route| route.arp_nd = Some(flags));
+    tell_pe3(&mut network, [route]);
+    let node = &network.nodes[&3];
+    let found = node.writer.lookup(node.config.vrfs().next().unwrap().0.id, host);
+    assert!(matches!(found, Some((_, Target::Host { .. }))), "{found:?}");
+}
+
+#[test]
+fn a_next_hop_is_asked_for_by_the_gateway() {
+    let mut network = Network::start(Spec { edit: apart, ..Spec::new(3, 2, "") });
+    let senders = std::cell::RefCell::new(BTreeSet::new());
+    let send = |_, frame: &[u8]| {
+        senders.borrow_mut().insert(frame[26..36].to_vec());
+        true
+    };
+    network.pe(1).engine.send_probes(send, &[HOST; 3]);
+    assert_eq!(senders.into_inner(), [[&GATEWAY.0[..], &[10, 0, 0, 254]].concat()].into());
+}
+
+#[test]
 fn a_host_that_moves_takes_its_route_along() {
     let mut network = start("proxy_mac_ip = true", everywhere, Transport::Srv6);
     for at in [(3, OWN), (2, OWN), (1, CE)] {
@@ -261,7 +319,7 @@ fn a_static_route_is_advertised_only_while_its_next_hop_answers() {
 
 #[test]
 fn each_overlay_index_resolves_when_its_route_comes_and_until_then_a_shorter_prefix_holds() {
-    let indexes: [fn(&mut crate::bgp::route::Attributes); 3] = [
+    let indexes: [fn(&mut Attributes); 3] = [
         |route| route.gateway_ip = Some([10, 0, 0, 7].into()),
         |route| route.router_mac = Some(HOST),
         |route| (route.esi, route.router_mac) = (ESI, Some(HOST)),

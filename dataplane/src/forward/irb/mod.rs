@@ -72,7 +72,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         burst: &mut Burst<P>,
     ) {
         let last = &Cell::new(None);
-        self.pipeline_in_groups::<8>(
+        self.pipeline_in_groups::<16>(
             id,
             burst,
             fetch_to_encapsulate,
@@ -88,7 +88,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         &mut self,
         port: &AccessPort,
         last: &Cell<Option<Sender<'a>>>,
-        mut frame: P,
+        frame: P,
     ) -> Outcome {
         let sender = match last.get().filter(|last| last.has_sent(frame.bytes())) {
             Some(sender) => sender,
@@ -102,8 +102,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
             },
         };
         self.counters.circuit(sender.circuit).rx.add(1);
-        frame.trim(sender.tag, usize::MAX);
-        self.route_from_host(sender.vrf, Origin::Circuit(sender.circuit, sender.mac), frame)
+        self.route_from_host(sender, frame)
     }
 
     /// Learns and returns the sender of a frame that is to be routed. It breaks off if the gateway has
@@ -148,7 +147,9 @@ impl<'a, P: Packet> Forwarder<'a, P> {
         last: &Cell<Option<Sender<'a>>>,
         frame: &[u8],
     ) {
-        let (vrf, tag) = if let Some(last) = last.get().filter(|last| last.has_sent(frame)) {
+        let (vrf, tag) = if let Some(last) =
+            last.get().filter(|last| frame.first_chunk() == Some(&last.start))
+        {
             (last.vrf, last.tag)
         } else if let Some((from, gateway)) = self.gateway_for(port, frame)
             && gateway.mac.starts(frame)

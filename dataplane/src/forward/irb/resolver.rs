@@ -20,7 +20,8 @@ use crate::{
     wire::{arp, nd, routed::Fault},
 };
 
-/// The packets that one worker holds. When it is full, the oldest makes room.
+/// The packets that one worker holds. When it is full, the oldest makes room, but only for a host's
+/// first packet. Those are rate-limited, so one sender cannot push everyone's packets out at once.
 pub(crate) const MAX_HELD: usize = 256;
 const MAX_FOR_ONE_HOST: usize = 64;
 /// As in RFC 4861 §10.
@@ -73,7 +74,9 @@ impl<P: Packet> Forwarder<'_, P> {
         let Resolver { held, limits, .. } = &mut *self.resolver;
         let mut others = held.iter().filter(|other| other.host == host);
         let (probes_left, until) = match others.next() {
-            Some(first) if others.count() + 1 < MAX_FOR_ONE_HOST => (0, first.until),
+            Some(first) if others.count() + 1 < MAX_FOR_ONE_HOST && held.len() < MAX_HELD => {
+                (0, first.until)
+            }
             None if limits.allow(Message::Probe, vrf.id, sender, self.now) => {
                 self.probe(vrf, host);
                 (PROBES - 1, self.now + PROBE_INTERVAL * PROBES.into())

@@ -4,11 +4,11 @@ use std::{hint::cold_path, net::IpAddr};
 
 use zerocopy::FromBytes;
 
-use super::Origin;
+use super::{Origin, Sender};
 use crate::{
     forward::{Forwarder, Outcome, route::pick_live},
     packet::{DropReason, Packet},
-    tables::{Gateway, MacEntry, Path, ServiceId, Target, Tunnel, Vrf},
+    tables::{Gate, Gateway, MacEntry, Path, ServiceId, Target, Tunnel, Vrf},
     wire::{
         Mac,
         class::Marks,
@@ -26,29 +26,29 @@ const PATH_SALT: u64 = 2;
 impl<'a, P: Packet> Forwarder<'a, P> {
     /// The quick way, for a plain IPv4 packet that the index sends to another PE.
     #[inline(always)]
-    pub(super) fn route_from_host(
-        &mut self,
-        vrf: &'a Vrf,
-        origin: Origin,
-        mut frame: P,
-    ) -> Outcome {
-        if let Some((outer, length)) = ipv4::Outer::parse_plain(frame.bytes())
+    pub(super) fn route_from_host(&mut self, sender: Sender<'a>, mut frame: P) -> Outcome {
+        let (Sender { vrf, tag, .. }, origin) =
+            (sender, Origin::Circuit(sender.circuit, sender.mac));
+        // Routing reads no MAC, so a tag is removed by cutting as many bytes off the front.
+        if let Some(untagged) = frame.bytes_mut().get_mut(tag..)
+            && let Some((outer, length)) = ipv4::Outer::parse_plain(untagged)
             && outer.ttl > 1
-            && outer.is_routable()
+            && ipv4::is_routable(outer.source())
             && length <= usize::from(vrf.core_mtu)
             && let Some(id) = vrf.prefixes.indexed(outer.destination())
-            && let flow = FlowLabel::of_routed(frame.bytes())
+            && let flow = FlowLabel::of_routed(untagged)
             && let Some(Path::Routed { to, router_mac }) =
                 self.pick_path(vrf.paths(id), origin, flow)
-            && let Ok((outer, _)) = ipv4::Outer::mut_from_prefix(frame.bytes_mut())
+            && let Ok((outer, _)) = ipv4::Outer::mut_from_prefix(untagged)
         {
             outer.count_hop();
-            frame.trim(0, ethernet::HEADER_LEN + length);
+            frame.trim(tag, tag + ethernet::HEADER_LEN + length);
             self.send_to_vrf(vrf, (to, *router_mac), frame, (flow, IPV4_IN_IP))?;
             self.counters.routed(vrf.id).add(1);
             return Ok(());
         }
         cold_path();
+        frame.trim(tag, usize::MAX);
         self.lend().route(vrf, origin, frame)
     }
 
@@ -110,7 +110,12 @@ impl<'a, P: Packet> Forwarder<'a, P> {
                 if let Some(MacEntry::Local { circuit, .. }) =
                     self.tables.macs.get(bridge, mac) =>
             {
-                self.circuit(circuit)?.attachment.mtu
+                let to = self.circuit(circuit)?;
+                // The frame will go to the peer, so it must fit a tunnel too.
+                match self.is_down(to) || to.gate == Gate::Blocked {
+                    true => to.attachment.mtu.min(self.gateway_in(vrf, bridge)?.core_mtu),
+                    false => to.attachment.mtu,
+                }
             }
             Path::Bridged { bridge, .. } | Path::BySegment { bridge, .. } => {
                 self.gateway_in(vrf, bridge)?.core_mtu

@@ -78,13 +78,24 @@ pub(in crate::forward) fn push_outer(
     flow: FlowLabel,
     class: Option<u8>,
 ) -> Outcome {
+    pushed_outer(frame, prepared, flow, class).map(drop)
+}
+
+/// The same, and returns the new headers.
+#[inline(always)]
+pub(in crate::forward) fn pushed_outer<'f>(
+    frame: &'f mut impl Packet,
+    prepared: &Outer,
+    flow: FlowLabel,
+    class: Option<u8>,
+) -> Result<&'f mut Outer, DropReason> {
     let length = frame.bytes().len();
     let room = frame.prepend::<{ Outer::LEN }>().ok_or(DropReason::NoBuffer)?;
     room.copy_from_slice(prepared.as_bytes());
     let outer: &mut Outer = zerocopy::transmute_mut!(room);
     outer.first_word = flow.in_wire_order() | class.map_or(prepared.first_word, class::first_word);
     outer.payload_length.set(length as u16);
-    Ok(())
+    Ok(outer)
 }
 
 /// Mixes the flow's hash into the low `bits` of a finished packet's source address.

@@ -9,7 +9,7 @@ mod h_encaps;
 
 use std::{hint::cold_path, mem::offset_of};
 
-pub(super) use h_encaps::{add_entropy, push_outer};
+pub(super) use h_encaps::{add_entropy, push_outer, pushed_outer};
 use zerocopy::FromBytes;
 
 use super::{Forwarder, Ingress, Outcome, host::is_of_link};
