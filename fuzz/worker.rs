@@ -114,9 +114,11 @@ pub fn pass((port, frame, down): (PortId, Frame, u8)) {
         rig.now += Duration::from_secs(1);
         (0..COPIES.get()).for_each(|_| rig.offer(port, &frame));
         rig.run();
-        // A packet for a silent host is held for this long.
-        rig.now += Duration::from_secs(3);
-        rig.run();
+        // A packet for a silent host is held for 3 s. So is its ICMP error, if its sender is silent too.
+        for _ in 0..2 {
+            rig.now += Duration::from_secs(3);
+            rig.run();
+        }
         rig.run();
         rig.reports();
         rig.punted();

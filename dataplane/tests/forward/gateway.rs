@@ -249,3 +249,13 @@ fn a_stream_to_a_few_silent_hosts_pushes_out_no_packet_for_another() {
     rig.change(|writer| set_prefix(writer, "10.0.0.9/32", in_bridge(CE_HOST)));
     assert!(matches!(&rig.run().sent[..], [(CE, frame)] if frame.ends_with(b"data")));
 }
+
+#[test]
+fn an_error_for_a_silent_sender_is_held_once_and_causes_no_other() {
+    let mut rig = Rig::with_vrfs();
+    rig.pass(WEST, &to_vrf_sid(RED_SID, &packet("10.0.0.8", "10.0.0.9", 64, b"data")));
+    for still_held in [1, 0] {
+        rig.now += Duration::from_secs(3);
+        assert_eq!((rig.run().drops, rig.pool.in_use()), (vec![HostSilent], still_held));
+    }
+}
