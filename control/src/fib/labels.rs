@@ -106,3 +106,43 @@ pub(super) fn install(writer: &mut Writer, config: &Config) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{tests::parse, tests_of_transports::PE};
+
+    fn labels(config: &Config) -> Vec<String> {
+        let line = |own: Own| format!("{} {:#x}", own.role(), own.label.number().unwrap());
+        all(config).into_iter().map(line).collect()
+    }
+
+    /// Other PEs keep these while a PE restarts or is upgraded.
+    #[test]
+    fn derived_labels_and_vnis_never_change() {
+        let expected = [
+            "service 0x2774",
+            "reroute 0xf01064",
+            "service 0x3e60",
+            "reroute 0x420c8",
+            "esi 0x2f758",
+            "flood 0x6e60",
+            "service 0x3e61",
+            "reroute 0x420c9",
+            "flood 0x6e61",
+            "service 0xd049",
+            "reroute 0x4212c",
+            "node 0x3e81",
+        ];
+        assert_eq!(labels(&parse(PE).unwrap()), expected);
+    }
+
+    #[test]
+    fn a_new_service_moves_no_label_of_another() {
+        let first =
+            "[[bridge]]\nevi = 7\ntransport = 'mpls'\ncircuit = [{ port = 'ce-b', vlan = 7 }]\n";
+        let more =
+            labels(&parse(&PE.replacen("[[bridge]]", &format!("{first}[[bridge]]"), 1)).unwrap());
+        assert!(labels(&parse(PE).unwrap()).iter().all(|label| more.contains(label)));
+    }
+}
