@@ -31,6 +31,11 @@ pub fn become_router() {
     RIG.set(Rig::router());
 }
 
+#[allow(dead_code, reason = "only one target uses it")]
+pub fn add_pbb() {
+    RIG.set(Rig::with_pbb());
+}
+
 /// Makes the PE a router with this transport. It trusts the remote PEs in both families, and its
 /// tables count as too large for the cache, so that each packet is previewed too.
 #[allow(dead_code, reason = "only some targets use it")]

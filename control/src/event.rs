@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 
 use sidestep_dataplane::{
-    channel::mailbox::{Message, Report, Sender, Sighting},
+    channel::mailbox::{FromBackbone, Message, Report, Sender, Sighting},
     links::bfd::Liveness,
     tables::{Binding, CircuitId, PortId},
     wire::{Mac, ring::Notice, statement::Statement},
@@ -53,6 +53,8 @@ pub(crate) enum Event {
         circuit: CircuitId,
         mac: Mac,
     },
+    /// A customer's frame has come from a PBB backbone.
+    MacSeenBehind(FromBackbone),
     /// A rerouted frame has passed this blocked circuit.
     Bypassed(CircuitId),
     BindingSnooped {
@@ -81,6 +83,7 @@ impl Event {
             Message::Report(report) => report,
             Message::Sighting(sighting) => return Some(Self::AddressSeen(sighting)),
             Message::Sender(sender) => return Some(Self::SenderSeen(sender)),
+            Message::FromBackbone(seen) => return Some(Self::MacSeenBehind(seen)),
             _ => return None,
         };
         match report {

@@ -28,6 +28,11 @@ pub fn widen_prefix(prefix: IpNet) -> Ipv6Net {
     }
 }
 
+/// Only IPv6 has addresses that every link may use again.
+pub fn is_link_local(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
 #[inline(always)]
 pub(crate) fn is_ipv4(address: Ipv6Addr) -> bool {
     address.to_ipv4_mapped().is_some()

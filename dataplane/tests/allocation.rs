@@ -72,3 +72,15 @@ fn nor_does_it_when_it_routes_holds_and_releases() {
         rig.now += std::time::Duration::from_secs(3);
     }
 }
+
+#[test]
+fn nor_does_it_with_pbb() {
+    let mut rig = Rig::with_pbb();
+    for is_up in [true, false] {
+        rig.set_link(CE, is_up);
+        pbb_assortment().iter().for_each(|(port, frame)| rig.offer(*port, frame));
+        let heap = measure(|| rig.work());
+        assert_eq!((heap.count_total, heap.count_current), (0, 0));
+        assert_ne!(rig.discard(), 0);
+    }
+}

@@ -17,7 +17,7 @@ enum Clearable {
     Counters,
     /// The MACs that this PE has learned
     Macs,
-    /// The MACs that are frozen as duplicates
+    /// The MACs and IP addresses that are frozen as duplicates
     Duplicates,
 }
 

@@ -6,7 +6,7 @@ use super::options::Target;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Even if a segment has no other PE
+    /// Even if a segment has no other PE that is ready, or its peer's routes are stale
     #[arg(long)]
     force: bool,
     #[command(flatten)]

@@ -24,7 +24,7 @@ mod undrain;
 use clap::{Parser, Subcommand};
 use options::Target;
 
-/// An EVPN provider edge for SRv6 on DPDK, with fast reroute
+/// An EVPN provider edge for SRv6, VXLAN and MPLS on DPDK, with fast reroute
 #[derive(Parser)]
 #[command(version)]
 pub struct Cli {

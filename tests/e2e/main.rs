@@ -48,6 +48,7 @@ mod maintenance;
 mod notify;
 mod observe;
 mod pair;
+mod pbb;
 mod proxy;
 mod ring;
 mod route_server;

@@ -7,7 +7,7 @@ use etherparse::{IpNumber, LaxNetSlice, LaxSlicedPacket};
 use sidestep_dataplane::{
     tables::ServiceId,
     telemetry::observer::{Exit, Heads, Record},
-    wire::Mac,
+    wire::{Mac, pbb},
 };
 
 use super::{
@@ -16,7 +16,7 @@ use super::{
     vrfs,
 };
 use crate::{
-    config::{Circuit, Role},
+    config::{Circuit, Pbb, Role},
     encap::{Encap, Label, srv6::Behavior},
     fib::labels::{self, Own},
     proto::management::TracedPacket,
@@ -84,8 +84,8 @@ fn from_access(pe: &View, record: &Record, packet: &mut TracedPacket) {
     if let Some(circuit) = with(vlan).or_else(|| with(None))
         && let Some(service) = pe.config.service(circuit.attachment.service)
     {
-        let (name, kind, evi) = (&circuit.name, service.kind_name(), service.evi);
-        packet.steps.push(format!("enters by circuit {name} of {kind} {evi}"));
+        let name = &circuit.name;
+        packet.steps.push(format!("enters by circuit {name} of {}", service.title()));
         packet.circuit = Some(name.clone());
         if let Some(gateway) = pe.config.gateway(service.id)
             && record.frame.starts_with(&gateway.mac.0)
@@ -117,14 +117,34 @@ fn from_core(pe: &View, frame: &[u8], packet: &mut TracedPacket) {
     let Some(LaxNetSlice::Ipv6(ipv6)) = net else { return };
     let destination = ipv6.header().destination_addr();
 
-    let Some((service, step, argument)) = own_sid(pe, destination) else { return };
+    let Some((service, behavior, step, argument)) = own_sid(pe, destination) else { return };
     packet.steps.push(step);
     (packet.sid, packet.argument) = (Some(destination.to_string()), Some(argument.into()));
     if ipv6.payload().ip_number == ETHERNET {
-        packet.steps.extend(ethernet(ipv6.payload().payload).map(|(step, _)| step));
+        let is_rerouted = argument != 0 && behavior == Behavior::Dt2u;
+        carried(pe, (service, is_rerouted), ipv6.payload().payload, packet);
     } else if let IpNumber::IPV4 | IpNumber::IPV6 = ipv6.payload().ip_number {
         route(pe, service, LaxSlicedPacket::from_ip(ipv6.payload().payload).ok(), packet);
     }
+}
+
+/// Adds the steps of the frame in a tunnel. A backbone's has the customer's inside it, unless the peer
+/// has rerouted it.
+fn carried(
+    pe: &View,
+    (service, is_rerouted): (ServiceId, bool),
+    mut frame: &[u8],
+    packet: &mut TracedPacket,
+) {
+    if pe.config.pbb(service) == Some(Pbb::Backbone) && !is_rerouted {
+        let Ok((pbb::Header { destination, source, isid }, customer)) = pbb::Header::parse(frame)
+        else {
+            return;
+        };
+        packet.steps.push(format!("backbone frame from {source} to {destination}, I-SID {isid}"));
+        frame = customer;
+    }
+    packet.steps.extend(ethernet(frame).map(|(step, _)| step));
 }
 
 fn from_tunnel(pe: &View, tunnel: &Tunnel, packet: &mut TracedPacket) {
@@ -139,11 +159,11 @@ fn from_tunnel(pe: &View, tunnel: &Tunnel, packet: &mut TracedPacket) {
             }
             _ => format!("{} {word} of", own.role()),
         };
-        packet.steps.push(format!("{role} {} {}", service.kind_name(), service.evi));
+        packet.steps.push(format!("{role} {}", service.title()));
         packet.label = own.label.number();
         let frame = tunnel.payload.get(if service.framing.control_word { 4 } else { 0 }..);
         match service.vrf().map(|vrf| vrf.router_mac) {
-            None => packet.steps.extend(frame.and_then(ethernet).map(|(step, _)| step)),
+            None => carried(pe, (service.id, false), frame.unwrap_or_default(), packet),
             Some(None) => {
                 route(pe, service.id, LaxSlicedPacket::from_ip(tunnel.payload).ok(), packet)
             }
@@ -164,8 +184,8 @@ fn from_tunnel(pe: &View, tunnel: &Tunnel, packet: &mut TracedPacket) {
     }
 }
 
-/// If the address is one of our SIDs, returns its service, its description and its argument.
-fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(ServiceId, String, u16)> {
+/// If the address is one of our SIDs, returns its service, its behaviour, its description and its argument.
+fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(ServiceId, Behavior, String, u16)> {
     let locator = pe.config.node.sids?.locator;
     let (function, argument) = locator.split(&address.octets())?;
     let mut all = labels::all(pe.config).into_iter();
@@ -178,11 +198,7 @@ fn own_sid(pe: &View, address: Ipv6Addr) -> Option<(ServiceId, String, u16)> {
         }
         _ => base.name().into(),
     };
-    Some((
-        service.id,
-        format!("SID of {} {}: {behavior}", service.kind_name(), service.evi),
-        argument,
-    ))
+    Some((service.id, base, format!("SID of {}: {behavior}", service.title()), argument))
 }
 
 fn leave(

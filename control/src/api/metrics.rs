@@ -8,7 +8,7 @@ use hyper::{
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore};
 
-use super::{Control, View, routes, show, underlay, vrfs};
+use super::{Control, View, sessions, show, underlay, vrfs};
 use crate::{Error, evpn::Tally, proto::management as proto, underlay::rib::Origin};
 
 const MAX_CLIENTS: usize = 16;
@@ -120,8 +120,8 @@ impl Rows {
             segments: show::segments(pe),
             drops: show::drops(pe),
             workers: show::workers(pe),
-            peers: routes::peers(pe),
-            bfd: routes::bfd(pe),
+            peers: sessions::peers(pe),
+            bfd: sessions::bfd(pe),
             health: pe.engine.zip(pe.route_client).map(|(engine, client)| Health {
                 has_route_server: client.is_established(),
                 pauses: pe.runtime.links.fence.pauses(),
@@ -188,11 +188,15 @@ impl Rows {
             out,
             &self.services,
             |row| {
-                // One EVI may have many services, which only their SID or label tells apart.
+                // One EVI may have many services, which only their SID or label tells apart. The
+                // I-components of a backbone share even that.
                 let id = row
                     .label
                     .map_or(("sid", row.sid.clone()), |label| ("label", label.to_string()));
-                vec![("evi", row.evi.to_string()), id]
+                let isid = row.ethernet_tag.filter(|_| row.kind == "pbb");
+                let mut labels = vec![("evi", row.evi.to_string()), id];
+                labels.extend(isid.map(|isid| ("isid", isid.to_string())));
+                labels
             },
             &[
                 ("service_up", "1 if it can carry traffic", |row| f64::from(row.state == "up")),

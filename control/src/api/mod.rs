@@ -1,8 +1,8 @@
 //! The management API: gRPC on a Unix socket, and the Prometheus metrics.
 //!
 //! `client` is the side of the `sidestep` command, and `server` that of the PE. The server runs
-//! each request on the control thread, through `control`. `show` and `routes` make the rows,
-//! `actions` makes changes, and `events`, `observe` and `explain` make the streams.
+//! each request on the control thread, through `control`. `show`, `labels`, `routes`, `sessions`,
+//! `underlay` and `vrfs` make the rows, `actions` makes changes, and `events`, `observe` and `explain` make the streams.
 
 mod actions;
 mod client;
@@ -14,6 +14,7 @@ pub(crate) mod metrics;
 mod observe;
 mod routes;
 mod server;
+mod sessions;
 mod show;
 mod tunnel;
 mod underlay;

@@ -7,7 +7,8 @@ use tokio_stream::wrappers::UnixListenerStream;
 use tonic::{Request, Response, Status, codegen::BoxStream};
 
 use super::{
-    Control, ManagedPe, View, actions, events, labels, observe, routes, show, underlay, vrfs,
+    Control, ManagedPe, View, actions, events, labels, observe, routes, sessions, show, underlay,
+    vrfs,
 };
 use crate::proto::management::{
     self as proto, ShowRequest,
@@ -81,13 +82,13 @@ impl Peers for Service {
     type ShowPeersStream = BoxStream<proto::Peer>;
 
     async fn show_peers(&self, _: Request<ShowRequest>) -> Rows<proto::Peer> {
-        self.rows(routes::peers).await
+        self.rows(sessions::peers).await
     }
 
     type ShowBfdStream = BoxStream<proto::BfdSession>;
 
     async fn show_bfd(&self, _: Request<ShowRequest>) -> Rows<proto::BfdSession> {
-        self.rows(routes::bfd).await
+        self.rows(sessions::bfd).await
     }
 }
 

@@ -1,4 +1,4 @@
-//! The rows of every `show` subject but those in `labels`, `routes`, `underlay` and `vrfs`.
+//! The rows of every `show` subject but those in `labels`, `routes`, `sessions`, `underlay` and `vrfs`.
 
 use std::collections::HashMap;
 
@@ -10,7 +10,7 @@ use sidestep_dataplane::{
 
 use super::View;
 use crate::{
-    config::{Circuit, Kind, Role, Service},
+    config::{Circuit, Kind, Pbb, Role, Service},
     encap::Encap,
     evpn::{ActiveBinding, Engine, MacKey},
     proto::management as proto,
@@ -88,6 +88,9 @@ pub(super) fn circuits(pe: &View) -> Vec<proto::Circuit> {
             protected: reason.is_none(),
             backup_sid: backup.as_ref().and_then(as_sid),
             backup: backup.map(|end| end.to_string()),
+            isid: service.backbone().and(service.bridge_tag()),
+            backbone_mac: (service.backbone().and(pe.config.backbone_mac(circuit.attachment.port)))
+                .map(|mac| mac.to_string()),
             rx_packets: total(pe, |counters| &counters.circuit(id).rx),
             tx_packets: total(pe, |counters| &counters.circuit(id).tx),
             rerouted_packets: total(pe, |counters| &counters.circuit(id).rerouted),
@@ -108,6 +111,7 @@ fn mac_origin(pe: &View, key: MacKey) -> &'static str {
         _ if pe.learning.is_fixed(key) => "static",
         _ if pe.engine.is_some_and(|engine| engine.is_frozen(key)) => "duplicate",
         Some(_) => "learned",
+        None if pe.learning.behind(key).is_some() => "learned",
         None => "evpn",
     }
 }
@@ -117,7 +121,7 @@ pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
     let (config, mut destinations, mut macs) = (pe.config.clone(), HashMap::new(), Vec::new());
     for (bridge, mac, entry) in pe.writer.macs() {
         if let MacEntry::Remote(id) = entry {
-            destinations.entry(id).or_insert_with(|| pe.writer.paths(id));
+            destinations.entry(id).or_insert_with(|| (pe.writer.paths(id), pe.writer.behind(id)));
         }
         macs.push((bridge, mac, entry, mac_origin(pe, (bridge, mac))));
     }
@@ -126,11 +130,13 @@ pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
         macs
     });
     sorted.filter_map(move |(bridge, mac, entry, origin)| {
-        let (circuit, ends) = match entry {
+        let (circuit, ends, behind) = match entry {
             MacEntry::Local { circuit, .. } => {
-                (Some(config.circuit(circuit)?.name.clone()), &[][..])
+                (Some(config.circuit(circuit)?.name.clone()), &[][..], None)
             }
-            MacEntry::Remote(id) => (None, &destinations.get(&id)?[..]),
+            MacEntry::Remote(id) => {
+                destinations.get(&id).map(|(ends, behind)| (None, &ends[..], *behind))?
+            }
         };
         let service = config.service(bridge)?;
         Some(proto::Mac {
@@ -139,6 +145,7 @@ pub(super) fn macs(pe: &View) -> impl Iterator<Item = proto::Mac> + use<> {
             mac: mac.to_string(),
             origin: origin.into(),
             circuit,
+            backbone_mac: service.backbone().and(behind).map(|it| it.backbone_mac.to_string()),
             sids: ends.iter().filter_map(as_sid).collect(),
             tunnels: ends.iter().map(ToString::to_string).collect(),
         })
@@ -207,6 +214,7 @@ pub(super) fn services(pe: &View) -> Vec<proto::Service> {
                 && pe.writer.egress(circuit.id).is_some_and(|(gate, _)| gate != Gate::Shut)
         };
         let reason = match circuits().find(|circuit| is_up(circuit)) {
+            None if service.pbb() == Some(Pbb::Backbone) => None,
             None => Some("it has no circuit that is up".to_owned()),
             Some(circuit) => match service.kind {
                 Kind::Vpws(_) if remotes.is_empty() => {

@@ -223,11 +223,15 @@ fn read_labels(
         return Ok(());
     }
     let read = |field| label_in(field, attributes);
-    let label = read(label_field).ok_or("it has no SRv6 L2 service SID, and no MPLS label")?;
+    let (label, is_per_isid) =
+        (read(label_field), kind == Kind::PerEvi && attributes.es_import.is_some());
+    if label.is_none() && !is_per_isid {
+        return Err("it has no SRv6 L2 service SID, and no MPLS label");
+    }
     // The service's own label in this place could be rerouted again, and so could loop.
     let redirect =
-        read(esi_label_field).filter(|&redirect| esi_label_field != 0 && redirect != label);
-    attributes.label = Some(label);
+        read(esi_label_field).filter(|&redirect| esi_label_field != 0 && Some(redirect) != label);
+    attributes.label = label;
     attributes.reroute_label = redirect.filter(|_| kind == Kind::PerEvi);
     Ok(())
 }

@@ -141,7 +141,8 @@ pub(crate) fn encode(nlri: &Nlri, attributes: Option<&Attributes>) -> Result<Vec
             rd: RouteDistinguisher(rd.0),
             esi: EthernetSegmentIdentifier(esi.0),
             ethernet_tag: EthernetTagId(tag),
-            label,
+            // ES-Import makes it an A-D per I-SID route, which has label 0 (AC-DF draft §2.2.2).
+            label: attributes.and_then(|route| route.es_import).map_or(label, |_| MplsLabel(0)),
         }),
         Nlri::MacIp { rd, tag, mac, ip } => EvpnRoute::MacIp(EvpnMacIp {
             rd: RouteDistinguisher(rd.0),

@@ -21,9 +21,12 @@ pub(crate) const MAX_ET: u32 = u32::MAX;
 pub(crate) struct Esi(pub [u8; 10]);
 
 impl Esi {
+    /// MAX-ESI, which the routes of an all-active B-MAC have (RFC 7623 §5.2).
+    pub const MAX: Self = Self([0xff; 10]);
+
     /// Zero and all ones name no segment (rfc7432bis §5).
     pub fn is_reserved(self) -> bool {
-        self.0 == [0; 10] || self.0 == [0xff; 10]
+        self == Self::default() || self == Self::MAX
     }
 
     /// Returns the ES-Import route target that is derived from this ESI (rfc7432bis §7.6).
@@ -105,7 +108,8 @@ pub(crate) struct Attributes {
     pub route_targets: SmallVec<[RouteTarget; 1]>,
     /// The ESI of a MAC/IP or an IP prefix route, which is no part of its key. Zero for the other types.
     pub esi: Esi,
-    /// The service label. A-D per EVI, MAC/IP and multicast routes must have one.
+    /// The service label. A-D per EVI, MAC/IP and multicast routes must have one. An A-D per I-SID
+    /// route has one only on SRv6, as the base of its Reroute SID.
     pub label: Option<Label>,
     /// The Reroute SID, redirect label or redirect VNI, which only an A-D per EVI route has.
     pub reroute_label: Option<Label>,
@@ -170,7 +174,7 @@ impl Attributes {
     /// Returns whether a service on this transport can send to the route's label. A route that names
     /// no encapsulation is for whichever form of MPLS the service has (RFC 8365 §6).
     pub fn is_for(&self, transport: Transport) -> bool {
-        match self.label.or(self.vrf_label) {
+        match self.label.or(self.vrf_label).or(self.reroute_label) {
             None => false,
             Some(Label::Sid(_)) => transport == Transport::Srv6,
             Some(Label::Vni(_)) => transport == Transport::Vxlan,

@@ -60,7 +60,7 @@ impl Allocator {
     fn find_free(&self, Target { next_hop, label, .. }: Target) -> Option<u32> {
         let (first, last) = mpls::SWAPPED.into_inner();
         let size = last - first + 1;
-        // One PE's labels keep their distances, so they never meet each other.
+        // The label is added after the hash, so that two labels of one PE start at different places.
         let start = crc32fast::hash(&widen(next_hop).octets()).wrapping_add(label);
         let mut candidates =
             (0..size).map(|step| first + start.wrapping_add(step.wrapping_mul(0x9e37_79b9)) % size);

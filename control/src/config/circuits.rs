@@ -87,18 +87,22 @@ impl Circuits {
             .or(segment.and_then(Segment::split_horizon_argument));
         // A ring keeps its reroute label even without fast reroute, since its PEs redirect frames by it.
         let may_reroute = segment.is_none_or(|segment| segment.fast_reroute || segment.is_ring());
+        let offset = labels::redirect_offset(port.id, tagging, &bundle);
         let (reroute_argument, reroute_label) = match service.label {
             Label::Sid(sid) => {
                 let key = [("redirect_label", span(&written.redirect_label))];
                 refuse_keys(key, "is for VXLAN and MPLS: SRv6 has `reroute_argument`")?;
-                let argument =
-                    bits(&written.reroute_argument).or(segment.map(|segment| segment.argument));
+                // The I-components of a backbone share its SID, so there a segment names no one circuit.
+                let derived = segment.map(|segment| match service.backbone() {
+                    Some(_) => 1 + (offset % 0xffff) as u16,
+                    None => segment.argument,
+                });
+                let argument = bits(&written.reroute_argument).or(derived);
                 let argument =
                     self.take_argument(owner, written, argument.filter(|_| may_reroute))?;
                 (argument, argument.map(|argument| Label::Sid(sid.reroute(argument))))
             }
             _ if may_reroute && (segment.is_some() || written.redirect_label.is_some()) => {
-                let offset = labels::redirect_offset(port.id, tagging, &bundle);
                 (None, Some(redirect_label(config, labels, (service, &name), written, offset)?))
             }
             _ => (None, None),
@@ -118,7 +122,8 @@ impl Circuits {
                 "local bias holds for a whole port: put all its bridges on VXLAN with a `backup`, or none"
             );
         }
-        let has_esi_label = service.transport.is_mpls() && service.bridge().is_some();
+        let has_esi_label = service.transport.is_mpls()
+            && service.bridge().is_some_and(|domain| domain.pbb.is_none());
         let esi_label = split_horizon_argument.filter(|_| has_esi_label).map(|argument| {
             let number =
                 segment.map_or(mpls::ESI_BASE + u32::from(argument), |segment| segment.esi_label);
@@ -202,13 +207,14 @@ impl Circuits {
         written: &file::Circuit,
         argument: Option<u16>,
     ) -> Result<Option<u16>, Fault> {
-        if argument.is_some_and(|argument| !self.arguments.insert((owner.service.id, argument))) {
+        let (sid, name) = match owner.service.backbone() {
+            Some(backbone) => (backbone, "its backbone"),
+            None => (owner.service.id, owner.name),
+        };
+        if argument.is_some_and(|argument| !self.arguments.insert((sid, argument))) {
             return Err(Fault::within(
                 span(&written.reroute_argument).unwrap_or(written.port.span()),
-                format!(
-                    "another circuit of {} has this `reroute_argument`: choose another",
-                    owner.name
-                ),
+                format!("another circuit of {name} has this `reroute_argument`: choose another"),
             ));
         }
         Ok(argument)

@@ -7,17 +7,21 @@ use std::{
     time::Duration,
 };
 
-use sidestep_dataplane::tables::{PortId, ServiceKind};
+use sidestep_dataplane::{
+    tables::{PortId, ServiceKind},
+    wire::Mac,
+};
 use toml::Spanned;
 use tonic::transport::{ClientTlsConfig, Endpoint};
 
 use super::{
-    Config, Role, file,
+    Config, Role, file, pbb,
     route_client::{self, Address, Kind},
     source::{Fault, is_set, on, refuse_keys, require, socket_path, span},
     time::{age, time},
     tls,
     underlay::port_named,
+    values::keywords,
 };
 use crate::{
     bgp::{
@@ -50,6 +54,8 @@ pub(crate) struct Evpn {
     /// The next hops that are known to swap redirect labels (fast-reroute draft §7.3).
     pub borders: Vec<IpAddr>,
     pub redirect_vni_base: u32,
+    /// The B-MAC of all ports that are on no segment.
+    pub backbone_mac: Mac,
     pub segments: BTreeMap<PortId, Segment>,
 }
 
@@ -60,23 +66,46 @@ impl Evpn {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(clippy::enum_variant_names, reason = "they are the protocol's names")]
 pub(crate) enum Mode {
     AllActive,
     SingleActive,
     PortActive,
     SingleFlowActive,
+    /// One side of a ring, under an ESI that no other PE has (L2GW draft §3.3.1).
+    TwoEsi,
 }
+
+/// When a proxied binding is withdrawn, once no peer advertises it (proxy MAC-IP draft §3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProxyWithdrawal {
+    /// At the end of `proxy_age`.
+    Age,
+    /// As soon as the host has missed three probes.
+    Probe,
+    /// At once if the peer still has its A-D per ES route, since it is then the host that has gone.
+    PerEs,
+}
+
+keywords!(ProxyWithdrawal {
+    "age" => ProxyWithdrawal::Age,
+    "probe" => ProxyWithdrawal::Probe,
+    "per-es" => ProxyWithdrawal::PerEs,
+});
 
 impl Mode {
     pub fn name(self) -> &'static str {
-        if self == Self::PortActive { "port-active" } else { self.redundancy().name() }
+        match self {
+            Self::PortActive => "port-active",
+            Self::TwoEsi => "two-esi",
+            _ => self.redundancy().name(),
+        }
     }
 
-    /// Returns the mode that remote PEs are told. To them, port-active looks like single-active.
+    /// Returns the mode that remote PEs are told. To them, port-active looks like single-active,
+    /// and one side of a two-ESI ring like an ordinary segment with one PE.
     pub fn redundancy(self) -> Redundancy {
         match self {
-            Self::AllActive => Redundancy::AllActive,
+            Self::AllActive | Self::TwoEsi => Redundancy::AllActive,
             Self::SingleActive | Self::PortActive => Redundancy::SingleActive,
             Self::SingleFlowActive => Redundancy::SingleFlowActive,
         }
@@ -104,11 +133,14 @@ pub(crate) struct Segment {
     pub proxy_limit: usize,
     /// With `None`, the bridge's `neighbor_age` applies.
     pub proxy_age: Option<Duration>,
+    pub proxy_withdrawal: ProxyWithdrawal,
+    /// The source of its customers' frames in a PBB backbone.
+    pub backbone_mac: Mac,
 }
 
 impl Segment {
     pub fn is_ring(&self) -> bool {
-        self.mode == Mode::SingleFlowActive
+        matches!(self.mode, Mode::SingleFlowActive | Mode::TwoEsi)
     }
 
     /// Returns whether only the DF carries unicast.
@@ -188,6 +220,7 @@ pub(super) fn check(
         duplicate_freeze: time(&evpn.duplicate_freeze, 3 * duplicate_window.as_millis() as u64),
         borders: evpn.borders.iter().map(|border| border.0).collect(),
         redirect_vni_base: evpn.redirect_vni_base.map_or(vxlan::REDIRECT_BASE, |base| base.0),
+        backbone_mac: evpn.backbone_mac.map_or(pbb::own_mac(evpn.router_id.0, None), |mac| mac.0),
         segments: BTreeMap::new(),
     };
     if let Some(written) = evpn.hold_time.as_ref().or(evpn.handover_time.as_ref()) {
@@ -195,7 +228,7 @@ pub(super) fn check(
         require!(outlasts, written, "`hold_time` is at least `handover_time`");
     }
     for written in &file.segment {
-        let segment = segment(written, config)?;
+        let segment = segment(written, checked.router_id, config)?;
         if !checked.carries_all_communities {
             refuse_under_gobgp(written, &segment)?;
         }
@@ -277,7 +310,11 @@ fn codepoints(evpn: &file::Evpn) -> Result<Codepoints, Fault> {
     Ok(codepoints)
 }
 
-fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
+fn segment(
+    written: &file::Segment,
+    router_id: Ipv4Addr,
+    config: &Config,
+) -> Result<Segment, Fault> {
     let esi = written.esi.as_ref().0;
     let mode = written.mode.as_ref().map_or(Mode::AllActive, |mode| mode.as_ref().0);
     let algorithm =
@@ -295,16 +332,26 @@ fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
         let why = "is for single-active and port-active segments: no other blocks that direction";
         refuse_keys([("reverse_path", span(&written.reverse_path))], why)?;
     }
-    if matches!(mode, Mode::PortActive | Mode::SingleFlowActive) {
+    if !matches!(mode, Mode::AllActive | Mode::SingleActive) {
         let why = format!("does not apply to a {} segment: remove it", mode.name());
         refuse_keys([("ac_df", on(&written.ac_df))], &why)?;
-        let proxy = on(&written.proxy_mac_ip).filter(|_| mode == Mode::SingleFlowActive);
+        let proxy = on(&written.proxy_mac_ip).filter(|_| mode != Mode::PortActive);
         refuse_keys([("proxy_mac_ip", proxy)], &why)?;
     }
     let default_preference = if by_preference { 32_767 } else { 0 };
     let argument = written.argument.as_ref().map_or(argument(esi), |bits| bits.as_ref().0);
+    if !is_set(&written.proxy_mac_ip) {
+        let key = [("proxy_withdrawal", span(&written.proxy_withdrawal))];
+        refuse_keys(key, "needs `proxy_mac_ip = true`")?;
+    }
+    let port = port_named(&config.ports, &written.port, Role::Access)?.id;
+    let backbone_mac = match (&written.backbone_mac, mode) {
+        (Some(mac), _) => mac.as_ref().0,
+        (None, Mode::AllActive) => pbb::shared_mac(esi),
+        (None, _) => pbb::own_mac(router_id, Some(port)),
+    };
     Ok(Segment {
-        port: port_named(&config.ports, &written.port, Role::Access)?.id,
+        port,
         esi,
         mode,
         argument,
@@ -330,6 +377,11 @@ fn segment(written: &file::Segment, config: &Config) -> Result<Segment, Fault> {
         proxy_mac_ip: is_set(&written.proxy_mac_ip),
         proxy_limit: written.proxy_limit.map_or(65_536, |limit| limit.0),
         proxy_age: age(&written.proxy_age)?,
+        proxy_withdrawal: written
+            .proxy_withdrawal
+            .as_ref()
+            .map_or(ProxyWithdrawal::Age, |it| it.as_ref().0),
+        backbone_mac,
     })
 }
 
@@ -340,7 +392,7 @@ fn argument(esi: Esi) -> u16 {
 }
 
 fn refuse_under_gobgp(written: &file::Segment, segment: &Segment) -> Result<(), Fault> {
-    let mode = matches!(segment.mode, Mode::PortActive | Mode::SingleFlowActive);
+    let mode = !matches!(segment.mode, Mode::AllActive | Mode::SingleActive);
     let algorithm = segment.election.algorithm != Algorithm::Modulo;
     let keys = [
         (&*format!("mode = \"{}\"", segment.mode.name()), span(&written.mode).filter(|_| mode)),

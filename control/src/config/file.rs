@@ -12,7 +12,7 @@ use sidestep_dataplane::{wire::Mac, worker::Poll};
 use toml::Spanned;
 
 use super::{
-    Mode, Role, class,
+    Mode, ProxyWithdrawal, Role, class,
     ranges::{Run, Vlan},
     remotes, route_client,
     transport::Family,
@@ -73,6 +73,8 @@ pub(super) struct File {
     pub vpws: Vec<Vpws>,
     #[serde(default)]
     pub vrf: Vec<super::vrfs::Table>,
+    #[serde(default)]
+    pub pbb: Vec<super::pbb::Table>,
 }
 
 #[derive(Deserialize)]
@@ -156,6 +158,7 @@ pub(super) struct Bridge {
     pub mac_limit: Option<Limit>,
     pub mac_age: Option<Time>,
     pub proxy_arp: Option<Flag>,
+    pub proxy_dad: Option<Flag>,
     pub neighbor_limit: Option<Spanned<Limit>>,
     pub neighbor_age: Option<Time>,
     pub class: Option<class::Source>,
@@ -241,6 +244,7 @@ pub(super) struct Evpn {
     #[serde(default)]
     pub borders: Vec<Text<IpAddr>>,
     pub redirect_vni_base: Option<Number<u32, 1, 0xfc_0000>>,
+    pub backbone_mac: Option<Text<Mac>>,
     pub dt2u_reroute_behavior: Option<Spanned<Number<u16, 128, 0xfffe>>>,
     pub dx2_reroute_behavior: Option<Spanned<Number<u16, 128, 0xfffe>>>,
 }
@@ -273,6 +277,8 @@ pub(super) struct Segment {
     pub proxy_mac_ip: Option<Flag>,
     pub proxy_limit: Option<Limit>,
     pub proxy_age: Option<Time>,
+    pub proxy_withdrawal: Option<Spanned<Text<ProxyWithdrawal>>>,
+    pub backbone_mac: Option<Spanned<Text<Mac>>>,
 }
 
 #[derive(Deserialize)]

@@ -19,7 +19,7 @@ use crate::bgp::route::{Rd, RouteTarget};
 const MAX_ROUTE_TARGETS: usize = 64;
 
 /// An EVPN instance (EVI), as BGP names it. The Ethernet Tag is not here but in each service.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Instance {
     pub rd: Rd,
     /// Each is both exported and imported.
@@ -55,7 +55,7 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         instances.push(instance);
         Ok(())
     };
-    // The services are in the order of the file: the bridges, the VPWS, and the VRFs.
+    // The services are in the order of the file: the bridges, the VPWS, the VRFs, and the I-components.
     for (bridge, service) in file.bridge.iter().zip(config.services.iter()) {
         add(&bridge.evi, service, instance(evpn, &bridge.evi, &bridge.rd, &bridge.route_targets)?)?;
     }
@@ -93,6 +93,18 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
         .iter_mut()
         .zip(instances)
         .for_each(|(service, instance)| service.instance = Some(instance));
+    let components = config.services.iter().filter(|service| service.backbone().is_some());
+    for (table, id) in file.pbb.iter().zip(Vec::from_iter(components.map(|service| service.id))) {
+        let backbone = config.backbone_of(id).and_then(|backbone| config.instance(backbone));
+        let (isid, instance) = (table.isid.as_ref().0, backbone.map(|(_, it)| it.clone()));
+        if let Some(evi) = instance.as_ref().and_then(|it| taken.get(&(it.rd, isid))) {
+            let why = format!("EVI {evi} has the backbone's RD, and this tag: change its `rd`");
+            return Err(Fault::at(&table.isid, why));
+        }
+        if let Some(service) = config.services.get_mut(id) {
+            service.instance = instance;
+        }
+    }
     Ok(())
 }
 
@@ -129,7 +141,8 @@ fn instance(
 
 fn circuits(file: &file::File) -> impl Iterator<Item = &file::Circuit> {
     let of_bridges = file.bridge.iter().flat_map(|bridge| &bridge.circuit);
-    of_bridges.chain(file.vpws.iter().map(|vpws| &vpws.circuit))
+    let of_components = file.pbb.iter().flat_map(|component| &component.circuit);
+    of_bridges.chain(of_components).chain(file.vpws.iter().map(|vpws| &vpws.circuit))
 }
 
 fn refuse_static_keys(file: &file::File) -> Result<(), Fault> {

@@ -2,21 +2,23 @@
 //!
 //! `source` reads the text and `file` parses it into the keys as written. `node`, `underlay`,
 //! `sids`, `policies`, `evpn`, `border`, `lacp`, `services`, `vrfs` and `instances` then check it, in that
-//! order, and build the `Config` below. `services` has the help of `transport`, `labels`, `circuits`
-//! and `remotes`.
+//! order, and build the `Config` below. `services` has the help of `transport`, `labels`, `circuits`,
+//! `remotes` and `pbb`.
 
 mod bfd;
 mod border;
 mod circuits;
 mod class;
-mod eal;
+mod dpdk;
 mod evpn;
 mod file;
 mod instances;
 mod labels;
 mod lacp;
+mod mtu;
 mod neighbor;
 mod node;
+mod pbb;
 mod policies;
 mod ranges;
 mod reload;
@@ -30,6 +32,8 @@ mod source;
 mod static_routes;
 #[cfg(test)]
 pub(crate) mod tests;
+#[cfg(test)]
+mod tests_of_pbb;
 #[cfg(test)]
 pub(crate) mod tests_of_transports;
 #[cfg(test)]
@@ -53,11 +57,12 @@ use std::{
 };
 
 pub(crate) use border::{Border, Side as BorderSide};
-pub(crate) use evpn::{Evpn, Mode, Segment};
+pub(crate) use evpn::{Evpn, Mode, ProxyWithdrawal, Segment};
 pub(crate) use instances::Instance;
 use ipnet::IpNet;
 pub(crate) use neighbor::{BgpPeerConfig, External, PeerAddress};
 pub(crate) use node::{Addresses, Node};
+pub(crate) use pbb::Pbb;
 pub(crate) use policies::Policy;
 pub(crate) use route_server::{GracefulRestart, ServerConfig};
 use sidestep_dataplane::{
@@ -203,9 +208,11 @@ pub(crate) struct BridgeDomain {
     pub mac_limit: usize,
     pub mac_age: Duration,
     pub proxy_arp: bool,
+    pub proxy_dad: bool,
     pub neighbor_limit: usize,
     pub neighbor_age: Duration,
     pub gateway: Option<Gateway>,
+    pub pbb: Option<Pbb>,
 }
 
 #[derive(Debug)]
@@ -294,6 +301,7 @@ impl Config {
         services::check(&file, &mut config)?;
         vrfs::check(&file, &mut config)?;
         transport::check_segments(&file, &mut config)?;
+        pbb::check_segments(&file, &config)?;
         instances::check(&file, &mut config)?;
         Ok(config)
     }
@@ -355,7 +363,7 @@ impl Config {
         self.segment_of(self.circuit(circuit)?)
     }
 
-    /// Returns a circuit's segment if that is single-flow-active.
+    /// Returns a circuit's segment if that is a ring.
     pub(crate) fn ring_of_id(&self, circuit: CircuitId) -> Option<&Segment> {
         self.segment_of_id(circuit).filter(|segment| segment.is_ring())
     }
@@ -447,9 +455,21 @@ impl Service {
             .then(|| format!("{end} is not of the family of {}: see `underlay`", self.address))
     }
 
+    /// Returns how a message to the operator names it.
+    pub fn title(&self) -> String {
+        match self.backbone() {
+            Some(_) => format!("I-SID {}", self.ethernet_tag()),
+            None => format!("{} {}", self.kind_name(), self.evi),
+        }
+    }
+
     pub fn kind_name(&self) -> &'static str {
-        match self.kind {
-            Kind::Bridge(_) => "bridge",
+        match &self.kind {
+            Kind::Bridge(domain) => match domain.pbb {
+                None => "bridge",
+                Some(Pbb::Backbone) => "backbone",
+                Some(Pbb::Component { .. }) => "pbb",
+            },
             Kind::Vpws(_) => "vpws",
             Kind::Vrf(_) => "vrf",
         }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer, de};
 use toml::Spanned;
 
 use super::{
-    file,
+    file, pbb,
     services::MAX_SERVICES,
     source::{Fault, refuse_keys, require, span},
     values::Number,
@@ -119,6 +119,7 @@ pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
     let mut room = MAX_COPIED;
     file.bridge.iter().try_for_each(|bridge| check_bridge(bridge, &mut room))?;
     file.vpws.iter().try_for_each(|vpws| check_vpws(vpws, &mut room))?;
+    file.pbb.iter().try_for_each(|table| check_component(table, &mut room))?;
     for vrf in &file.vrf {
         let functions = [&vrf.function, &vrf.ipv4_function, &vrf.ipv6_function];
         let mut ranges = functions
@@ -152,6 +153,10 @@ pub(super) fn expand(file: &mut file::File) -> Result<(), Fault> {
             .chain(circuit.iter_mut().flat_map(circuit_steps))
             .collect()
     })?;
+    expand_each(&mut file.pbb, |table| {
+        let circuits = table.circuit.iter_mut().flat_map(circuit_steps);
+        [step(&mut table.isid)].into_iter().chain(circuits).collect()
+    })?;
     expand_each(&mut file.vpws, |vpws| {
         let ids = [Some(&mut vpws.evi), vpws.local_id.as_mut(), vpws.remote_id.as_mut()];
         let labels =
@@ -169,11 +174,8 @@ fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
     let evis = bridge.evi.as_ref().1;
     let copies = bridge.ethernet_tag.as_ref().map_or(0, |tags| tags.as_ref().1).max(evis);
     if copies == 0 {
-        let mut vlans = bridge.circuit.iter().filter_map(|circuit| circuit.vlan.as_ref());
         let why = "a bridge for each VLAN needs a range in `evi` too, or in `ethernet_tag`; for one bridge, write `vlans`";
-        return vlans
-            .find(|vlan| vlan.as_ref().more() != 0)
-            .map_or(Ok(()), |vlan| Err(Fault::at(vlan, why)));
+        return refuse_vlan_range(&bridge.circuit, why);
     }
     let keys = [
         ("function", single(&bridge.function)),
@@ -191,6 +193,19 @@ fn check_bridge(bridge: &file::Bridge, room: &mut usize) -> Result<(), Fault> {
         bridge.remote_macs.len() + length(&bridge.route_targets) + length(&bridge.flood_sids);
     let size = lists + bridge.circuit.iter().map(size).sum::<usize>();
     reserve(room, &bridge.evi, copies, size)
+}
+
+fn check_component(table: &pbb::Table, room: &mut usize) -> Result<(), Fault> {
+    let why = "an I-SID for each VLAN needs a range in `isid` too; for one I-SID, write `vlans`";
+    match table.isid.as_ref().1 {
+        0 => refuse_vlan_range(&table.circuit, why),
+        copies => reserve(room, &table.isid, copies, table.circuit.iter().map(size).sum()),
+    }
+}
+
+fn refuse_vlan_range(circuits: &[file::Circuit], why: &str) -> Result<(), Fault> {
+    let mut vlans = circuits.iter().filter_map(|circuit| circuit.vlan.as_ref());
+    vlans.find(|vlan| vlan.as_ref().more() != 0).map_or(Ok(()), |vlan| Err(Fault::at(vlan, why)))
 }
 
 fn check_vpws(vpws: &file::Vpws, room: &mut usize) -> Result<(), Fault> {

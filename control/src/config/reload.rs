@@ -5,8 +5,8 @@ use std::{collections::HashMap, fmt::Debug};
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
 use super::{
-    Circuit, Config, Kind, Service, Slots, circuits::MAX_CIRCUITS, count, route_client::Settings,
-    services::MAX_SERVICES,
+    BridgeDomain, Circuit, Config, Kind, Pbb, Service, Slots, circuits::MAX_CIRCUITS, count,
+    route_client::Settings, services::MAX_SERVICES,
 };
 
 impl Config {
@@ -52,6 +52,9 @@ impl Config {
         }
         for service in self.services.iter_mut() {
             let others: Vec<&mut ServiceId> = match &mut service.kind {
+                Kind::Bridge(BridgeDomain { pbb: Some(Pbb::Component { backbone }), .. }) => {
+                    vec![backbone]
+                }
                 Kind::Bridge(domain) => domain.gateway.iter_mut().map(|it| &mut it.vrf).collect(),
                 Kind::Vrf(vrf) => vrf.bridges.iter_mut().chain(vrf.subnets.values_mut()).collect(),
                 Kind::Vpws(_) => Vec::new(),

@@ -1,4 +1,4 @@
-//! Checks the bridges and the VPWS, and gives each VRF its labels.
+//! Checks the bridges, the I-components and the VPWS, and gives each VRF its labels.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -11,12 +11,13 @@ use sidestep_dataplane::{
 };
 
 use super::{
-    BridgeDomain, Config, Kind, Role, Service, Vpws,
+    BridgeDomain, Config, Kind, Pbb, Role, Service, Vpws,
     circuits::{Circuits, Owner},
     class,
     evpn::NEEDS_OWN_SERVER,
     file,
     labels::{self, Claim, Labels, Space},
+    pbb,
     remotes::Remotes,
     source::{Fault, is_set, on, refuse_keys, require, span},
     time::age,
@@ -43,6 +44,15 @@ pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault>
     file.vpws.iter().try_for_each(|vpws| checker.vpws(vpws))?;
     let mut evis = checker.config.services.iter().map(|service| service.evi).collect();
     file.vrf.iter().try_for_each(|vrf| checker.vrf(vrf, &file.bridge, &mut evis))?;
+    let places = file.bridge.iter().enumerate().filter(|(_, bridge)| bridge.ethernet_tag.is_none());
+    let places = places.map(|(place, bridge)| (bridge.evi.as_ref().0, place)).collect();
+    let mut isids = HashSet::new();
+    for table in &file.pbb {
+        let isid = table.isid.as_ref().0;
+        require!(isids.insert(isid), &table.isid, "another [[pbb]] has I-SID {isid}");
+        let backbone = pbb::take_backbone(table, (file, &places), checker.config)?;
+        checker.component(table, backbone)?;
+    }
     file.vpws.iter().try_for_each(|vpws| check_link_loss(vpws, config))
 }
 
@@ -116,16 +126,18 @@ impl Checker<'_> {
             VLAN_BASED_TAG => format!("bridge {evi}"),
             tag => format!("bridge {evi} with tag {tag}"),
         };
+        let proxy_arp = bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref());
+        if !proxy_arp {
+            refuse_keys([("proxy_dad", on(&bridge.proxy_dad))], "needs `proxy_arp`")?;
+        }
+        let defaults = BridgeDomain::new(ethernet_tag, bridge.mac_limit, &bridge.mac_age)?;
         let kind = Kind::Bridge(BridgeDomain {
-            ethernet_tag,
-            flood_label: Label::Vni(0),
-            remote_macs: Vec::new(),
-            mac_limit: bridge.mac_limit.map_or(65_536, |limit| limit.0),
-            mac_age: age(&bridge.mac_age)?.unwrap_or(Duration::from_secs(300)),
-            proxy_arp: bridge.proxy_arp.as_ref().map_or(can_proxy, |flag| *flag.as_ref()),
-            neighbor_limit: bridge.neighbor_limit.as_ref().map_or(65_536, |limit| limit.as_ref().0),
-            neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(Duration::from_secs(900)),
-            gateway: None,
+            proxy_arp,
+            proxy_dad: is_set(&bridge.proxy_dad),
+            neighbor_limit: (bridge.neighbor_limit.as_ref())
+                .map_or(defaults.neighbor_limit, |limit| limit.as_ref().0),
+            neighbor_age: age(&bridge.neighbor_age)?.unwrap_or(defaults.neighbor_age),
+            ..defaults
         });
         let [function, flood_function] = labels::bridge_functions(evi, ethernet_tag);
         let mut service = self.service(&name, common!(bridge), kind, (function, &bridge.vni))?;
@@ -136,14 +148,11 @@ impl Checker<'_> {
         service.framing.keeps_tags =
             bridge.keep_tags.as_ref().map_or(!is_vlan_based, |flag| *flag.as_ref());
 
-        // If one circuit of a bridge names its TPID, those that do not are taken to be 802.1Q.
-        let default_tpid =
-            bridge.circuit.iter().any(|circuit| circuit.tpid.is_some()).then_some(CUSTOMER_TAG);
         let owner = Owner {
             service: &service,
             name: &name,
             kind: ServiceKind::Bridge,
-            default_tpid,
+            default_tpid: default_tpid(&bridge.circuit),
             lowest_tag: self.lowest_tags.get(&evi).copied(),
             link_loss_forwarding: false,
         };
@@ -171,6 +180,49 @@ impl Checker<'_> {
         }
         if let Kind::Bridge(domain) = &mut service.kind {
             (domain.flood_label, domain.remote_macs) = (flood_label, remote_macs);
+        }
+        self.config.services.insert(service.id, Service { circuits, ..service });
+        Ok(())
+    }
+
+    /// An I-component has no label of its own, since the I-tag names it.
+    fn component(&mut self, table: &pbb::Table, backbone: ServiceId) -> Result<(), Fault> {
+        let (count, isid) = (self.config.services.end(), table.isid.as_ref().0);
+        require!(count < MAX_SERVICES, &table.isid, "a node has at most {MAX_SERVICES} services");
+        let Some((model, domain)) = self.config.service(backbone).zip(self.config.bridge(backbone))
+        else {
+            return Err(Fault::at(&table.backbone, "this is no bridge"));
+        };
+        let has_class = table.class.is_some() || table.class_map.is_some();
+        let service = Service {
+            id: ServiceId(count as u16),
+            instance: None,
+            circuits: Vec::new(),
+            kind: Kind::Bridge(BridgeDomain {
+                flood_label: domain.flood_label,
+                pbb: Some(Pbb::Component { backbone }),
+                ..BridgeDomain::new(isid, table.mac_limit, &table.mac_age)?
+            }),
+            class: match has_class {
+                true => class::check(table.class, &table.class_map)?,
+                false => model.class.clone(),
+            },
+            ..*model
+        };
+        let owner = Owner {
+            service: &service,
+            name: &service.title(),
+            kind: ServiceKind::Bridge,
+            default_tpid: default_tpid(&table.circuit),
+            lowest_tag: None,
+            link_loss_forwarding: false,
+        };
+        let mut circuits = Vec::new();
+        for circuit in &table.circuit {
+            let key = [("neighbor_limit", span(&circuit.neighbor_limit))];
+            refuse_keys(key, "is not for [[pbb]], which has no ARP proxy: remove it")?;
+            let labels = &mut self.labels;
+            circuits.push(self.circuits.add(self.config, labels, &owner, circuit, Vec::new())?);
         }
         self.config.services.insert(service.id, Service { circuits, ..service });
         Ok(())
@@ -397,6 +449,34 @@ impl Checker<'_> {
         let is_known = self.config.policies.iter().any(|policy| policy.color == color);
         require!(is_known, at, "no [[policy]] has this `color`");
         Ok(color)
+    }
+}
+
+/// If one circuit of a bridge names its TPID, those that do not are taken to be 802.1Q.
+fn default_tpid(circuits: &[file::Circuit]) -> Option<u16> {
+    circuits.iter().any(|circuit| circuit.tpid.is_some()).then_some(CUSTOMER_TAG)
+}
+
+impl BridgeDomain {
+    /// Returns a domain that only learns and floods, and has no flooding label yet.
+    fn new(
+        ethernet_tag: u32,
+        mac_limit: Option<file::Limit>,
+        mac_age: &Option<file::Time>,
+    ) -> Result<Self, Fault> {
+        Ok(Self {
+            ethernet_tag,
+            flood_label: Label::Vni(0),
+            remote_macs: Vec::new(),
+            mac_limit: mac_limit.map_or(65_536, |limit| limit.0),
+            mac_age: age(mac_age)?.unwrap_or(Duration::from_secs(300)),
+            proxy_arp: false,
+            proxy_dad: false,
+            neighbor_limit: 65_536,
+            neighbor_age: Duration::from_secs(900),
+            gateway: None,
+            pbb: None,
+        })
     }
 }
 

@@ -1,4 +1,4 @@
-//! Checks the workers, the ports and the routes.
+//! Checks the ports and the routes.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
@@ -13,25 +13,23 @@ use sidestep_dataplane::{
     links::{MAX_PORTS, Policy},
     tables::{MAX_TRANSPORT_LABELS, PortId},
     wire::Mac,
-    worker::Poll,
 };
 use toml::Spanned;
 
 use super::{
-    Config, Dpdk, NextHopId, Node, Port, Role, Route, Slots, eal, file, node,
+    Config, NextHopId, Node, Port, Role, Route, Slots, dpdk, file, node,
     source::{Fault, is_set, on, refuse_keys, require, span},
     values::Text,
 };
 use crate::encap::mpls;
 
 const METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9779);
-const MAX_WORKERS: usize = 64;
 const MAX_ROUTES: usize = 65_536;
 const ACCESS_MTU: u16 = 1500;
 const MAX_ACCESS_MTU: u16 = 9000;
 const MIN_IPV6_MTU: u16 = 1280;
 /// How much the default core MTU exceeds the access MTU. The longest usual headers, of MPLS in UDP
-/// over IPv6, need 82 bytes with an Ethernet header and two tags.
+/// over IPv6, need 82 bytes with an Ethernet header and two tags, and 100 with PBB.
 const TUNNEL_ROOM: u16 = 100;
 
 /// The prefixes of all `[[route]]` tables.
@@ -77,7 +75,7 @@ pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
         bfd: super::bfd::check(&file.bfd)?,
         metrics: file.metrics.as_ref().map(|table| table.listen.map_or(METRICS, |listen| listen.0)),
         node,
-        dpdk: dpdk(&file.dpdk)?,
+        dpdk: dpdk::check(&file.dpdk)?,
         ports,
         prefixes: Prefixes::new(&routes),
         routes,
@@ -87,27 +85,6 @@ pub(super) fn check(file: &file::File, folder: &Path) -> Result<Config, Fault> {
         services: Slots::default(),
         circuits: Slots::default(),
     })
-}
-
-fn dpdk(dpdk: &file::Dpdk) -> Result<Dpdk, Fault> {
-    let mut workers = vec![1];
-    if let Some(cpus) = &dpdk.workers {
-        workers = cpus.as_ref().iter().map(|cpu| cpu.0).collect();
-        require!(
-            (1..=MAX_WORKERS).contains(&workers.len()),
-            cpus,
-            "list from 1 to {MAX_WORKERS} CPUs"
-        );
-        let distinct: HashSet<_> = workers.iter().collect();
-        require!(
-            distinct.len() == workers.len(),
-            cpus,
-            "a CPU is listed twice: each worker needs its own"
-        );
-    }
-    let poll = dpdk.poll.map_or(Poll::Busy, |poll| poll.0);
-    let eal_args = eal::check(&dpdk.eal_args)?;
-    Ok(Dpdk { workers, poll, hugepages: dpdk.hugepages.unwrap_or(true), eal_args })
 }
 
 fn ports(written: &[file::Port], node: IpAddr) -> Result<Vec<Port>, Fault> {

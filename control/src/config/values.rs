@@ -97,6 +97,7 @@ keywords!(Mode {
     "single-active" => Mode::SingleActive,
     "port-active" => Mode::PortActive,
     "single-flow-active" => Mode::SingleFlowActive,
+    "two-esi" => Mode::TwoEsi,
 });
 keywords!(Algorithm {
     "modulo" => Algorithm::Modulo,

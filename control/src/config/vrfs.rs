@@ -7,7 +7,7 @@ use std::{
 
 use ipnet::IpNet;
 use serde::Deserialize;
-use sidestep_dataplane::{tables::ServiceId, wire::Mac};
+use sidestep_dataplane::{address::is_link_local, tables::ServiceId, wire::Mac};
 use toml::Spanned;
 
 use super::{
@@ -179,7 +179,7 @@ pub(super) fn check_route_server(file: &file::File, config: &Config) -> Result<(
 }
 
 /// Joins the bridges to their VRFs, and then checks the static routes. The services are in the order
-/// of the file: the bridges first, and the VRFs last.
+/// of the file: the bridges come first.
 pub(super) fn check(file: &file::File, config: &mut Config) -> Result<(), Fault> {
     let mut by_name = BTreeMap::new();
     for (table, (service, _)) in file.vrf.iter().zip(config.vrfs()) {
@@ -291,8 +291,4 @@ pub(super) fn vrf_mut(config: &mut Config, id: ServiceId) -> Option<&mut Vrf> {
         Kind::Vrf(vrf) => Some(vrf),
         Kind::Bridge(_) | Kind::Vpws(_) => None,
     }
-}
-
-fn is_link_local(address: IpAddr) -> bool {
-    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }

@@ -79,6 +79,7 @@ impl StaticMode {
             Event::Link { .. }
             | Event::ReleaseDuplicates
             | Event::Bypassed(_)
+            | Event::MacSeenBehind(_)
             | Event::BindingSnooped { .. }
             | Event::AddressSeen(_)
             | Event::LacpPartner { .. }

@@ -186,6 +186,8 @@ pub(super) struct Dirty {
     pub watched_pes: bool,
     /// The set of remote PEs that a segment's services reach may have changed.
     pub remote_pes: bool,
+    /// The routes of our own B-MACs may have changed.
+    pub backbone_macs: bool,
     /// MACs that wait for a later `settle`. A million MACs are spread over many calls, so that no
     /// election has to wait for them.
     mac_backlog: VecDeque<MacKey>,

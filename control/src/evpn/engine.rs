@@ -21,6 +21,8 @@ use super::{
     keys::MacKey,
     multihoming::Multihoming,
     paths::{self, Location, Paths},
+    pbb::BackboneMacs,
+    rib::RibKey,
     teaching::Teaching,
     timers::{Time, Timer},
 };
@@ -29,7 +31,7 @@ use crate::{
         route::Update,
         session::{Batch, SessionEvent},
     },
-    config::{Config, Evpn},
+    config::{Config, Evpn, Pbb},
     event::Event,
     fib::Change,
 };
@@ -45,6 +47,7 @@ pub(crate) struct Engine {
     pub(super) bridging: Bridging,
     paths: Paths,
     irb: Irb,
+    backbone_macs: BackboneMacs,
     pub(super) teaching: Teaching,
 }
 
@@ -52,13 +55,14 @@ impl Engine {
     pub fn new(config: Arc<Config>, evpn: Arc<Evpn>, now: Time) -> Self {
         let mut cx = Context::new(config, evpn, now);
         let (multihoming, bridging) = (Multihoming::new(&mut cx), Bridging::new(&mut cx));
-        let irb = Irb::new(&mut cx);
+        let (irb, backbone_macs) = (Irb::new(&mut cx), BackboneMacs::new(&cx));
         Self {
             cx,
             multihoming,
             bridging,
             paths: Paths::default(),
             irb,
+            backbone_macs,
             teaching: Teaching::default(),
         }
     }
@@ -73,6 +77,8 @@ impl Engine {
         self.bridging.reconfigure(cx);
         self.paths.reconfigure(cx);
         self.irb.reconfigure(cx);
+        self.backbone_macs.reconfigure(cx);
+        cx.dirty.backbone_macs = true;
         self.teaching.reconfigure(cx);
         cx.dirty.macs.extend(macs);
         cx.dirty.watched_pes = true;
@@ -93,7 +99,11 @@ impl Engine {
             Event::Statement { from, statement } => {
                 multihoming.receive_statement(cx, from, statement)
             }
-            Event::Restarted(pe) => cx.rib.remove_old_segments_of(pe),
+            Event::Restarted(pe) => {
+                cx.rib.remove_old_segments_of(pe);
+                // Its B-MACs may come back with the same sequence numbers, but without its roles.
+                self.backbone_macs.of_pe(pe).for_each(|key| bridging.flush_behind(cx, key));
+            }
             Event::StoodStill => multihoming.resume(cx),
             Event::SenderSeen(sender) => self.teaching.note_sender(sender, now.monotonic),
             Event::Drain(drained) => multihoming.set_drained(cx, drained),
@@ -106,6 +116,7 @@ impl Engine {
             }
             Event::Flush(port) => self.flush_port(port),
             Event::MacSeen { circuit, mac } => bridging.learn_mac(cx, circuit, mac),
+            Event::MacSeenBehind(seen) => bridging.learn_customer_mac(cx, seen),
             Event::BindingSnooped { circuit, ip, binding } => {
                 bridging.learn_binding(cx, circuit, ip, binding);
             }
@@ -167,6 +178,8 @@ impl Engine {
     fn flush_port(&mut self, port: PortId) {
         self.bridging.flush_port(&mut self.cx, port);
         self.multihoming.signal_flush(&mut self.cx, port);
+        self.backbone_macs.flush_port(&self.cx, port);
+        self.cx.dirty.backbone_macs = true;
     }
 
     fn expire(&mut self, timer: Timer) {
@@ -230,11 +243,18 @@ impl Engine {
             self.expire(timer);
         }
         self.bridging.age_macs(&mut self.cx);
+        let mut backbone_macs = BTreeSet::new();
         for key in self.cx.rib.take_changed() {
             self.cx.mark_dependents(key);
             self.paths.follow_routes(&mut self.cx, key);
             self.irb.follow_routes(&mut self.cx, key);
+            if let RibKey::Mac(bridge, mac) = key
+                && self.cx.config.pbb(bridge) == Some(Pbb::Backbone)
+            {
+                backbone_macs.insert((bridge, mac));
+            }
         }
+        self.follow_backbone_macs(&backbone_macs);
         self.settle_pes();
         self.settle_link_loss();
         self.settle_segments();
@@ -243,6 +263,9 @@ impl Engine {
         self.settle_segments();
         self.settle_circuits();
         self.multihoming.send_statements(&mut self.cx);
+        if take(&mut self.cx.dirty.backbone_macs) {
+            self.backbone_macs.advertise(&mut self.cx, |port| self.multihoming.is_attached(port));
+        }
         self.settle_hosts();
         self.settle_prefixes();
 
@@ -253,11 +276,22 @@ impl Engine {
         (take(&mut cx.changes), cx.own_routes.take_batch(&mut cx.timers))
     }
 
+    fn follow_backbone_macs(&mut self, changed: &BTreeSet<MacKey>) {
+        let cx = &mut self.cx;
+        for &key in changed {
+            if self.backbone_macs.follow_routes(cx, key) {
+                self.bridging.flush_behind(cx, key);
+            }
+        }
+        self.paths.follow_backbone_macs(cx, changed);
+    }
+
     fn settle_pes(&mut self) {
         let cx = &mut self.cx;
         let changed = cx.rib.take_changed_pes();
         if !changed.is_empty() {
             changed.into_iter().for_each(|pe| self.irb.follow_pe(pe));
+            self.paths.follow_pes(cx);
             cx.dirty.watched_pes = true;
             cx.mark_all_segments();
             match cx.rib.has_leftovers() {
@@ -296,6 +330,17 @@ impl Engine {
             self.paths.update_circuit(cx, circuit);
             let status = self.multihoming.update_circuit(cx, circuit);
             match circuit.attachment.kind {
+                ServiceKind::Bridge if config.pbb(circuit.attachment.service).is_some() => {
+                    self.bridging.update_circuit(cx, circuit, status);
+                    self.backbone_macs.update_circuit(cx, circuit, status);
+                    cx.dirty.backbone_macs = true;
+                    if status.has_changed_hands {
+                        let peers =
+                            Vec::from_iter(self.multihoming.peers_on(circuit.attachment.port));
+                        let hosts = self.bridging.customer_macs_beyond(cx, circuit, &peers);
+                        self.teaching.hand_over_component(circuit, status, hosts);
+                    }
+                }
                 ServiceKind::Bridge => {
                     self.bridging.update_circuit(cx, circuit, status);
                     self.irb.update_circuit(cx, circuit, status.draws_packets);

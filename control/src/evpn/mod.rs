@@ -10,6 +10,7 @@
 //! | `multihoming` | Segments and circuits | Who is DF, what each circuit lets through, and its backup |
 //! | `bridge` | MACs and IP bindings | Whether each host is local or remote, and who answers its ARP |
 //! | `irb` | The VRFs' prefixes | Where each prefix leads, and which subnets and static routes we advertise |
+//! | `pbb` | Backbone MACs | Which of ours are advertised, and when the customer MACs behind one are flushed |
 //! | `paths` | Destinations | Which PEs a remote MAC, a flood or a VPWS is sent to |
 //! | `rib` | Received routes, and our own | Which routes are imported, and which PEs are alive |
 //! | `teaching` | The hosts seen on a VPWS | What the customer's switch is told when a circuit changes hands |
@@ -20,11 +21,13 @@
 mod bridge;
 mod context;
 mod engine;
+mod free_ids;
 mod irb;
 mod keys;
 mod limit_warning;
 mod multihoming;
 mod paths;
+mod pbb;
 mod queries;
 mod rib;
 #[cfg(test)]

@@ -19,7 +19,7 @@ use super::{
     bridge::{Bridging, CircuitStatus},
     context::Context,
 };
-use crate::event::MAX_BATCH;
+use crate::{config::Circuit, event::MAX_BATCH};
 
 /// The most hosts that one circuit teaches, which is about what an access switch can learn.
 const MAX_HOSTS: usize = 16_384;
@@ -118,17 +118,7 @@ impl Teaching {
             let remote = batch.iter().filter(|it| bridging.is_across_core(cx, circuit, it.0, it.1));
             hosts.extend(remote.map(|&(mac, _)| mac));
             hosts.dedup();
-            // A switch learns in each VLAN by itself, and a route does not say which one a host is in.
-            let vlans = || {
-                circuit
-                    .bundle
-                    .iter()
-                    .copied()
-                    .map(Some)
-                    .chain(circuit.bundle.is_empty().then_some(None))
-            };
-            let lessons = hosts.iter().flat_map(|&mac| vlans().map(move |vlan| (mac, vlan)));
-            let lessons: Vec<_> = lessons.take(MAX_HOSTS - found).collect();
+            let lessons: Vec<_> = in_each_vlan(circuit, hosts).take(MAX_HOSTS - found).collect();
             let found = found + lessons.len();
             self.lessons.entry(id).or_default().hosts.extend(lessons);
             if next.is_some() && found < MAX_HOSTS {
@@ -137,19 +127,41 @@ impl Teaching {
         }
     }
 
+    /// With PBB-EVPN a standby learns only the hosts that flood, so the old DF teaches too.
+    pub fn hand_over_component(
+        &mut self,
+        circuit: &Circuit,
+        status: CircuitStatus,
+        hosts: impl Iterator<Item = Mac>,
+    ) {
+        self.start_lesson(circuit.id, status, || {
+            in_each_vlan(circuit, hosts).take(MAX_HOSTS).collect()
+        });
+    }
+
+    /// The new DF teaches by its own link, and the old one by the peer's. But a switch forgets by
+    /// itself what it has learned on a link that has gone down.
+    fn start_lesson(
+        &mut self,
+        circuit: CircuitId,
+        status: CircuitStatus,
+        hosts: impl FnOnce() -> BTreeSet<Host>,
+    ) {
+        self.lessons.remove(&circuit);
+        if status.is_active || status.is_up && status.is_protected {
+            self.lessons.insert(circuit, Lesson { hosts: hosts(), is_by_peer: !status.is_active });
+        }
+    }
+
     /// A VPWS has no MAC routes, so the old DF teaches the hosts whose frames it has delivered.
     pub fn hand_over_vpws(&mut self, circuit: CircuitId, status: CircuitStatus, now: Instant) {
-        self.lessons.remove(&circuit);
-        let Some(known) = self.senders.get_mut(&circuit) else { return };
-        // A switch forgets by itself what it has learned on a link that has gone down.
-        if status.is_active || status.is_up && status.is_protected {
-            let hosts = known.iter().filter(|&(_, &until)| now < until).map(|(&host, _)| host);
-            let lesson = Lesson { hosts: hosts.collect(), is_by_peer: !status.is_active };
-            self.lessons.insert(circuit, lesson);
-        }
+        let mut known = self.senders.remove(&circuit).unwrap_or_default();
+        let hosts = known.iter().filter(|&(_, &until)| now < until).map(|(&host, _)| host);
+        self.start_lesson(circuit, status, || hosts.collect());
         if !status.is_active {
             known.values_mut().for_each(|until| *until = (now + AGE_AFTER_HANDOVER).min(*until));
         }
+        self.senders.insert(circuit, known);
     }
 
     /// Calls `deliver` with a circuit, whether the frame goes by the peer, and the frame. Returns
@@ -169,6 +181,17 @@ impl Teaching {
         }
         false
     }
+}
+
+/// A switch learns in each VLAN by itself, and we do not know which one of a bundle a host is in.
+fn in_each_vlan(
+    circuit: &Circuit,
+    hosts: impl IntoIterator<Item = Mac>,
+) -> impl Iterator<Item = Host> {
+    hosts.into_iter().flat_map(|mac| {
+        let vlans = circuit.bundle.iter().copied().map(Some);
+        vlans.chain(circuit.bundle.is_empty().then_some(None)).map(move |vlan| (mac, vlan))
+    })
 }
 
 #[cfg(test)]

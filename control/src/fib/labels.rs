@@ -38,6 +38,8 @@ pub(crate) fn all(config: &Config) -> Vec<Own<'_>> {
             all.push(Own { label, meaning, service: Some(service), circuit })
         };
         match (&service.kind, service.circuits.first()) {
+            // An I-component's frames come by the labels of its backbone.
+            (Kind::Bridge(_), _) if service.backbone().is_some() => {}
             (Kind::Bridge(_), _) => add(service.label, Meaning::Bridge(service.id), None),
             (Kind::Vpws(_), Some(&circuit)) => add(service.label, Meaning::Vpws(circuit), None),
             (Kind::Vpws(_), None) => {}
@@ -57,6 +59,7 @@ pub(crate) fn all(config: &Config) -> Vec<Own<'_>> {
             }
         }
         if let Some(domain) = service.bridge().filter(|domain| domain.flood_label != service.label)
+            && service.backbone().is_none()
         {
             add(domain.flood_label, Meaning::Flood(service.id), None);
         }

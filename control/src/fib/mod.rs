@@ -10,8 +10,8 @@ use ipnet::IpNet;
 use sidestep_dataplane::{
     address::widen_prefix,
     tables::{
-        Binding, CircuitId, CorePort, DestinationId, Gate, Gateway, MacEntry, Path, PathsId,
-        PortId, SegmentPeers, ServiceId, ServiceKind, Target, Trust, Writer,
+        Behind, Binding, CircuitId, CorePort, DestinationId, Gate, Gateway, MacEntry, Path,
+        PathsId, PortId, SegmentPeers, ServiceId, ServiceKind, Target, Trust, Writer,
     },
     wire::Mac,
 };
@@ -38,6 +38,8 @@ pub(crate) enum Change {
         mac: Mac,
         entry: Option<MacEntry>,
     },
+    /// The B-MAC that a destination leads to.
+    Behind(DestinationId, Behind),
     Redirect {
         id: DestinationId,
         service: ServiceId,
@@ -121,6 +123,17 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
             Role::Access => writer.add_access_port(port.id, mac, is_on_ring),
         }
     }
+    if let Some(evpn) = &config.evpn {
+        writer.set_backbone_mac(None, evpn.backbone_mac);
+        evpn.segments
+            .values()
+            .for_each(|it| writer.set_backbone_mac(Some(it.port), it.backbone_mac));
+    }
+    for service in config.services.iter() {
+        if let Some(backbone) = service.backbone() {
+            writer.add_component(service.id, backbone, service.ethernet_tag());
+        }
+    }
     for circuit in config.circuits.iter() {
         writer.add_circuit_with(circuit.id, circuit.attachment, circuit.tagging);
         writer.add_to_bundle(circuit.id, circuit.bundle.iter().copied());
@@ -133,6 +146,8 @@ pub(crate) fn fill(writer: &mut Writer, config: &Config, macs: &[Mac]) {
             writer.set_storm_limit(circuit.id, frames);
         }
     }
+    let defenders = config.services.iter().filter(|it| it.bridge().is_some_and(|it| it.proxy_dad));
+    defenders.for_each(|bridge| writer.answer_dad(bridge.id));
     for (service, vrf) in config.vrfs() {
         writer.add_vrf(service.id, vrf.router_mac, config.core_mtu(service));
         for bridge in vrf.bridges.iter().filter_map(|&id| config.service(id)) {
@@ -168,6 +183,7 @@ pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
                 let to = to.map(|to| treat(writer, config, service, Use::Reroute, to));
                 writer.set_ring_redirect(id, to);
             }
+            &Change::Behind(id, behind) => writer.set_behind(id, Some(behind)),
             &Change::Binding { key, entry } => writer.set_binding_with(key, entry),
             Change::SegmentPeers(port, peers) => writer.set_segment_peers(*port, peers.clone()),
             &Change::Paths { vrf, id, ref paths } => {
@@ -193,7 +209,10 @@ pub(crate) fn apply(writer: &mut Writer, config: &Config, changes: &[Change]) {
     for change in changes {
         match *change {
             Change::Mac { bridge, mac, entry } => writer.set_mac(bridge, mac, entry),
-            Change::Unused(id) => writer.set_paths(id, &[]),
+            Change::Unused(id) => {
+                writer.set_paths(id, &[]);
+                writer.set_behind(id, None);
+            }
             Change::Prefix { vrf, prefix, target } => writer.set_prefix(vrf, prefix, target),
             Change::UnusedPaths(vrf, id) => writer.set_vrf_paths(vrf, id, &[]),
             _ => {}

@@ -71,6 +71,16 @@ pub struct Sender {
     pub is_remote: bool,
 }
 
+/// A customer MAC in a backbone frame. The table does not have it behind that frame's source, or is
+/// watching it for ageing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FromBackbone {
+    /// The I-component.
+    pub bridge: ServiceId,
+    pub mac: Mac,
+    pub backbone_mac: Mac,
+}
+
 /// All that a worker tells the control thread, in the order in which it happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -80,6 +90,7 @@ pub enum Message {
     Sender(Sender),
     /// A packet was for this address on a port's link, whose MAC is not known.
     Unresolved(PortId, Ipv6Addr),
+    FromBackbone(FromBackbone),
 }
 
 /// Where a worker is to send a frame of our own.
@@ -123,7 +134,7 @@ impl Mailbox {
     pub fn take_report(&self) -> Option<Report> {
         std::iter::from_fn(|| self.take()).find_map(|message| match message {
             Message::Report(report) => Some(report),
-            Message::Sighting(_) | Message::Sender(_) | Message::Unresolved(..) => None,
+            _ => None,
         })
     }
 

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::mailbox::{Mailbox, Message, Report, Sender, Sighting};
+use super::mailbox::{FromBackbone, Mailbox, Message, Report, Sender, Sighting};
 use crate::{
     rate_limit::TokenBucket,
     tables::{Binding, CircuitId, MAX_PORTS, PortId},
@@ -17,8 +17,8 @@ use crate::{
 pub(crate) struct Reporter {
     mailbox: Arc<Mailbox>,
     recent: Box<[Option<(Message, Instant)>]>,
-    /// The rate limits: one for each port, one for all that comes from the core, then one for each
-    /// circuit.
+    /// The rate limits: one for each port, one for all that comes from the core, one for each
+    /// circuit, and then one for each I-component.
     budgets: Box<[TokenBucket]>,
     /// The hosts last reported by `sender`, each with the time of its report.
     senders: Box<[Option<(Sender, Instant)>]>,
@@ -36,7 +36,7 @@ impl Reporter {
 
     pub fn new(mailbox: Arc<Mailbox>) -> Self {
         let recent = vec![None; 1 << Self::RECENT_BITS].into();
-        let budgets = vec![TokenBucket::default(); MAX_PORTS + 1 + (1 << u16::BITS)].into();
+        let budgets = vec![TokenBucket::default(); MAX_PORTS + 1 + (2 << u16::BITS)].into();
         let senders = vec![None; 1 << Self::RECENT_BITS].into();
         Self { mailbox, recent, budgets, senders, unannounced: false, heartbeats: 0 }
     }
@@ -46,6 +46,11 @@ impl Reporter {
     #[cold]
     pub fn source(&mut self, circuit: CircuitId, mac: Mac, now: Instant) {
         self.unless_repeated(Message::Report(Report::Source { circuit, mac }), bits(mac), now);
+    }
+
+    #[cold]
+    pub fn source_behind(&mut self, seen: FromBackbone, now: Instant) {
+        self.unless_repeated(Message::FromBackbone(seen), bits(seen.mac), now);
     }
 
     /// Reports a host on a VPWS. No table ever stops these reports, so each slot allows only one a
@@ -133,6 +138,9 @@ impl Reporter {
             )
             | Message::Sender(Sender { circuit, .. }) => of_circuit(circuit),
             Message::Sighting(sighting) => sighting.circuit.map_or(MAX_PORTS, of_circuit),
+            Message::FromBackbone(seen) => {
+                MAX_PORTS + 1 + (1 << u16::BITS) + usize::from(seen.bridge)
+            }
         };
         let reports = &self.mailbox.reports;
         let is_allowed = reports.len() < reports.capacity() / 2

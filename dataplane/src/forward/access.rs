@@ -5,7 +5,7 @@ use super::{Forwarder, Outcome, prepared::Known};
 use crate::{
     cache::prefetch,
     packet::{DropReason, Packet},
-    tables::{AccessPort, Circuit, PortId, ServiceKind},
+    tables::{AccessPort, Circuit, Duty, PortId, ServiceKind},
     wire::{ethernet, ring::Notice},
 };
 
@@ -33,6 +33,9 @@ impl<P: Packet> Forwarder<'_, P> {
             ServiceKind::Vpws => {
                 self.note_sender(circuit, frame.bytes(), false);
                 self.send_to(self.paths(circuit.attachment.remote), frame)
+            }
+            ServiceKind::Bridge if circuit.duty == Duty::Pbb => {
+                self.lend().switch_in_component(circuit, frame)
             }
             ServiceKind::Bridge => self.switch(circuit, frame),
         }

@@ -5,25 +5,14 @@ use std::sync::Arc;
 use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
     packet::{DropReason, Packet},
-    tables::{Circuit, DestinationId, Gate, MacEntry, ServiceId, Snapshot, Tunnel},
+    tables::{Circuit, CircuitId, DestinationId, Gate, MacEntry, ServiceId, Snapshot, Tunnel},
     wire::{Mac, class::Marks, ethernet, flow::FlowLabel},
 };
 
 impl<P: Packet> Forwarder<'_, P> {
     #[inline(always)]
     pub(super) fn switch(&mut self, from: &Circuit, frame: P) -> Outcome {
-        let (bridge, header) = (from.attachment.service, *ethernet::Header::of(frame.bytes())?);
-        if !header.source.is_station() {
-            return Err(DropReason::BadSourceMac);
-        }
-        if header.destination.is_link_local() {
-            return Err(DropReason::LinkLocal);
-        }
-        self.learn(from, header.source);
-        // Storm control comes before the proxy, so that a flood of ARP requests is limited too.
-        if header.destination.is_group() {
-            self.control_storm(from)?;
-        }
+        let (bridge, header) = (from.attachment.service, self.admit(from, frame.bytes())?);
         if from.attachment.proxy_arp
             && let Some(outcome) = self.proxy(from, &frame)
         {
@@ -36,12 +25,7 @@ impl<P: Packet> Forwarder<'_, P> {
             Some(MacEntry::Remote(id)) if let Some(tables) = self.next_tables_with(id) => {
                 self.send_by_next_tables(&tables, id, frame)
             }
-            Some(MacEntry::Local { circuit, .. }) if circuit == from.id => {
-                Err(DropReason::SameCircuit)
-            }
-            Some(MacEntry::Local { circuit, .. }) => {
-                self.switch_locally(self.circuit(circuit)?, frame)
-            }
+            Some(MacEntry::Local { circuit, .. }) => self.switch_to(circuit, from, frame),
             Some(MacEntry::Remote(_)) | None => {
                 if !header.destination.is_group() {
                     self.control_storm(from)?;
@@ -50,6 +34,36 @@ impl<P: Packet> Forwarder<'_, P> {
                 self.flood(bridge, frame, Some(pes), |to| to.id != from.id)
             }
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn switch_to(&mut self, to: CircuitId, from: &Circuit, frame: P) -> Outcome {
+        if to == from.id {
+            return Err(DropReason::SameCircuit);
+        }
+        self.switch_locally(self.circuit(to)?, frame)
+    }
+
+    /// Checks a customer's frame, learns its source, and returns its header.
+    #[inline(always)]
+    pub(super) fn admit(
+        &mut self,
+        from: &Circuit,
+        frame: &[u8],
+    ) -> Result<ethernet::Header, DropReason> {
+        let header = *ethernet::Header::of(frame)?;
+        if !header.source.is_station() {
+            return Err(DropReason::BadSourceMac);
+        }
+        if header.destination.is_link_local() {
+            return Err(DropReason::LinkLocal);
+        }
+        self.learn(from, header.source);
+        // Storm control comes before the proxy, so that a flood of ARP requests is limited too.
+        if header.destination.is_group() {
+            self.control_storm(from)?;
+        }
+        Ok(header)
     }
 
     /// Reports a source MAC, unless the table has it on this circuit.
@@ -92,16 +106,22 @@ impl<P: Packet> Forwarder<'_, P> {
         if is_allowed { Ok(()) } else { Err(DropReason::Storm) }
     }
 
+    /// Returns whether a circuit would neither deliver nor reroute known unicast.
+    #[inline(always)]
+    pub(super) fn is_closed(&self, circuit: &Circuit) -> bool {
+        match self.is_down(circuit) {
+            true => self.tables.backups.get(circuit.id).is_none(),
+            false => circuit.gate == Gate::Blocked,
+        }
+    }
+
     /// Sends a frame from one local circuit to another. If that circuit would drop it, the frame
     /// goes to the segment's other PE instead, as a remote PE's frame would.
     #[inline(always)]
     pub(super) fn switch_locally(&mut self, to: &Circuit, frame: P) -> Outcome {
-        let is_closed = if self.is_down(to) {
-            self.tables.backups.get(to.id).is_none()
-        } else {
-            to.gate == Gate::Blocked
-        };
-        if is_closed && let Some(peer) = self.tables.peers.get(to.id) {
+        if self.is_closed(to)
+            && let Some(peer) = self.tables.peers.get(to.id)
+        {
             let flow = FlowLabel::of(frame.bytes());
             return self.encapsulate(peer, frame, flow);
         }
@@ -118,11 +138,25 @@ impl<P: Packet> Forwarder<'_, P> {
         pes: Option<&[Tunnel]>,
         wanted: impl Fn(&Circuit) -> bool,
     ) -> Outcome {
-        if ethernet::Header::of(frame.bytes())?.destination.is_link_local() {
+        let copies =
+            self.copy_to_circuits(bridge, (&frame, frame.bytes()), pes.is_some(), wanted)?;
+        self.copy_to_pes(frame, pes.unwrap_or_default(), copies)
+    }
+
+    /// The first half of a flood. `bytes` is the part of the packet that the circuits get. Returns how
+    /// many copies it has made.
+    pub(super) fn copy_to_circuits(
+        &mut self,
+        bridge: ServiceId,
+        (packet, bytes): (&P, &[u8]),
+        is_from_here: bool,
+        wanted: impl Fn(&Circuit) -> bool,
+    ) -> Result<usize, DropReason> {
+        if ethernet::Header::of(bytes)?.destination.is_link_local() {
             return Err(DropReason::LinkLocal);
         }
         self.make_room();
-        let copy = || frame.sibling(frame.bytes()).ok_or(DropReason::NoBuffer);
+        let copy = || packet.sibling(bytes).ok_or(DropReason::NoBuffer);
         let mut copies = 0usize;
 
         let (tables, counters) = (self.tables, self.counters);
@@ -133,7 +167,7 @@ impl<P: Packet> Forwarder<'_, P> {
             // A flooded frame is not rerouted, since the peer delivers a copy of its own. But with
             // local bias, the peer leaves that to us.
             let has_bias =
-                pes.is_some() && tables.sources.floods_locally.contains(circuit.attachment.port);
+                is_from_here && tables.sources.floods_locally.contains(circuit.attachment.port);
             let is_open =
                 circuit.gate == Gate::Open || has_bias && circuit.gate == Gate::FloodBlocked;
             if is_open && !self.is_down(circuit) {
@@ -148,12 +182,17 @@ impl<P: Packet> Forwarder<'_, P> {
                 counters.settle(copy().and_then(|copy| self.reroute(circuit, copy, Marks::none())));
             }
         }
-        let flow = FlowLabel::of_any(frame.bytes());
-        for tunnel in pes.unwrap_or_default() {
-            copies += 1;
-            counters.settle(copy().and_then(|copy| self.encapsulate(tunnel, copy, flow)));
+        Ok(copies)
+    }
+
+    /// The second half, which also accounts for the `copies` of the first.
+    pub(super) fn copy_to_pes(&mut self, frame: P, pes: &[Tunnel], copies: usize) -> Outcome {
+        let (counters, flow) = (self.counters, FlowLabel::of_any(frame.bytes()));
+        for tunnel in pes {
+            let copy = frame.sibling(frame.bytes()).ok_or(DropReason::NoBuffer);
+            counters.settle(copy.and_then(|copy| self.encapsulate(tunnel, copy, flow)));
         }
-        counters.created.add(copies.checked_sub(1).ok_or(DropReason::NoFloodTarget)?);
+        counters.created.add((copies + pes.len()).checked_sub(1).ok_or(DropReason::NoFloodTarget)?);
         Ok(())
     }
 }

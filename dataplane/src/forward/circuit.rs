@@ -6,7 +6,7 @@ use super::{Forwarder, Outcome, transmit::Sent};
 use crate::{
     channel::mailbox::Sender,
     packet::{DropReason, Packet},
-    tables::{Attachment, Circuit, CircuitId, Gate},
+    tables::{Attachment, Circuit, CircuitId, Duty, Gate},
     wire::{
         class::Marks,
         ethernet::{self, Retag, Tagging},
@@ -61,7 +61,7 @@ impl<'a, P: Packet> Forwarder<'a, P> {
     /// Reports the source of a frame that crosses a VPWS, if the circuit asks for that.
     #[inline(always)]
     pub(super) fn note_sender(&mut self, circuit: &Circuit, frame: &[u8], is_remote: bool) {
-        if circuit.reports_senders {
+        if circuit.duty == Duty::ReportsSenders {
             cold_path();
             self.report_sender(circuit, frame, is_remote);
         }

@@ -4,7 +4,7 @@
 //! `encapsulate` or `prepared`. A packet from the core starts in `srv6`, which has one file for each
 //! behaviour, or in `labelled`, for VXLAN and MPLS. Both hand its frame to `service`. Frames for a
 //! customer leave through `circuit`, which makes the reroute decision.
-//! `irb` routes between bridges.
+//! `irb` routes between bridges, and `pbb` carries a bridge's frames in those of a backbone.
 //!
 //! `transit` forwards IPv6 for other nodes, by a next hop that `route` chooses. `local` and
 //! `proxy_arp` answer what the PE answers itself, and `ipv4` does both for an IPv4 underlay.
@@ -25,6 +25,7 @@ mod irb;
 mod labelled;
 mod liveness;
 mod local;
+mod pbb;
 mod pipeline;
 mod prepared;
 mod proxy_arp;

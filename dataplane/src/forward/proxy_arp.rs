@@ -28,6 +28,11 @@ impl<P: Packet> Forwarder<'_, P> {
         let resolution = Resolution::parse(frame.bytes(), tag)?;
         let (bridge, header) = (from.attachment.service, ethernet::Header::of(frame.bytes()).ok()?);
         let is_for_us = header.destination == self.tables.access_port(from.attachment.port)?.mac;
+        if let Some(outcome) =
+            resolution.duplicate_check.and_then(|it| self.defend(from, frame, it))
+        {
+            return Some(outcome);
+        }
         // An answer to our probe is always reported, even as a repeat: the control thread is
         // waiting for it.
         if let Some(claim) = resolution.claim.filter(|_| is_for_us) {
@@ -58,6 +63,25 @@ impl<P: Packet> Forwarder<'_, P> {
             && owner.mac != request.asker()
             && self.is_elsewhere(from, owner);
         answers.then(|| self.answer_for_host(from, frame, request, owner))
+    }
+
+    /// Answers duplicate address detection or an ARP probe (§3.3), if the bridge has `proxy_dad` or
+    /// the binding is a configured one. By a stale binding, that would keep a new host from its address.
+    fn defend(&mut self, from: &Circuit, frame: &P, check: Request) -> Option<Outcome> {
+        let bridge = from.attachment.service;
+        let BindingEntry { binding: owner, trust, .. } =
+            self.tables.bindings.get((bridge, check.target()))?;
+        let is_wanted = match trust {
+            Trust::Immutable => true,
+            Trust::Doubtful => false,
+            _ => self.tables.bridges.get(bridge)?.answers_dad,
+        };
+        let is_multicast = ethernet::Header::of(frame.bytes()).ok()?.destination.is_group();
+        let answers = is_wanted
+            && is_multicast
+            && owner.mac != check.asker()
+            && self.is_elsewhere(from, owner);
+        answers.then(|| self.answer_for_host(from, frame, check, owner))
     }
 
     /// Looks at ARP and ND from the core, which never make a binding (§3.2). But a flood may show

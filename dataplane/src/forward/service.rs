@@ -53,7 +53,7 @@ impl<P: Packet> Forwarder<'_, P> {
             Some(MacEntry::Remote(id)) if let Some(peer) = self.tables.redirects.get(id) => {
                 self.send_on(peer, frame, marks)
             }
-            Some(MacEntry::Remote(_)) | None => self.receive_unknown(bridge, frame, horizon),
+            Some(MacEntry::Remote(_)) | None => self.receive_unknown(bridge, frame, marks, horizon),
         }?;
         self.counters.service(bridge).service_sid.add(1, length);
         Ok(())
@@ -109,7 +109,16 @@ impl<P: Packet> Forwarder<'_, P> {
 
     /// Takes a frame that came by the bridge's service label, and is for none of our hosts.
     #[inline(never)]
-    fn receive_unknown(&mut self, bridge: ServiceId, frame: P, horizon: Horizon) -> Outcome {
+    fn receive_unknown(
+        &mut self,
+        bridge: ServiceId,
+        frame: P,
+        marks: Marks,
+        horizon: Horizon,
+    ) -> Outcome {
+        if self.tables.pbb.backbones.get(bridge).is_some() {
+            return self.receive_from_backbone(bridge, frame, Some(marks));
+        }
         match self.tables.gateways.get(bridge) {
             Some(gateway) if gateway.is_advertised && gateway.mac.starts(frame.bytes()) => self
                 .resolve_from_core((bridge, gateway), &frame)
@@ -120,6 +129,9 @@ impl<P: Packet> Forwarder<'_, P> {
 
     #[inline(never)]
     fn flood_from_core(&mut self, bridge: ServiceId, frame: P, horizon: Horizon) -> Outcome {
+        if self.tables.pbb.backbones.get(bridge).is_some() {
+            return self.receive_from_backbone(bridge, frame, None);
+        }
         if let Some(gateway) = self.tables.gateways.get(bridge) {
             // Every gateway has a copy of a flood, so none may route it.
             if gateway.mac.starts(frame.bytes()) {

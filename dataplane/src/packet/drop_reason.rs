@@ -75,4 +75,6 @@ drop_reasons! {
     BackToCore "back_to_core" "it came to a VRF from the core, and the VRF's route leads back there"
     HostSilent "host_silent" "its host or next hop did not answer ARP or ND"
     ResolveLimit "resolve_limit" "for a host with no known MAC, beyond the limits on probes and held packets"
+    BadITag "bad_i_tag" "for a PBB backbone, and without a whole I-tag and a customer's frame after it"
+    UnknownIsid "unknown_isid" "an I-SID that this PE does not have on that backbone"
 }

@@ -148,6 +148,8 @@ pub enum Function {
 pub(crate) struct Bridge {
     /// By ascending Arg.FR2. Circuits without one have zero, and come first.
     pub circuits: SmallVec<[(u16, CircuitId); 4]>,
+    /// The ARP proxy answers duplicate address detection too.
+    pub answers_dad: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -205,8 +207,19 @@ pub(crate) struct Circuit {
     pub attachment: Attachment,
     pub tagging: Tagging,
     pub gate: Gate,
-    /// The source MACs of its frames are reported, in both directions.
-    pub reports_senders: bool,
+    pub duty: Duty,
+}
+
+const _: () = assert!(size_of::<Circuit>() == 32);
+
+/// What a circuit's frames need beyond what its kind of service does.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Duty {
+    None,
+    /// On a VPWS: their source MACs are reported, in both directions.
+    ReportsSenders,
+    /// On a bridge: it is an I-component, and they cross the core in backbone frames.
+    Pbb,
 }
 
 impl Circuit {

@@ -1,6 +1,7 @@
 //! The tables that workers read and one control thread writes.
 //!
-//! They form one snapshot, which is replaced as a whole. Only MACs are changed in place.
+//! They form one snapshot, which is replaced as a whole. Only MACs, and a VRF's IPv4 index, are changed
+//! in place.
 
 mod bindings;
 mod choices;
@@ -10,6 +11,7 @@ mod host;
 mod labels;
 pub(crate) mod link_set;
 mod macs;
+mod pbb;
 mod prefix_index;
 mod prefixes;
 mod rcu;
@@ -38,6 +40,7 @@ pub(crate) use labels::{Assignment, Labels};
 pub(crate) use link_set::{LinkSet, MAX_PORTS};
 pub use macs::MacEntry;
 pub(crate) use macs::MacTable;
+pub use pbb::Behind;
 pub(crate) use rcu::Slot;
 pub use routes::Reach;
 pub(crate) use routes::{NextHop, Routes};
@@ -119,6 +122,7 @@ pub(crate) struct Snapshot {
     pub gateways: Table<ServiceId, Gateway>,
     /// The flood list for what each of those gateways sends.
     pub gateway_floods: Table<ServiceId, Destination>,
+    pub pbb: pbb::Pbb,
     /// Differs from that of the snapshot before.
     pub version: u64,
 }

@@ -36,13 +36,13 @@ pub(crate) struct Source {
 #[derive(Clone)]
 pub(crate) struct Sources {
     by_address: HashMap<u128, Source>,
-    /// For each last octet, one of the IPv4 PEs that have it. That spares most packets the hash. A free
-    /// place has an address that does not belong there, and so matches nothing.
+    /// A cache of IPv4 PEs by their last octet, which spares most packets the hash. An empty slot holds
+    /// an address with another last octet, and so matches nothing.
     by_last_octet: [(Ipv4Addr, Source); 256],
     /// The same for IPv6, whose PEs may differ in any part of the address.
     by_quick_hash: [Option<(Ipv6Addr, Source)>; 256],
     prefixes: Vec<IpNet>,
-    /// What a sender in one of those is, which is on no segment.
+    /// The entry for a sender in `prefixes`, which shares no segment with us.
     listed: Source,
     /// The segments for which `SegmentPeers::floods_locally` holds.
     pub floods_locally: LinkSet,

@@ -25,7 +25,7 @@ pub enum Target {
         mac: Mac,
         symmetric: Option<PathsId>,
     },
-    /// While these paths are none, the next shorter prefix stands in.
+    /// While this set has no path, the next shorter prefix is used.
     Paths(PathsId),
     Discard,
 }

@@ -33,6 +33,13 @@ pub(crate) fn corrected(sum: u16, old: u16) -> u16 {
     !fold(u64::from(sum) + u64::from(!old))
 }
 
+/// Writes the checksum of an ICMP or ICMPv6 message, from its sum with the old one.
+pub(crate) fn correct_icmp(message: &mut [u8], sum: u16) {
+    if let [_, _, high, low, ..] = message {
+        [*high, *low] = corrected(sum, u16::from_be_bytes([*high, *low])).to_be_bytes();
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,7 +2,7 @@
 
 use zerocopy::network_endian::{U16, U32};
 
-use super::{ethernet, flow::FlowLabel, ipv6::VERSION_WORD};
+use super::{ethernet, flow::FlowLabel, ipv6::VERSION_WORD, pbb};
 
 /// Where a service's outer DSCP comes from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,6 +24,7 @@ impl Class {
     /// Returns the Traffic Class field for a customer's frame. Its ECN bits stay zero, since the
     /// far end could not pass a congestion mark on (RFC 6040 §4.1).
     pub(crate) fn of(&self, frame: &[u8]) -> u8 {
+        let frame = pbb::customer_frame(frame);
         let dscp = match self {
             Self::Fixed(dscp) => Some(dscp),
             Self::ByPcp(map) => map.get(usize::from(pcp(frame).unwrap_or(0))),

@@ -2,7 +2,7 @@
 
 use zerocopy::network_endian::{U16, U32};
 
-use super::ethernet;
+use super::{ethernet, pbb};
 
 pub(crate) const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
@@ -51,6 +51,7 @@ impl FlowLabel {
     /// Returns the same label as `of`, without its shortcut for IPv4.
     #[inline(never)]
     pub fn of_any(frame: &[u8]) -> Self {
+        let frame = pbb::customer_frame(frame);
         let inner = match ethernet::payload(frame) {
             Some((ethernet::IPV4, packet @ [first, ..])) => {
                 ipv4(packet, usize::from(first & 0x0f) * 4)

@@ -91,9 +91,7 @@ pub fn echo(packet: &mut impl Packet, from: Mac) -> Result<(), DropReason> {
 /// Fills in a message's checksum.
 pub fn seal(message: &mut [u8]) {
     let sum = checksum::sum(message);
-    if let [_, _, high, low, ..] = message {
-        [*high, *low] = checksum::corrected(sum, u16::from_be_bytes([*high, *low])).to_be_bytes();
-    }
+    checksum::correct_icmp(message, sum);
 }
 
 /// Returns `None` unless the message is an error.

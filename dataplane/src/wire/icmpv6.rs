@@ -111,9 +111,7 @@ pub fn seal(frame: &mut [u8]) {
     let Ok((outer, message)) = Outer::mut_from_prefix(frame) else { return };
     outer.payload_length.set(message.len() as u16);
     let sum = outer.envelope().sum(ICMPV6, message);
-    if let [_, _, high, low, ..] = message {
-        [*high, *low] = checksum::corrected(sum, u16::from_be_bytes([*high, *low])).to_be_bytes();
-    }
+    checksum::correct_icmp(message, sum);
 }
 
 pub fn checksum_is_right(outer: &Outer, message: &[u8]) -> bool {

@@ -17,6 +17,7 @@ mod mac;
 pub(crate) mod mpls;
 pub mod nd;
 pub(crate) mod pattern;
+pub mod pbb;
 pub mod punt;
 pub(crate) mod resolution;
 pub mod ring;

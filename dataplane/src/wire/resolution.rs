@@ -35,7 +35,7 @@ pub(crate) enum Evidence {
     Tentative,
 }
 
-/// A host that has an address asks for another host's MAC.
+/// A host asks for the MAC of an address's owner.
 #[derive(Clone, Copy)]
 pub(crate) enum Request {
     Arp(arp::Message),
@@ -70,9 +70,10 @@ impl Request {
 
 pub(crate) struct Resolution {
     pub claim: Option<Claim>,
-    /// Duplicate address detection is not a request that we answer: only the owner can show that it
-    /// is still there.
+    /// From a host that has an address.
     pub request: Option<Request>,
+    /// From a host that wants the target for itself: duplicate address detection, or an ARP probe.
+    pub duplicate_check: Option<Request>,
     /// Any request at all, as the owner of its target would answer it.
     pub question: Option<Request>,
 }
@@ -114,6 +115,7 @@ impl Resolution {
         Some(Self {
             claim: is_host.then_some(claim),
             request: (is_host && asks).then_some(Request::Arp(message)),
+            duplicate_check: (sender.is_unspecified() && asks).then_some(Request::Arp(message)),
             question: (message.operation == arp::REQUEST).then_some(Request::Arp(message)),
         })
     }
@@ -134,11 +136,13 @@ impl Resolution {
             // Without the O flag it is for an anycast address, which is not learned (§3.2).
             let mac = message.mac.filter(|_| message.overrides);
             let evidence = Evidence::Binding { router: message.router };
-            Self { claim: claim(target, mac, evidence), request: None, question: None }
+            let claim = claim(target, mac, evidence);
+            Self { claim, request: None, duplicate_check: None, question: None }
         } else if sender.is_unspecified() {
             Self {
                 claim: claim(target, Some(source), Evidence::Tentative),
                 request: None,
+                duplicate_check: Some(request),
                 question: Some(request),
             }
         } else {
@@ -147,6 +151,7 @@ impl Resolution {
                 // A solicitation with an option that we do not know is left for its target to
                 // answer (§3.3 f).
                 request: (!message.has_other_options).then_some(request),
+                duplicate_check: None,
                 question: Some(request),
             }
         })

@@ -13,6 +13,7 @@ mod labelled;
 mod liveness;
 mod mpls;
 mod node;
+mod pbb;
 mod properties;
 mod proxy_arp;
 mod quick_ways;

@@ -160,3 +160,19 @@ fn an_answer_has_the_tag_of_its_request() {
     let reply = with_s_tag(&arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 1)));
     assert_eq!(run(&mut rig, CE, &request), sent([(CE, reply)]));
 }
+
+#[test]
+fn with_proxy_dad_a_check_for_a_duplicate_is_answered_unless_the_owner_makes_it() {
+    let mut rig = rig_with(&[("10.0.0.2", FAR_HOST), ("fd00::2", FAR_HOST)]);
+    rig.change(|writer| writer.answer_dad(BRIDGE));
+    let (probe, all_nodes) =
+        (|from| arp(Mac::BROADCAST, 1, (from, 0), (NOBODY, 2)), Mac([0x33, 0x33, 0, 0, 0, 1]));
+    let nonce = [14, 1, 1, 2, 3, 4, 5, 6];
+    for (check, reply) in [
+        (probe(CE_HOST), arp(CE_HOST, 2, (FAR_HOST, 2), (CE_HOST, 0))),
+        (solicitation("::", &nonce), advertisement(FAR_HOST, (all_nodes, "ff02::1"), 0x20)),
+    ] {
+        assert_eq!(run(&mut rig, CE, &tagged(100, &check)), sent([(CE, tagged(100, &reply))]));
+    }
+    assert_eq!(run(&mut rig, CE, &tagged(100, &probe(FAR_HOST))).sent.len(), 3);
+}

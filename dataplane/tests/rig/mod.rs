@@ -4,6 +4,7 @@
 mod frames;
 mod labelled;
 mod memory;
+mod pbb;
 mod pe;
 mod router;
 mod vrf;
@@ -14,6 +15,7 @@ pub use frames::*;
 pub use labelled::*;
 pub use memory::{FRAME_ROOM, Pool};
 use memory::{Port, Wire};
+pub use pbb::*;
 pub use pe::*;
 pub use router::*;
 use sidestep_dataplane::{

@@ -95,7 +95,7 @@ pub fn main(arguments: Arguments) -> Result<()> {
     );
     anyhow::ensure!(
         arguments.service != Some(Service::Routed) || on_pair::can_run(&arguments),
-        "--service routed needs the bundled route server, and --mode all-active or single-active"
+        "--service routed needs the bundled route server, and --mode all-active or single-active, or port-active with a fault other than link"
     );
     let plan_for = |service: Service| {
         Plan::new(service.in_the_lab(), arguments.mode).with(arguments.route_server)

@@ -96,6 +96,12 @@ fn each_community_has_its_bits() {
 }
 
 #[test]
+fn the_reserved_bits_of_arp_nd_are_ignored() {
+    let only_proxy = with(|all| all.arp_nd = Some(ArpNd { proxy: true, ..ArpNd::default() }));
+    assert_eq!(read("0608 f4 ffffffffff", Kind::MacIp), Ok(only_proxy));
+}
+
+#[test]
 fn communities_that_do_not_apply_are_passed_over() {
     let cases = [
         // Route origin, E-Tree.

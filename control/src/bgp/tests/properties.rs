@@ -80,11 +80,15 @@ fn sid() -> impl Strategy<Value = Sid> {
 /// What the engine relies on.
 fn check(routes: Vec<Update>) {
     for (nlri, attributes) in routes {
-        let Some(Attributes { label, reroute_label, .. }) = attributes.map(Arc::unwrap_or_clone)
+        let Some(Attributes { label, reroute_label, es_import, .. }) =
+            attributes.map(Arc::unwrap_or_clone)
         else {
             continue;
         };
-        assert_eq!(label.is_none(), matches!(Kind::of(&nlri), Kind::PerEs | Kind::Segment));
+        // An A-D per I-SID route may have a label or none.
+        if Kind::of(&nlri) != Kind::PerEvi || es_import.is_none() {
+            assert_eq!(label.is_none(), matches!(Kind::of(&nlri), Kind::PerEs | Kind::Segment));
+        }
         assert!(reroute_label.is_none() || reroute_label != label);
         let [label, reroute_label] = [label, reroute_label].map(|label| label?.srv6());
         if let Some(Label { sid, structure, .. }) = label {

@@ -4,14 +4,19 @@ use std::{fs, process::Command};
 
 use anyhow::{Context, Result, ensure};
 
-use super::encode;
+use super::{decode, encode};
 use crate::{
     bgp::{
         Codepoints,
         route::Update,
-        samples::{every_type, mac_ip, multicast, on, per_es, per_evi, prefix, rd, segment},
+        samples::{
+            ESI, edited, every_type, mac_ip, multicast, on, per_es, per_evi, prefix, rd, segment,
+        },
     },
-    encap::{Transport, srv6::Behavior::Dt2u},
+    encap::{
+        Transport,
+        srv6::Behavior::{Dt2u, Dx2},
+    },
 };
 
 fn update_message(attributes: &[u8]) -> Vec<u8> {
@@ -94,5 +99,26 @@ fn tshark_reads_our_prefix_routes_and_their_sid() -> Result<()> {
     let fields = ["bgp.evpn.nlri.prefix_len", "bgp.prefix_sid.srv6_l3vpn.sid_value"];
     let read = dissect(&[prefix(2, "10.1.2.0/24"), prefix(2, "2001:db8:a::/64")], &fields)?;
     assert_eq!(read, "5|24|2001:db8:2:e001::|\n5|64|2001:db8:2:e001::|\n");
+    Ok(())
+}
+
+#[test]
+fn an_a_d_per_isid_route_has_label_0_and_es_import_and_is_read_back() -> Result<()> {
+    let per_isid = edited(on(Transport::Mpls, per_evi(2, 100, Dx2)), |route| {
+        (route.label, route.es_import) = (None, Some(ESI.es_import()));
+        route.route_targets.clear();
+    });
+    let fields = [
+        "bgp.evpn.nlri.etag",
+        "bgp.evpn.nlri.mpls_ls1",
+        "bgp.ext_com_evpn.esi.rt",
+        "bgp.update.path_attribute.mpls_label_value_20bits",
+    ];
+    let read = dissect(std::slice::from_ref(&per_isid), &fields)?;
+    assert_eq!(read, "1|12|0|11:22:33:44:55:66|24002|\n");
+    assert_eq!(
+        decode(&encode(&per_isid, Codepoints::default()), Codepoints::default()),
+        [per_isid]
+    );
     Ok(())
 }

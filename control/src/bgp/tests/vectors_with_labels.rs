@@ -3,6 +3,7 @@
 use std::process::Command;
 
 use rustbgpd_wire::constants::attr_type::MP_UNREACH_NLRI;
+use sidestep_dataplane::wire::{Mac, pbb};
 
 use super::{
     bytes, decode,
@@ -188,7 +189,27 @@ fn constructed_updates_give_their_redirect_label_and_vni() {
         assert_eq!((route.label, route.reroute_label), (Some(label), Some(redirect)));
         assert_eq!(route.layer2, Some(Layer2 { primary, backup: !primary, ..Layer2::default() }));
     }
-    // The third is for PBB, and has no label that a bridge or a VPWS could use.
-    let (nlri, route) = &routes[2];
-    assert_eq!((nlri.to_string(), route), (format!("[1][192.0.2.2:100][{ESI}][70000]"), &None));
+    // The third is an A-D per I-SID route, which has ES-Import and no label.
+    let (nlri, route) = (routes[2].0, routes[2].1.as_ref().unwrap());
+    assert_eq!(nlri.to_string(), format!("[1][192.0.2.2:100][{ESI}][70000]"));
+    assert_eq!((route.label, route.es_import), (None, nlri.esi().map(|esi| esi.es_import())));
+}
+
+#[test]
+fn another_switchs_backbone_frames_read_as_tshark_reads_them() {
+    let mut tshark = Command::new("tshark");
+    tshark.arg("-r").arg(path("pbb.pcap")).args(["-Tfields", "-Eoccurrence=f"]);
+    let theirs =
+        run(tshark.args(["-eeth.dst", "-eeth.src", "-eieee8021ah.isid", "-eieee8021ah.cdst"]))
+            .unwrap();
+    let (file, mut ours) = (std::fs::read(path("pbb.pcap")).unwrap(), String::new());
+    let mut records = &file[24..];
+    while let Some(head) = records.split_off(..16) {
+        let length = u32::from_le_bytes(head[8..12].try_into().unwrap());
+        let (header, customer) =
+            pbb::Header::parse(records.split_off(..length as usize).unwrap()).unwrap();
+        let host = Mac(*customer.first_chunk().unwrap());
+        ours += &format!("{}\t{}\t{}\t{host}\n", header.destination, header.source, header.isid);
+    }
+    assert_eq!((ours.lines().count(), ours), (12, theirs));
 }

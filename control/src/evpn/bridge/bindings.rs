@@ -35,7 +35,7 @@ use crate::{
 
 /// A disputed binding is verified as a host verifies its own neighbours (RFC 4861 §10).
 const PROBES: u8 = 3;
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The binding that is in use for an IP address, and where it came from.
 #[derive(Clone, Copy)]
@@ -135,7 +135,7 @@ impl Bindings {
 
     fn forget_snooped(&mut self, key: IpKey) {
         if let Some(snooped) = self.snooped.remove(&key) {
-            self.quota.release((key.0, snooped.circuit));
+            self.quota.release(key.0, Some(snooped.circuit));
         }
     }
 }
@@ -146,7 +146,8 @@ impl Bridging {
         let config = cx.config.clone();
         // A reload may have removed the circuit since the worker reported.
         let Some((circuit, domain)) = config.bridge_circuit(id) else { return };
-        let key = (circuit.attachment.service, ip);
+        let Some(service) = config.service(circuit.attachment.service) else { return };
+        let key = (service.id, ip);
         let before = self.bindings.snooped.get(&key).copied();
         let min_sequence = match before.filter(|before| before.binding.mac == binding.mac) {
             Some(same) => same.min_sequence,
@@ -156,7 +157,8 @@ impl Bridging {
         };
         // Even if there is no room for the new binding, the old one is wrong.
         self.displace_others(cx, key, binding.mac);
-        if !self.bindings.quota.take(before.map(|before| before.circuit), circuit, domain) {
+        let from = before.map(|before| Some(before.circuit));
+        if !self.bindings.quota.take((service, domain), from, Some(circuit)) {
             return;
         }
         let snooped = Snooped {
@@ -220,7 +222,11 @@ impl Bridging {
         let rivals = || {
             let others = binding_routes(cx, key).filter(|&(other, _)| other != mac);
             let routes = others.map(|(_, route)| route);
-            routes.filter(|route| route.arrival > snooped.after_arrival && !flags(route, ip).proxy)
+            // Our own peer's proxy route may only repeat what we have advertised before.
+            let is_echo = |route: &Route| {
+                flags(route, ip).proxy && cx.circuit_on(route.esi, bridge).is_some()
+            };
+            routes.filter(move |route| route.arrival > snooped.after_arrival && !is_echo(route))
         };
         let outranks_us = |route: &Route| {
             let (own_address, address) = cx.rib.tie_breakers(cx.address_in(bridge), route);
@@ -253,7 +259,14 @@ impl Bridging {
         }
         self.contest_snooped(cx, key);
         self.forget_former_holders(cx, key);
-        let best = self.best_binding_route(cx, key);
+        // P has no effect on which route is used (proxy MAC-IP draft §3.1), only on which is proxied.
+        let best = self.best_binding_route(cx, key, |_| true);
+        let learned = match &best {
+            Some((_, route)) if flags(route, ip).proxy => {
+                self.best_binding_route(cx, key, |route| !flags(route, ip).proxy)
+            }
+            best => best.clone(),
+        };
         // A snooped binding counts only while its MAC is ours.
         let snooped = self.bindings.snooped.get(&key).map(|snooped| snooped.binding);
         let local = snooped
@@ -263,7 +276,7 @@ impl Bridging {
             let route = Attributes::clone(&*self.mac_route(mac)?);
             Some((binding.mac, Attributes { arp_nd: ip.is_ipv6().then_some(arp_nd), ..route }))
         });
-        let proxy_route = self.update_proxy(cx, key, best.as_ref(), local_route.is_some());
+        let proxy_route = self.update_proxy(cx, key, learned.as_ref(), local_route.is_some());
 
         let local = local.map(|(binding, mac)| ActiveBinding {
             binding,
@@ -343,7 +356,13 @@ impl Bridging {
         }
     }
 
-    fn best_binding_route(&self, cx: &Context, key @ (_, ip): IpKey) -> Option<(Mac, Route)> {
+    /// Routes that are `preferred` win, except over those of a configured or a contradicted binding.
+    fn best_binding_route(
+        &self,
+        cx: &Context,
+        key @ (_, ip): IpKey,
+        preferred: impl Fn(&Route) -> bool,
+    ) -> Option<(Mac, Route)> {
         let mut routes: Candidates<_> = binding_routes(cx, key).collect();
         let sequence = |route: &Route| route.mobility().sequence;
         // Configured bindings win, and of those the last to arrive (RFC 9047 §3.2).
@@ -351,8 +370,7 @@ impl Bridging {
         keep_highest(&mut routes, |&(mac, route)| {
             !self.ip_moves.is_displaced(key, mac, Some(sequence(route)))
         });
-        // A PE that has seen the host itself wins over one that only proxies a peer's route.
-        keep_highest(&mut routes, |(_, route)| !flags(route, ip).proxy);
+        keep_highest(&mut routes, |(_, route)| preferred(route));
         // The latest move wins (RFC 9721 §5.2).
         keep_latest(&mut routes, |(_, route)| sequence(route));
         keep_best_by_bgp(&mut routes, |(_, route)| route.preference);

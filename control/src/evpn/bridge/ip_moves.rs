@@ -1,10 +1,11 @@
 //! An IP address that moves from one MAC to another (RFC 9721), and how far the ARP proxy may trust
 //! its binding meanwhile.
 
-use std::{net::IpAddr, time::Duration};
+use std::time::Duration;
 
 use hashbrown::HashMap;
 use sidestep_dataplane::{
+    address::is_link_local,
     channel::mailbox::Sighting,
     tables::{Binding, ServiceId, Trust},
     wire::Mac,
@@ -77,9 +78,8 @@ impl Bridging {
         }
         let is_disputed = self.displace_others(cx, (bridge, ip), mac);
         // A link-local address is nearly always derived from its MAC, so it cannot move to another.
-        let is_link_local = matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
         if let Some(circuit) = circuit
-            && (is_disputed || !is_link_local)
+            && (is_disputed || !is_link_local(ip))
             && !self.duplicates.is_ip_frozen((bridge, ip))
         {
             self.probes.unicast_if_room(circuit, ip, mac);

@@ -1,24 +1,45 @@
-//! The MACs learned on local circuits, with their limit and their ageing. It does no I/O.
+//! The MACs learned from frames, with their limit and their ageing. It does no I/O. They are on our
+//! circuits, or with PBB-EVPN behind another site's backbone MAC.
 //!
 //! After a quarter of the age time a MAC is marked as watched, and a worker reports its next
 //! frame. One that stays silent for the whole age time after that is forgotten.
 
-use std::{collections::BTreeSet, sync::Arc, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Instant,
+};
 
 use hashbrown::{HashMap, HashSet};
 use sidestep_dataplane::{
-    tables::{CircuitId, MacEntry},
+    channel::mailbox::FromBackbone,
+    tables::{Behind, CircuitId, MacEntry, ServiceId},
     wire::Mac,
 };
 
 use super::quota::{Limited, Quota};
 use crate::{config::Config, evpn::keys::MacKey};
 
-/// A MAC that has changed, with its new table entry, or `None` if it has been forgotten.
+/// A MAC that has changed, with its new table entry, or `None` if it is no longer on a circuit.
 pub(crate) type Learned = (MacKey, Option<MacEntry>);
 
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Circuit(CircuitId),
+    Behind(Mac),
+}
+
+impl Place {
+    fn circuit(self) -> Option<CircuitId> {
+        match self {
+            Self::Circuit(circuit) => Some(circuit),
+            Self::Behind(_) => None,
+        }
+    }
+}
+
 struct Host {
-    circuit: CircuitId,
+    place: Place,
     watched: bool,
     due: Instant,
 }
@@ -29,6 +50,8 @@ pub(crate) struct Learning {
     fixed: HashMap<MacKey, Option<CircuitId>>,
     hosts: HashMap<MacKey, Host>,
     by_circuit: HashMap<CircuitId, HashSet<Mac>>,
+    /// By I-component and B-MAC. No set is empty, since any frame from the core can name a new B-MAC.
+    by_backbone_mac: BTreeMap<MacKey, HashSet<Mac>>,
     quota: Quota,
     /// When each host next ages.
     timers: BTreeSet<(Instant, MacKey)>,
@@ -54,16 +77,21 @@ impl Learning {
             fixed,
             hosts: HashMap::new(),
             by_circuit: HashMap::new(),
+            by_backbone_mac: BTreeMap::new(),
             quota: Quota::new(Limited::Macs),
             timers: BTreeSet::new(),
         }
     }
 
-    /// Keeps the MACs of the circuits that stay, except those that the new config makes static.
+    /// Keeps the MACs of the circuits and I-components that stay, except those that the new config
+    /// makes static.
     pub fn reconfigure(&mut self, config: Arc<Config>) {
         let gone: Vec<_> =
             self.by_circuit.keys().copied().filter(|&id| config.circuit(id).is_none()).collect();
         gone.into_iter().for_each(|circuit| drop(self.flush(circuit)));
+        let remote = self.by_backbone_mac.keys().copied();
+        let gone: Vec<_> = remote.filter(|&(id, _)| config.service(id).is_none()).collect();
+        self.flush_all(gone);
         let Self { config, fixed, .. } = Self::new(config);
         fixed.keys().for_each(|&key| _ = self.forget(key));
         (self.config, self.fixed) = (config, fixed);
@@ -72,14 +100,34 @@ impl Learning {
     /// Returns the circuit and the table entry of a MAC that is learned or configured on this PE.
     pub fn entry(&self, key: MacKey) -> Option<(CircuitId, MacEntry)> {
         let (circuit, watched) = match self.hosts.get(&key) {
-            Some(host) => (host.circuit, host.watched),
+            Some(host) => (host.place.circuit()?, host.watched),
             None => ((*self.fixed.get(&key)?)?, false),
         };
         Some((circuit, MacEntry::Local { circuit, watched }))
     }
 
+    /// The same for a MAC that is learned from a backbone.
+    pub fn behind(&self, key: MacKey) -> Option<Behind> {
+        match *self.hosts.get(&key)? {
+            Host { place: Place::Behind(backbone_mac), watched, .. } => {
+                Some(Behind { backbone_mac, watched })
+            }
+            Host { place: Place::Circuit(_), .. } => None,
+        }
+    }
+
     pub fn learned_on(&self, circuit: CircuitId) -> impl Iterator<Item = Mac> {
         self.by_circuit.get(&circuit).into_iter().flatten().copied()
+    }
+
+    /// Returns the B-MACs that an I-component has hosts behind, each with its backbone and those hosts.
+    pub fn learned_behind(
+        &self,
+        bridge: ServiceId,
+    ) -> impl Iterator<Item = (MacKey, &HashSet<Mac>)> {
+        let backbone = self.config.backbone_of(bridge).unwrap_or(bridge);
+        let all = self.by_backbone_mac.range((bridge, Mac::default())..=(bridge, Mac::BROADCAST));
+        all.map(move |(&(_, backbone_mac), hosts)| ((backbone, backbone_mac), hosts))
     }
 
     pub fn is_fixed(&self, key: MacKey) -> bool {
@@ -87,29 +135,38 @@ impl Learning {
     }
 
     pub fn learn(&mut self, circuit: CircuitId, mac: Mac, now: Instant) -> Option<Learned> {
-        let (configured, bridge) = self.config.bridge_circuit(circuit)?;
-        let key = (configured.attachment.service, mac);
-        if self.is_fixed(key) {
-            return None;
-        }
+        let bridge = self.config.circuit(circuit)?.attachment.service;
+        self.learn_at(Place::Circuit(circuit), (bridge, mac), now)
+    }
+
+    pub fn learn_behind(&mut self, seen: FromBackbone, now: Instant) -> Option<Learned> {
+        // A reload may have given the ID to another service since the worker reported.
+        self.config.backbone_of(seen.bridge)?;
+        self.learn_at(Place::Behind(seen.backbone_mac), (seen.bridge, seen.mac), now)
+    }
+
+    fn learn_at(&mut self, place: Place, key: MacKey, now: Instant) -> Option<Learned> {
+        let (service, bridge) = self.config.service(key.0).zip(self.config.bridge(key.0))?;
         let known = self.hosts.get(&key);
-        if known.is_some_and(|host| host.circuit == circuit && !host.watched) {
+        if self.is_fixed(key) || known.is_some_and(|host| host.place == place && !host.watched) {
             return None;
         }
-        if !self.quota.take(known.map(|host| host.circuit), configured, bridge) {
+        let circuit = place.circuit().and_then(|id| self.config.circuit(id));
+        if !self.quota.take((service, bridge), known.map(|host| host.place.circuit()), circuit) {
             // The limit is reached. If the host has moved here, its old entry is wrong, and
             // flooding must find it.
             return self.forget(key);
         }
-        if let Some(host) = known {
-            self.by_circuit.entry(host.circuit).or_default().remove(&mac);
-            self.timers.remove(&(host.due, key));
-        }
         let due = now + bridge.mac_age / 4;
+        self.remove(key);
         self.timers.insert((due, key));
-        self.hosts.insert(key, Host { circuit, watched: false, due });
-        self.by_circuit.entry(circuit).or_default().insert(mac);
-        Some((key, Some(MacEntry::Local { circuit, watched: false })))
+        self.hosts.insert(key, Host { place, watched: false, due });
+        match place {
+            Place::Circuit(circuit) => self.by_circuit.entry(circuit).or_default(),
+            Place::Behind(mac) => self.by_backbone_mac.entry((key.0, mac)).or_default(),
+        }
+        .insert(key.1);
+        Some((key, place.circuit().map(|circuit| MacEntry::Local { circuit, watched: false })))
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
@@ -127,15 +184,31 @@ impl Learning {
         host.watched = true;
         host.due = now + self.config.bridge(key.0)?.mac_age;
         self.timers.insert((host.due, key));
-        Some((key, Some(MacEntry::Local { circuit: host.circuit, watched: true })))
+        Some((key, host.place.circuit().map(|circuit| MacEntry::Local { circuit, watched: true })))
     }
 
     pub fn forget(&mut self, key: MacKey) -> Option<Learned> {
-        let host = self.hosts.remove(&key)?;
-        self.timers.remove(&(host.due, key));
-        self.by_circuit.entry(host.circuit).or_default().remove(&key.1);
-        self.quota.release((key.0, host.circuit));
+        let place = self.remove(key)?;
+        self.quota.release(key.0, place.circuit());
         Some((key, None))
+    }
+
+    /// Takes a host out of everything but the quota, and returns where it was.
+    fn remove(&mut self, key @ (bridge, mac): MacKey) -> Option<Place> {
+        let Host { place, due, .. } = self.hosts.remove(&key)?;
+        self.timers.remove(&(due, key));
+        match place {
+            Place::Circuit(circuit) => _ = self.by_circuit.entry(circuit).or_default().remove(&mac),
+            Place::Behind(backbone_mac) => {
+                if let Some(hosts) = self.by_backbone_mac.get_mut(&(bridge, backbone_mac))
+                    && hosts.remove(&mac)
+                    && hosts.is_empty()
+                {
+                    self.by_backbone_mac.remove(&(bridge, backbone_mac));
+                }
+            }
+        }
+        Some(place)
     }
 
     pub fn flush(&mut self, circuit: CircuitId) -> Vec<Learned> {
@@ -145,6 +218,22 @@ impl Learning {
         };
         let macs = self.by_circuit.remove(&circuit).unwrap_or_default();
         macs.into_iter().filter_map(|mac| self.forget((bridge, mac))).collect()
+    }
+
+    /// Forgets the hosts behind a B-MAC, in all I-components of its backbone.
+    pub fn flush_behind(&mut self, (backbone, mac): MacKey) -> Vec<Learned> {
+        let components = self.config.services.iter().filter(|it| it.backbone() == Some(backbone));
+        self.flush_all(components.map(|component| (component.id, mac)).collect())
+    }
+
+    /// Takes keys of `by_backbone_mac`.
+    fn flush_all(&mut self, places: Vec<MacKey>) -> Vec<Learned> {
+        let mut flushed = Vec::new();
+        for place @ (bridge, _) in places {
+            let hosts = self.by_backbone_mac.remove(&place).unwrap_or_default();
+            flushed.extend(hosts.into_iter().filter_map(|mac| self.forget((bridge, mac))));
+        }
+        flushed
     }
 }
 

@@ -29,6 +29,9 @@ impl Bridging {
     /// Decides where a MAC is, and advertises or withdraws our route for it. Returns `None` if the
     /// MAC is frozen as a duplicate, and must stay where it is.
     pub fn update_mac(&mut self, cx: &mut Context, key: MacKey) -> Option<Location> {
+        if let Some(pbb) = cx.config.pbb(key.0) {
+            return Some(self.locate_in_pbb(cx, key, pbb));
+        }
         if self.is_frozen(key) {
             return None;
         }

@@ -4,9 +4,11 @@
 //! and advertises those that are ours. `bindings` does the same for the IP addresses that ARP and ND
 //! have shown, with `ip_moves` for an address that changes its MAC, and `proxy` for the bindings
 //! that we advertise on a peer's behalf. `duplicates` freezes addresses that move too often, `probes`
-//! asks hosts whether they are still there, and `flush` forgets a circuit's MACs.
+//! asks hosts whether they are still there, and `flush` forgets a circuit's MACs. For PBB-EVPN,
+//! `customer_macs` takes the place of `macs`.
 
 mod bindings;
+mod customer_macs;
 mod duplicates;
 mod flush;
 mod ip_moves;
@@ -33,7 +35,7 @@ use super::{
 };
 use crate::{
     bgp::route::{Attributes, Esi, Layer2, Nlri},
-    config::{Circuit, Kind},
+    config::{Circuit, Kind, Pbb},
     event::MAX_BATCH,
 };
 
@@ -109,6 +111,8 @@ impl Bridging {
         let (config, before) = (cx.config.clone(), std::mem::take(&mut self.circuits));
         for (service, instance) in config.instances() {
             let domain = match &service.kind {
+                // A backbone is flooded to only in the name of an I-SID (RFC 7623 §5.3).
+                Kind::Bridge(domain) if domain.pbb == Some(Pbb::Backbone) => continue,
                 Kind::Bridge(domain) => domain,
                 Kind::Vpws(_) | Kind::Vrf(_) => continue,
             };

@@ -15,16 +15,16 @@ use sidestep_dataplane::{
 
 use super::{
     Bridging,
-    bindings::{ActiveBinding, flags},
+    bindings::{ActiveBinding, PROBE_INTERVAL, flags},
     macs::{LocalMac, best_route, reaches_segment},
 };
 use crate::{
     bgp::route::{ArpNd, Attributes, Esi, Mobility, Redundancy},
-    config::Circuit,
+    config::{Circuit, ProxyWithdrawal},
     evpn::{
         context::Context,
         keys::{IpKey, MacKey, ip_keys_of},
-        rib::{RibKey, Route},
+        rib::{Origin, RibKey, Route},
         timers::Timer,
     },
 };
@@ -41,6 +41,9 @@ struct Proxied {
     flags: ArpNd,
     /// The peer, as long as it advertises the binding as its own.
     source: Option<IpAddr>,
+    /// Under `proxy_withdrawal = "per-es"`, the peer that learned it. Once that peer has withdrawn the
+    /// binding, its A-D per ES route gets one probe's time to go too.
+    witness: Option<Origin>,
     steps_left: u8,
 }
 
@@ -129,12 +132,12 @@ impl Bridging {
         &mut self,
         cx: &mut Context,
         key: IpKey,
-        best: Option<&(Mac, Route)>,
+        learned: Option<&(Mac, Route)>,
         is_learned_here: bool,
     ) -> Option<(Mac, Attributes)> {
         let old = self.proxies.proxied.get(&key).copied();
         // A proxy route is never proxied in turn, or two PEs would keep a dead host alive.
-        let new = match best.filter(|(_, route)| !flags(route, key.1).proxy) {
+        let new = match learned.filter(|(_, route)| !flags(route, key.1).proxy) {
             _ if is_learned_here => None,
             Some((mac, route)) => copy_of(cx, key, *mac, route),
             None => old.map(|old| Proxied { source: None, ..old }),
@@ -177,7 +180,7 @@ impl Bridging {
         new: Option<Proxied>,
     ) {
         let ageing = new.filter(|new| new.source.is_none());
-        match ageing.and_then(|ageing| ageing_step(cx, ageing.local.circuit)) {
+        match ageing.and_then(|ageing| ageing.step(cx)) {
             Some(_) if cx.timers.is_running(Timer::Proxied(key)) => {}
             Some(step) => cx.timers.start(Timer::Proxied(key), step),
             None => cx.timers.stop(Timer::Proxied(key)),
@@ -207,7 +210,13 @@ impl Bridging {
     pub fn age_proxied(&mut self, cx: &mut Context, key: IpKey) {
         // A reload may have ended the proxying while the timer ran.
         let Some(proxied) = self.proxies.proxied.get_mut(&key) else { return };
-        proxied.steps_left = proxied.steps_left.saturating_sub(1);
+        let esi = cx.config.segment_of_id(proxied.local.circuit).map(|segment| segment.esi);
+        proxied.steps_left = match proxied.witness.take().zip(esi) {
+            // The peer has not failed, so it is the host that has gone.
+            Some((peer, esi)) if cx.rib.best_of(peer, RibKey::PerEs(esi)).is_some() => 0,
+            Some(_) => proxied.steps_left,
+            None => proxied.steps_left.saturating_sub(1),
+        };
         if proxied.steps_left > 0 {
             self.probes.broadcast(proxied.local.circuit, key.1);
         }
@@ -224,17 +233,24 @@ impl Bridging {
 /// Returns our copy of a route, or `None` if the route is for no segment of ours.
 fn copy_of(cx: &Context, (bridge, ip): IpKey, mac: Mac, route: &Route) -> Option<Proxied> {
     let circuit = cx.circuit_on(route.esi, bridge)?;
+    let withdrawal = cx.config.segment_of_id(circuit)?.proxy_withdrawal;
     Some(Proxied {
         mac,
         local: LocalMac { circuit, mobility: Mobility { sticky: false, ..route.mobility() } },
         flags: ArpNd { immutable: false, ..flags(route, ip) },
         source: Some(route.next_hop),
+        witness: (withdrawal == ProxyWithdrawal::PerEs).then(|| route.origin()),
         steps_left: AGEING_STEPS,
     })
 }
 
-fn ageing_step(cx: &Context, circuit: CircuitId) -> Option<Duration> {
-    let (circuit, domain) = cx.config.bridge_circuit(circuit)?;
-    let age = cx.config.segment_of(circuit)?.proxy_age.unwrap_or(domain.neighbor_age);
-    Some(age / AGEING_STEPS.into())
+impl Proxied {
+    /// Returns how long its next step of ageing takes.
+    fn step(self, cx: &Context) -> Option<Duration> {
+        let (circuit, domain) = cx.config.bridge_circuit(self.local.circuit)?;
+        let segment = cx.config.segment_of(circuit)?;
+        let step = segment.proxy_age.unwrap_or(domain.neighbor_age) / AGEING_STEPS.into();
+        let is_early = self.witness.is_some() || segment.proxy_withdrawal == ProxyWithdrawal::Probe;
+        Some(if is_early { step.min(PROBE_INTERVAL) } else { step })
+    }
 }

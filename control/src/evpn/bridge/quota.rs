@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 use sidestep_dataplane::tables::{CircuitId, ServiceId};
 
 use crate::{
-    config::{BridgeDomain, Circuit},
+    config::{BridgeDomain, Circuit, Service},
     evpn::limit_warning::LimitWarning,
 };
 
@@ -19,9 +19,6 @@ impl Usage {
         self.warning.has_room(self.used, limit, warn)
     }
 }
-
-/// A bridge, and one of its circuits.
-pub(super) type Place = (ServiceId, CircuitId);
 
 #[derive(Clone, Copy)]
 pub(super) enum Limited {
@@ -40,42 +37,49 @@ impl Quota {
         Self { limited, bridges: HashMap::new(), circuits: HashMap::new() }
     }
 
-    /// Counts an entry on the circuit `to`. `from` is the circuit that it moves from, if it is not
-    /// new. Returns false, and changes nothing, if that would exceed the bridge's limit or the
-    /// circuit's.
-    pub fn take(&mut self, from: Option<CircuitId>, to: &Circuit, bridge: &BridgeDomain) -> bool {
-        if from == Some(to.id) {
+    /// Counts an entry on the circuit `to`, or without one in a PBB backbone. `from` is the same for
+    /// the place that it moves from, if it is not new. Returns false, and changes nothing, if that would
+    /// exceed the bridge's limit or the circuit's.
+    pub fn take(
+        &mut self,
+        (service, bridge): (&Service, &BridgeDomain),
+        from: Option<Option<CircuitId>>,
+        to: Option<&Circuit>,
+    ) -> bool {
+        if from == Some(to.map(|to| to.id)) {
             return true;
         }
         let (key, bridge_limit, circuit_limit) = match self.limited {
-            Limited::Macs => ("mac_limit", bridge.mac_limit, to.limits.macs),
-            Limited::Bindings => ("neighbor_limit", bridge.neighbor_limit, to.limits.neighbors),
+            Limited::Macs => ("mac_limit", bridge.mac_limit, to.map(|to| to.limits.macs)),
+            Limited::Bindings => {
+                ("neighbor_limit", bridge.neighbor_limit, to.map(|to| to.limits.neighbors))
+            }
         };
         let warn = |whose| {
             tracing::warn!(
                 event = "limit",
-                circuit = to.name,
+                service = service.title(),
+                circuit = to.map(|to| to.name.as_str()),
                 "the {whose}'s `{key}` is reached: further hosts are found by flooding"
             )
         };
-        let of_bridge = self.bridges.entry(to.attachment.service).or_default();
-        let of_circuit = self.circuits.entry(to.id).or_default();
-        let has_room = of_circuit.has_room(circuit_limit, || warn("circuit"))
-            && (from.is_some() || of_bridge.has_room(bridge_limit, || warn("bridge")));
+        let of_bridge = self.bridges.entry(service.id).or_default();
+        let mut of_circuit =
+            to.map(|to| self.circuits.entry(to.id).or_default()).zip(circuit_limit);
+        let has_room =
+            of_circuit.as_mut().is_none_or(|(it, limit)| it.has_room(*limit, || warn("circuit")))
+                && (from.is_some() || of_bridge.has_room(bridge_limit, || warn("bridge")));
         if has_room {
             of_bridge.used += 1;
-            of_circuit.used += 1;
-            if let Some(from) = from {
-                self.release((to.attachment.service, from));
-            }
+            of_circuit.into_iter().for_each(|(usage, _)| usage.used += 1);
+            from.into_iter().for_each(|from| self.release(service.id, from));
         }
         has_room
     }
 
-    pub fn release(&mut self, (bridge, circuit): Place) {
-        for usage in
-            [self.bridges.get_mut(&bridge), self.circuits.get_mut(&circuit)].into_iter().flatten()
-        {
+    pub fn release(&mut self, bridge: ServiceId, circuit: Option<CircuitId>) {
+        let of_circuit = circuit.and_then(|circuit| self.circuits.get_mut(&circuit));
+        for usage in [self.bridges.get_mut(&bridge), of_circuit].into_iter().flatten() {
             usage.used = usage.used.saturating_sub(1);
         }
     }

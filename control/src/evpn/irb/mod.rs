@@ -88,7 +88,7 @@ impl Irb {
             self.dirty_gateways.extend(&vrf.bridges);
             cx.dirty.prefix_backlog.extend(vrf.routes.keys().map(|&prefix| (service.id, prefix)));
         }
-        // What the config has taken away should go before what it has added is all there.
+        // Subnets and hosts are checked at once, so that removed ones go promptly. The rest can wait.
         for (&key, target) in &self.installed {
             match target {
                 Target::Paths(_) => cx.dirty.prefix_backlog.push_back(key),

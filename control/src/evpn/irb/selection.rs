@@ -79,10 +79,7 @@ impl Ways {
         let mut routes: Candidates<_> = of_hosts.map(|(_, route)| route).collect();
         keep_best(Rules::MacIp, &mut routes, |route| route.criteria());
         if let Some(&best) = routes.iter().min_by_key(|route| route.origin()) {
-            routes.retain(|route| {
-                route.esi == best.esi
-                    && (!best.esi.is_reserved() || cx.rib.is_same_pe(route.origin(), best.origin()))
-            });
+            routes.retain(|route| cx.rib.is_same_site(route, best));
         }
         Self::of(
             vrf,

@@ -2,9 +2,9 @@
 //! that a PE's failure or a next hop's move touches no prefix.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     mem::take,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use hashbrown::{HashMap, hash_map::Entry};
@@ -15,20 +15,17 @@ use super::{
     selection::{Dependency, Ways},
 };
 use crate::{
-    evpn::{context::Context, limit_warning::LimitWarning},
+    evpn::{context::Context, free_ids::FreeIds, limit_warning::LimitWarning},
     fib::Change,
 };
 
-/// How long a freed ID stays unused. A worker's index may be newer than its snapshot, which must not
-/// have other paths under that ID.
-const REUSE_AFTER: Duration = Duration::from_secs(1);
 const MAX_IN_A_VRF: usize = u16::MAX as usize;
 
 type Key = (ServiceId, PathsId);
 
 struct Shared {
     ways: Ways,
-    /// As the workers have them, if they do.
+    /// What the workers' tables hold, or `None` if it has to be written again.
     paths: Option<Vec<Path>>,
     prefix_count: usize,
 }
@@ -37,14 +34,13 @@ struct Shared {
 #[derive(Default)]
 struct Ids {
     ever_used: usize,
-    /// Each with the time at which it was freed, oldest first.
-    free: VecDeque<(Instant, PathsId)>,
+    free: FreeIds<PathsId>,
     warning: LimitWarning,
 }
 
 impl Ids {
     fn take(&mut self, now: Instant) -> Option<PathsId> {
-        if let Some((_, id)) = self.free.pop_front_if(|(since, _)| now >= *since + REUSE_AFTER) {
+        if let Some(id) = self.free.take(now) {
             return Some(id);
         }
         let warn = || {
@@ -81,7 +77,7 @@ impl SharedPaths {
         self.marked = self.by_id.keys().copied().collect();
     }
 
-    /// Counts one more prefix with these ways. Returns `None` if they are none.
+    /// Counts one more prefix with these ways. Returns `None` if it has no way, or the VRF no free ID.
     pub fn acquire(&mut self, cx: &mut Context, local: &Local, ways: Ways) -> Option<PathsId> {
         let vrf = ways.vrf;
         let id = match self.by_ways.get(&ways) {
@@ -113,7 +109,7 @@ impl SharedPaths {
             ways.dependencies()
                 .for_each(|dependency| _ = self.dependents.remove(&(dependency, (vrf, id))));
             self.by_ways.remove(&ways);
-            self.ids.entry(vrf).or_default().free.push_back((cx.now(), id));
+            self.ids.entry(vrf).or_default().free.release(id, cx.now());
             cx.changes.push(Change::UnusedPaths(vrf, id));
         }
     }

@@ -7,7 +7,7 @@ use sidestep_dataplane::tables::ServiceKind;
 use super::algorithms::Candidate;
 use crate::{
     config::{Circuit, Segment},
-    encap::{Encap, Transport},
+    encap::Encap,
     evpn::{
         context::Context,
         rib::{RibKey, Route},
@@ -93,11 +93,16 @@ pub(super) fn protection(
         Err(why) => Err(why),
         Ok((peer, route)) => cx.rib.reroute_encap(route, peer).ok_or(match route.reroute_label {
             Some(_) => Unprotected::BehindBorder(peer, route.next_hop),
-            None if route.is_for(Transport::Srv6) => Unprotected::NoRerouteSid(peer),
+            None if circuit.reroute_label.is_some_and(|own| own.sid().is_some()) => {
+                Unprotected::NoRerouteSid(peer)
+            }
             None => Unprotected::NoRedirectLabel(peer),
         }),
     };
-    Protection { peer: usable.ok().and_then(|(_, route)| route.encap()), reroute }
+    // The service SID of an I-component is its backbone's, which takes no customer's frame.
+    let takes_frames = cx.config.pbb(circuit.attachment.service).is_none();
+    let peer = usable.ok().filter(|_| takes_frames).and_then(|(_, route)| route.encap());
+    Protection { peer, reroute }
 }
 
 fn usable_route<'a>(

@@ -175,7 +175,7 @@ impl Multihoming {
         match segment.map(|segment| segment.mode.redundancy()) {
             _ if state.is_shut => Gate::Shut,
             // On a ring, the access protocol does the blocking.
-            None | Some(Redundancy::SingleFlowActive) => Gate::Open,
+            _ if segment.is_none_or(Segment::is_ring) => Gate::Open,
             _ if state.election.is_df => Gate::Open,
             // The customer's LAG may still send on this link, but may no longer receive on it.
             Some(Redundancy::AllActive) if is_protected && self.why_absent(cx, port).is_some() => {
@@ -191,7 +191,7 @@ impl Multihoming {
         }
     }
 
-    /// Advertises or withdraws the A-D per EVI route, which carries our reroute label.
+    /// Advertises or withdraws the A-D per EVI or per I-SID route, which carries our reroute label.
     fn advertise_circuit(
         &self,
         cx: &mut Context,
@@ -203,8 +203,11 @@ impl Multihoming {
         let Some((service, instance)) = cx.config.instance(attachment.service) else {
             return tracing::error!(circuit = circuit.name, "it is in no EVI: this is a bug");
         };
+        // Plain PBB-EVPN has no A-D route at all (RFC 7623 §5.1).
+        let is_component = service.backbone().is_some();
+        let needs_per_isid = segment.is_some_and(|it| it.election.ac_df || it.fast_reroute);
         let is_advertised = match segment.and_then(|segment| self.segments.get(&segment.port)) {
-            Some(_) if state.is_shut => false,
+            Some(_) if state.is_shut || is_component && !needs_per_isid => false,
             Some(segment) if segment.phase == Phase::Leaving => state.protection.backup().is_some(),
             Some(segment) => segment.phase != Phase::Down,
             None => match attachment.kind {
@@ -214,7 +217,14 @@ impl Multihoming {
             },
         };
         let attributes = is_advertised.then(|| {
-            let common = cx.service_attributes(service, instance);
+            let mut common = cx.service_attributes(service, instance);
+            // An A-D per I-SID route is for the segment's PEs alone (AC-DF draft §2.2.2). It has no
+            // service label, but a Reroute SID must come with the SID that it is made from.
+            if let Some(segment) = segment.filter(|_| is_component) {
+                common.route_targets.clear();
+                common.es_import = Some(segment.esi.es_import());
+                common.label = common.label.filter(|it| it.sid().is_some() && segment.fast_reroute);
+            }
             Attributes {
                 reroute_label: circuit.reroute_label,
                 mobility: self.flush_sequence(circuit),

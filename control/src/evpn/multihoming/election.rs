@@ -49,9 +49,12 @@ pub(super) fn elect(
             let lacks_circuit = is_shut || cx.timers.is_running(Timer::Rejoin(circuit.id));
             return state.phase == Phase::Elected && !(terms.ac_df && lacks_circuit);
         }
-        let keys =
-            [RibKey::PerEs(segment.esi), RibKey::PerEvi(segment.esi, circuit.attachment.service)];
-        !terms.ac_df || keys.iter().all(|&key| cx.rib.best_of(origin, key).is_some())
+        // An I-SID needs only its own A-D route (AC-DF draft §2.2.3).
+        let (service, has) =
+            (circuit.attachment.service, |key| cx.rib.best_of(origin, key).is_some());
+        !terms.ac_df
+            || has(RibKey::PerEvi(segment.esi, service))
+                && (cx.config.pbb(service).is_some() || has(RibKey::PerEs(segment.esi)))
     };
     let members = || state.members.values().filter(is_candidate);
     // A peer that is back from nowhere has had no DF wait, if it has been DF all along. Our view

@@ -92,6 +92,8 @@ impl Multihoming {
             let mut targets: Vec<_> = config
                 .circuits_on(port)
                 .map(|circuit| circuit.attachment.service)
+                // PBB-EVPN has no A-D per ES route (RFC 7623 §5.1).
+                .filter(|&id| config.pbb(id).is_none())
                 // A PE that has only the VRF needs the mass withdrawal too.
                 .flat_map(|id| [Some(id), config.gateway(id).map(|gateway| gateway.vrf)])
                 .filter_map(|id| config.instance(id?))

@@ -18,7 +18,8 @@ const WITHOUT_BFD: Duration = Duration::from_secs(2);
 /// A peer whose ES route is withdrawn without a statement has most likely ended, or lost its core
 /// link. It gets this long to say otherwise, which spares the customer BFD's whole detection time.
 const TIME_TO_OBJECT: Duration = Duration::from_millis(20);
-/// For this long after a peer has stated that it is absent, a withdrawal may be that old news.
+/// For this long after a peer has stated that it is absent, a withdrawal of its ES route may be
+/// only BGP's late report of that.
 const SLOWEST_BGP: Duration = Duration::from_secs(10);
 /// The two ends of a broken path notice it at different times.
 const DOUBT: Duration = Duration::from_secs(1);

@@ -47,7 +47,7 @@ impl Reach {
         };
         let is_recent = |pe| has_failed_since(pe, rib.last_failure());
         let has_peer_just_failed = agreement.peers().any(is_recent);
-        // Remote PEs may lose their routes or get new ones, but only an answer clears us.
+        // A change of routes does not show that the core works again. Only a BFD session that comes up does.
         let is_remembered = !rib.is_any_pe_up()
             && agreement.peers().any(|peer| has_failed_since(peer, before.lost_remotes_at));
         let (mut is_reachable, mut is_fresh, mut has_failed) = (false, false, false);

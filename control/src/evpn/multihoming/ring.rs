@@ -1,4 +1,4 @@
-//! Topology changes on a single-flow-active segment, and the signal that has remote PEs flush our
+//! Topology changes on a single-flow-active or two-ESI segment, and the signal that has remote PEs flush our
 //! MACs (draft-ietf-bess-evpn-l2gw-proto-03 §3.2).
 
 use std::{collections::BTreeSet, time::Duration};
@@ -23,7 +23,7 @@ const MIN_FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) struct Rings {
     /// How often each circuit has been flushed. Its A-D per EVI route carries this number.
     sequences: HashMap<CircuitId, u32>,
-    /// The node and the ring port that the last R-APS message reported as blocked.
+    /// The node and the ring port that the last notice reported as blocked.
     blocked: HashMap<PortId, (Mac, bool)>,
     /// The ports whose flush waits for `MIN_FLUSH_INTERVAL` to pass.
     pending: BTreeSet<PortId>,

@@ -6,6 +6,8 @@ use std::{
     time::Duration,
 };
 
+use sidestep_dataplane::tables::PortId;
+
 use super::{
     Multihoming,
     agreement::Agreement,
@@ -88,6 +90,11 @@ impl Multihoming {
         state.update_local_bias(cx, segment);
         self.segments.insert(segment.port, state);
         cx.mark_circuits_on(segment.port);
+    }
+
+    /// Returns whether remote PEs are to send here for a port's segment.
+    pub fn is_attached(&self, port: PortId) -> bool {
+        self.segments.get(&port).is_some_and(|state| state.phase != Phase::Down)
     }
 
     /// Marks the segments for which a change of the remote PEs' routes matters.

@@ -58,7 +58,7 @@ impl Multihoming {
         state.stated_circuits = cx.own_routes.circuit_digest(segment.esi);
         state.agreement.update(cx, port, position, &others, &mut self.serials);
 
-        // Roles that were taken apart from each other, or by different views, may be the same ones.
+        // Both PEs may be DF for one circuit, if they took their roles out of contact or by different views.
         let (holders, was_missing) = (state.agreement.take_new_holders(), state.has_missing_peer);
         let mut rivals = holders.iter().filter(|&&peer| state.agreement.is_behind(peer));
         let is_apart = was_missing && !holders.is_empty() || rivals.clone().next().is_some();
@@ -137,7 +137,11 @@ impl Multihoming {
 
     /// Returns every PE that is, or has been, on one of our segments.
     pub fn peers(&self) -> impl Iterator<Item = IpAddr> {
-        self.segments.values().flat_map(|state| state.agreement.peers())
+        self.segments.keys().flat_map(|&port| self.peers_on(port))
+    }
+
+    pub fn peers_on(&self, port: PortId) -> impl Iterator<Item = IpAddr> {
+        self.segments.get(&port).into_iter().flat_map(|state| state.agreement.peers())
     }
 
     /// Gives up every role, since a peer may have taken it. We get it back once the peers consent,

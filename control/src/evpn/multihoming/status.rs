@@ -8,11 +8,7 @@ use super::{
     Multihoming,
     segment::{Phase, SegmentState},
 };
-use crate::{
-    bgp::route::Algorithm,
-    config::{Circuit, Mode},
-    evpn::context::Context,
-};
+use crate::{bgp::route::Algorithm, config::Circuit, evpn::context::Context};
 
 /// This PE's place in one circuit's election.
 pub(crate) struct DfStatus {
@@ -26,7 +22,8 @@ impl Multihoming {
     /// Returns `None` for a single-homed circuit.
     pub fn df_status(&self, cx: &Context, circuit: &Circuit) -> Option<DfStatus> {
         let port = circuit.attachment.port;
-        let (mode, segment) = (cx.config.segment_of(circuit)?.mode, self.segments.get(&port)?);
+        let (is_ring, segment) =
+            (cx.config.segment_of(circuit)?.is_ring(), self.segments.get(&port)?);
         let state = self.circuits.get(&circuit.id)?;
         let ranking: Vec<_> = state.election.ranking.iter().map(|pe| pe.address).collect();
         let place = ranking.iter().position(|&pe| pe == cx.address_in(circuit.attachment.service));
@@ -35,7 +32,7 @@ impl Multihoming {
             _ if !self.has_customer(port) => ("down", "the link is down".into()),
             _ if let Some((_, why)) = self.why_absent(cx, port) => ("down", why.into()),
             _ if state.is_shut => ("down", "the circuit is shut down".into()),
-            _ if mode == Mode::SingleFlowActive => {
+            _ if is_ring => {
                 let reason = "no election: the access protocol breaks the loop".into();
                 return Some(DfStatus { role: "active", ranking: Vec::new(), reason });
             }

@@ -1,24 +1,20 @@
 //! The destinations that remote MACs point to. All MACs of one site share a destination.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
-    time::{Duration, Instant},
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::{HashMap, hash_map::Entry};
-use sidestep_dataplane::tables::{DestinationId, ServiceId};
+use sidestep_dataplane::{
+    tables::{DestinationId, ServiceId},
+    wire::Mac,
+};
 
 use super::selection::{Site, paths_to, ring_redirect};
 use crate::{
     bgp::route::Esi,
     encap::Encap,
-    evpn::{context::Context, keys::MacKey},
+    evpn::{context::Context, free_ids::FreeIds, keys::MacKey},
     fib::{self, Change},
 };
-
-/// How long a freed ID stays unused. A worker may hold an old snapshot for a moment, and must not
-/// find the old site's paths under a new site's ID.
-const REUSE_AFTER: Duration = Duration::from_secs(1);
 
 struct Destination {
     site: Site,
@@ -32,8 +28,7 @@ pub(super) struct Destinations {
     by_mac: HashMap<MacKey, DestinationId>,
     by_id: HashMap<DestinationId, Destination>,
     by_site: BTreeMap<Site, DestinationId>,
-    /// Unused IDs, each with the time at which it was freed, oldest first.
-    free: VecDeque<(Instant, DestinationId)>,
+    free: FreeIds<DestinationId>,
 }
 
 impl Destinations {
@@ -62,9 +57,8 @@ impl Destinations {
     }
 
     fn create(&mut self, cx: &mut Context, site: Site) -> DestinationId {
-        let never_used = fib::mac_destination(self.by_id.len() + self.free.len());
-        let reusable = self.free.pop_front_if(|(since, _)| cx.now() >= *since + REUSE_AFTER);
-        let id = reusable.map_or(never_used, |(_, id)| id);
+        let never_used = fib::mac_destination(self.by_id.len() + self.free.count());
+        let id = self.free.take(cx.now()).unwrap_or(never_used);
 
         let paths = paths_to(cx, &site);
         let redirect = ring_redirect(cx, &site, &paths);
@@ -82,7 +76,7 @@ impl Destinations {
         entry.get_mut().mac_count -= 1;
         if entry.get().mac_count == 0 {
             self.by_site.remove(&entry.remove().site);
-            self.free.push_back((cx.now(), id));
+            self.free.release(id, cx.now());
             cx.changes.push(Change::Unused(id));
         }
     }
@@ -98,9 +92,25 @@ impl Destinations {
     }
 
     pub fn update(&mut self, cx: &mut Context, esi: Esi, only: Option<ServiceId>) {
-        let first = Site { esi, bridge: only.unwrap_or(ServiceId(0)), pes: Default::default() };
+        self.update_some(cx, (esi, only), |_| true);
+    }
+
+    /// Chooses the paths again for the hosts behind these B-MACs, in any backbone.
+    pub fn update_behind(&mut self, cx: &mut Context, macs: &BTreeSet<Mac>) {
+        let is_behind = |site: &Site| site.behind.is_some_and(|it| macs.contains(&it.backbone_mac));
+        self.update_some(cx, (Esi::MAX, None), is_behind);
+    }
+
+    fn update_some(
+        &mut self,
+        cx: &mut Context,
+        (esi, only): (Esi, Option<ServiceId>),
+        is_wanted: impl Fn(&Site) -> bool,
+    ) {
+        let from_first = self.by_site.range(Site::first(esi, only.unwrap_or(ServiceId(0)))..);
         let is_affected = |site: &Site| site.esi == esi && only.is_none_or(|id| site.bridge == id);
-        for (site, &id) in self.by_site.range(first..).take_while(|(site, _)| is_affected(site)) {
+        let affected = from_first.take_while(|(site, _)| is_affected(site));
+        for (site, &id) in affected.filter(|(site, _)| is_wanted(site)) {
             let paths = paths_to(cx, site);
             let redirect = ring_redirect(cx, site, &paths);
             self.by_id.entry(id).and_modify(|known| {
@@ -121,5 +131,6 @@ impl Destination {
         let service = self.site.bridge;
         cx.changes.push(Change::Destination { id, service, paths: self.paths.clone() });
         cx.changes.push(Change::Redirect { id, service, to: self.redirect });
+        cx.changes.extend(self.site.behind.map(|behind| Change::Behind(id, behind)));
     }
 }

@@ -6,17 +6,24 @@
 mod destinations;
 mod selection;
 
+use std::collections::BTreeSet;
+
 use destinations::Destinations;
 use hashbrown::HashMap;
 pub(super) use selection::{flood_list, is_ring, paths_by_aliasing, remote_ends, why_no_far_end};
-use sidestep_dataplane::tables::{CircuitId, MacEntry, ServiceId};
+use sidestep_dataplane::tables::{Behind, CircuitId, MacEntry, ServiceId};
 
 use super::{
     context::Context,
     keys::MacKey,
     rib::{Origin, RibKey, Route},
 };
-use crate::{bgp::route::Esi, config::Circuit, encap::Encap, fib::Change};
+use crate::{
+    bgp::route::Esi,
+    config::{Circuit, Pbb},
+    encap::Encap,
+    fib::Change,
+};
 
 /// Where a MAC is, as bridging has decided.
 pub(super) enum Location {
@@ -24,6 +31,8 @@ pub(super) enum Location {
     Local(MacEntry),
     /// At the site that this route, the MAC's best, names.
     Remote(Route),
+    /// At the PEs that advertise this B-MAC.
+    Behind(Behind),
     Unknown,
 }
 
@@ -57,6 +66,7 @@ impl Paths {
         let (local, site) = match at {
             Location::Local(entry) => (Some(entry), None),
             Location::Remote(best) => (None, Some(selection::site_of(cx, key, &best))),
+            Location::Behind(behind) => (None, Some(selection::Site::behind(bridge, behind))),
             Location::Unknown => (None, None),
         };
         let remote = self.destinations.assign(cx, key, site).map(MacEntry::Remote);
@@ -68,8 +78,29 @@ impl Paths {
         match key {
             RibKey::Segment(esi) | RibKey::PerEs(esi) => self.update_destinations(cx, esi, None),
             RibKey::PerEvi(esi, service) => self.update_destinations(cx, esi, Some(service)),
-            RibKey::Flood(bridge) => self.follow_framing(cx, bridge),
+            RibKey::Flood(bridge) => {
+                self.follow_framing(cx, bridge);
+                if cx.config.backbone_of(bridge).is_some() {
+                    self.update_destinations(cx, Esi::MAX, Some(bridge));
+                }
+            }
             RibKey::FarEnd(_) | RibKey::Mac(..) | RibKey::Binding(..) | RibKey::Prefix(..) => {}
+        }
+    }
+
+    /// Updates the destinations behind B-MACs whose routes have changed.
+    pub fn follow_backbone_macs(&mut self, cx: &mut Context, changed: &BTreeSet<MacKey>) {
+        if !changed.is_empty() {
+            self.destinations.update_behind(cx, &changed.iter().map(|&(_, mac)| mac).collect());
+        }
+    }
+
+    /// Updates the B-MACs' own entries after a PE has failed or returned. An I-component follows its
+    /// multicast routes instead, which a backbone does not have.
+    pub fn follow_pes(&mut self, cx: &mut Context) {
+        let config = cx.config.clone();
+        for backbone in config.services.iter().filter(|it| it.pbb() == Some(Pbb::Backbone)) {
+            self.update_destinations(cx, Esi::MAX, Some(backbone.id));
         }
     }
 

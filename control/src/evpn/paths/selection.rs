@@ -2,12 +2,13 @@
 
 use std::cmp::Reverse;
 
-use sidestep_dataplane::tables::{ServiceId, ServiceKind};
+use sidestep_dataplane::tables::{Behind, ServiceId, ServiceKind};
+use sidestep_dataplane::wire::Mac;
 use smallvec::SmallVec;
 
 use crate::{
     bgp::{
-        best_path::{Candidates, Rules, keep_best, keep_highest},
+        best_path::{Candidates, Rules, keep_best, keep_best_by_bgp, keep_highest},
         route::{Esi, Layer2, Nlri, Redundancy},
     },
     config::{Circuit, Kind},
@@ -30,14 +31,24 @@ pub(super) struct Site {
     pub bridge: ServiceId,
     /// The PEs that advertise the MAC, by ascending address.
     pub pes: SmallVec<[Path; 2]>,
+    /// With PBB-EVPN, the routes of this B-MAC decide instead. The ESI is then `Esi::MAX`.
+    pub behind: Option<Behind>,
+}
+
+impl Site {
+    /// Returns the site that sorts first among those of this segment and bridge.
+    pub fn first(esi: Esi, bridge: ServiceId) -> Self {
+        Self { esi, bridge, pes: SmallVec::new(), behind: None }
+    }
+
+    pub fn behind(bridge: ServiceId, behind: Behind) -> Self {
+        Self { behind: Some(behind), ..Self::first(Esi::MAX, bridge) }
+    }
 }
 
 /// Returns the site that a MAC's best route names, with each PE that has an equally good route.
 pub(super) fn site_of(cx: &Context, (bridge, mac): MacKey, best: &Route) -> Site {
-    let is_same_site = |route: &&Route| {
-        route.esi == best.esi
-            && (!best.esi.is_reserved() || cx.rib.is_same_pe(route.origin(), best.origin()))
-    };
+    let is_same_site = |route: &&Route| cx.rib.is_same_site(route, best);
     let mut routes: Candidates<_> =
         cx.rib.routes(RibKey::Mac(bridge, mac)).filter(is_same_site).collect();
     // Within one segment the sticky bit is ignored. A PE that has learned the MAC reaches it just
@@ -50,10 +61,13 @@ pub(super) fn site_of(cx: &Context, (bridge, mac): MacKey, best: &Route) -> Site
     let mut pes: SmallVec<_> = routes.into_iter().filter_map(path).collect();
     pes.sort();
     pes.dedup_by_key(|&mut (pe, _)| pe);
-    Site { esi: best.esi, bridge, pes }
+    Site { pes, ..Site::first(best.esi, bridge) }
 }
 
 pub(super) fn paths_to(cx: &Context, site: &Site) -> Vec<Encap> {
+    if let Some(behind) = site.behind {
+        return paths_to_backbone_mac(cx, site.bridge, behind.backbone_mac);
+    }
     let agrees = |pe| cx.framing_fault(site.bridge, pe, None).is_none();
     let pes: SmallVec<[Path; 2]> = site.pes.iter().copied().filter(|&(pe, _)| agrees(pe)).collect();
     if site.esi.is_reserved() {
@@ -68,9 +82,26 @@ pub(super) fn paths_to(cx: &Context, site: &Site) -> Vec<Encap> {
     )
 }
 
+/// A B-MAC needs no A-D route, and its sequence number marks a flush and no move (RFC 7623 §5.1, §5.7).
+/// A PE that has failed, or lacks the I-SID, is no path. If none is left the frames are flooded, and
+/// so reach whoever is DF by now.
+fn paths_to_backbone_mac(cx: &Context, bridge: ServiceId, mac: Mac) -> Vec<Encap> {
+    let backbone = cx.config.backbone_of(bridge).unwrap_or(bridge);
+    let has_isid = |pe| {
+        let route = cx.rib.best_of(pe, RibKey::Flood(bridge));
+        bridge == backbone || route.is_some() && cx.framing_fault(bridge, pe, route).is_none()
+    };
+    let mut routes = cx.rib.best_of_each_pe(RibKey::Mac(backbone, mac));
+    routes.retain(|route| !cx.rib.has_failed(route.next_hop) && has_isid(route.origin()));
+    keep_best_by_bgp(&mut routes, |route| route.preference);
+    let is_all_active = routes.iter().all(|route| route.esi == Esi::MAX);
+    let paths = routes.iter().filter_map(|route| route.encap());
+    paths.take(if is_all_active { usize::MAX } else { 1 }).collect()
+}
+
 /// Returns the paths to a segment that its A-D routes alone give.
 pub(in crate::evpn) fn paths_by_aliasing(cx: &Context, esi: Esi, bridge: ServiceId) -> Vec<Encap> {
-    paths_to(cx, &Site { esi, bridge, pes: SmallVec::new() })
+    paths_to(cx, &Site::first(esi, bridge))
 }
 
 pub(in crate::evpn) fn is_ring(cx: &Context, esi: Esi) -> bool {
@@ -124,7 +155,10 @@ pub(in crate::evpn) fn flood_list(
     from: Option<&Circuit>,
 ) -> Vec<Encap> {
     let segment = from.and_then(|circuit| cx.config.segment_of(circuit));
-    let filtered = segment.filter(|segment| segment.split_horizon_argument().is_some());
+    // PBB-EVPN filters by the B-MAC instead (RFC 7623 §5.5).
+    let filtered = segment.filter(|segment| {
+        segment.split_horizon_argument().is_some() && cx.config.pbb(bridge).is_none()
+    });
     // One route for each PE: a PE that is changing its RD must not get each frame twice.
     let routes = cx.rib.best_of_each_pe(RibKey::Flood(bridge));
     // VXLAN has no such mark. A peer that does not take us for attached would not filter our copy.

@@ -52,6 +52,8 @@ pub(super) struct Import {
     importers: HashMap<(RouteTarget, u32), SmallVec<[Importer; 1]>>,
     /// A VRF imports by the route target alone.
     vrfs: HashMap<RouteTarget, SmallVec<[ServiceId; 1]>>,
+    /// The I-components on our segments, by ESI and I-SID.
+    per_isid: HashMap<(Esi, u32), (ServiceId, Transport)>,
     /// The warnings already logged about each PE, so that a million bad routes make one line.
     logged: HashSet<(IpAddr, String)>,
 }
@@ -83,6 +85,8 @@ fn other_transport(route: &Attributes, ours: Transport) -> Option<String> {
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
     Bridge,
+    /// The tag is an I-SID, whose hosts have no routes.
+    Component,
     /// The tag is the VPWS's `local_id`, so the routes are those of our peers on this segment.
     VpwsPeer {
         own_segment: Option<Esi>,
@@ -96,7 +100,7 @@ enum Role {
 impl Role {
     fn kind(self) -> ServiceKind {
         match self {
-            Self::Bridge => ServiceKind::Bridge,
+            Self::Bridge | Self::Component => ServiceKind::Bridge,
             Self::VpwsPeer { .. } | Self::VpwsFarEnd { .. } => ServiceKind::Vpws,
         }
     }
@@ -115,6 +119,9 @@ impl Import {
                 }
             };
             match &service.kind {
+                Kind::Bridge(domain) if service.backbone().is_some() => {
+                    add(domain.ethernet_tag, Role::Component)
+                }
                 Kind::Bridge(domain) => add(domain.ethernet_tag, Role::Bridge),
                 Kind::Vpws(vpws) => {
                     let segment = service.circuits.first().and_then(|&id| config.segment_of_id(id));
@@ -129,7 +136,17 @@ impl Import {
                 }
             }
         }
-        Self { config, importers, vrfs, logged: HashSet::new() }
+        let per_isid = config.circuits.iter().filter_map(|circuit| {
+            let service = config.service(circuit.attachment.service)?;
+            let key =
+                (config.segment_of(circuit)?.esi, service.backbone().and(service.bridge_tag())?);
+            Some((key, (service.id, service.transport)))
+        });
+        Self { per_isid: per_isid.collect(), config, importers, vrfs, logged: HashSet::new() }
+    }
+
+    pub fn is_per_isid_flood(&self, key: RibKey) -> bool {
+        matches!(key, RibKey::Flood(bridge) if self.config.backbone_of(bridge).is_some())
     }
 
     /// A route reflector may send our own routes back to us.
@@ -262,6 +279,14 @@ impl Import {
             Nlri::AutoDiscovery { esi, tag: MAX_ET, .. } if !esi.is_reserved() => {
                 keys.push(RibKey::PerEs(esi));
             }
+            // An A-D per I-SID route has ES-Import in place of a route target (AC-DF draft §2.2.2).
+            Nlri::AutoDiscovery { esi, tag, .. }
+                if route.es_import == Some(esi.es_import())
+                    && let Some(&(service, transport)) = self.per_isid.get(&(esi, tag))
+                    && (route.reroute_label.is_none() || route.is_for(transport)) =>
+            {
+                keys.push(RibKey::PerEvi(esi, service));
+            }
             _ => {}
         }
         for importer @ Importer { service, role, .. } in self.importers(nlri, route) {
@@ -269,10 +294,12 @@ impl Import {
                 continue;
             }
             match (role, *nlri) {
+                (Role::Bridge | Role::Component, Nlri::Multicast { .. }) => {
+                    keys.push(RibKey::Flood(service));
+                }
                 (Role::Bridge, Nlri::AutoDiscovery { esi, .. }) => {
                     keys.push(RibKey::PerEvi(esi, service));
                 }
-                (Role::Bridge, Nlri::Multicast { .. }) => keys.push(RibKey::Flood(service)),
                 (Role::Bridge, Nlri::MacIp { mac, ip, .. }) if mac.is_station() => {
                     keys.push(RibKey::Mac(service, mac));
                     keys.extend(ip.map(|ip| RibKey::Binding(service, ip)));
@@ -288,7 +315,13 @@ impl Import {
                 {
                     keys.extend([RibKey::PerEvi(esi, service), RibKey::FarEnd(service)]);
                 }
-                (Role::Bridge | Role::VpwsPeer { .. } | Role::VpwsFarEnd { .. }, _) => {}
+                (
+                    Role::Bridge
+                    | Role::Component
+                    | Role::VpwsPeer { .. }
+                    | Role::VpwsFarEnd { .. },
+                    _,
+                ) => {}
             }
         }
         keys

@@ -88,6 +88,11 @@ impl Rib {
         }
     }
 
+    /// Returns whether two routes of a host name one place: a segment, or else a PE.
+    pub fn is_same_site(&self, a: &Route, b: &Route) -> bool {
+        a.esi == b.esi && (!a.esi.is_reserved() || self.is_same_pe(a.origin(), b.origin()))
+    }
+
     /// Returns the addresses by which a tie with a route is broken: ours, then its PE's. A border has
     /// another address on each side, so by next hops both PEs could win.
     pub fn tie_breakers(&self, own: IpAddr, route: &Route) -> (IpAddr, IpAddr) {

@@ -231,10 +231,12 @@ impl Rib {
     /// A PE that has restarted answers BFD long before it is back on its segments. Until then the
     /// stale routes of its last run would draw traffic that it cannot deliver.
     pub fn remove_old_segments_of(&mut self, pe: IpAddr) {
-        let its = self.others_of(pe).map(|(_, nlri)| nlri);
-        let is_of_segment = |nlri: &Nlri| nlri.esi().is_some_and(|esi| !esi.is_reserved());
-        let old: Vec<_> =
-            its.filter(|nlri| is_of_segment(nlri) && self.fresh(nlri).is_none()).collect();
+        // A B-MAC's route is never marked as stale, but it is not used without the I-SID's.
+        let draws_frames = |&(key, nlri): &(RibKey, Nlri)| {
+            nlri.esi().is_some_and(|esi| !esi.is_reserved()) || self.import.is_per_isid_flood(key)
+        };
+        let its = self.others_of(pe).filter(draws_frames).map(|(_, nlri)| nlri);
+        let old: Vec<_> = its.filter(|nlri| self.fresh(nlri).is_none()).collect();
         old.into_iter().for_each(|nlri| self.update((nlri, None)));
     }
 

@@ -1,7 +1,6 @@
 //! Random networks under random events, which must always end in the same state.
 
 use super::{node::Node, *};
-use crate::{bgp::session::SessionEvent, event::Event, evpn::Time};
 
 const SEGMENTS: [(bool, &str); 11] = [
     (true, "mode = 'all-active'"),
@@ -19,7 +18,7 @@ const SEGMENTS: [(bool, &str); 11] = [
 
 #[test]
 fn any_order_of_routes_and_link_events_ends_in_the_tables_of_a_fresh_pe() {
-    for seed in 0..330 {
+    for seed in 0..400 {
         println!("seed {seed}");
         let mut random = fastrand::Rng::with_seed(seed);
         let (gobgp, segment) = SEGMENTS[seed as usize % SEGMENTS.len()];
@@ -27,7 +26,12 @@ fn any_order_of_routes_and_link_events_ends_in_the_tables_of_a_fresh_pe() {
         let edit =
             |_, text: String| text.replace("asn = 65000", "asn = 65000, duplicate_moves = 1000");
         let transport = TRANSPORTS[seed as usize % TRANSPORTS.len()];
-        let spec = Spec { gobgp, transport, edit, ..Spec::new(pes, random.u8(2..=pes), segment) };
+        let has_pbb = seed >= 330
+            && !gobgp
+            && transport != Transport::Vxlan
+            && !["flow", "reverse"].iter().any(|it| segment.contains(it));
+        let spec =
+            Spec { gobgp, transport, has_pbb, edit, ..Spec::new(pes, random.u8(2..=pes), segment) };
         let mut network = Network::new(spec, seed, ms(random.u64(1..2000)));
         for _ in 0..random.usize(..80) {
             disturb(&mut network, &mut random);
@@ -35,7 +39,13 @@ fn any_order_of_routes_and_link_events_ends_in_the_tables_of_a_fresh_pe() {
         network.converge();
 
         for pe in 1..=pes {
-            assert_eq!(network.nodes[&pe].tables(), from_scratch(&network, pe).tables(), "pe{pe}");
+            let (old, table) =
+                (&network.nodes[&pe], network.nodes.values().flat_map(Node::own_routes));
+            assert_eq!(
+                old.tables(),
+                old.afresh(table.collect(), &[], network.now).tables(),
+                "pe{pe}"
+            );
         }
         let vlans = [BRIDGE, ODD_BRIDGE].into_iter().chain(network.spec.has_vpws().then_some(VPWS));
         for vlan in vlans.filter(|_| !segment.contains("flow")) {
@@ -61,35 +71,6 @@ fn disturb(network: &mut Network, random: &mut fastrand::Rng) {
     }
     let pause = [0, 5, 300, 4000][random.usize(..4)];
     network.run(ms(random.u64(..=pause)));
-}
-
-/// A new PE that is told only how things stand now.
-fn from_scratch(network: &Network, pe: u8) -> Node {
-    let (old, mut now) = (&network.nodes[&pe], network.now);
-    let mut new = Node::new(&network.spec, pe, &network.pool, now);
-    for port in [CE, OWN] {
-        new.set_link(port, old.shared.links.get().is_up(port), now);
-    }
-    for circuit in old.config.circuits.iter() {
-        let shut = old.engine.multihoming.is_shut(circuit.id);
-        new.engine.handle(Event::Shut { circuit: circuit.id, shut }, now);
-    }
-    let table = network.nodes.values().flat_map(Node::own_routes).collect();
-    for event in [SessionEvent::Connected, SessionEvent::Routes(table), SessionEvent::Synced] {
-        new.engine.handle_session(event, now);
-    }
-    for _ in 0..3 {
-        new.settle(now);
-        new.engine.handle_session(SessionEvent::Delivered(u64::MAX), now);
-        now = Time { monotonic: now.monotonic + ms(5000), wall: now.wall + ms(5000) };
-    }
-    for circuit in old.config.circuits.iter() {
-        for mac in old.engine.learning().learned_on(circuit.id) {
-            new.engine.handle(Event::MacSeen { circuit: circuit.id, mac }, now);
-        }
-    }
-    new.settle(now);
-    new
 }
 
 /// One PE is DF, and frames reach the customer once and never come back to it.

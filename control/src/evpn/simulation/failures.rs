@@ -18,10 +18,13 @@ pub fn cases() -> impl Iterator<Item = (Spec, u16)> {
     let all = all.filter(|&((gobgp, _), transport)| !gobgp || transport == Transport::Srv6);
     all.flat_map(|((gobgp, segment), transport)| {
         let spec = Spec { gobgp, transport, ..Spec::new(3, 2, segment) };
+        let with_pbb = (!gobgp && transport != Transport::Vxlan)
+            .then(|| (Spec { has_pbb: true, ..spec.clone() }, BRIDGE));
         [BRIDGE]
             .into_iter()
             .chain((spec.has_vpws() && transport != Transport::Vxlan).then_some(VPWS))
             .map(move |it| (spec.clone(), it))
+            .chain(with_pbb)
     })
 }
 

@@ -84,3 +84,23 @@ fn moves_that_are_far_apart_freeze_nothing() {
     }
     assert_eq!(claims(&network), [(2, sequence(19))]);
 }
+
+#[test]
+fn the_number_of_moves_and_their_window_can_be_tuned() {
+    type Edit = fn(u8, String) -> String;
+    let edits: [(Edit, bool); 3] = [
+        (|_, text| text.replace("65000", "65000, duplicate_moves = 11"), false),
+        (|_, text| text.replace("65000", "65000, duplicate_moves = 10"), true),
+        (|_, text| text.replace("65000", "65000, duplicate_window = '7s'"), false),
+    ];
+    for (edit, is_frozen) in edits {
+        let mut network =
+            Network::start(Spec { edit, ..Spec::new(3, 2, "mode = 'single-flow-active'") });
+        for round in 0..20 {
+            network.announce((1 + round % 2, CE), BRIDGE, HOST);
+            network.run(ms(900));
+        }
+        let key = (network.nodes[&2].circuit(CE, BRIDGE).attachment.service, HOST);
+        assert_eq!(network.nodes[&2].engine.is_frozen(key), is_frozen);
+    }
+}

@@ -19,6 +19,7 @@ mod memory;
 mod mobility;
 mod network;
 mod node;
+mod pbb;
 mod proxy;
 mod remote;
 mod ring;

@@ -1,12 +1,18 @@
 //! One simulated PE.
 
-use std::{collections::BTreeMap, net::Ipv6Addr, rc::Rc, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    fmt::{self, Debug},
+    net::Ipv6Addr,
+    rc::Rc,
+    sync::Arc,
+};
 
 use sidestep_dataplane::{
     address::widen_prefix,
-    channel::mailbox::Mailbox,
+    channel::mailbox::{FromBackbone, Mailbox},
     packet::Packet,
-    tables::{Gate, MacEntry, PortId, Writer},
+    tables::{DestinationId, Gate, MacEntry, PortId, Writer},
     wire::Mac,
     worker::{Shared, Worker},
 };
@@ -14,9 +20,13 @@ use sidestep_dataplane::{
 use super::{
     BRIDGE, ODD_BRIDGE, VPWS,
     memory::{Pool, Port, Wire},
+    ms,
 };
 use crate::{
-    bgp::{route::Update, session::Batch},
+    bgp::{
+        route::Update,
+        session::{Batch, SessionEvent},
+    },
     config::{Config, tests::parse},
     encap::Transport,
     event::Event,
@@ -41,18 +51,30 @@ pub struct Spec {
     pub gobgp: bool,
     /// That of the bridges. Beside VXLAN, the VPWS uses MPLS.
     pub transport: Transport,
+    /// The bridges are I-components instead, with their numbers as I-SIDs.
+    pub has_pbb: bool,
     pub edit: fn(u8, String) -> String,
 }
 
 impl Spec {
     pub fn new(pes: u8, members: u8, segment: &str) -> Self {
         let (segment, transport) = (segment.into(), Transport::Srv6);
-        Self { pes, members, segment, gobgp: false, transport, edit: |_, text| text }
+        Self {
+            pes,
+            members,
+            segment,
+            gobgp: false,
+            transport,
+            has_pbb: false,
+            edit: |_, text| text,
+        }
     }
 
     pub fn has_vpws(&self) -> bool {
         let is_barred = self.gobgp && self.segment.contains("single-active");
-        self.pes > self.members && !is_barred && !self.segment.contains("flow")
+        self.pes > self.members
+            && !is_barred
+            && !["flow", "two-esi"].iter().any(|it| self.segment.contains(it))
     }
 
     fn config(&self, pe: u8) -> Config {
@@ -77,16 +99,21 @@ impl Spec {
                 "[[segment]]\nport = 'ce'\nesi = '00:11:22:33:44:55:66:77:88:99'\n{keys}\n"
             );
         }
+        let bridge = format!("[[bridge]]\ntransport = '{}'\n", self.transport.name());
         for vlan in [BRIDGE, ODD_BRIDGE] {
             let ce = if is_member {
                 format!("{{ port = 'ce', vlan = {vlan} }},")
             } else {
                 String::new()
             };
-            text += &format!(
-                "[[bridge]]\ntransport = '{}'\nevi = {vlan}\ncircuit = [{ce} {{ port = 'own', vlan = {vlan} }}]\n",
-                self.transport.name()
-            );
+            text += &match self.has_pbb {
+                true => format!("[[pbb]]\nbackbone = 900\nisid = {vlan}\n"),
+                false => format!("{bridge}evi = {vlan}\n"),
+            };
+            text += &format!("circuit = [{ce} {{ port = 'own', vlan = {vlan} }}]\n");
+        }
+        if self.has_pbb {
+            text += &format!("{bridge}evi = 900\n");
         }
         if self.has_vpws() && (is_member || pe == self.pes) {
             let (port, local, remote) = if is_member { ("ce", 12, 3) } else { ("own", 3, 12) };
@@ -128,8 +155,8 @@ impl Node {
         Self::with_config(spec.config(pe), pool, now)
     }
 
-    pub fn with_config(config: Config, pool: &Pool, now: Time) -> Self {
-        let config = Arc::new(config);
+    pub fn with_config(config: impl Into<Arc<Config>>, pool: &Pool, now: Time) -> Self {
+        let config = config.into();
         let mut writer = fib::writer(&config);
         wire_up(&mut writer, &config);
         let shared = Shared {
@@ -157,6 +184,51 @@ impl Node {
         wire_up(&mut self.writer, &self.config);
         let macs = self.writer.macs().into_iter().map(|(bridge, mac, _)| (bridge, mac)).collect();
         self.engine.reconfigure(self.config.clone(), self.config.evpn.clone().unwrap(), macs);
+    }
+
+    /// Returns a new PE that is told only how things stand now: our links, shut circuits and hosts, the
+    /// `table` of the network, and any further `facts`.
+    pub fn afresh(&self, table: Vec<Update>, facts: &[Event], mut now: Time) -> Self {
+        let mut new = Self::with_config(self.config.clone(), &self.pool, now);
+        for port in [CORE, CE, OWN] {
+            new.set_link(port, self.shared.links.get().is_up(port), now);
+        }
+        for circuit in self.config.circuits.iter() {
+            let shut = self.engine.multihoming.is_shut(circuit.id);
+            new.engine.handle(Event::Shut { circuit: circuit.id, shut }, now);
+        }
+        facts.iter().for_each(|&fact| new.engine.handle(fact, now));
+        for event in [SessionEvent::Connected, SessionEvent::Routes(table), SessionEvent::Synced] {
+            new.engine.handle_session(event, now);
+        }
+        for _ in 0..3 {
+            new.catch_up(now);
+            new.engine.handle_session(SessionEvent::Delivered(u64::MAX), now);
+            now = Time { monotonic: now.monotonic + ms(5000), wall: now.wall + ms(5000) };
+        }
+        let learning = self.engine.learning();
+        for circuit in self.config.circuits.iter() {
+            for mac in learning.learned_on(circuit.id) {
+                new.engine.handle(Event::MacSeen { circuit: circuit.id, mac }, now);
+            }
+            let bridge = circuit.attachment.service;
+            for ((_, backbone_mac), hosts) in learning.learned_behind(bridge) {
+                for &mac in hosts {
+                    let seen = FromBackbone { bridge, mac, backbone_mac };
+                    new.engine.handle(Event::MacSeenBehind(seen), now);
+                }
+            }
+        }
+        new.catch_up(now);
+        new
+    }
+
+    /// Settles until no MAC is left in the backlog.
+    fn catch_up(&mut self, now: Time) {
+        self.settle(now);
+        while self.engine.cx.dirty.has_backlog() {
+            self.settle(now);
+        }
     }
 
     /// Only the worker knows of it.
@@ -213,7 +285,7 @@ impl Node {
     /// All that the workers see, free of IDs that depend on history.
     pub fn tables(&self) -> BTreeMap<String, String> {
         let circuits = self.config.circuits.iter().map(|circuit| {
-            let remote = self.writer.destination(circuit.attachment.remote);
+            let remote = self.paths(circuit.attachment.remote);
             (circuit.name.clone(), format!("{:?} {remote:?}", self.writer.circuit(circuit.id)))
         });
         let macs = self.writer.macs().into_iter().map(|(bridge, mac, entry)| {
@@ -221,10 +293,26 @@ impl Node {
                 MacEntry::Local { circuit, .. } => {
                     self.config.circuit(circuit).unwrap().name.clone()
                 }
-                MacEntry::Remote(id) => format!("{:?}", self.writer.destination(id)),
+                MacEntry::Remote(id) => {
+                    let behind =
+                        self.writer.behind(id).map(|it| format!(" behind {}", it.backbone_mac));
+                    format!("{:?}{}", self.paths(id), behind.unwrap_or_default())
+                }
             };
-            (format!("{} {mac}", self.config.service(bridge).unwrap().evi), place)
+            let service = self.config.service(bridge).unwrap();
+            (
+                format!(
+                    "{} {mac}",
+                    service.backbone().map_or(service.evi, |_| service.ethernet_tag())
+                ),
+                place,
+            )
         });
         circuits.chain(macs).collect()
+    }
+
+    fn paths(&self, id: DestinationId) -> Vec<impl Debug> {
+        let paths = self.writer.paths(id).into_iter();
+        paths.map(|path| fmt::from_fn(move |out| write!(out, "{path}"))).collect()
     }
 }

@@ -6,7 +6,10 @@ use sidestep_dataplane::tables::{Binding, PortId};
 
 use super::{mobility::sequence, remote::tamper, *};
 use crate::{
-    bgp::route::{ArpNd, Attributes, Nlri},
+    bgp::{
+        route::{ArpNd, Attributes, Nlri},
+        session::SessionEvent,
+    },
     event::Event,
 };
 
@@ -214,4 +217,96 @@ fn a_probe_has_the_tag_that_its_circuit_delivers() {
         network.pe(1).engine.send_probes(send, &[HOST; 3]);
         assert_eq!(probes.into_inner(), [after_macs]);
     }
+}
+
+/// Returns for how many seconds pe2 goes on proxying once pe1 has withdrawn the binding: by its death,
+/// or because the host has been silent for `neighbor_age`.
+fn seconds_proxied(keys: &str, pe1_dies: bool) -> usize {
+    let edit = |_, text: String| text.replace("evi = 100", "evi = 100\nneighbor_age = '30s'");
+    let segment = format!("proxy_mac_ip = true\n{keys}");
+    let mut network = learned_on_pe1(Spec { edit, ..Spec::new(3, 2, &segment) });
+    if pe1_dies {
+        network.kill(1);
+    } else {
+        network.run(ms(29_900));
+        assert_eq!(is_proxy(&network, 1), None);
+    }
+    network.run(ms(100));
+    let is_proxied = |_: &usize| {
+        let is_proxied = is_proxy(&network, 2) == Some(true);
+        network.run(ms(1000));
+        is_proxied
+    };
+    (0..100).take_while(is_proxied).count()
+}
+
+#[test]
+fn a_binding_is_kept_for_the_arp_age_or_the_proxy_age_whether_its_pe_or_its_host_has_gone() {
+    for pe1_dies in [true, false] {
+        assert_eq!(["", "proxy_age = '45s'"].map(|keys| seconds_proxied(keys, pe1_dies)), [30, 45]);
+    }
+}
+
+#[test]
+fn a_binding_may_be_withdrawn_early_after_three_probes_or_if_its_pe_has_not_failed() {
+    let seconds = |keys| [true, false].map(|pe1_dies| seconds_proxied(keys, pe1_dies));
+    assert_eq!(seconds("proxy_withdrawal = 'probe'"), [3, 3]);
+    assert_eq!(seconds("proxy_withdrawal = 'per-es'"), [31, 1]);
+}
+
+/// Gives `to` a route for the customer's address, as if from the PE `from`.
+fn claim(network: &mut Network, (from, to): (u8, u8), mac: Mac, number: u32, proxy: bool) {
+    let (nlri, route) = network.nodes[&from]
+        .own_routes()
+        .into_iter()
+        .find(|it| matches!(it.0, Nlri::AutoDiscovery { tag: 0, .. }))
+        .unwrap();
+    let route = Attributes {
+        esi: nlri.esi().unwrap(),
+        reroute_label: None,
+        mobility: Some(sequence(number)),
+        arp_nd: Some(ArpNd { proxy, ..ArpNd::default() }),
+        ..Attributes::clone(&route.unwrap())
+    };
+    let nlri = Nlri::MacIp { rd: nlri.rd(), tag: 0, mac, ip: Some([10, 0, 0, 1].into()) };
+    network.handle_session(to, SessionEvent::Routes(vec![(nlri, Some(route.into()))]));
+    network.run(ms(100));
+}
+
+#[test]
+fn p_has_no_effect_on_which_of_two_bindings_wins() {
+    for ([first, second], winner) in [([0, 0], CUSTOMER), ([0, 1], HOST), ([2, 1], CUSTOMER)] {
+        for is_first_proxied in [true, false] {
+            let mut network = Network::start(Spec::new(3, 2, ""));
+            claim(&mut network, (1, 3), CUSTOMER, first, is_first_proxied);
+            claim(&mut network, (2, 3), HOST, second, !is_first_proxied);
+            assert_eq!(network.nodes[&3].engine.bindings()[0].1.binding.mac, winner);
+        }
+    }
+}
+
+#[test]
+fn a_proxy_route_with_a_higher_sequence_makes_a_pe_on_another_segment_withdraw() {
+    for mac in [CUSTOMER, HOST] {
+        let mut network = Network::start(Spec::new(3, 2, ""));
+        network.inject((3, OWN), gratuitous(CUSTOMER, 1));
+        network.run(ms(100));
+        assert_eq!(is_proxy(&network, 3), Some(false));
+        claim(&mut network, (2, 3), mac, 1, true);
+        assert_eq!(is_proxy(&network, 3), None);
+    }
+}
+
+#[test]
+fn a_remote_pe_follows_the_p_flag_and_not_a_standbys_proxy_route_and_check_warns_of_others() {
+    let mut network = learned_on_pe1(Spec::new(3, 2, &format!("{PROXY}\nmode = 'single-active'")));
+    tamper(&mut network, (1, 3), |nlri| matches!(nlri, Nlri::MacIp { .. }), |_| None);
+    network.run(ms(100));
+    assert_eq!(is_proxy(&network, 2), Some(true));
+    assert_eq!(network.send((3, OWN), BRIDGE, (HOST, CUSTOMER)).exits, [(1, CE)]);
+    let warnings = network.nodes[&2].config.warnings();
+    assert!(
+        matches!(&warnings[..], [only] if only.contains("ignores P and B flags")),
+        "{warnings:?}"
+    );
 }

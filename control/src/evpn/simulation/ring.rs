@@ -148,3 +148,59 @@ fn r_aps_flushes_once_for_each_block_and_flushes_are_a_second_apart() {
     assert_eq!(flushes_after(block(FAR, true), 5000), 2);
     assert_eq!([10, 10, 10, 5000].map(|time| flushes_after(Notice::Changed, time)), [3, 3, 3, 4]);
 }
+
+#[test]
+fn a_move_has_precedence_over_the_backup_path() {
+    let mut network = Network::start(Spec::new(4, 3, "mode = 'single-flow-active'"));
+    network.announce((1, CE), BRIDGE, CUSTOMER);
+    tamper(&mut network, (1, 4), is_per_es, |_| None);
+    network.run(Duration::ZERO);
+    let first_hop =
+        |network: &Network| network.nodes[&4].tables()[&format!("100 {CUSTOMER}")].clone();
+    assert_eq!(first_hop(&network), "[2001:db8:2:2064::]");
+    network.announce((3, CE), BRIDGE, CUSTOMER);
+    assert_eq!(first_hop(&network), "[2001:db8:3:2064::]");
+}
+
+#[test]
+fn a_flush_voids_every_mac_but_a_sticky_one() {
+    let edit = |pe, text: String| {
+        let with_mac = "'ce', vlan = 100, macs = ['02:ce:00:00:00:02']";
+        if pe == 1 { text.replace("'ce', vlan = 100", with_mac) } else { text }
+    };
+    let mut network =
+        Network::start(Spec { edit, ..Spec::new(3, 2, "mode = 'single-flow-active'") });
+    network.announce((1, CE), BRIDGE, CUSTOMER);
+    for _ in 0..2 {
+        network.tell(1, Event::Flush(CE));
+        network.run(ms(100));
+        assert_eq!([CUSTOMER, HOST].map(|mac| sides(&mut network, mac)), [vec![1, 2], vec![1]]);
+    }
+}
+
+#[test]
+fn with_two_esis_each_side_is_a_segment_of_its_own_and_flushes_by_its_sequence() {
+    let edit = |pe, text: String| text.replace("88:99", &format!("88:0{pe}"));
+    let mut network = Network::start(Spec { edit, ..Spec::new(3, 2, "mode = 'two-esi'") });
+    network.inject((1, CE), gratuitous(CUSTOMER, 1));
+    network.inject((2, CE), gratuitous(HOST, 2));
+    network.run(ms(100));
+    assert_eq!([CUSTOMER, HOST].map(|mac| sides(&mut network, mac)), [[1], [2]]);
+    assert!(network.send((1, CE), BRIDGE, (CUSTOMER, Mac::BROADCAST)).exits.contains(&(2, CE)));
+
+    network.tell(1, Event::Ring(CE, Notice::Changed));
+    let routes = network.nodes[&1].own_routes();
+    let route =
+        |pick: fn(&Nlri) -> bool| routes.iter().find(|it| pick(&it.0)).unwrap().1.clone().unwrap();
+    assert_eq!(route(is_per_es).esi_label.unwrap().redundancy, Redundancy::AllActive);
+    assert_eq!(
+        route(|it| matches!(it, Nlri::AutoDiscovery { tag: 0, .. })).mobility,
+        Some(sequence(1))
+    );
+    network.run(ms(100));
+    assert_eq!([CUSTOMER, HOST].map(|mac| sides(&mut network, mac)), [vec![1, 2], vec![2]]);
+    assert_eq!(asked_for(&mut network, 1), [1]);
+
+    network.announce((2, CE), BRIDGE, CUSTOMER);
+    assert_eq!(sides(&mut network, CUSTOMER), [2]);
+}

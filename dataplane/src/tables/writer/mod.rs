@@ -2,6 +2,7 @@
 
 mod by_sid;
 mod labels;
+mod pbb;
 mod underlay;
 mod vrfs;
 
@@ -79,6 +80,7 @@ impl Writer {
             routed_sids: Table::default(),
             gateways: Table::default(),
             gateway_floods: Table::default(),
+            pbb: Default::default(),
             version: 0,
         };
         let mut writer = Self {
@@ -149,7 +151,9 @@ impl Writer {
     /// Like `add_circuit`, for a circuit that is untagged or has its own TPID.
     pub fn add_circuit_with(&mut self, id: CircuitId, attachment: Attachment, tagging: Tagging) {
         let (draft, gate) = (self.draft(), Gate::Blocked);
-        let circuit = Circuit { id, attachment, tagging, gate, reports_senders: false };
+        let backbone = draft.pbb.components.get(attachment.service).map(|&(backbone, _)| backbone);
+        let duty = if backbone.is_some() { Duty::Pbb } else { Duty::None };
+        let circuit = Circuit { id, attachment, tagging, gate, duty };
         draft.circuits.set(id, Some(circuit));
         if let Some(Port::Access(port)) = draft.ports.get_mut(attachment.port) {
             port.has_bridges |= attachment.kind == ServiceKind::Bridge;
@@ -157,12 +161,15 @@ impl Writer {
         }
         match attachment.kind {
             ServiceKind::Bridge => {
-                if draft.bridges.get(attachment.service).is_none() {
-                    draft.bridges.set(attachment.service, Some(Bridge::default()));
-                }
-                if let Some(Bridge { circuits }) = draft.bridges.get_mut(attachment.service) {
-                    let member = (attachment.reroute_argument, id);
-                    circuits.insert(circuits.partition_point(|&other| other < member), member);
+                // An I-component has no SID of its own, so Arg.FR2 is searched in its backbone.
+                for bridge in [attachment.service].into_iter().chain(backbone) {
+                    if draft.bridges.get(bridge).is_none() {
+                        draft.bridges.set(bridge, Some(Bridge::default()));
+                    }
+                    if let Some(Bridge { circuits, .. }) = draft.bridges.get_mut(bridge) {
+                        let member = (attachment.reroute_argument, id);
+                        circuits.insert(circuits.partition_point(|&other| other < member), member);
+                    }
                 }
             }
             ServiceKind::Vpws => {
@@ -189,7 +196,7 @@ impl Writer {
         let Snapshot { circuits, destinations, shortcuts, .. } = &mut self.draft;
         let circuit = circuits.get(id).filter(|circuit| {
             let is_vpws = circuit.attachment.kind == ServiceKind::Vpws;
-            is_vpws && circuit.gate.forwards() && !circuit.reports_senders
+            is_vpws && circuit.gate.forwards() && circuit.duty == Duty::None
         });
         match circuit.and_then(|circuit| destinations.get(circuit.attachment.remote)) {
             Some(Choices::Only(tunnel)) => shortcuts.set(id, Some(tunnel.prepared)),
@@ -210,9 +217,18 @@ impl Writer {
     /// Has the workers report the hosts whose frames cross this circuit of a VPWS.
     pub fn report_senders(&mut self, id: CircuitId) {
         if let Some(circuit) = self.draft().circuits.get_mut(id) {
-            circuit.reports_senders = true;
+            circuit.duty = Duty::ReportsSenders;
             self.update_shortcut(id);
         }
+    }
+
+    /// Has a bridge's ARP proxy answer duplicate address detection. Call it after the circuits are added.
+    pub fn answer_dad(&mut self, bridge: ServiceId) {
+        self.draft()
+            .bridges
+            .get_mut(bridge)
+            .into_iter()
+            .for_each(|bridge| bridge.answers_dad = true);
     }
 
     /// Sets how many broadcast, multicast and unknown frames a second each worker accepts from a

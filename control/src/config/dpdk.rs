@@ -1,8 +1,16 @@
-//! Checks `eal_args`, which are passed on to DPDK.
+//! Checks `[dpdk]`: the workers, and the arguments that are passed on to DPDK.
 
+use std::collections::HashSet;
+
+use sidestep_dataplane::worker::Poll;
 use toml::Spanned;
 
-use super::source::{Fault, require};
+use super::{
+    Dpdk, file,
+    source::{Fault, require},
+};
+
+const MAX_WORKERS: usize = 64;
 
 /// The DPDK options that would override Sidestep's own, each with what to do instead.
 const REFUSED: [(&[&str], &str); 4] = [
@@ -12,9 +20,30 @@ const REFUSED: [(&[&str], &str); 4] = [
     (&["-h", "--help"], "`dpdk-testpmd --help` lists DPDK's options"),
 ];
 
+pub(super) fn check(dpdk: &file::Dpdk) -> Result<Dpdk, Fault> {
+    let mut workers = vec![1];
+    if let Some(cpus) = &dpdk.workers {
+        workers = cpus.as_ref().iter().map(|cpu| cpu.0).collect();
+        require!(
+            (1..=MAX_WORKERS).contains(&workers.len()),
+            cpus,
+            "list from 1 to {MAX_WORKERS} CPUs"
+        );
+        let distinct: HashSet<_> = workers.iter().collect();
+        require!(
+            distinct.len() == workers.len(),
+            cpus,
+            "a CPU is listed twice: each worker needs its own"
+        );
+    }
+    let poll = dpdk.poll.map_or(Poll::Busy, |poll| poll.0);
+    let eal_args = eal_args(&dpdk.eal_args)?;
+    Ok(Dpdk { workers, poll, hugepages: dpdk.hugepages.unwrap_or(true), eal_args })
+}
+
 /// Returns one word for each argument. An option and its value may be written in one string, as
 /// they are when copied from a command line.
-pub(super) fn check(written: &[Spanned<String>]) -> Result<Vec<String>, Fault> {
+fn eal_args(written: &[Spanned<String>]) -> Result<Vec<String>, Fault> {
     let mut words = Vec::new();
     for argument in written {
         let text = argument.as_ref().trim();
