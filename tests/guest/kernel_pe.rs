@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::json;
-use sidestep_lab::{Mode, Namespace, Plan, Service};
+use sidestep_lab::{Mode, Namespace, Plan, Service, Site};
 
 use crate::{machine, stream};
 
@@ -17,13 +17,7 @@ fn exchange_srv6() -> Result<()> {
     let (site, linux) = (machine::site()?, Namespace::new()?);
     let (customer, remote) = (site.host("customer", 1)?, site.host("remote", 3)?);
     let pe = machine::start_pe(&site, &Plan::new(Service::Vpws, Mode::AllActive), 1)?;
-    for (ours, its) in [("core3", "core"), ("ce3", "ce")] {
-        let link = format!("link add {ours} up mtu 1700 type veth peer {its} mtu 1700");
-        site.namespace.ip(&format!("{link} netns {}", linux.path()))?;
-    }
-    site.switch("core", &["core1", "core3"])?;
-    site.switch("near", &["customer", "ce1"])?;
-    site.switch("far", &["remote", "ce3"])?;
+    wire_up(&site, &linux)?;
 
     linux.sysctl("ipv6/conf/core/disable_ipv6", "0")?;
     linux.sysctl("ipv6/conf/all/forwarding", "1")?;
@@ -52,4 +46,15 @@ fn exchange_srv6() -> Result<()> {
         stream.capture.wait_for("a frame as it was sent", |frame| frame == first)?;
     }
     super::usid::exchange_lists(&site, &pe, &linux, [&customer, &remote])
+}
+
+/// Joins Linux, as pe3, to the core and to the remote host, and pe1 to its customer.
+pub fn wire_up(site: &Site, linux: &Namespace) -> Result<()> {
+    for (ours, its) in [("core3", "core"), ("ce3", "ce")] {
+        let link = format!("link add {ours} up mtu 1700 type veth peer {its} mtu 1700");
+        site.namespace.ip(&format!("{link} netns {}", linux.path()))?;
+    }
+    site.switch("core", &["core1", "core3"])?;
+    site.switch("near", &["customer", "ce1"])?;
+    site.switch("far", &["remote", "ce3"])
 }

@@ -96,6 +96,8 @@ pub fn exchange_frames() -> Result<()> {
     for (way, labels) in [
         ("encap mpls 17003 via 198.51.100.3", &[17003][..]),
         ("encap mpls 17002/17003 via 198.51.100.3", &[17002, 17003]),
+        // The second next hop is on no host interface, and so is left out.
+        ("nexthop encap mpls 17004 via 198.51.100.3 nexthop dev lo", &[17004]),
         // FRR installs its routes by nexthop objects.
         ("nhid 1", &[18003]),
     ] {

@@ -35,13 +35,7 @@ pub fn exchange_packets() -> Result<()> {
     let underlay = Plan::new(Service::Bridge, Mode::AllActive).underlay(1)?;
     let config = format!("{underlay}{SLOW_BFD}{VRF}{}", Subnet::CUSTOMER.gateway_key());
     let pe = site.start("run", "pe1", &config)?;
-    for (ours, its) in [("core3", "core"), ("ce3", "ce")] {
-        let link = format!("link add {ours} up mtu 1700 type veth peer {its} mtu 1700");
-        site.namespace.ip(&format!("{link} netns {}", linux.path()))?;
-    }
-    site.switch("core", &["core1", "core3"])?;
-    site.switch("near", &["customer", "ce1"])?;
-    site.switch("far", &["remote", "ce3"])?;
+    crate::kernel_pe::wire_up(&site, &linux)?;
     Subnet::CUSTOMER.join(&customer)?;
     Subnet::REMOTE.join(&remote)?;
 

@@ -79,6 +79,6 @@ pub(crate) trait Driver: Send + Sync {
     fn link_is_up(&self) -> bool;
     /// Why the link is down, where the driver knows more than that there is no carrier.
     fn link_fault(&self) -> Option<String>;
-    /// Frames that the device lost before a worker saw them.
-    fn missed(&self) -> u64;
+    /// Frames that the device lost before a worker saw them, if it could be asked.
+    fn missed(&self) -> Option<u64>;
 }

@@ -191,9 +191,12 @@ impl Driver for Ethdev {
         unsafe {
             check(sys::rte_eth_dev_configure(id, queues, queues, &conf), "configure the device")?;
             // mlx5 in DPDK 22.11 ignores `rxmode.mtu`, so the MTU is set again here. A driver that
-            // refuses this call has used `rxmode.mtu`.
-            if self.settings.device.is_nic() {
-                let _ = check(sys::rte_eth_dev_set_mtu(id, mtu), "set the MTU");
+            // refuses this call has used `rxmode.mtu`. But an 82599's VF then receives nothing at all.
+            if self.settings.device.is_nic()
+                && let Err(error) = check(sys::rte_eth_dev_set_mtu(id, mtu), "set the MTU")
+                && self.capabilities()?.driver == "net_ixgbe_vf"
+            {
+                return Err(Error(format!("{error}; raise the MTU of its PF to {mtu} or more")));
             }
             check(sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut rx, &mut tx), "size the rings")?;
             for queue in 0..queues {
@@ -308,14 +311,14 @@ impl Driver for Ethdev {
         self.memif_peer.as_ref()?.fault()
     }
 
-    fn missed(&self) -> u64 {
+    fn missed(&self) -> Option<u64> {
         let mut stats = sys::rte_eth_stats::default();
         // SAFETY: the port is open, and `stats` is valid for the call.
-        unsafe { sys::rte_eth_stats_get(self.id, &mut stats) };
+        let is_read = unsafe { sys::rte_eth_stats_get(self.id, &mut stats) } == 0;
         // Only TAP loses a frame when it finds no buffer. Other drivers leave the frame in their
         // ring.
         let unbuffered = if self.settings.device.is_tap() { stats.rx_nombuf } else { 0 };
-        stats.imissed + stats.ierrors + unbuffered
+        is_read.then(|| stats.imissed + stats.ierrors + unbuffered)
     }
 }
 

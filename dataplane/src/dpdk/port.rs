@@ -132,8 +132,21 @@ impl Port {
 
     /// Frames that the device lost before a worker saw them.
     pub fn missed(&self) -> u64 {
-        self.read(|driver| self.last_missed.store(driver.missed(), SeqCst));
+        if !self.counters_are_slow_to_read() {
+            self.read_counters();
+        }
         self.last_missed.load(SeqCst)
+    }
+
+    /// iavf asks its PF for them, which can take 2 s. So the port's driver thread reads them.
+    pub(crate) fn counters_are_slow_to_read(&self) -> bool {
+        self.setup.capabilities.driver == "net_iavf"
+    }
+
+    pub(crate) fn read_counters(&self) {
+        if let Some(Some(missed)) = self.read(|driver| driver.missed()) {
+            self.last_missed.store(missed, SeqCst);
+        }
     }
 
     pub(crate) fn is_turned_off(&self) -> bool {

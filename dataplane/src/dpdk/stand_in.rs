@@ -198,8 +198,8 @@ impl Driver for Nic {
         None
     }
 
-    fn missed(&self) -> u64 {
-        0
+    fn missed(&self) -> Option<u64> {
+        Some(0)
     }
 }
 

@@ -1,5 +1,6 @@
 //! A thread for each port, which makes the driver calls that can block: turning the link off and
-//! on, clearing stale frames, a reset, and polling a NIC that has no link interrupt.
+//! on, clearing stale frames, a reset, polling a NIC that has no link interrupt, and reading a VF's
+//! counters.
 //!
 //! The link watcher only leaves requests here and reads the results. So however slow one port's
 //! driver is, the failure of another port is seen at once.
@@ -10,7 +11,7 @@ use std::{
         atomic::{AtomicBool, Ordering::SeqCst},
     },
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use super::watcher::poll_interval;
@@ -75,13 +76,17 @@ impl DriverThread {
 
     pub fn run(&self, stop: &AtomicBool) {
         self.port.interrupts.driver_thread.answer_here();
-        let mut has_warned = false;
+        let (mut has_warned, mut counters_due) = (false, Instant::now());
         while !stop.load(SeqCst) {
             if self.port.needs_reset() && !self.reset(&mut has_warned) {
                 thread::sleep(RETRY_INTERVAL);
                 continue;
             }
             self.follow_requests();
+            if self.port.counters_are_slow_to_read() && Instant::now() >= counters_due {
+                self.port.read_counters();
+                counters_due = Instant::now() + RETRY_INTERVAL;
+            }
             if self.port.link_is_slow_to_read() {
                 self.set_polled_link(self.port.link_is_up());
                 thread::park_timeout(poll_interval(self.is_busy.load(SeqCst)));

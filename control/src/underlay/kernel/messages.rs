@@ -8,8 +8,8 @@ use std::{
 
 use ipnet::IpNet;
 use netlink_packet_core::{
-    DecodeError, NLM_F_REPLACE, NetlinkBuffer, NlasIterator, Parseable, parse_ip, parse_u16,
-    parse_u32,
+    DecodeError, Emitable, NLM_F_REPLACE, NetlinkBuffer, NlasIterator, Parseable, parse_ip,
+    parse_u16, parse_u32,
 };
 use netlink_packet_route::{
     AddressFamily,
@@ -18,14 +18,14 @@ use netlink_packet_route::{
         NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
     },
     route::{
-        RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteLwTunnelEncap, RouteMessage,
-        RouteMplsIpTunnel, RouteNextHopFlags, RouteProtocol, RouteType, RouteVia,
+        RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteLwEnCapType, RouteMessage,
+        RouteNextHopFlags, RouteProtocol, RouteType, RouteVia,
     },
 };
 use nix::libc::{
     self, RTM_DELLINK, RTM_DELNEIGH, RTM_DELROUTE, RTM_NEWLINK, RTM_NEWNEIGH, RTM_NEWROUTE,
 };
-use sidestep_dataplane::{tables::PortId, wire::Mac};
+use sidestep_dataplane::{address::is_link_local, tables::PortId, wire::Mac};
 
 use crate::{config::NextHopId, encap::mpls};
 
@@ -183,10 +183,6 @@ fn route(message: RouteMessage, edit: Edit, ports: &Ports) -> Result<Option<Chan
     Ok(Some(Change::Route { prefix, metric, edit, vias, is_of_daemon }))
 }
 
-pub(super) fn is_link_local(address: IpAddr) -> bool {
-    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
-}
-
 fn ip(address: &RouteAddress) -> Option<IpAddr> {
     match *address {
         RouteAddress::Inet(address) => Some(address.into()),
@@ -205,11 +201,12 @@ fn via(interface: u32, attributes: &[RouteAttribute], ports: &Ports) -> Option<V
             &RouteAttribute::Via(RouteVia::Inet6(address)) => gateway = Some(address.into()),
             RouteAttribute::Via(_) => return None,
             RouteAttribute::Encap(parts) => {
-                let stack = parts.iter().find_map(|part| match part {
-                    RouteLwTunnelEncap::Mpls(RouteMplsIpTunnel::Destination(stack)) => Some(stack),
-                    _ => None,
-                });
-                labels = stack?.iter().map(|entry| entry.label).collect();
+                // In a list of next hops each has its own type, which the crate does not look for.
+                // It leaves their labels undecoded, so all are read from their bytes.
+                if !attributes.contains(&RouteAttribute::EncapType(RouteLwEnCapType::Mpls)) {
+                    return None;
+                }
+                labels = mpls_labels(&bytes_of(&parts.as_slice())).ok()?;
             }
             _ => {}
         }
@@ -290,4 +287,10 @@ fn neighbor(message: NeighbourMessage, is_new: bool, ports: &Ports) -> Option<Ch
     let mac = mac.filter(|mac| is_valid && mac.is_station());
     let entry = mac.map(|mac| Neighbor { mac, is_permanent: header.state == Permanent });
     Some(Change::Neighbor((port, address?), entry))
+}
+
+pub(super) fn bytes_of(part: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; part.buffer_len()];
+    part.emit(&mut bytes);
+    bytes
 }

@@ -8,18 +8,21 @@ use netlink_packet_core::{Emitable, NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, Netl
 use netlink_packet_route::{
     AddressFamily,
     address::{AddressAttribute, AddressHeaderFlags, AddressMessage},
-    neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage},
+    neighbour::{
+        NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourHeader, NeighbourMessage,
+        NeighbourState,
+    },
 };
 use netlink_sys::Socket;
 use nix::{
-    libc::{RTM_NEWADDR, RTM_NEWNEIGH},
+    libc::{RTM_GETNEIGH, RTM_NEWADDR, RTM_NEWNEIGH},
     net::if_::if_nametoindex,
 };
 use sidestep_dataplane::tables::PortId;
 
 use super::{
     Interface, feed,
-    messages::{self, Message},
+    messages::{self, Message, bytes_of},
 };
 use crate::bgp::LimitedLog;
 
@@ -68,15 +71,25 @@ fn add_address(socket: &Socket, index: u32, address: IpNet) -> io::Result<()> {
     }
 }
 
-/// NTF_USE has the kernel act as if it had a packet of its own for the address.
+/// NTF_USE has the kernel act as if it had a packet of its own for the address. But unlike a packet it
+/// would make a permanent entry dynamic, so we look for one first.
 fn resolve(socket: &Socket, index: u32, address: IpAddr) -> io::Result<()> {
     let mut message = NeighbourMessage::default();
     (message.header.family, message.header.ifindex) = (family(address), index);
-    message.header.flags = NeighbourFlags::Use;
     message.attributes.push(NeighbourAttribute::Destination(match address {
         IpAddr::V4(address) => NeighbourAddress::Inet(address),
         IpAddr::V6(address) => NeighbourAddress::Inet6(address),
     }));
+    send(socket, RTM_GETNEIGH, 0, &bytes_of(&message))?;
+    let is_permanent = |answer: Message| {
+        let header = NeighbourHeader::parse(answer.payload());
+        answer.message_type() == RTM_NEWNEIGH
+            && header.is_ok_and(|it| it.state == NeighbourState::Permanent)
+    };
+    if messages::split(&feed::receive(socket)?).flatten().any(is_permanent) {
+        return Ok(());
+    }
+    message.header.flags = NeighbourFlags::Use;
     create(socket, RTM_NEWNEIGH, &message)
 }
 
@@ -102,10 +115,4 @@ pub(super) fn outcome(answer: &Message) -> io::Result<()> {
         Some(code @ ..0) => Err(io::Error::from_raw_os_error(code.saturating_neg())),
         _ => Ok(()),
     }
-}
-
-fn bytes_of(part: &impl Emitable) -> Vec<u8> {
-    let mut bytes = vec![0; part.buffer_len()];
-    part.emit(&mut bytes);
-    bytes
 }

@@ -8,9 +8,10 @@ use std::{
 };
 
 use ipnet::IpNet;
+use sidestep_dataplane::address::is_link_local;
 use sidestep_dataplane::tables::Reach;
 
-use super::messages::{Change, Edit, Neighbor, Via, is_link_local};
+use super::messages::{Change, Edit, Neighbor, Via};
 use crate::{
     config::NextHopId,
     underlay::rib::{Origin, Route},
@@ -261,6 +262,21 @@ mod tests {
             assert_eq!(routes[0].next_hops[0].1.to_string(), "198.51.100.254");
             assert_eq!(Vec::from_iter(routes[0].labels.values()), [&[16_003, 24_001]]);
         }
+    }
+
+    #[test]
+    fn each_next_hop_in_a_list_has_its_own_labels() {
+        let hop = |host, [high, low]: [u8; 2]| {
+            let (gateway, kind) = ([8, 0, 5, 0, 198, 51, 100, host], [6, 0, 21, 0, 1, 0, 0, 0]);
+            let encap = [12, 0, 22, 0, 8, 0, 1, 0, high, low, 0x31, 0];
+            [&[36, 0, 0, 0][..], &1u32.to_ne_bytes(), &gateway, &encap, &kind].concat()
+        };
+        let (route, hops) =
+            ([2, 32, 0, 0, 254, 187, 0, 1, 0, 0, 0, 0], [hop(1, [3, 0xe8]), hop(2, [3, 0xe9])]);
+        let (routes, malformed) =
+            fuzz(&message(24, &route, &[(1, &[192, 0, 2, 3]), (9, &hops.concat())]));
+        assert_eq!((routes.len(), malformed), (1, 0));
+        assert_eq!(Vec::from_iter(routes[0].labels.values()), [&[16_003], &[16_019]]);
     }
 
     #[test]
