@@ -1,4 +1,4 @@
-//! STP BPDUs, G.8032 R-APS messages, LACPDUs and markers.
+//! STP BPDUs, G.8032 R-APS messages, MPLS-TP and pseudowire OAM, LACPDUs and markers.
 #![no_main]
 
 mod worker;
@@ -25,6 +25,8 @@ fn samples() -> Vec<(PortId, Frame)> {
         frame(bridges, &[0, 121, 0x42, 0x42, 3, 0, 0, 3, 2, 0]),
         tagged(100, &r_aps),
         r_aps,
+        frame(bridges, &[0x88, 0x47, 0, 0, 0xd1, 1, 0x10, 0, 0, 0x24, 0x6a, 0x80, 1, 1]),
+        frame(bridges, &[0x88, 0x47, 0, 6, 0x41, 1, 0x10, 0, 0, 0x27, 0, 30, 8, 0, 9, 0x6a, 0, 4]),
         patched(&resized(&frame(slow, &[0x88, 9, 1, 1, 1, 20]), 124), 36, &[2, 20]),
         frame(slow, &[0x88, 9, 2, 1, 1, 16]),
     ];
