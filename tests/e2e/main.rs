@@ -50,6 +50,7 @@ mod observe;
 mod pair;
 mod pbb;
 mod proxy;
+mod released;
 mod ring;
 mod route_server;
 mod routing;
