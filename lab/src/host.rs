@@ -36,7 +36,7 @@ impl Host {
     }
 
     pub fn mac_text(&self) -> String {
-        self.mac.map(|byte| format!("{byte:02x}")).join(":")
+        mac_text(self.mac)
     }
 
     /// Fails unless three pings of `size` bytes, unfragmented, are answered within five seconds.
@@ -58,6 +58,10 @@ impl Host {
     pub fn capture(&self) -> Result<Capture> {
         Capture::start(&self.namespace, Self::LINK)
     }
+}
+
+pub(crate) fn mac_text(mac: [u8; 6]) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
 }
 
 /// How one of any number of further hosts announces itself, at 10.0.0.0 plus its number.

@@ -32,7 +32,9 @@ pub use gobgp::{gobgpd_binary, rejoin_gobgp_mesh, start_gobgp_mesh, start_gobgpd
 pub use host::{Host, gratuitous_arp};
 pub use namespace::{Namespace, become_root};
 pub use null_pe::null_pe;
-pub use pair::{Cost, Direction, Fault, Kind, Outcome, Pair, PairPlan, Program, Report, Streams};
+pub use pair::{
+    Cost, Direction, Fault, Kind, MIXED_VLANS, Outcome, Pair, PairPlan, Program, Report, Streams,
+};
 pub use process::{Daemon, Process};
 pub use routing::Subnet;
 pub use site::Site;

@@ -2,16 +2,16 @@
 //!
 //! Only pe2 is ever restarted, so that the memory of the others shows any leak.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use serde_json::json;
 use sidestep_lab::{
     Fault::{self, *},
     Mode, Pair,
     Program::{Pe, RouteServer},
-    Streams, gratuitous_arp,
+    gratuitous_arp,
 };
+
+use crate::services::Traffic;
 
 pub struct Scenario {
     pub name: &'static str,
@@ -110,14 +110,14 @@ pub const FAULTS: &[Scenario] = &[
 
 pub struct Scene<'a> {
     pub net: &'a mut Pair,
-    pub streams: &'a mut Streams,
+    pub traffic: &'a mut Traffic,
     /// How many faults came before.
     pub round: usize,
 }
 
 impl Scene<'_> {
-    fn wait(&mut self, ms: u64) -> Result<()> {
-        self.streams.run_for(Duration::from_millis(ms))
+    fn wait(&mut self, ms: u32) -> Result<()> {
+        self.traffic.run_for(ms)
     }
 
     fn during(
@@ -130,7 +130,7 @@ impl Scene<'_> {
         self.net.repair(fault)
     }
 
-    fn hold(&mut self, fault: Fault, ms: u64) -> Result<()> {
+    fn hold(&mut self, fault: Fault, ms: u32) -> Result<()> {
         self.during(fault, |scene| scene.wait(ms))
     }
 }
@@ -144,13 +144,17 @@ fn takeover(scene: &mut Scene) -> Result<()> {
 }
 
 fn shut(scene: &mut Scene) -> Result<()> {
-    scene.net.pe(1)?.ask("circuit down ce.100")?;
-    scene.wait(400)?;
-    scene.net.pe(1)?.ask("circuit up ce.100").map(drop)
+    for (state, ms) in [("down", 400), ("up", 0)] {
+        for circuit in ["ce.100", "ce.300", "ce.400", "ce.410", "ce.untagged", "cx.500"] {
+            scene.net.pe(1)?.ask(&format!("circuit {state} {circuit}"))?;
+        }
+        scene.wait(ms)?;
+    }
+    Ok(())
 }
 
 fn reload(scene: &mut Scene) -> Result<()> {
-    for more in ["[[bridge]]\nevi = '1-50'\ncircuit = [{ port = 'ce', vlan = '1-50' }]", ""] {
+    for more in ["[[bridge]]\nevi = '601-650'\ncircuit = [{ port = 'ce', vlan = '1-50' }]", ""] {
         (1..=3).try_for_each(|pe| scene.net.reload(pe, more).map(drop))?;
         scene.wait(400)?;
     }
@@ -162,7 +166,9 @@ fn flood(scene: &mut Scene) -> Result<()> {
     // Several crowds take turns, so that no host moves often enough to count as a duplicate.
     let first = (scene.round / FAULTS.len() % 4 * 500) as u32;
     for tap in [scene.net.remote.tap()?, scene.net.customer.tap()?] {
-        (first..first + 500).try_for_each(|host| tap.send(&gratuitous_arp(host, Some(100))))?;
+        // Every other one is behind a backbone MAC.
+        let vlan = |host: u32| Some(if host.is_multiple_of(2) { 100 } else { 400 });
+        (first..first + 500).try_for_each(|host| tap.send(&gratuitous_arp(host, vlan(host))))?;
         scene.wait(200)?;
     }
     scene.net.pe(1)?.ask("clear macs").map(drop)

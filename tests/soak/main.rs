@@ -1,22 +1,24 @@
-//! A deployed pair under traffic both ways and a seeded mix of faults. docs/testing.md says what must hold.
+//! A deployed pair with every kind of service, under traffic both ways and a seeded mix of faults. docs/testing.md says what must hold.
 
 mod faults;
+mod services;
 
 use std::{
     path::Path,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
 use faults::{FAULTS, Harm, Scenario, Scene};
+use services::Traffic;
 use sidestep_control::config::parse_time;
-use sidestep_lab::{Direction, Kind, Mode, Pair, PairPlan, Stream, Streams, wait_until};
+use sidestep_lab::{Mode, Pair, PairPlan, wait_until};
 
 /// What a cut may lose in the kernel, between a PE's port and the customer.
 const LOST_AT_A_CUT: u64 = 5;
 /// Those of 1.5 s, in which no PE can count what is sent to a dead one.
-const LOST_ON_A_DEAD_WIRE: u64 = 7500;
+const LOST_ON_A_DEAD_WIRE: u64 = services::FAST_RATE as u64 * 3 / 2;
 const MAX_GROWTH_KB: u64 = 8000;
 /// How much of the network's log a failure shows.
 const LOG_LINES: usize = 120;
@@ -36,6 +38,9 @@ struct Options {
     /// One route server for all PEs, in place of one beside each
     #[arg(long)]
     shared_server: bool,
+    /// Only the faults whose name contains this
+    #[arg(long, default_value = "")]
+    fault: String,
 }
 
 #[derive(Default)]
@@ -56,33 +61,39 @@ fn main() -> Result<()> {
     sidestep_lab::repeat_after_stall(|| soak(&options))
 }
 
-fn soak(&Options { duration, seed, mode, shared_server }: &Options) -> Result<()> {
+fn soak(&Options { duration, seed, mode, shared_server, ref fault }: &Options) -> Result<()> {
     // Without AC-DF, a PE whose circuit is shut stays DF.
     let edit = |_, config: String| {
-        if config.contains("port-active") {
-            config
-        } else {
-            config.replace("[[segment]]", "[[segment]]\nac_df = true")
-        }
+        let with_ac_df = |line: &str| {
+            let key = if line.trim().starts_with("mode") && !line.contains("port-active") {
+                "ac_df = true\n"
+            } else {
+                ""
+            };
+            format!("{line}\n{key}")
+        };
+        config.lines().map(with_ac_df).collect()
     };
     let plan = PairPlan { edit, shared_server, ..PairPlan::new(mode) };
     let binary = Path::new(env!("CARGO_BIN_EXE_sidestep"));
-    let mut net = Pair::start(binary, plan)?;
+    let mut net = Pair::start_mixed(binary, plan)?;
     let (buffers, start) = (buffers_in_use(&net)?, Instant::now());
 
     let (mut random, mut faults, mut totals) =
         (fastrand::Rng::with_seed(seed), Vec::new(), Totals::default());
     while start.elapsed() < duration {
         if faults.is_empty() {
-            faults.extend(FAULTS.iter().filter(|fault| !(fault.needs_bgp && shared_server)));
+            let named = FAULTS.iter().filter(|any| any.name.contains(fault));
+            faults.extend(named.filter(|fault| !(fault.needs_bgp && shared_server)));
             random.shuffle(&mut faults);
         }
-        let fault = faults.pop().context("no fault")?;
+        let fault = faults.pop().context("no fault has that name")?;
         print!("{:>5} s  {:<24}", start.elapsed().as_secs(), fault.name);
-        suffer(&mut net, fault, &mut totals).with_context(|| {
+        suffer(&mut net, fault, &mut totals).map_err(|error| {
             let log = net.log();
             let last = log.lines().skip(log.lines().count().saturating_sub(LOG_LINES));
-            format!("{}, with seed {seed}\n{}", fault.name, last.collect::<Vec<_>>().join("\n"))
+            let last = last.collect::<Vec<_>>().join("\n");
+            anyhow!("{}, with seed {seed}: {error:#}\n{last}", fault.name)
         })?;
         wait_until("every mbuf to be back", || Ok(buffers_in_use(&net)? == buffers))?;
     }
@@ -113,22 +124,18 @@ fn drops(net: &Pair) -> Result<Vec<u64>> {
 }
 
 fn suffer(net: &mut Pair, fault: &Scenario, totals: &mut Totals) -> Result<()> {
-    // The spare copies of flooded frames count as drops, among which a frame that was lost without
-    // a count could hide. So every other fault strikes without them.
     let round = totals.kilobytes.len();
-    let streams = if round.is_multiple_of(2) { Streams::start } else { Streams::without_floods };
-    let mut streams = streams(net)?;
-    let (before, traffic) = (drops(net)?, Kind::KnownUnicast.traffic(net, Direction::ToCustomer));
-    let mut stream = Stream::start(traffic, &net.remote, &net.customer)?;
-    stream.run_for(500)?;
-    (fault.strike)(&mut Scene { net, streams: &mut streams, round })?;
+    let mut traffic = Traffic::start(net, round)?;
+    print!("{:<13}", traffic.service);
+    let before = drops(net)?;
+    (fault.strike)(&mut Scene { net, traffic: &mut traffic, round })?;
     net.converge()?;
-    let (tally, report) = (stream.finish()?, streams.finish()?);
+    let (tally, outage_ms) = traffic.finish(fault.outage_ms)?;
     (1..=3).try_for_each(|pe| net.pe(pe)?.wait_for_balance())?;
 
     let dropped: u64 =
         drops(net)?.iter().zip(before).map(|(now, then)| now.saturating_sub(then)).sum();
-    let (lost, outage_ms) = (u64::from(tally.lost), report.total().outage_ms);
+    let lost = u64::from(tally.lost);
     let kilobytes = net.pe(1)?.kilobytes()? + net.pe(3)?.kilobytes()?;
     println!(
         "sent {:>6}  lost {lost:>5}  dropped {dropped:>5}  longest outage {outage_ms:>4} ms  \
@@ -139,11 +146,6 @@ fn suffer(net: &mut Pair, fault: &Scenario, totals: &mut Totals) -> Result<()> {
     let allowed = if harm == Harm::DeadWire { LOST_ON_A_DEAD_WIRE } else { LOST_AT_A_CUT };
     ensure!(outside <= allowed, "{outside} frames were neither delivered nor counted");
     ensure!(harm != Harm::None || tally.lost_ms <= 50.0, "{lost} frames were lost");
-    ensure!(tally.duplicated == 0, "{} frames came twice", tally.duplicated);
-    report.check_harmless()?;
-    if let Some(limit) = fault.outage_ms {
-        report.check_outages(|_| [limit; 2])?;
-    }
     net.check_macs()?;
     totals.sent += u64::from(tally.sent);
     totals.lost += lost;

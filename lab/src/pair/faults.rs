@@ -53,7 +53,7 @@ impl Pair {
         self.journal.note(&format!("injecting {fault:?}"));
         self.faults.push(fault);
         match fault {
-            Fault::CustomerLink(pe) => self.set_link(pe, "ce", false),
+            Fault::CustomerLink(pe) => self.set_customer_links(pe, false),
             Fault::CoreLink(pe) => self.set_core_link(pe, false),
             Fault::SilentCore(pe) => self.wiring.set_core_carries(pe, false),
             Fault::PathBetweenPair => self.wiring.set_pair_path(false),
@@ -72,7 +72,7 @@ impl Pair {
         self.journal.note(&format!("repairing {fault:?}"));
         self.faults.retain(|&other| other != fault);
         match fault {
-            Fault::CustomerLink(pe) => self.set_link(pe, "ce", true),
+            Fault::CustomerLink(pe) => self.set_customer_links(pe, true),
             Fault::CoreLink(pe) => self.set_core_link(pe, true),
             Fault::SilentCore(pe) => self.wiring.set_core_carries(pe, true),
             Fault::PathBetweenPair => self.wiring.set_pair_path(true),
@@ -88,13 +88,15 @@ impl Pair {
     /// Takes the customer's link to a PE down and up so many times, as fast as the kernel can.
     pub fn flap(&mut self, pe: u8, times: usize) -> Result<()> {
         self.journal.note(&format!("flapping ce{pe} {times} times"));
-        let flap = format!("link set ce{pe} down\nlink set ce{pe} up\n");
+        let of_port = |port| format!("link set {port}{pe} down\nlink set {port}{pe} up\n");
+        let flap = String::from_iter(self.access_ports(pe).map(of_port));
         self.wiring.site(pe)?.namespace.ip(&flap.repeat(times))
     }
 
     /// A PE that has just started has new TAPs, which are up whatever was cut before.
     pub(super) fn restate_cuts(&self, pe: u8) -> Result<()> {
-        for (fault, port) in [(Fault::CustomerLink(pe), "ce"), (Fault::CoreLink(pe), "core")] {
+        let access = self.access_ports(pe).map(|port| (Fault::CustomerLink(pe), port));
+        for (fault, port) in access.chain([(Fault::CoreLink(pe), "core")]) {
             if self.faults.contains(&fault) {
                 self.wiring.site(pe)?.set_link(&format!("{port}{pe}"), false)?;
             }
@@ -106,6 +108,10 @@ impl Pair {
     fn set_link(&self, pe: u8, port: &str, up: bool) -> Result<()> {
         let site = self.wiring.site(pe)?;
         if self.pe(pe).is_ok() { site.set_link(&format!("{port}{pe}"), up) } else { Ok(()) }
+    }
+
+    fn set_customer_links(&self, pe: u8, up: bool) -> Result<()> {
+        self.access_ports(pe).try_for_each(|port| self.set_link(pe, port, up))
     }
 
     fn set_core_link(&self, pe: u8, up: bool) -> Result<()> {
@@ -155,7 +161,7 @@ impl Pair {
         let mut programs = self.programs_of(site);
         programs.retain(|program| self.running.contains_key(program));
         programs.iter().try_for_each(|&program| self.signal(program, Signal::SIGSTOP))?;
-        self.set_link(site, "ce", false)?;
+        self.set_customer_links(site, false)?;
         self.set_link(site, "core", false)?;
         self.update_management_paths()?;
         // A shared server would see the death of a PE on its Unix socket, so that waits for the boot.

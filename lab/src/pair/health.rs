@@ -24,6 +24,7 @@ impl Pair {
         let mut objection = Ok(());
         let waited = wait_until("the network to converge", || {
             self.switch.require_running()?;
+            self.second.iter_mut().try_for_each(|second| second.switch.require_running())?;
             for (program, daemon) in &mut self.running {
                 daemon.require_running().with_context(|| format!("{program} has died"))?;
             }
@@ -45,7 +46,7 @@ impl Pair {
     pub fn check_macs(&self) -> Result<()> {
         for pe in PES {
             let from_afar = if pe == 3 { Direction::FromCustomer } else { Direction::ToCustomer };
-            let far_host = from_afar.hosts(self).0.mac_text();
+            let far_host = from_afar.hosts(self, BRIDGE_VLAN).0.mac_text();
             for row in self.pe(pe)?.show("macs")? {
                 let is = |key, value: &str| row.get(key).is_some_and(|found| found == value);
                 ensure!(!is("origin", "duplicate"), "pe{pe} has frozen a MAC: {row}");
@@ -81,6 +82,13 @@ impl Pair {
             (2, "circuits", json!({"protected": protected})),
         ] {
             self.expect(Program::Pe(pe), what, for_each_evi(pattern))?;
+        }
+        if self.second.is_some() {
+            let count = self.pe(1)?.show("circuits")?.len();
+            self.expect(Program::Pe(1), "segments", [(count, json!({"role": "df"}))])?;
+            for pe in [1, 2].map(Program::Pe) {
+                self.expect(pe, "circuits", [(count, json!({"protected": protected}))])?;
+            }
         }
         if let Some(members) = self.switch.distributing() {
             let wanted = [true, self.plan.mode == Mode::AllActive];

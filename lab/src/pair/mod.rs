@@ -15,6 +15,7 @@ mod faults;
 mod health;
 mod igp;
 mod journal;
+mod mixed;
 mod plan;
 mod streams;
 mod wiring;
@@ -25,11 +26,13 @@ use anyhow::{Context, Result, ensure};
 use customer::Switch;
 pub use faults::Fault;
 use journal::Journal;
+pub use mixed::MIXED_VLANS;
+use mixed::SecondCustomer;
 pub use plan::PairPlan;
 pub use streams::{Cost, Direction, Kind, Outcome, Report, Streams};
 use wiring::Wiring;
 
-use crate::{Capture, Daemon, Fabric, Host, Mode, Process, Transport};
+use crate::{Capture, Daemon, Fabric, Host, Mode, Process, Site, Subnet, Transport};
 
 const PES: [u8; 3] = [1, 2, 3];
 
@@ -61,6 +64,8 @@ pub struct Pair {
     /// FRR's daemons, if the core runs IS-IS.
     routers: Vec<Process>,
     switch: Switch,
+    /// Only a mixed pair has one.
+    second: Option<SecondCustomer>,
     wiring: Wiring,
 }
 
@@ -72,6 +77,24 @@ impl Pair {
 
     /// The same on any transport.
     pub fn start_on(binary: &Path, plan: PairPlan, fabric: Fabric) -> Result<Self> {
+        Self::start_with(binary, plan, fabric, None)
+    }
+
+    /// The same with the further services of `MIXED_VLANS`, and a VRF that routes untagged frames
+    /// between `Subnet::CUSTOMER` and `Subnet::REMOTE`.
+    pub fn start_mixed(binary: &Path, plan: PairPlan) -> Result<Self> {
+        let this = Self::start_with(binary, plan, Fabric::default(), Some(Site::new(binary)?))?;
+        Subnet::CUSTOMER.join(&this.customer)?;
+        Subnet::REMOTE.join(&this.remote)?;
+        Ok(this)
+    }
+
+    fn start_with(
+        binary: &Path,
+        plan: PairPlan,
+        fabric: Fabric,
+        second: Option<Site>,
+    ) -> Result<Self> {
         ensure!(plan.mode != Mode::SingleFlowActive, "this network has no ring");
         ensure!(
             !(plan.has_igp && fabric.transport() == Transport::Mpls),
@@ -84,9 +107,20 @@ impl Pair {
             igp::prepare(wiring.site(number)?, fabric, number)?;
         }
         let switch = Switch::start(&wiring, plan.has_lag())?;
+        let second = second.map(|site| SecondCustomer::start(&wiring, site)).transpose()?;
         let (running, faults, journal, routers) = Default::default();
-        let mut this =
-            Self { customer, remote, plan, running, faults, journal, routers, switch, wiring };
+        let mut this = Self {
+            customer,
+            remote,
+            plan,
+            running,
+            faults,
+            journal,
+            routers,
+            switch,
+            second,
+            wiring,
+        };
         for program in this.route_servers().into_iter().chain(PES.map(Program::Pe)) {
             this.launch(program)?;
         }
@@ -99,6 +133,18 @@ impl Pair {
 
     pub fn fabric(&self) -> Fabric {
         self.wiring.fabric
+    }
+
+    /// Returns the multihomed host that has a VLAN.
+    pub fn customer_on(&self, vlan: u16) -> &Host {
+        let second = self.second.as_ref().filter(|_| vlan == mixed::SECOND_VLAN);
+        second.map_or(&self.customer, |second| &second.host)
+    }
+
+    /// Returns a PE's access ports.
+    fn access_ports(&self, pe: u8) -> impl Iterator<Item = &'static str> + use<> {
+        let has_second = self.second.is_some() && pe != 3;
+        ["ce"].into_iter().chain(has_second.then_some(mixed::SECOND_PORT))
     }
 
     /// Fails if that process is not running.
@@ -154,7 +200,7 @@ impl Pair {
     fn pe_config(&self, pe: u8) -> Result<String> {
         let shared = self.wiring.management.path("route-server.sock");
         let socket = if self.plan.shared_server { &shared } else { Path::new("route-server.sock") };
-        self.plan.pe_config(self.fabric(), pe, socket)
+        self.plan.pe_config(self.fabric(), pe, socket, self.second.is_some())
     }
 
     fn launch(&mut self, program: Program) -> Result<()> {
@@ -170,7 +216,7 @@ impl Pair {
                 let site = self.wiring.site(number)?;
                 let pe = site.start("run", &program.to_string(), &self.pe_config(number)?)?;
                 self.restate_cuts(number)?;
-                self.wiring.plug_in(number)?;
+                self.wiring.plug_in(number, self.access_ports(number))?;
                 pe
             }
         };

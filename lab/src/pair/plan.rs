@@ -8,7 +8,7 @@ use std::{
 use anyhow::Result;
 
 use super::{
-    PES, igp,
+    PES, igp, mixed,
     wiring::{self, Core},
 };
 use crate::{Fabric, Mode, Service, triangle::node_and_ports};
@@ -52,7 +52,13 @@ impl PairPlan {
 
     /// The election tags and the ESI's seventh byte are even, which makes pe1 the DF. No timer is
     /// set, and on SRv6 release 0.1.0 knows every key.
-    pub(super) fn pe_config(&self, fabric: Fabric, pe: u8, server_socket: &Path) -> Result<String> {
+    pub(super) fn pe_config(
+        &self,
+        fabric: Fabric,
+        pe: u8,
+        server_socket: &Path,
+        is_mixed: bool,
+    ) -> Result<String> {
         let mut config = node_and_ports(fabric, pe, 1, 1500)?;
         if pe != 3 {
             config += &format!(
@@ -103,7 +109,7 @@ impl PairPlan {
                 others.map(|other| fabric.direct_route(other)).collect::<String>()
             }
         };
-        Ok((self.edit)(pe, config))
+        Ok((self.edit)(pe, if is_mixed { mixed::add_to_config(pe, config) } else { config }))
     }
 
     pub(super) fn server_config(&self, fabric: Fabric, site: u8) -> Result<String> {

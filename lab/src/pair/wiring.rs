@@ -111,9 +111,11 @@ impl Wiring {
 
     /// Plugs in the TAPs of a PE that has just started. The core comes last, so that the PE cannot
     /// attract traffic before it has a way to the customer.
-    pub fn plug_in(&self, pe: u8) -> Result<()> {
+    pub fn plug_in(&self, pe: u8, access_ports: impl Iterator<Item = &'static str>) -> Result<()> {
         let site = self.site(pe)?;
-        site.plug_with(&format!("ce{pe}"), "ce-cable", PASS_LACP)?;
+        for port in access_ports {
+            site.plug_with(&format!("{port}{pe}"), &format!("{port}-cable"), PASS_LACP)?;
+        }
         if self.core == Core::Ring {
             for port in ["ce", "core", "onward"] {
                 site.namespace.sysctl(&format!("ipv6/conf/{port}{pe}/disable_ipv6"), "1")?;
@@ -166,7 +168,7 @@ impl Wiring {
     }
 
     /// The far end gets the name of the PE's TAP, such as `core1`.
-    fn lay_cable(&self, pe: u8, port: &str, far_end: &Namespace) -> Result<()> {
+    pub fn lay_cable(&self, pe: u8, port: &str, far_end: &Namespace) -> Result<()> {
         let site = self.site(pe)?;
         site.switch(&format!("{port}-cable"), &[])?;
         site.namespace.ip(&format!(

@@ -5,8 +5,8 @@ use std::{thread, time::Duration};
 use anyhow::{Result, ensure};
 use serde_json::json;
 use sidestep_lab::{
-    Direction, Fault, Fault::CustomerLink, Kind, Mode, Outcome, Pair, Program::RouteServer,
-    Transport,
+    Direction, Fault, Fault::CustomerLink, Kind, Mode, Outcome, Pair, PairPlan,
+    Program::RouteServer, Streams, Transport, wait_until,
 };
 
 use super::{HAND_BACK, PAST_HANDOVER, Trial, a_return, at_most, fail_over, wait_for_takeover};
@@ -121,4 +121,26 @@ fn a_link_returns_while_only_the_customer_sends(trial: Trial) -> Result<()> {
         streams.start_recovery();
         net.repair(CustomerLink(1))
     })
+}
+
+/// pe1 tells nobody of the cut, so pe2 stays the standby. This LAG refuses the frames, as IEEE 802.1AX
+/// has it, and the draft counts on one that takes them (§5.1).
+#[apply(live_test)]
+fn a_reroute_goes_out_on_a_link_in_lacp_standby() -> Result<()> {
+    let mut net = Pair::start(crate::binary(), PairPlan::new(Mode::PortActive))?;
+    let _known = Streams::without_floods(&net)?;
+    let traffic = Kind::KnownUnicast.traffic(&net, Direction::ToCustomer);
+    let (_, mut standby_link) = net.capture_links()?.into_iter().find(|it| it.0 == "ce2").unwrap();
+    let _frozen = net.pe(1)?.freeze("sidestep")?;
+    net.inject(CustomerLink(1))?;
+    let remote = net.remote.tap()?;
+    wait_until("the reroute to start", || Ok(net.discarded_by_lag() > 0))?;
+    for number in 0..100 {
+        remote.send(&traffic.frame(number)?)?;
+    }
+    standby_link.wait_for("the last frame", |frame| traffic.number(frame) == Some(99))?;
+    let tally = traffic.tally(100, standby_link.incoming()?);
+    assert_eq!((tally.lost, tally.duplicated), (0, 0));
+    assert_eq!(net.pe(2)?.rows("ports", &json!({"name": "ce", "lacp": "standby"}))?.len(), 1);
+    Ok(())
 }

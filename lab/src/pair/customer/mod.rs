@@ -20,9 +20,12 @@ use nix::{
 };
 
 use super::wiring::{HOST_PORT, Wiring};
-use crate::task::Task;
+use crate::{Site, task::Task};
 
-const UPLINKS: [&str; 2] = ["ce1", "ce2"];
+/// The links to pe1 and to pe2.
+type Uplinks = [&'static str; 2];
+
+const UPLINKS: Uplinks = ["ce1", "ce2"];
 
 pub(super) struct Switch {
     task: Task,
@@ -32,17 +35,16 @@ pub(super) struct Switch {
 impl Switch {
     /// Call it before the PEs start, so that it sees their links come up.
     pub fn start(wiring: &Wiring, is_lag: bool) -> Result<Self> {
-        let [first, second] = UPLINKS;
-        let carriers = [
-            Carrier::watch(&wiring.site(1)?.namespace, first)?,
-            Carrier::watch(&wiring.site(2)?.namespace, second)?,
-        ];
         if !is_lag {
-            return Ok(Self { task: start_bridge(wiring, carriers)?, lag: None });
+            return Self::start_bridge(wiring, &wiring.customer, UPLINKS);
         }
-        let mut lag = Lag::new(&wiring.customer.namespace, carriers)?;
+        let mut lag = Lag::new(&wiring.customer.namespace, watch(wiring, UPLINKS)?)?;
         let status = Some(lag.status.clone());
         Ok(Self { task: Task::repeat("the customer's LAG", move || lag.step()), lag: status })
+    }
+
+    pub fn start_bridge(wiring: &Wiring, site: &Site, uplinks: Uplinks) -> Result<Self> {
+        Ok(Self { task: start_bridge(site, uplinks, watch(wiring, uplinks)?)?, lag: None })
     }
 
     /// For a LAG, whether each member distributes.
@@ -59,11 +61,16 @@ impl Switch {
     }
 }
 
+fn watch(wiring: &Wiring, [first, second]: Uplinks) -> Result<[Carrier; 2]> {
+    let of = |pe, uplink| Carrier::watch(&wiring.site(pe)?.namespace, uplink);
+    Ok([of(1, first)?, of(2, second)?])
+}
+
 /// A learning bridge without STP. It forwards between its uplinks, so two DFs make a loop.
-fn start_bridge(wiring: &Wiring, mut carriers: [Carrier; 2]) -> Result<Task> {
-    let namespace = wiring.customer.namespace.clone();
-    wiring.customer.switch("switch", &[HOST_PORT])?;
-    for uplink in UPLINKS {
+fn start_bridge(site: &Site, uplinks: Uplinks, mut carriers: [Carrier; 2]) -> Result<Task> {
+    let namespace = site.namespace.clone();
+    site.switch("switch", &[HOST_PORT])?;
+    for uplink in uplinks {
         namespace.ip(&format!("link set {uplink} master switch"))?;
         // About 15,000 small frames a second: ample for the streams, and a bound on a loop.
         namespace
@@ -73,7 +80,7 @@ fn start_bridge(wiring: &Wiring, mut carriers: [Carrier; 2]) -> Result<Task> {
         wait_to_read(carriers.iter().map(AsFd::as_fd))?;
         // The veth does not lose its carrier with the TAP. But nothing passes the TAP meanwhile,
         // so all that is left to do is what a bridge does then: forget the port's MACs.
-        for (carrier, uplink) in carriers.iter_mut().zip(UPLINKS) {
+        for (carrier, uplink) in carriers.iter_mut().zip(uplinks) {
             if carrier.has_dropped()? {
                 namespace.ip(&format!("link set {uplink} type bridge_slave fdb_flush"))?;
             }

@@ -17,11 +17,11 @@ pub enum Direction {
 }
 
 impl Direction {
-    /// The sender and the receiver.
-    pub(in crate::pair) fn hosts(self, net: &Pair) -> (&Host, &Host) {
+    /// The sender and the receiver on a VLAN.
+    pub(in crate::pair) fn hosts(self, net: &Pair, vlan: u16) -> (&Host, &Host) {
         match self {
-            Self::ToCustomer => (&net.remote, &net.customer),
-            Self::FromCustomer => (&net.customer, &net.remote),
+            Self::ToCustomer => (&net.remote, net.customer_on(vlan)),
+            Self::FromCustomer => (net.customer_on(vlan), &net.remote),
         }
     }
 }
@@ -51,18 +51,27 @@ impl Kind {
 
     /// Describes a new stream of this kind.
     pub fn traffic(self, net: &Pair, direction: Direction) -> Traffic {
+        self.traffic_on(net, direction, BRIDGE_VLAN)
+    }
+
+    /// The same, with the bridged service of this VLAN in the place of the bridge.
+    pub fn traffic_on(self, net: &Pair, direction: Direction, vlan: u16) -> Traffic {
         const NOBODY: [u8; 6] = [2, 0xce, 0, 0, 0, 0xee];
-        // The customer's bridge has one table for all VLANs, so the VPWS needs MACs of its own.
-        // With these, pe3 hashes its two flows to both PEs.
-        let on_vpws = |[a, b, c, d, _, f]: [u8; 6]| [a, b, c, d, 4, f];
-        let (from, to) = direction.hosts(net);
-        let (source, destination, vlan) = match self {
-            Self::KnownUnicast => (from.mac, to.mac, BRIDGE_VLAN),
-            Self::Broadcast => (from.mac, [0xff; 6], BRIDGE_VLAN),
-            Self::UnknownUnicast => (from.mac, NOBODY, BRIDGE_VLAN),
-            Self::Vpws => (on_vpws(from.mac), on_vpws(to.mac), VPWS_VLAN),
+        let vlan = if self == Self::Vpws { VPWS_VLAN } else { vlan };
+        // The customer's bridge has one table for all VLANs, so each further one needs MACs of its own.
+        // With these, pe3 hashes the two flows of the VPWS to both PEs.
+        let own = |[a, b, c, d, e, f]: [u8; 6]| match vlan {
+            BRIDGE_VLAN => [a, b, c, d, e, f],
+            VPWS_VLAN => [a, b, c, d, 4, f],
+            _ => [a, b, c, d, (vlan / 10) as u8, f],
         };
-        Traffic::new(source, destination).with_vlan(Some(vlan))
+        let (from, to) = direction.hosts(net, vlan);
+        let destination = match self {
+            Self::KnownUnicast | Self::Vpws => own(to.mac),
+            Self::Broadcast => [0xff; 6],
+            Self::UnknownUnicast => NOBODY,
+        };
+        Traffic::new(own(from.mac), destination).with_vlan(Some(vlan))
     }
 }
 

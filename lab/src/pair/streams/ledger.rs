@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{Cost, FLOWS, Kind, TICK};
+use super::{Cost, FLOWS, Kind};
 use crate::Traffic;
 
 pub(super) struct Ledger {
@@ -44,7 +44,12 @@ impl Ledger {
 
     /// Returns the costs of the two windows between these ticks. An outage counts wholly in the
     /// window in which it began. `times` says when each tick was sent.
-    pub fn costs(&self, [start, middle, end]: [u32; 3], times: &[Duration]) -> [Cost; 2] {
+    pub fn costs(
+        &self,
+        [start, middle, end]: [u32; 3],
+        interval: Duration,
+        times: &[Duration],
+    ) -> [Cost; 2] {
         let [mut fault, mut recovery] = [Cost::default(); 2];
         for flow in 0..FLOWS {
             let mut out_since = None;
@@ -63,7 +68,7 @@ impl Ledger {
                 let first = *out_since.get_or_insert(tick);
                 let cost = if first < middle { &mut fault } else { &mut recovery };
                 cost.lost += 1;
-                let outage_ms = (TICK * (tick - first + 1)).as_millis() as u32;
+                let outage_ms = (interval * (tick - first + 1)).as_millis() as u32;
                 if outage_ms > cost.outage_ms {
                     cost.outage_ms = outage_ms;
                     cost.outage_began =
@@ -85,7 +90,7 @@ impl Ledger {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{super::TICK, *};
 
     fn ledger(kind: Kind, arrivals: impl Iterator<Item = u32>) -> Ledger {
         let mut ledger = Ledger::new(kind, Traffic::new([2; 6], [4; 6]));
@@ -98,7 +103,7 @@ mod tests {
         let lost = [1, 7, 9, 11, 14, 15];
         let ledger = ledger(Kind::KnownUnicast, (0..20).filter(|number| !lost.contains(number)));
         let costs =
-            ledger.costs([0, 5, 10], &[]).map(|cost| (cost.sent, cost.lost, cost.outage_ms));
+            ledger.costs([0, 5, 10], TICK, &[]).map(|cost| (cost.sent, cost.lost, cost.outage_ms));
         assert_eq!(costs, [(10, 4, 15), (10, 2, 5)]);
         assert!(ledger.has_flowed_since(9) && !ledger.has_flowed_since(10));
     }
@@ -109,7 +114,7 @@ mod tests {
         ledger.came_back(2);
         ledger.arrived(3, true);
         assert_eq!(
-            ledger.costs([0, 1, 2], &[]),
+            ledger.costs([0, 1, 2], TICK, &[]),
             [
                 Cost { sent: 2, doubled: 2, ..Cost::default() },
                 Cost { sent: 2, lost: 1, outage_ms: 5, late: 1, looped: 1, ..Cost::default() }

@@ -17,16 +17,16 @@ pub use report::{Cost, Outcome, Report};
 use sender::Sender;
 use serde_json::json;
 
-use super::Pair;
-use crate::{Capture, Traffic, wait_until};
+use super::{Pair, plan::BRIDGE_VLAN};
+use crate::{Capture, Traffic, host::mac_text, wait_until};
 
-/// At each tick every flow sends a frame, so outages are measured in steps of this.
+/// The usual time between two frames of a flow. Outages are measured in steps of it.
 const TICK: Duration = Duration::from_millis(5);
 /// Of each stream: one for each PE of the pair. Every frame on a TAP raises a signal, so more would
 /// keep a CPU busy. A frame's number is its tick times this, plus its flow.
 const FLOWS: u32 = 2;
 /// A frame that takes a second has no use, and counts as lost.
-const TICKS_UNTIL_LATE: u32 = 200;
+const LATE: Duration = Duration::from_secs(1);
 
 /// All streams of one direction.
 struct Way {
@@ -46,19 +46,23 @@ pub struct Streams([Way; 2]);
 impl Streams {
     /// Returns once the hosts are known and every flow arrives. The fault window opens then.
     pub fn start(net: &Pair) -> Result<Self> {
-        Self::of_kinds(net, &Kind::ALL)
+        Self::on_vlan(net, BRIDGE_VLAN, &Kind::ALL, TICK)
     }
 
     /// Leaves out the flooded kinds, whose spare copies the PEs count as drops.
     pub fn without_floods(net: &Pair) -> Result<Self> {
-        Self::of_kinds(net, &[Kind::KnownUnicast, Kind::Vpws])
+        Self::on_vlan(net, BRIDGE_VLAN, &[Kind::KnownUnicast, Kind::Vpws], TICK)
     }
 
-    fn of_kinds(net: &Pair, kinds: &[Kind]) -> Result<Self> {
+    /// Starts these kinds, of which all but the VPWS cross the bridged service of a VLAN. Each flow
+    /// sends a frame at every `tick`.
+    pub fn on_vlan(net: &Pair, vlan: u16, kinds: &[Kind], tick: Duration) -> Result<Self> {
         let way = |direction: Direction| -> Result<Way> {
-            let host = direction.hosts(net).0;
-            let traffic =
-                |kind: Kind| Traffic { flows: FLOWS as u16, ..kind.traffic(net, direction) };
+            let host = direction.hosts(net, vlan).0;
+            let traffic = |kind: Kind| Traffic {
+                flows: FLOWS as u16,
+                ..kind.traffic_on(net, direction, vlan)
+            };
             let ledgers: Vec<_> =
                 kinds.iter().map(|&kind| Ledger::new(kind, traffic(kind))).collect();
             Ok(Way {
@@ -67,6 +71,7 @@ impl Streams {
                 sender: Sender::start(
                     host.tap()?,
                     ledgers.iter().map(|ledger| ledger.traffic).collect(),
+                    tick,
                 ),
                 ledgers,
                 fault_from: 0,
@@ -74,8 +79,13 @@ impl Streams {
             })
         };
         let mut this = Self([way(Direction::ToCustomer)?, way(Direction::FromCustomer)?]);
-        for (pe, host) in [(1, &net.remote), (2, &net.remote), (3, &net.customer)] {
-            net.pe(pe)?.wait_for_row("macs", json!({"mac": host.mac_text()}))?;
+        // With PBB a standby learns only the hosts that flood, so it is waited for only on the bridge.
+        let learners = [(1, Direction::ToCustomer), (3, Direction::FromCustomer)].into_iter();
+        for (pe, direction) in
+            learners.chain((vlan == BRIDGE_VLAN).then_some((2, Direction::ToCustomer)))
+        {
+            let source = Kind::KnownUnicast.traffic_on(net, direction, vlan).source;
+            net.pe(pe)?.wait_for_row("macs", json!({"mac": mac_text(source)}))?;
         }
         this.start_over()?;
         Ok(this)
@@ -107,7 +117,7 @@ impl Streams {
 
     /// Lets the streams run for so long, which must be well under 40 s.
     pub fn run_for(&mut self, time: Duration) -> Result<()> {
-        let goals = self.ticks().map(|now| now + time.div_duration_f64(TICK) as u32);
+        let goals = self.0.each_ref().map(|way| way.sender.ticks() + way.sender.ticks_in(time));
         wait_until("the streams to be sent", || {
             self.read()?;
             Ok(self.sending(goals).all(|(way, goal)| way.sender.ticks() >= goal))
@@ -130,14 +140,16 @@ impl Streams {
         let ends = self.ticks();
         wait_until("the last frames", || {
             self.read()?;
-            let is_overdue = |(way, end): (&Way, u32)| way.sender.ticks() > end + TICKS_UNTIL_LATE;
+            let is_overdue =
+                |(way, end): (&Way, u32)| way.sender.ticks() > end + way.sender.ticks_in(LATE);
             Ok(self.silent_since(ends).is_empty() || self.sending(ends).all(is_overdue))
         })?;
         let mut outcomes = Vec::new();
         for (way, end) in self.0.iter().zip(ends) {
             let (times, middle) = (way.sender.times(), way.recovery_from.unwrap_or(end));
             for ledger in &way.ledgers {
-                let [fault, recovery] = ledger.costs([way.fault_from, middle, end], &times);
+                let [fault, recovery] =
+                    ledger.costs([way.fault_from, middle, end], way.sender.tick, &times);
                 outcomes.push(Outcome {
                     kind: ledger.kind,
                     direction: way.direction,
@@ -187,7 +199,8 @@ impl Way {
             }
             for ledger in &mut opposite.ledgers {
                 if let Some(number) = ledger.traffic.number(&frame.bytes) {
-                    let deadline = opposite.sender.time_of(number / FLOWS + TICKS_UNTIL_LATE);
+                    let deadline =
+                        opposite.sender.time_of(number / FLOWS + opposite.sender.ticks_in(LATE));
                     ledger.arrived(number, deadline.is_some_and(|deadline| frame.time > deadline));
                 }
             }

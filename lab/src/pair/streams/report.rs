@@ -12,7 +12,7 @@ use super::{Direction, Kind};
 pub struct Cost {
     pub sent: u32,
     pub lost: u32,
-    /// The most frames that any flow lost in a row, times the flow's interval of 5 ms.
+    /// The most frames that any flow lost in a row, times the flow's interval.
     pub outage_ms: u32,
     /// When the first frame of that outage was sent.
     #[serde(skip)]

@@ -11,13 +11,15 @@ use std::{
 
 use anyhow::{Result, ensure};
 
-use super::{FLOWS, TICK};
+use super::FLOWS;
 use crate::{Tap, Traffic, task::Task};
 
 /// A sender ends by itself after this many ticks, which is over an hour.
 const MAX_TICKS: u32 = 1_000_000;
 
 pub(super) struct Sender {
+    /// The time between two frames of a flow.
+    pub tick: Duration,
     progress: Arc<Progress>,
     task: Task,
 }
@@ -36,14 +38,14 @@ impl Progress {
 }
 
 impl Sender {
-    pub fn start(tap: Tap, streams: Vec<Traffic>) -> Self {
+    pub fn start(tap: Tap, streams: Vec<Traffic>, interval: Duration) -> Self {
         let progress = Arc::new(Progress::default());
         let (shared, mut tick) = (progress.clone(), 0);
         let task = Task::repeat("a host's streams", move || {
             // Ticks follow the clock, so that both hosts wake the PEs together. One that is missed
             // is not made up for, since that would be a burst above the rate.
-            let into_tick = SystemTime::UNIX_EPOCH.elapsed()?.as_nanos() % TICK.as_nanos();
-            thread::sleep(TICK - Duration::from_nanos(into_tick as u64));
+            let into_tick = SystemTime::UNIX_EPOCH.elapsed()?.as_nanos() % interval.as_nanos();
+            thread::sleep(interval - Duration::from_nanos(into_tick as u64));
             if shared.is_silent.load(Relaxed) {
                 return Ok(());
             }
@@ -57,12 +59,16 @@ impl Sender {
             tick += 1;
             Ok(())
         });
-        Self { progress, task }
+        Self { tick: interval, progress, task }
     }
 
     /// How many it has sent.
     pub fn ticks(&self) -> u32 {
         self.progress.times().len() as u32
+    }
+
+    pub fn ticks_in(&self, time: Duration) -> u32 {
+        time.div_duration_f64(self.tick) as u32
     }
 
     pub fn time_of(&self, tick: u32) -> Option<Duration> {
