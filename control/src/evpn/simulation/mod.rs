@@ -24,6 +24,7 @@ mod proxy;
 mod remote;
 mod ring;
 mod routing;
+mod scale;
 mod server_loss;
 mod transports;
 

@@ -1,5 +1,7 @@
 //! MACs, prefixes and services from one PE into another's tables. docs/performance.md has the method.
 
+mod network;
+
 use std::{
     fs,
     path::Path,
@@ -76,6 +78,17 @@ fn main() -> Result<()> {
         print(&format!("{few} {noun}"), &small, targets[0]);
         print(&format!("{} {noun}", 10 * few), &large, targets[1]);
         print("  the second over the first", &growth, targets[2]);
+    }
+    println!(
+        "{:<28}{:>9}{:>9}{:>9}{:>9}{:>9}",
+        "A network", "Clock", "PE CPU", "MB", "Server", "MB"
+    );
+    for size in [network::Size::TENTH, network::Size::WHOLE] {
+        let runs = (0..options.runs).map(|_| network::measure(size)).collect::<Result<Vec<_>>>()?;
+        let column =
+            |place| median(runs.iter().filter_map(|run| run.get(place).copied()).collect());
+        let cells = (0..5).filter_map(column).map(|value| format!("{value:>9.2}"));
+        println!("{:<28}{}", format!("{} PEs", size.pes), String::from_iter(cells));
     }
     let (count, mut gobgp, mut beside) = (options.gobgp_routes, Vec::new(), Vec::new());
     for _ in 0..options.gobgp_runs {
