@@ -1,6 +1,6 @@
 //! The requests that change a running PE. Each returns what it did, or why it could not.
 
-use std::sync::atomic::Ordering;
+use std::{sync::atomic::Ordering, time::Duration};
 
 use super::{ManagedPe, View};
 use crate::{
@@ -70,6 +70,10 @@ pub(super) fn has_cleared(pe: &View) -> bool {
 
 pub(super) fn drain(pe: &mut dyn ManagedPe, request: DrainRequest) -> Outcome {
     pe.drain(request.drained, request.force)
+}
+
+pub(super) fn handover_delay(pe: &View) -> Duration {
+    pe.engine.map(Engine::handover_delay).unwrap_or_default()
 }
 
 pub(super) fn has_handed_over(pe: &View) -> bool {

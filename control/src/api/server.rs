@@ -45,16 +45,21 @@ impl Service {
         Ok(Response::new(Box::pin(tokio_stream::iter(rows.into_iter().map(Ok)))))
     }
 
-    /// Waits for the effect of an action. If it does not come in time, fails with the message
-    /// `late`.
-    async fn until(&self, has_ended: fn(&View) -> bool, late: &str) -> Result<(), Status> {
+    /// Waits for the effect of an action, which the PE may put off by `delay`. If it does not come in
+    /// time, fails with the message `late`.
+    async fn until(
+        &self,
+        has_ended: fn(&View) -> bool,
+        delay: Duration,
+        late: &str,
+    ) -> Result<(), Status> {
         const ACTION_TIMEOUT: Duration = Duration::from_secs(20);
         let ended = async {
             while self.0.read(has_ended).await == Some(false) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };
-        tokio::time::timeout(ACTION_TIMEOUT, ended)
+        tokio::time::timeout(delay + ACTION_TIMEOUT, ended)
             .await
             .map_err(|_| Status::failed_precondition(late))
     }
@@ -120,7 +125,8 @@ macro_rules! management {
                 let done = self.act(request, actions::drain).await?;
                 if request.drained {
                     let late = "traffic is rerouted, but remote PEs still send here: see `sidestep show peers`";
-                    self.until(actions::has_handed_over, late).await?;
+                    let delay = self.0.read(actions::handover_delay).await.unwrap_or_default();
+                    self.until(actions::has_handed_over, delay, late).await?;
                 }
                 Ok(done)
             }
@@ -128,7 +134,7 @@ macro_rules! management {
             async fn clear(&self, request: Request<proto::ClearRequest>) -> Answer {
                 let done = self.act(request.into_inner(), actions::clear).await?;
                 let late = "a worker does not answer: is another process using its CPU?";
-                self.until(actions::has_cleared, late).await.map(|()| done)
+                self.until(actions::has_cleared, Duration::ZERO, late).await.map(|()| done)
             }
 
             $(

@@ -1,15 +1,17 @@
 //! What the daemon and the API can ask the engine. Each question goes to the part that knows.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use sidestep_dataplane::tables::{CircuitId, PortId};
 
 use super::{
     bridge::{ActiveBinding, Learning},
+    context::Context,
     engine::Engine,
     keys::{IpKey, MacKey},
     multihoming::DfStatus,
     paths,
+    timers::Timer,
 };
 use crate::{
     bgp::route::{Attributes, Nlri},
@@ -65,6 +67,14 @@ impl Engine {
 
     pub fn why_drain_is_unsafe(&self) -> Option<String> {
         self.multihoming.why_drain_is_unsafe(&self.cx)
+    }
+
+    /// Returns how long a handover may take by the config. After the route server's return, it also
+    /// waits for the sweep of the stale routes.
+    pub fn handover_delay(&self) -> Duration {
+        let Context { evpn, timers, .. } = &self.cx;
+        let sweep = timers.is_running(Timer::Sweep).then_some(evpn.stale_time);
+        sweep.unwrap_or_default() + 3 * evpn.handover_time
     }
 
     pub fn has_handed_over(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use sidestep_lab::{Fault, Program::RouteServer};
+use sidestep_lab::{Fault, Mode, Pair, PairPlan, Program::RouteServer};
 
 use super::{Trial, nothing};
 
@@ -49,4 +49,17 @@ fn the_remote_server_restarts(trial: Trial) -> Result<()> {
 in_each_mode!(the_remote_server_is_killed, by default single_active);
 fn the_remote_server_is_killed(trial: Trial) -> Result<()> {
     kill(trial, 3)
+}
+
+/// The PE reroutes until its stale routes are swept, which takes longer than other requests may.
+#[apply(live_test)]
+fn a_drain_just_after_a_restart_waits_for_the_handover() -> Result<()> {
+    let mut net = Pair::start(crate::binary(), PairPlan::new(Mode::SingleActive))?;
+    net.inject(Fault::Terminated(RouteServer(1)))?;
+    net.repair(Fault::Terminated(RouteServer(1)))?;
+    net.converge()?;
+    net.inject(Fault::Drained(1))?;
+    let roles = net.pe(1)?.show("segments")?.into_iter().map(|row| row["role"].clone());
+    assert_eq!(Vec::from_iter(roles), ["down", "down"]);
+    Ok(())
 }
