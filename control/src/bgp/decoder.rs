@@ -223,8 +223,11 @@ fn read_labels(
         return Ok(());
     }
     let read = |field| label_in(field, attributes);
-    let (label, is_per_isid) =
-        (read(label_field), kind == Kind::PerEvi && attributes.es_import.is_some());
+    let label = read(label_field);
+    // With a route target, a service would import the route, and would need its label.
+    let is_per_isid = kind == Kind::PerEvi
+        && attributes.es_import.is_some()
+        && attributes.route_targets.is_empty();
     if label.is_none() && !is_per_isid {
         return Err("it has no SRv6 L2 service SID, and no MPLS label");
     }

@@ -39,7 +39,7 @@ fn labels(label_field: u32, communities: &str) -> Option<(Label, Option<Label>)>
     let attribute = frame(EXTENDED_COMMUNITIES, &bytes(&format!("0002fde800000064 {communities}")));
     let mut decoder = Decoder::new(Codepoints::default());
     let route = decoder.route(received, [192, 0, 2, 2].into(), &attribute).1?;
-    Some((route.label?, route.reroute_label))
+    Some((route.label.unwrap(), route.reroute_label))
 }
 
 #[test]
@@ -65,4 +65,9 @@ fn a_reserved_label_or_an_unknown_encapsulation_withdraws_the_route() {
     let (nvgre, geneve) = ("030c000000000009", "030c000000000013");
     assert_eq!([labels(0, ""), labels(0xf1, ""), labels(0x641, nvgre)], [None; 3]);
     assert_eq!(labels(100, &format!("{geneve} {VXLAN}")), Some((Vni(100), None)));
+}
+
+#[test]
+fn es_import_excuses_no_missing_label_in_a_route_that_has_a_route_target() {
+    assert_eq!(labels(0, "0602 112233445566"), None);
 }

@@ -80,13 +80,13 @@ fn sid() -> impl Strategy<Value = Sid> {
 /// What the engine relies on.
 fn check(routes: Vec<Update>) {
     for (nlri, attributes) in routes {
-        let Some(Attributes { label, reroute_label, es_import, .. }) =
+        let Some(Attributes { label, reroute_label, es_import, route_targets, .. }) =
             attributes.map(Arc::unwrap_or_clone)
         else {
             continue;
         };
-        // An A-D per I-SID route may have a label or none.
-        if Kind::of(&nlri) != Kind::PerEvi || es_import.is_none() {
+        // An A-D per I-SID route may have a label or none. No bridge imports it.
+        if Kind::of(&nlri) != Kind::PerEvi || es_import.is_none() || !route_targets.is_empty() {
             assert_eq!(label.is_none(), matches!(Kind::of(&nlri), Kind::PerEs | Kind::Segment));
         }
         assert!(reroute_label.is_none() || reroute_label != label);
