@@ -16,7 +16,7 @@ use sidestep_dataplane::{
 
 use super::{
     Bridging, host_nlri, proxies_arp,
-    quota::{Limited, Quota},
+    quota::{Limited, Place, Quota},
 };
 use crate::{
     bgp::{
@@ -135,7 +135,7 @@ impl Bindings {
 
     fn forget_snooped(&mut self, key: IpKey) {
         if let Some(snooped) = self.snooped.remove(&key) {
-            self.quota.release(key.0, Some(snooped.circuit));
+            self.quota.release(key.0, Place::Circuit(snooped.circuit));
         }
     }
 }
@@ -157,7 +157,7 @@ impl Bridging {
         };
         // Even if there is no room for the new binding, the old one is wrong.
         self.displace_others(cx, key, binding.mac);
-        let from = before.map(|before| Some(before.circuit));
+        let from = before.map(|before| Place::Circuit(before.circuit));
         if !self.bindings.quota.take((service, domain), from, Some(circuit)) {
             return;
         }

@@ -17,26 +17,11 @@ use sidestep_dataplane::{
     wire::Mac,
 };
 
-use super::quota::{Limited, Quota};
+use super::quota::{Limited, Place, Quota};
 use crate::{config::Config, evpn::keys::MacKey};
 
 /// A MAC that has changed, with its new table entry, or `None` if it is no longer on a circuit.
 pub(crate) type Learned = (MacKey, Option<MacEntry>);
-
-#[derive(Clone, Copy, PartialEq)]
-enum Place {
-    Circuit(CircuitId),
-    Behind(Mac),
-}
-
-impl Place {
-    fn circuit(self) -> Option<CircuitId> {
-        match self {
-            Self::Circuit(circuit) => Some(circuit),
-            Self::Behind(_) => None,
-        }
-    }
-}
 
 struct Host {
     place: Place,
@@ -152,7 +137,7 @@ impl Learning {
             return None;
         }
         let circuit = place.circuit().and_then(|id| self.config.circuit(id));
-        if !self.quota.take((service, bridge), known.map(|host| host.place.circuit()), circuit) {
+        if !self.quota.take((service, bridge), known.map(|host| host.place), circuit) {
             // The limit is reached. If the host has moved here, its old entry is wrong, and
             // flooding must find it.
             return self.forget(key);
@@ -189,7 +174,7 @@ impl Learning {
 
     pub fn forget(&mut self, key: MacKey) -> Option<Learned> {
         let place = self.remove(key)?;
-        self.quota.release(key.0, place.circuit());
+        self.quota.release(key.0, place);
         Some((key, None))
     }
 

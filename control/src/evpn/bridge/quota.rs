@@ -1,12 +1,31 @@
 //! Counts the MACs or the bindings of each bridge and each circuit, against their limits.
 
 use hashbrown::HashMap;
-use sidestep_dataplane::tables::{CircuitId, ServiceId};
+use sidestep_dataplane::{
+    tables::{CircuitId, ServiceId},
+    wire::Mac,
+};
 
 use crate::{
     config::{BridgeDomain, Circuit, Service},
     evpn::limit_warning::LimitWarning,
 };
+
+/// Where a host is: on a circuit, or behind a B-MAC.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    Circuit(CircuitId),
+    Behind(Mac),
+}
+
+impl Place {
+    pub fn circuit(self) -> Option<CircuitId> {
+        match self {
+            Self::Circuit(circuit) => Some(circuit),
+            Self::Behind(_) => None,
+        }
+    }
+}
 
 #[derive(Default)]
 struct Usage {
@@ -37,16 +56,16 @@ impl Quota {
         Self { limited, bridges: HashMap::new(), circuits: HashMap::new() }
     }
 
-    /// Counts an entry on the circuit `to`, or without one in a PBB backbone. `from` is the same for
-    /// the place that it moves from, if it is not new. Returns false, and changes nothing, if that would
-    /// exceed the bridge's limit or the circuit's.
+    /// Counts an entry on the circuit `to`, or without one in a PBB backbone. `from` is its old place,
+    /// if it is not new. Returns false, and changes nothing, if that would exceed the bridge's limit or
+    /// the circuit's.
     pub fn take(
         &mut self,
         (service, bridge): (&Service, &BridgeDomain),
-        from: Option<Option<CircuitId>>,
+        from: Option<Place>,
         to: Option<&Circuit>,
     ) -> bool {
-        if from == Some(to.map(|to| to.id)) {
+        if from.is_some_and(|from| from.circuit() == to.map(|to| to.id)) {
             return true;
         }
         let (key, bridge_limit, circuit_limit) = match self.limited {
@@ -77,8 +96,8 @@ impl Quota {
         has_room
     }
 
-    pub fn release(&mut self, bridge: ServiceId, circuit: Option<CircuitId>) {
-        let of_circuit = circuit.and_then(|circuit| self.circuits.get_mut(&circuit));
+    pub fn release(&mut self, bridge: ServiceId, place: Place) {
+        let of_circuit = place.circuit().and_then(|circuit| self.circuits.get_mut(&circuit));
         for usage in [self.bridges.get_mut(&bridge), of_circuit].into_iter().flatten() {
             usage.used = usage.used.saturating_sub(1);
         }

@@ -2,8 +2,10 @@
 
 use std::cmp::Reverse;
 
-use sidestep_dataplane::tables::{Behind, ServiceId, ServiceKind};
-use sidestep_dataplane::wire::Mac;
+use sidestep_dataplane::{
+    tables::{Behind, ServiceId, ServiceKind},
+    wire::Mac,
+};
 use smallvec::SmallVec;
 
 use crate::{
