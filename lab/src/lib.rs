@@ -38,7 +38,7 @@ pub use pair::{
 pub use process::{Daemon, Process};
 pub use routing::Subnet;
 pub use site::Site;
-pub use stalls::repeat_after_stall;
+pub use stalls::{forget_stalls, repeat_after_stall};
 pub use stream::{Stream, Tally, Traffic};
 pub use transport::Transport;
 pub use triangle::{Mode, Plan, RouteServer, Service, Triangle};

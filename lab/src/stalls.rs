@@ -90,6 +90,12 @@ pub fn repeat_after_stall(mut test: impl FnMut() -> Result<()>) -> Result<()> {
     test()
 }
 
+/// Tells `repeat_after_stall` that the stalls so far have done no harm. A long test calls this after
+/// each step, or it would always find a stall to blame. It must be the only test of its process.
+pub fn forget_stalls() {
+    STALLS.lock().unwrap_or_else(PoisonError::into_inner).clear();
+}
+
 /// Says something of the current test at once. The test runner would hold back an `eprintln!`.
 fn announce(news: &str) {
     let name = thread::current().name().unwrap_or_default().to_owned();

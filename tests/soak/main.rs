@@ -96,6 +96,7 @@ fn soak(&Options { duration, seed, mode, shared_server, ref fault }: &Options) -
             anyhow!("{}, with seed {seed}: {error:#}\n{last}", fault.name)
         })?;
         wait_until("every mbuf to be back", || Ok(buffers_in_use(&net)? == buffers))?;
+        sidestep_lab::forget_stalls();
     }
 
     let Totals { sent, lost, outside_the_pes, kilobytes } = totals;
