@@ -184,7 +184,7 @@ impl Engine {
 
     fn expire(&mut self, timer: Timer) {
         let Self { cx, multihoming, bridging, .. } = self;
-        if Multihoming::must_repeat(cx, timer) {
+        if multihoming.must_repeat(cx, timer) {
             return cx.timers.start_after_delivery(timer, cx.evpn.handover_time);
         }
         match timer {

@@ -253,8 +253,7 @@ impl Multihoming {
         circuit: &Circuit,
         CircuitState { election, is_primary, .. }: &CircuitState,
     ) -> Option<Layer2> {
-        let segment = cx.config.segment_of(circuit);
-        let elects_one = segment.is_some_and(Segment::elects_one);
+        let elects_one = cx.config.segment_of(circuit).is_some_and(Segment::elects_one);
         // A bridge has its control word and flow label on its multicast route instead.
         let (is_needed, settings) = match &service.kind {
             Kind::Bridge(_) | Kind::Vrf(_) => (elects_one, Layer2::default()),
@@ -263,17 +262,22 @@ impl Multihoming {
                 (true, Layer2 { mtu, ..Layer2::of(service.framing) })
             }
         };
-        let has_successor = segment.is_some_and(|segment| {
-            let mut peers = cx.rib.routes(RibKey::PerEvi(segment.esi, service.id));
-            self.links.is_up(segment.port)
-                && peers.any(|route| route.layer2.is_some_and(|flags| flags.primary))
-        });
-        let is_handing_over =
-            *is_primary && cx.timers.is_running(Timer::Handover(circuit.id)) && !has_successor;
+        let is_handing_over = *is_primary
+            && cx.timers.is_running(Timer::Handover(circuit.id))
+            && !self.has_successor(cx, circuit);
         let primary = !elects_one || election.is_df || is_handing_over;
         let is_bdf = election.ranking.get(1).is_some_and(|bdf| bdf.address == service.address);
         let layer2 = Layer2 { primary, backup: is_bdf && !primary, ..settings };
         (is_needed && cx.evpn.carries_all_communities).then_some(layer2)
+    }
+
+    /// Returns whether a peer has set P for a circuit whose link is still up here.
+    pub(super) fn has_successor(&self, cx: &Context, circuit: &Circuit) -> bool {
+        cx.config.segment_of(circuit).filter(|it| it.elects_one()).is_some_and(|segment| {
+            let mut peers = cx.rib.routes(RibKey::PerEvi(segment.esi, circuit.attachment.service));
+            self.links.is_up(segment.port)
+                && peers.any(|route| route.layer2.is_some_and(|flags| flags.primary))
+        })
     }
 
     pub fn set_shut(&mut self, cx: &mut Context, circuit: CircuitId, is_shut: bool) {

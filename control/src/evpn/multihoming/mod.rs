@@ -117,9 +117,16 @@ impl Multihoming {
 
     /// Returns whether a timer that has expired must run again. These timers each wait for the peers
     /// to act on a withdrawal, which they may have missed if the route server has been away.
-    pub fn must_repeat(cx: &Context, timer: Timer) -> bool {
+    pub fn must_repeat(&self, cx: &Context, timer: Timer) -> bool {
         match timer {
-            Timer::Leave(_) | Timer::Handover(_) => cx.rib.has_stale_routes(),
+            Timer::Leave(_) => cx.rib.has_stale_routes(),
+            // The new DF's route shows that it has missed nothing. If we waited on, remote VRFs would
+            // send to both of us, and our share would have no reroute left for a failure at the DF.
+            Timer::Handover(id) => {
+                let is_taken_over = !cx.rib.is_any_pe_out_of_touch()
+                    && cx.config.circuit(id).is_some_and(|it| self.has_successor(cx, it));
+                cx.rib.has_stale_routes() && !is_taken_over
+            }
             // A PE that BGP no longer reaches goes on sending here, and only known MACs are rerouted.
             Timer::KeepMacs(_) => cx.rib.has_stale_routes() || cx.rib.is_any_pe_out_of_touch(),
             _ => false,

@@ -162,6 +162,27 @@ fn at_no_moment_of_a_cut_and_its_repair_is_a_routed_packet_lost_or_its_ttl_chang
 }
 
 #[test]
+fn a_pe_whose_server_has_just_returned_draws_no_packets_once_it_has_handed_its_role_back() {
+    for segment in ["mode = 'single-active'\nproxy_mac_ip = true", "mode = 'single-active'"] {
+        let mut network = start(segment, apart, Transport::Srv6);
+        network.set_link(1, CE, false);
+        network.converge();
+        network.inject((2, CE), gratuitous(CUSTOMER, 1));
+        network.reconnect(2);
+        network.set_link(1, CE, true);
+        network.run(ms(5000));
+        assert_eq!(network.dfs(BRIDGE), [1]);
+        network.inject((1, CE), gratuitous(CUSTOMER, 1));
+        network.run(ms(100));
+
+        // A packet that came by way of pe2 would have had its one reroute already.
+        network.is_frozen = true;
+        network.set_link(1, CE, false);
+        assert_eq!(exits(&mut network, CUSTOMER_IP), [(2, CE, 62)]);
+    }
+}
+
+#[test]
 fn with_both_links_down_no_routed_packet_crosses_the_core_a_third_time() {
     let mut network = start("proxy_mac_ip = true", apart, Transport::Srv6);
     [1, 2].into_iter().for_each(|pe| network.set_link(pe, CE, false));
