@@ -296,9 +296,11 @@ impl Multihoming {
 
     /// A rerouted frame on a blocked circuit shows that the DF's link has failed. With
     /// `reverse_path`, the customer may then send here before the election (fast-reroute draft §5.1).
+    /// Just after we have given the role up, it only shows that the peer has yet to take it.
     pub fn open_reverse_path(&mut self, cx: &mut Context, circuit: CircuitId) {
         if let Some(length) =
             cx.config.segment_of_id(circuit).and_then(|segment| segment.reverse_path)
+            && !cx.timers.is_running(Timer::Handover(circuit))
             && let Some(state) = self.circuits.get_mut(&circuit)
             && !replace(&mut state.reverse_path_used, true)
         {

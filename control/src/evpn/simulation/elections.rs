@@ -126,3 +126,20 @@ fn rerouted_traffic_opens_the_reverse_path_only_if_asked_and_only_for_a_while() 
         assert_eq!([ms(1000), ms(1500), ms(5000)].map(&mut is_open_after), [opens, false, false]);
     }
 }
+
+#[test]
+fn a_frame_that_is_rerouted_between_two_dfs_opens_no_reverse_path_at_the_old_one() {
+    let spec = Spec::new(3, 2, "mode = 'single-active'\nreverse_path = '2s'");
+    let mut network = with_customer(spec, BRIDGE);
+    network.set_link(1, CE, false);
+    network.converge();
+    network.announce((2, CE), BRIDGE, CUSTOMER);
+    network.set_link(1, CE, true);
+    while network.dfs(BRIDGE) == [2] {
+        network.run(ms(1));
+    }
+    assert_eq!(network.send((1, OWN), BRIDGE, (HOST, CUSTOMER)).reroutes, 1);
+    network.run(ms(100));
+    assert_eq!(network.dfs(BRIDGE), [1]);
+    assert_eq!(network.send((2, CE), BRIDGE, (CUSTOMER, HOST)).exits, []);
+}
