@@ -26,8 +26,6 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    pub const COUNT: usize = Self::Prefix as usize + 1;
-
     pub fn of(nlri: &Nlri) -> Self {
         match nlri {
             Nlri::AutoDiscovery { tag: MAX_ET, .. } => Self::PerEs,

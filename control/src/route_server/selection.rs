@@ -2,21 +2,18 @@
 
 use std::{cmp::Reverse, sync::OnceLock};
 
-use super::{
-    attributes::Attributes,
-    rib::{Freshness, Path, Role},
-};
+use super::rib::{Freshness, Path, Role};
 use crate::bgp::{
     self,
     attribute::read_next_hop,
     best_path::{Candidates, Rules, keep_best_by_bgp, keep_best_by_evpn, keep_highest},
-    nlri::{Kind, Received},
+    nlri::{Fields, Kind, Received},
 };
 
-/// Whether a PE could use a set of attributes, for each kind of route. It is worked out only when
-/// two paths compete, and then once for all the routes that share the attributes.
+/// Whether a PE could use a set of attributes, as judged for the first of its routes that had a rival.
+/// That holds for each other route of the same kind, labels, ESI and gateway, as most of an UPDATE's are.
 #[derive(Debug, Default)]
-pub(super) struct Usability([OnceLock<bool>; Kind::COUNT]);
+pub(super) struct Usability(OnceLock<((Kind, Fields), bool)>);
 
 /// Usability is only a cache, so it must not make two equal sets of attributes compare as
 /// different.
@@ -28,24 +25,28 @@ impl PartialEq for Usability {
 
 impl Eq for Usability {}
 
-fn is_usable(route: Received, attributes: &Attributes) -> bool {
+fn route_of(path: &Path) -> Option<Received> {
+    bgp::nlri::decode(path.nlri.bytes()).next()?.ok()
+}
+
+fn is_usable(path: &Path) -> bool {
+    let (Some(route), attributes) = (route_of(path), &path.attributes) else { return true };
     let judge = || {
         let next_hop = read_next_hop(&attributes.next_hop);
         next_hop.is_some_and(|next_hop| bgp::is_usable(route, next_hop, &attributes.for_pes))
     };
-    let known = attributes.usability.0.get(Kind::of(&route.nlri) as usize);
-    known.is_none_or(|known| *known.get_or_init(judge))
+    let case = (Kind::of(&route.nlri), route.fields);
+    let &(judged, verdict) = attributes.usability.0.get_or_init(|| (case, judge()));
+    if judged == case { verdict } else { judge() }
 }
 
 /// Returns the index of the best path.
 pub(super) fn best(paths: &[Path]) -> usize {
-    // The paths share their key, which is all that matters here.
-    let route = paths.iter().find_map(|path| bgp::nlri::decode(path.nlri.bytes()).next()?.ok());
     let mut all: Candidates<_> = paths.iter().map(|path| &*path.attributes).enumerate().collect();
 
     // A copy with no valid SID must not hide a good one (RFC 9252 §7). If no copy has one, the best
     // is still passed on, since it may be for routers with another encapsulation.
-    keep_highest(&mut all, |(_, path)| route.is_none_or(|route| is_usable(route, path)));
+    keep_highest(&mut all, |&(place, _)| paths.get(place).is_some_and(is_usable));
     // A fresh path wins over a stale one, and that over a long-lived one (RFC 9494 §4.4).
     // Over eBGP a stale path yields only in a tie. A longer one may be the same stale route, which
     // another AS has passed on, and two ASes would each withdraw it in favour of the other's.
@@ -54,7 +55,8 @@ pub(super) fn best(paths: &[Path]) -> usize {
         (Some(Freshness::Stale), Role::External) => Some(Freshness::Fresh),
         (freshness, _) => freshness,
     });
-    let rules = route.map_or(Rules::Other, |route| Rules::of(&route.nlri));
+    let rules =
+        paths.iter().find_map(route_of).map_or(Rules::Other, |route| Rules::of(&route.nlri));
     keep_best_by_evpn(rules, &mut all, |(_, path)| path.rank.criteria);
     // A PE's own route wins over any neighbour's, and a PE's new stream over its old one.
     keep_highest(&mut all, |(_, path)| path.source.role == Role::Pe);

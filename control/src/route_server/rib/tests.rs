@@ -232,3 +232,18 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn each_copy_of_a_route_is_judged_by_its_own_label() {
+    let mut rib = Rib::default();
+    let [preferred, other] =
+        [(1, 200), (2, 100)].map(|(place, rank)| path(Model::join(&mut rib, place).source, rank));
+    let (labelled, mut bytes) = (nlri(1), nlri(1).bytes().to_vec());
+    bytes[24] = 0;
+    let unlabelled = Nlri::read_all(&bytes).unwrap()[0];
+    let best = |nlri| {
+        let paths = [Path::new(nlri, preferred.clone()), Path::new(labelled, other.clone())];
+        crate::route_server::selection::best(&paths)
+    };
+    assert_eq!([unlabelled, labelled, unlabelled].map(best), [1, 0, 1]);
+}
