@@ -1,6 +1,6 @@
 //! Route target membership (RFC 4684 §4), by which each side of a session says what it wants.
 
-use std::{collections::BTreeSet, net::IpAddr, sync::Arc};
+use std::{collections::BTreeSet, mem::take, net::IpAddr, sync::Arc};
 
 use bytes::BytesMut;
 use rustbgpd_wire::{
@@ -12,7 +12,10 @@ use tokio::sync::watch;
 
 use super::{external, update};
 use crate::{
-    bgp::attribute::{AS_PATH, LOCAL_PREF, ORIGIN, each, frame, split_reach},
+    bgp::{
+        attribute::{AS_PATH, LOCAL_PREF, ORIGIN, each, frame, split_reach},
+        route::Preference,
+    },
     route_server::{
         constraint::Demand,
         hub::{Hub, Member},
@@ -51,6 +54,7 @@ pub(super) struct Asker {
     demand: watch::Receiver<Demand>,
     /// `None` before End-of-RIB.
     asked: Option<BTreeSet<RtcNlri>>,
+    must_resend: bool,
 }
 
 impl Asker {
@@ -61,12 +65,13 @@ impl Asker {
             IpAddr::V4(address) => address.octets().into(),
             IpAddr::V6(address) => address.octets().into(),
         };
-        Self { hub: member.hub.clone(), neighbor: member.source, next_hop, demand, asked: None }
+        let (hub, neighbor) = (member.hub.clone(), member.source);
+        Self { hub, neighbor, next_hop, demand, asked: None, must_resend: false }
     }
 
     /// Has all memberships sent again (RFC 2918 §4).
     pub fn refresh(&mut self) {
-        self.asked.iter_mut().for_each(BTreeSet::clear);
+        self.must_resend = true;
         self.demand.mark_changed();
     }
 
@@ -78,17 +83,18 @@ impl Asker {
         let wanted = self.demand.borrow_and_update().to_ask_of(address, role, asn);
         let (before, none) = (self.asked.replace(wanted.clone()), BTreeSet::new());
 
+        let local_pref = Preference::default().local_pref.to_be_bytes();
         let internal =
-            [frame(ORIGIN, &[0]), frame(AS_PATH, &[]), frame(LOCAL_PREF, &100u32.to_be_bytes())]
-                .concat();
+            [frame(ORIGIN, &[0]), frame(AS_PATH, &[]), frame(LOCAL_PREF, &local_pref)].concat();
         let attributes = match role {
             Role::External => external::export(&internal, asn).unwrap_or_default(),
             _ => internal.into(),
         };
         // New ones go first, or routes that both cover would be withdrawn in between.
         let (mut out, old) = (BytesMut::new(), before.as_ref().unwrap_or(&none));
+        let known = if take(&mut self.must_resend) { &none } else { old };
         for (all, path) in [
-            (wanted.difference(old), Some((&self.next_hop[..], attributes))),
+            (wanted.difference(known), Some((&self.next_hop[..], attributes))),
             (old.difference(&wanted), None),
         ] {
             let nlris: Vec<_> = all.filter_map(encode).collect();
@@ -104,4 +110,35 @@ impl Asker {
 fn encode(&membership: &RtcNlri) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     encode_rtc_nlri(&[membership], &mut bytes).ok().map(|()| bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{config::tests::parse_server, route_server::constraint::membership};
+
+    #[tokio::test]
+    async fn a_refresh_repeats_what_is_wanted_and_still_withdraws_what_has_just_gone() {
+        let mut config = parse_server("router_id = '192.0.2.254'\nasn = 1").unwrap();
+        config.startup_wait = Duration::ZERO;
+        let (hub, id) = (Arc::new(Hub::new(config)), [192, 0, 2, 1].into());
+        let (address, pe) = (IpAddr::V4(id), [192, 0, 2, 2].into());
+        let want = |targets: &[u64]| {
+            let targets = targets.iter().copied().collect();
+            hub.demand.send_modify(|demand| _ = demand.set_pe(pe, Some(targets)));
+        };
+        let member = hub.join("", Role::NonClient, address.into(), id);
+        let mut asker = Asker::new(&member, address);
+        want(&[7, 8]);
+        asker.updates().await;
+
+        want(&[7]);
+        asker.refresh();
+        let updates = asker.updates().await;
+        let [kept, gone] = [7, 8].map(|target| encode(&membership(1, target)).unwrap());
+        assert!(updates.windows(kept.len()).any(|bytes| bytes == kept));
+        assert!(updates.ends_with(&[&ENCODED[..], &gone].concat()));
+    }
 }
