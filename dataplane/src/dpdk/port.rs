@@ -37,6 +37,8 @@ pub struct Port {
     pub(crate) interrupts: Arc<Interrupts>,
     pub(crate) suspension: Arc<Suspension>,
     is_turned_off: AtomicBool,
+    /// The driver has turned the transmitter off, and not yet on again. Some drivers can do neither.
+    transmitter_is_off: AtomicBool,
     last_missed: AtomicU64,
 }
 
@@ -78,6 +80,7 @@ impl Port {
             interrupts: Arc::default(),
             suspension: Suspension::new(queues),
             is_turned_off: AtomicBool::new(false),
+            transmitter_is_off: AtomicBool::new(false),
             last_missed: AtomicU64::new(0),
         };
         port.change().report_interrupts(port.interrupts.clone());
@@ -153,14 +156,23 @@ impl Port {
         self.is_turned_off.load(SeqCst)
     }
 
+    /// Whether the driver has refused to turn on a link that it had turned off.
+    pub(crate) fn is_stuck_off(&self) -> bool {
+        self.transmitter_is_off.load(SeqCst) && !self.is_turned_off() && !self.link_is_up()
+    }
+
     /// Turns the transmitter on or off, so that the other end sees it. It can block for 100 ms.
     pub(crate) fn set_link(&self, up: bool) {
         let driver = self.change();
-        if let Err(error) = driver.set_link(up)
-            && !up
-            && self.link_policy().lacp.is_none()
-        {
-            tracing::warn!(port = self.name(), "{error}; with `lacp` there is no need to");
+        match driver.set_link(up) {
+            Ok(()) => self.transmitter_is_off.store(!up, SeqCst),
+            Err(error) if !up && self.link_policy().lacp.is_none() => {
+                tracing::warn!(port = self.name(), "{error}; with `lacp` there is no need to")
+            }
+            Err(error) if up && self.is_turned_off() && self.transmitter_is_off.load(SeqCst) => {
+                tracing::warn!(port = self.name(), "{error}; trying until it works")
+            }
+            Err(_) => {}
         }
         self.is_turned_off.store(!up, SeqCst);
     }
@@ -210,6 +222,7 @@ impl Port {
     /// Starting a device turns its link on, even if we had turned it off.
     fn restart(&self, driver: &dyn Driver) -> Result<(), Error> {
         self.is_turned_off.store(false, SeqCst);
+        self.transmitter_is_off.store(false, SeqCst);
         self.setup.start(driver)
     }
 }

@@ -123,7 +123,8 @@ impl DriverThread {
             self.has_stale_frames.store(false, SeqCst);
             self.port.interrupts.link_changed();
         }
-        if is_disabled != self.port.is_turned_off() && !self.port.needs_reset() {
+        let is_wrong = is_disabled != self.port.is_turned_off() || self.port.is_stuck_off();
+        if is_wrong && !self.port.needs_reset() {
             self.set_polled_link(false);
             self.port.set_link(!is_disabled);
             self.port.interrupts.link_changed();

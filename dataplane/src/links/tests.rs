@@ -185,6 +185,21 @@ fn a_disabled_link_stays_off_through_a_reset_and_returns_when_it_is_enabled() {
 }
 
 #[test]
+fn a_link_that_its_driver_refuses_to_turn_on_is_tried_again() {
+    let nic = Nic::new("net_e1000_igb");
+    let mut rig = Rig::new(&[&nic]);
+    rig.disable(&[FIRST]);
+    nic.wait_until(|state| !state.has_link());
+    nic.edit(|state| state.refuses.push("set the link"));
+    rig.disable(&[]);
+    while rig.ports[0].is_turned_off() {
+        thread::yield_now();
+    }
+    nic.edit(|state| state.refuses.clear());
+    rig.wait_for(FIRST, true);
+}
+
+#[test]
 fn a_link_that_is_taken_down_at_the_exit_stays_down_after_it() {
     let (access, core) = (Nic::new("net_ice"), Nic::new("net_ice"));
     let mut rig = Rig::new(&[&access, &core]);
