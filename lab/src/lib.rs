@@ -4,6 +4,7 @@
 //! This crate is internal to the `sidestep` binary and promises no stable interface.
 
 mod capture;
+mod daemon;
 mod fabric;
 mod frozen;
 mod frr;
@@ -25,6 +26,7 @@ mod wait;
 mod workload;
 
 pub use capture::{Capture, Frame, Tap};
+pub use daemon::Daemon;
 pub use fabric::Fabric;
 pub use frozen::Frozen;
 pub use frr::start_frr;
@@ -35,7 +37,7 @@ pub use null_pe::null_pe;
 pub use pair::{
     Cost, Direction, Fault, Kind, MIXED_VLANS, Outcome, Pair, PairPlan, Program, Report, Streams,
 };
-pub use process::{Daemon, Process};
+pub use process::Process;
 pub use routing::Subnet;
 pub use site::Site;
 pub use stalls::{forget_stalls, repeat_after_stall};

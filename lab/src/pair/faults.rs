@@ -50,6 +50,8 @@ impl Pair {
         ensure!(!self.faults.contains(&fault), "{fault:?} is there already");
         let needs_bgp = matches!(fault, Fault::Bgp(..) | Fault::AllBgp(_));
         ensure!(!(needs_bgp && self.plan.shared_server), "a shared route server speaks no BGP");
+        let needs_management = needs_bgp || matches!(fault, Fault::Power(_));
+        ensure!(!(needs_management && self.plan.has_igp), "a ring has no management subnet to cut");
         self.journal.note(&format!("injecting {fault:?}"));
         self.faults.push(fault);
         match fault {

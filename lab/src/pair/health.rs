@@ -10,7 +10,7 @@ use super::{
     plan::{BRIDGE_VLAN, VPWS_VLAN},
     wiring::Core,
 };
-use crate::{Mode, process::has_fields, wait_until};
+use crate::{Mode, daemon::has_fields, wait_until};
 
 /// Each service has the number of its VLAN.
 const EVIS: [u16; 2] = [BRIDGE_VLAN, VPWS_VLAN];
