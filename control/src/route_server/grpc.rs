@@ -261,6 +261,7 @@ async fn send_routes(
 }
 
 fn routes(Group { attributes, nlris, freshness }: Group) -> Routes {
+    // PEs are never told that a MAC/IP or an IP prefix route is stale, even a long-lived one.
     let are_kept_in_bulk = attributes.is_some() && nlris.first().is_some_and(Nlri::is_bulk);
     let stale = freshness != Freshness::Fresh && !are_kept_in_bulk;
     let nlris = nlris.iter().map(Nlri::bytes).collect::<Vec<_>>().concat().into();

@@ -27,6 +27,7 @@ pub(crate) use watcher::{IDLE_AFTER, Watcher};
 
 use crate::{doorbell::Doorbell, tables::PortId, wire::lacp::state::SYNCHRONIZATION};
 
+// Programs that were written against the first release use this name.
 #[doc(hidden)]
 pub use crate::tables::link_set::MAX_PORTS as MOST_PORTS;
 pub use crate::{
@@ -118,7 +119,7 @@ impl Links {
         }
     }
 
-    /// The LACP ports whose link is up, and whose partner has sent no LACPDU for three seconds.
+    /// The LACP ports whose link is up, and whose wait for a partner has run out.
     pub fn without_partner(&self) -> LinkSet {
         self.without_partner.get()
     }

@@ -52,8 +52,6 @@ pub(super) struct Alarm(Option<oneshot::Receiver<()>>);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct BfdStatus {
     pub address: IpAddr,
-    pub local_address: IpAddr,
-    pub is_multihop: bool,
     pub state: State,
     /// How often it has failed after being up.
     pub flaps: u64,

@@ -197,8 +197,6 @@ impl Monitor {
     fn status(&self) -> BfdStatus {
         BfdStatus {
             address: self.sockets.ends.remote.ip(),
-            local_address: self.sockets.ends.local.ip(),
-            is_multihop: self.hops == Hops::Multiple,
             state: self.session.state(),
             flaps: self.flaps,
             transmit_interval: self.session.transmit_interval(),

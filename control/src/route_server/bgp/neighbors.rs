@@ -93,7 +93,7 @@ impl BgpPeers {
         Ok(format!("neighbours: {added} added, {changed} changed, {removed} removed"))
     }
 
-    /// A neighbour whose keys have changed keeps its `helper`, and with that its stale routes.
+    /// A neighbour whose config has changed keeps its `helper`, and with that its stale routes.
     fn add(&self, config: &config::BgpPeerConfig, helper: Option<Arc<Helper>>) -> Arc<BgpPeer> {
         let status = Status { route_limit: config.route_limit, ..Status::default() };
         let neighbor = Arc::new(BgpPeer {

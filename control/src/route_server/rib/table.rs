@@ -24,6 +24,7 @@ pub(super) enum Change {
 
 pub(super) struct Entry {
     pub paths: Paths,
+    /// Its key in the log. Each change gives it a new, higher one.
     pub turn: u64,
     /// How many peers have a view other than `Nothing`.
     pub viewers: u32,
@@ -42,8 +43,8 @@ impl Keyed for Entry {
 #[derive(Default)]
 pub(super) struct Table {
     pub entries: DenseMap<Entry>,
-    /// The slots in the order of their changes. bulk routes are in the second log, which is read
-    /// only when the first is done.
+    /// The slots in the order of their changes. MAC/IP and IP prefix routes are in the second log,
+    /// which is read only when the first is done.
     pub logs: [BTreeMap<u64, Slot>; 2],
     turns: u64,
 }
