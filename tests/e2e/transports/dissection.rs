@@ -56,7 +56,8 @@ fn an_ipv4_pe_finds_its_next_hop_by_arp_and_answers_ping_and_a_closed_port() -> 
     for address in ["198.51.100.1", "192.0.2.1"] {
         router.run(&format!("ping -c 1 -w 20 -s 1001 {address}"))?;
     }
-    let socket = router.enter(|| Ok(UdpSocket::bind("198.51.100.254:0")?))?;
+    // A port of the kernel's choice may be one that tshark takes for a traceroute's.
+    let socket = router.enter(|| Ok(UdpSocket::bind("198.51.100.254:50000")?))?;
     socket.set_read_timeout(Some(Duration::from_secs(20)))?;
     socket.connect("192.0.2.1:9")?;
     socket.send(b"nobody listens")?;
