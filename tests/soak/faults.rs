@@ -171,5 +171,6 @@ fn flood(scene: &mut Scene) -> Result<()> {
         (first..first + 500).try_for_each(|host| tap.send(&gratuitous_arp(host, vlan(host))))?;
         scene.wait(200)?;
     }
+    scene.traffic.has_forgotten_customer = true;
     scene.net.pe(1)?.ask("clear macs").map(drop)
 }

@@ -49,6 +49,7 @@ struct Totals {
     lost: u64,
     /// Of the lost, those beyond the PEs' drop counters.
     outside_the_pes: u64,
+    doubled: u32,
     /// After each fault, of the PEs that are never restarted.
     kilobytes: Vec<u64>,
 }
@@ -99,13 +100,13 @@ fn soak(&Options { duration, seed, mode, shared_server, ref fault }: &Options) -
         sidestep_lab::forget_stalls();
     }
 
-    let Totals { sent, lost, outside_the_pes, kilobytes } = totals;
+    let Totals { sent, lost, outside_the_pes, doubled, kilobytes } = totals;
     let peaks =
         kilobytes.chunks(kilobytes.len().div_ceil(3).max(1)).filter_map(|it| it.iter().max());
     let peaks: Vec<u64> = peaks.copied().collect();
     println!(
-        "{} faults. {sent} frames sent, {lost} lost, {outside_the_pes} of them outside the PEs. \
-         No mbuf leaked. Peak kB in each third: {peaks:?}",
+        "{} faults. {sent} frames sent, {lost} lost, {outside_the_pes} of them outside the PEs, \
+         and {doubled} doubled. No mbuf leaked. Peak kB in each third: {peaks:?}",
         kilobytes.len()
     );
     let growth =
@@ -151,6 +152,7 @@ fn suffer(net: &mut Pair, fault: &Scenario, totals: &mut Totals) -> Result<()> {
     totals.sent += u64::from(tally.sent);
     totals.lost += lost;
     totals.outside_the_pes += outside;
+    totals.doubled += tally.duplicated;
     totals.kilobytes.push(kilobytes);
     Ok(())
 }

@@ -12,6 +12,8 @@ pub const FAST_RATE: u32 = 2000;
 /// and at the same rate they would keep two CPUs busy.
 const SLOW_TICK: Duration = Duration::from_millis(20);
 const ROUTED_RATE: u32 = 100;
+/// How long two PEs may differ on whether they know a host.
+const SKEW_MS: u32 = 50;
 
 pub struct Traffic {
     /// The first has the VPWS too.
@@ -21,6 +23,9 @@ pub struct Traffic {
     fast: Stream,
     /// The service of the fast stream.
     pub service: &'static str,
+    /// The fault has made the DF forget the customer. VXLAN marks no flood, so an old DF that still
+    /// knows that host reroutes its copy of what the remote PE floods meanwhile.
+    pub has_forgotten_customer: bool,
 }
 
 impl Traffic {
@@ -57,7 +62,7 @@ impl Traffic {
         };
         let back = Stream::routed(&net.customer, &net.remote, [near6, far6], ROUTED_RATE)?;
         fast.run_for(FAST_RATE / 10)?;
-        Ok(Self { bridged, routed: [towards, back], fast, service })
+        Ok(Self { bridged, routed: [towards, back], fast, service, has_forgotten_customer: false })
     }
 
     pub fn run_for(&mut self, ms: u32) -> Result<()> {
@@ -70,7 +75,12 @@ impl Traffic {
     /// stream, and the longest outage of the bridged ones.
     pub fn finish(mut self, limit_ms: Option<u32>) -> Result<(Tally, u32)> {
         let (fast, mut longest) = (self.fast.finish()?, 0);
-        ensure!(fast.duplicated == 0, "{} frames came twice", fast.duplicated);
+        let doubling_ms = |service| match service {
+            "VXLAN" if self.has_forgotten_customer => SKEW_MS,
+            _ => 0,
+        };
+        let may_double = doubling_ms(self.service) * FAST_RATE / 1000;
+        ensure!(fast.duplicated <= may_double, "{} frames came twice", fast.duplicated);
         for stream in &mut self.routed {
             let Tally { duplicated, lost_ms, .. } = stream.finish().context("routed")?;
             ensure!(duplicated == 0, "{duplicated} routed packets came twice");
@@ -79,7 +89,16 @@ impl Traffic {
             ensure!(is_within, "a routed stream lost the packets of {lost_ms} ms");
         }
         for (name, streams) in self.bridged {
-            let report = streams.finish()?;
+            let mut report = streams.finish()?;
+            // Each stream has two flows.
+            let may_double = 2 * doubling_ms(name).div_ceil(SLOW_TICK.as_millis() as u32);
+            for outcome in &mut report.outcomes {
+                if (outcome.kind, outcome.direction) == (Kind::KnownUnicast, Direction::ToCustomer)
+                    && outcome.total().doubled <= may_double
+                {
+                    (outcome.fault.doubled, outcome.recovery.doubled) = (0, 0);
+                }
+            }
             report.check_harmless().context(name)?;
             limit_ms.map_or(Ok(()), |limit| report.check_outages(|_| [limit; 2])).context(name)?;
             longest = report.total().outage_ms.max(longest);

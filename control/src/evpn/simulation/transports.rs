@@ -1,6 +1,7 @@
 //! What differs between the transports. The other scenarios run on each of them.
 
-use super::{failures::with_customer, *};
+use super::{failures::with_customer, remote::tamper, *};
+use crate::bgp::route::Nlri;
 
 fn on(transport: Transport, segment: &str) -> Spec {
     Spec { transport, ..Spec::new(3, 2, segment) }
@@ -29,6 +30,24 @@ fn a_flood_reaches_every_other_site_once_whichever_link_is_down() {
                 );
             }
         }
+    }
+}
+
+#[test]
+fn only_on_vxlan_does_an_old_df_double_the_floods_to_a_host_that_it_knows() {
+    for (transport, copies) in
+        [(Transport::Vxlan, 2), (Transport::MplsUdp, 1), (Transport::Srv6, 1)]
+    {
+        let mut network = with_customer(on(transport, "mode = 'single-active'"), BRIDGE);
+        for up in [false, true] {
+            network.set_link(1, CE, up);
+            network.run(ms(5000));
+        }
+        network.announce((1, CE), BRIDGE, CUSTOMER);
+        tamper(&mut network, (1, 3), |nlri| matches!(nlri, Nlri::MacIp { .. }), |_| None);
+        network.run(Duration::ZERO);
+        let exits = network.send((3, OWN), BRIDGE, (HOST, CUSTOMER)).exits;
+        assert_eq!(exits.iter().filter(|exit| exit.1 == CE).count(), copies, "{transport:?}");
     }
 }
 
