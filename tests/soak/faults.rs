@@ -16,7 +16,7 @@ use crate::services::Traffic;
 pub struct Scenario {
     pub name: &'static str,
     pub strike: fn(&mut Scene) -> Result<()>,
-    harm: Harm,
+    pub harm: Harm,
     /// The longest that any stream may be out, either way. There is no limit if the scenario itself
     /// keeps the PEs from handing over.
     pub outage_ms: Option<u32>,
@@ -171,6 +171,6 @@ fn flood(scene: &mut Scene) -> Result<()> {
         (first..first + 500).try_for_each(|host| tap.send(&gratuitous_arp(host, vlan(host))))?;
         scene.wait(200)?;
     }
-    scene.traffic.has_forgotten_customer = true;
+    scene.traffic.floods_to_customer = true;
     scene.net.pe(1)?.ask("clear macs").map(drop)
 }

@@ -129,6 +129,7 @@ fn suffer(net: &mut Pair, fault: &Scenario, totals: &mut Totals) -> Result<()> {
     let round = totals.kilobytes.len();
     let mut traffic = Traffic::start(net, round)?;
     print!("{:<13}", traffic.service);
+    traffic.floods_to_customer = fault.harm == Harm::Drops;
     let before = drops(net)?;
     (fault.strike)(&mut Scene { net, traffic: &mut traffic, round })?;
     net.converge()?;

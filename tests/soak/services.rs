@@ -23,9 +23,9 @@ pub struct Traffic {
     fast: Stream,
     /// The service of the fast stream.
     pub service: &'static str,
-    /// The fault has made the DF forget the customer. VXLAN marks no flood, so an old DF that still
-    /// knows that host reroutes its copy of what the remote PE floods meanwhile.
-    pub has_forgotten_customer: bool,
+    /// The fault leaves the remote PE without a way to the customer for a while, so that it floods.
+    /// VXLAN marks no flood, so an old DF that still knows that host reroutes its copy.
+    pub floods_to_customer: bool,
 }
 
 impl Traffic {
@@ -62,7 +62,7 @@ impl Traffic {
         };
         let back = Stream::routed(&net.customer, &net.remote, [near6, far6], ROUTED_RATE)?;
         fast.run_for(FAST_RATE / 10)?;
-        Ok(Self { bridged, routed: [towards, back], fast, service, has_forgotten_customer: false })
+        Ok(Self { bridged, routed: [towards, back], fast, service, floods_to_customer: false })
     }
 
     pub fn run_for(&mut self, ms: u32) -> Result<()> {
@@ -76,7 +76,7 @@ impl Traffic {
     pub fn finish(mut self, limit_ms: Option<u32>) -> Result<(Tally, u32)> {
         let (fast, mut longest) = (self.fast.finish()?, 0);
         let doubling_ms = |service| match service {
-            "VXLAN" if self.has_forgotten_customer => SKEW_MS,
+            "VXLAN" if self.floods_to_customer => SKEW_MS,
             _ => 0,
         };
         let may_double = doubling_ms(self.service) * FAST_RATE / 1000;
