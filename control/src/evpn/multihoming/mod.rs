@@ -123,9 +123,11 @@ impl Multihoming {
             // The new DF's route shows that it has missed nothing. If we waited on, remote VRFs would
             // send to both of us, and our share would have no reroute left for a failure at the DF.
             Timer::Handover(id) => {
-                let is_taken_over = !cx.rib.is_any_pe_out_of_touch()
-                    && cx.config.circuit(id).is_some_and(|it| self.has_successor(cx, it));
-                cx.rib.has_stale_routes() && !is_taken_over
+                let is_taken_over = || {
+                    !cx.rib.is_any_pe_out_of_touch()
+                        && cx.config.circuit(id).is_some_and(|it| self.has_successor(cx, it))
+                };
+                cx.rib.has_stale_routes() && !is_taken_over()
             }
             // A PE that BGP no longer reaches goes on sending here, and only known MACs are rerouted.
             Timer::KeepMacs(_) => cx.rib.has_stale_routes() || cx.rib.is_any_pe_out_of_touch(),
