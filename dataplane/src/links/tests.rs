@@ -50,11 +50,7 @@ impl Rig {
     }
 
     fn wait_for(&mut self, port: PortId, up: bool) {
-        let deadline = Instant::now() + Duration::from_secs(30);
-        while self.is_up(port) != up {
-            assert!(Instant::now() < deadline, "{port:?} stays as it is");
-            thread::yield_now();
-        }
+        spin_until("the link to change", || self.is_up(port) == up);
     }
 
     fn disable(&mut self, ports: &[PortId]) {
@@ -70,6 +66,14 @@ impl Drop for Rig {
             thread.thread().unpark();
             let _ = thread.join();
         }
+    }
+}
+
+fn spin_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::yield_now();
     }
 }
 
@@ -99,21 +103,22 @@ fn a_reset_waits_until_the_worker_is_off_the_queues() {
     let mut permit = rig.ports[0].suspension.permit(0);
     nic.edit(|state| state.hangs_in = Some("start"));
     nic.is_reset_by_its_pf();
-    while permit.is_valid() {
+    spin_until("the permit to be withdrawn", || {
         // A burst that takes a long time.
         thread::sleep(Duration::from_millis(20));
         assert!(!nic.state().calls.contains(&"reset"));
         permit.renew();
-    }
+        !permit.is_valid()
+    });
     nic.wait_until(|state| !state.is_dead);
     permit.renew();
     assert!(!permit.is_valid());
 
     nic.edit(|state| state.hangs_in = None);
-    while !permit.is_valid() {
+    spin_until("a new permit", || {
         permit.renew();
-        thread::yield_now();
-    }
+        permit.is_valid()
+    });
     rig.wait_for(FIRST, true);
 }
 
@@ -192,9 +197,7 @@ fn a_link_that_its_driver_refuses_to_turn_on_is_tried_again() {
     nic.wait_until(|state| !state.has_link());
     nic.edit(|state| state.refuses.push("set the link"));
     rig.disable(&[]);
-    while rig.ports[0].is_turned_off() {
-        thread::yield_now();
-    }
+    spin_until("the first attempt", || !rig.ports[0].is_turned_off());
     nic.edit(|state| state.refuses.clear());
     rig.wait_for(FIRST, true);
 }

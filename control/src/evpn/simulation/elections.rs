@@ -135,9 +135,11 @@ fn a_frame_that_is_rerouted_between_two_dfs_opens_no_reverse_path_at_the_old_one
     network.converge();
     network.announce((2, CE), BRIDGE, CUSTOMER);
     network.set_link(1, CE, true);
-    while network.dfs(BRIDGE) == [2] {
+    let has_given_up = (0..10_000).any(|_| {
         network.run(ms(1));
-    }
+        network.dfs(BRIDGE) != [2]
+    });
+    assert!(has_given_up);
     assert_eq!(network.send((1, OWN), BRIDGE, (HOST, CUSTOMER)).reroutes, 1);
     network.run(ms(100));
     assert_eq!(network.dfs(BRIDGE), [1]);
