@@ -13,7 +13,7 @@ use clap::Parser;
 use faults::{FAULTS, Harm, Scenario, Scene};
 use services::Traffic;
 use sidestep_control::config::parse_time;
-use sidestep_lab::{Mode, Pair, PairPlan, wait_until};
+use sidestep_lab::{Cost, Mode, Pair, PairPlan, wait_until};
 
 /// What a cut may lose in the kernel, between a PE's port and the customer.
 const LOST_AT_A_CUT: u64 = 5;
@@ -49,6 +49,7 @@ struct Totals {
     lost: u64,
     /// Of the lost, those beyond the PEs' drop counters.
     outside_the_pes: u64,
+    /// Of all streams, where the other counts are those of the fast one.
     doubled: u32,
     /// After each fault, of the PEs that are never restarted.
     kilobytes: Vec<u64>,
@@ -133,16 +134,16 @@ fn suffer(net: &mut Pair, fault: &Scenario, totals: &mut Totals) -> Result<()> {
     let before = drops(net)?;
     (fault.strike)(&mut Scene { net, traffic: &mut traffic, round })?;
     net.converge()?;
-    let (tally, outage_ms) = traffic.finish(fault.outage_ms)?;
+    let (tally, Cost { outage_ms, doubled, .. }) = traffic.finish(fault.outage_ms)?;
     (1..=3).try_for_each(|pe| net.pe(pe)?.wait_for_balance())?;
 
     let dropped: u64 =
         drops(net)?.iter().zip(before).map(|(now, then)| now.saturating_sub(then)).sum();
-    let lost = u64::from(tally.lost);
+    let (lost, doubled) = (u64::from(tally.lost), tally.duplicated + doubled);
     let kilobytes = net.pe(1)?.kilobytes()? + net.pe(3)?.kilobytes()?;
     println!(
-        "sent {:>6}  lost {lost:>5}  dropped {dropped:>5}  longest outage {outage_ms:>4} ms  \
-         {kilobytes} kB",
+        "sent {:>6}  lost {lost:>5}  dropped {dropped:>5}  doubled {doubled:>3}  \
+         longest outage {outage_ms:>4} ms  {kilobytes} kB",
         tally.sent
     );
     let (outside, harm) = (lost.saturating_sub(dropped), fault.harm(net.plan.mode));
@@ -153,7 +154,7 @@ fn suffer(net: &mut Pair, fault: &Scenario, totals: &mut Totals) -> Result<()> {
     totals.sent += u64::from(tally.sent);
     totals.lost += lost;
     totals.outside_the_pes += outside;
-    totals.doubled += tally.duplicated;
+    totals.doubled += doubled;
     totals.kilobytes.push(kilobytes);
     Ok(())
 }

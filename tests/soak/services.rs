@@ -4,7 +4,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use sidestep_lab::{Direction, Kind, MIXED_VLANS, Pair, Stream, Streams, Subnet, Tally};
+use sidestep_lab::{
+    Cost, Direction, Kind, MIXED_VLANS, Outcome, Pair, Stream, Streams, Subnet, Tally,
+};
 
 const BRIDGE: (&str, u16) = ("SRv6", 100);
 pub const FAST_RATE: u32 = 2000;
@@ -72,9 +74,9 @@ impl Traffic {
     }
 
     /// Fails if any stream was harmed, or out for longer than `limit_ms`. Returns the tally of the fast
-    /// stream, and the longest outage of the bridged ones.
-    pub fn finish(mut self, limit_ms: Option<u32>) -> Result<(Tally, u32)> {
-        let (fast, mut longest) = (self.fast.finish()?, 0);
+    /// stream, and what the fault cost the other bridged ones.
+    pub fn finish(mut self, limit_ms: Option<u32>) -> Result<(Tally, Cost)> {
+        let (fast, mut costs) = (self.fast.finish()?, Vec::new());
         let doubling_ms = |service| match service {
             "VXLAN" if self.floods_to_customer => SKEW_MS,
             _ => 0,
@@ -89,20 +91,18 @@ impl Traffic {
             ensure!(is_within, "a routed stream lost the packets of {lost_ms} ms");
         }
         for (name, streams) in self.bridged {
-            let mut report = streams.finish()?;
-            // Each stream has two flows.
-            let may_double = 2 * doubling_ms(name).div_ceil(SLOW_TICK.as_millis() as u32);
-            for outcome in &mut report.outcomes {
-                if (outcome.kind, outcome.direction) == (Kind::KnownUnicast, Direction::ToCustomer)
-                    && outcome.total().doubled <= may_double
-                {
-                    (outcome.fault.doubled, outcome.recovery.doubled) = (0, 0);
+            let report = streams.finish()?;
+            let may_double = |outcome: &Outcome| match (outcome.kind, outcome.direction) {
+                // Each stream has two flows.
+                (Kind::KnownUnicast, Direction::ToCustomer) => {
+                    2 * doubling_ms(name).div_ceil(SLOW_TICK.as_millis() as u32)
                 }
-            }
-            report.check_harmless().context(name)?;
+                _ => 0,
+            };
+            report.check_harm(may_double).context(name)?;
             limit_ms.map_or(Ok(()), |limit| report.check_outages(|_| [limit; 2])).context(name)?;
-            longest = report.total().outage_ms.max(longest);
+            costs.push(report.total());
         }
-        Ok((fast, longest))
+        Ok((fast, costs.into_iter().sum()))
     }
 }

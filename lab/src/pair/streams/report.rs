@@ -76,10 +76,15 @@ impl Report {
     /// Fails on what no fault may cause: a frame that is doubled, looped or late, or a flow that
     /// stays out.
     pub fn check_harmless(&self) -> Result<()> {
+        self.check_harm(|_| 0)
+    }
+
+    /// The same for a transport that cannot keep some frames from being doubled.
+    pub fn check_harm(&self, may_double: impl Fn(&Outcome) -> u32) -> Result<()> {
         for outcome in &self.outcomes {
             let Cost { doubled, looped, late, .. } = outcome.total();
             ensure!(
-                doubled + looped + late == 0,
+                doubled <= may_double(outcome) && looped + late == 0,
                 "{outcome}: {doubled} frames doubled, {looped} looped and {late} late"
             );
             ensure!(outcome.is_flowing, "{outcome} is still out");
