@@ -76,7 +76,11 @@ pub const FAULTS: &[Scenario] = &[
         scene.net.pe(1)?.freeze("worker").and_then(|_frozen| scene.wait(100))
     }),
     fault("flood and moves", Harm::None, Some(0), flood),
-    fault("core link", Harm::DeadWire, Some(60), |scene| scene.during(CoreLink(1), takeover)),
+    fault("core link", Harm::DeadWire, Some(60), |scene| {
+        // For this long, pe2 may take the withdrawal for one that the last fault has swallowed.
+        scene.wait(10_000)?;
+        scene.during(CoreLink(1), takeover)
+    }),
     fault("peer killed", Harm::DeadWire, Some(60), |scene| scene.hold(Killed(Pe(2)), 0)),
     fault("server restarted", Harm::None, Some(0), |scene| {
         scene.hold(Terminated(RouteServer(1)), 0)

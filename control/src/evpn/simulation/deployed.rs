@@ -372,3 +372,22 @@ fn a_router_that_answers_bfd_but_has_lost_bgp_keeps_its_roles_for_only_the_stale
     network.run(ms(2000));
     assert_eq!(network.dfs(BRIDGE), [2]);
 }
+
+#[test]
+fn a_withdrawal_that_may_be_an_old_one_leaves_the_takeover_to_bfd() {
+    for (pause, times) in [(5000, ms(200)..ms(320)), (10_000, ms(0)..ms(45))] {
+        let mut network = pair(3);
+        network.fail(ServerDown(1));
+        network.fail(Link(1));
+        network.time_until(|network| network.dfs(BRIDGE) == [2]);
+        network.repair(Link(1));
+        network.pass(ms(100));
+        network.repair(ServerDown(1));
+        network.pass(ms(pause));
+        assert_eq!(network.dfs(BRIDGE), [1]);
+
+        network.fail(CoreLink(1));
+        let time = network.time_until(|network| network.dfs(BRIDGE) == [2]);
+        assert!(times.contains(&time), "after {pause} ms: {time:?}");
+    }
+}
