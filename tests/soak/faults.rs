@@ -165,10 +165,10 @@ fn reload(scene: &mut Scene) -> Result<()> {
     Ok(())
 }
 
-/// The same 500 hosts announce themselves on either side in turn.
+/// 500 hosts announce themselves on either side in turn.
 fn flood(scene: &mut Scene) -> Result<()> {
-    // Several crowds take turns, so that no host moves often enough to count as a duplicate.
-    let first = (scene.round / FAULTS.len() % 4 * 500) as u32;
+    // Crowds take turns, so that no host counts as a duplicate even if this is the only fault.
+    let first = (scene.round % 16 * 500) as u32;
     for tap in [scene.net.remote.tap()?, scene.net.customer.tap()?] {
         // Every other one is behind a backbone MAC.
         let vlan = |host: u32| Some(if host.is_multiple_of(2) { 100 } else { 400 });
