@@ -61,7 +61,7 @@ pub fn repeat_after_stall(mut test: impl FnMut() -> Result<()>) -> Result<()> {
         thread::spawn(move || watch_idle_time(&cpus));
     });
 
-    let mut test = || test().inspect_err(|error| announce(&format!("has failed: {error:#}")));
+    let mut test = || test().inspect_err(|error| announce(&format!("has failed: {}", gist(error))));
     let mut shared = Some(MACHINE.read().unwrap_or_else(PoisonError::into_inner));
     let mut alone = None;
     for _ in 1..ATTEMPTS {
@@ -94,6 +94,12 @@ pub fn repeat_after_stall(mut test: impl FnMut() -> Result<()>) -> Result<()> {
 /// each step, or it would always find a stall to blame. It must be the only test of its process.
 pub fn forget_stalls() {
     STALLS.lock().unwrap_or_else(PoisonError::into_inner).clear();
+}
+
+/// The first line of an error and of each cause. A table or a log would crowd the root cause out.
+fn gist(error: &anyhow::Error) -> String {
+    let first_line = |cause: String| cause.lines().next().unwrap_or_default().to_owned();
+    Vec::from_iter(error.chain().map(ToString::to_string).map(first_line)).join(": ")
 }
 
 /// Says something of the current test at once. The test runner would hold back an `eprintln!`.
