@@ -33,6 +33,8 @@ pub struct Routing {
     pub zebra: &'static str,
     pub bgpd: &'static str,
     pub services: &'static str,
+    /// The gateways' subnets, which each PE advertises from the start.
+    pub subnets: [&'static str; 2],
 }
 
 pub struct Frr {
@@ -118,19 +120,31 @@ impl Frr {
         })
         .with_context(|| self.bgpd.log())
     }
+
+    pub fn wait_for_route(&self, prefix: &str, pes: &[u8]) -> Result<()> {
+        let family = if prefix.contains(':') { "-6" } else { "-4" };
+        wait_until(&format!("FRR to route {prefix} to the PEs {pes:?}"), || {
+            let route = self.namespace.run(&format!("ip {family} route show {prefix}"))?;
+            Ok((1..=2).all(|pe| route.contains(&format!("198.19.0.{pe} ")) == pes.contains(&pe)))
+        })
+    }
 }
 
-/// Returns the PE and its route server.
-fn start_pe(site: &Site, pe: u8, routing: Option<&Routing>) -> Result<(Daemon, Daemon)> {
-    const BRIDGE: &str =
-        "bridge = [{ evi = 100, transport = 'vxlan', circuit = [{ port = 'ce' }] }]";
-    let (services, is_routed) = (routing.map_or(BRIDGE, |it| it.services), routing.is_some());
-    let (peer, cpus) = (3 - pe, Site::cpus()?);
-    let server = format!(
+fn start_route_server(site: &Site, pe: u8) -> Result<Daemon> {
+    let peer = 3 - pe;
+    let config = format!(
         "router_id = '198.19.0.{pe}'\nasn = 65000\ngrpc = 'unix:server{pe}.sock'
         bgp.listen = '203.0.113.{pe}:179'
         bgp.neighbor = [{{ address = '203.0.113.{peer}' }}, {{ address = '203.0.113.3' }}]"
     );
+    site.start("route-server", &format!("server{pe}"), &config)
+}
+
+fn start_pe(site: &Site, pe: u8, routing: Option<&Routing>) -> Result<Daemon> {
+    const BRIDGE: &str =
+        "bridge = [{ evi = 100, transport = 'vxlan', circuit = [{ port = 'ce' }] }]";
+    let (services, is_routed) = (routing.map_or(BRIDGE, |it| it.services), routing.is_some());
+    let (peer, cpus) = (3 - pe, Site::cpus()?);
     let config = format!(
         "node = {{ name = 'pe{pe}', address = '198.19.0.{pe}', socket = 'pe{pe}.sock' }}
         dpdk = {{ workers = [{}], poll = 'adaptive', hugepages = false }}
@@ -148,7 +162,6 @@ fn start_pe(site: &Site, pe: u8, routing: Option<&Routing>) -> Result<(Daemon, D
         {services}",
         cpus[usize::from(pe) % cpus.len()]
     );
-    let server = site.start("route-server", &format!("server{pe}"), &server)?;
     let daemon = site.start("run", &format!("pe{pe}"), &config)?;
     site.plug(&format!("core{pe}"), "core")?;
     site.plug(&format!("ce{pe}"), "near")?;
@@ -158,7 +171,7 @@ fn start_pe(site: &Site, pe: u8, routing: Option<&Routing>) -> Result<(Daemon, D
         "link set ce{pe} type bridge_slave isolated on learning off \
          flood {sends} mcast_flood {sends} bcast_flood {sends}"
     ))?;
-    Ok((daemon, server))
+    Ok(daemon)
 }
 
 pub struct Net {
@@ -178,8 +191,14 @@ impl Net {
         site.switch("core", &["core3"])?;
         site.switch("near", &["customer"])?;
         site.switch("far", &["remote", "ce3"])?;
-        let ((pe1, server1), (pe2, server2)) =
-            (start_pe(&site, 1, routing)?, start_pe(&site, 2, routing)?);
+        let servers = [start_route_server(&site, 1)?, start_route_server(&site, 2)?];
+        let pe1 = start_pe(&site, 1, routing)?;
+        // When a prefix gets a new best path, FRR 8.4 may lose the old one's Router's MAC.
+        // FRR prefers pe1's paths, so it must have those first.
+        for subnet in routing.iter().flat_map(|routing| routing.subnets) {
+            frr.wait_for_route(subnet, &[1])?;
+        }
+        let pe2 = start_pe(&site, 2, routing)?;
         // The kernel keeps its flood list under the zero MAC.
         if routing.is_none() {
             frr.wait_for_vteps("00:00:00:00:00:00", &[1, 2])?;
@@ -187,7 +206,7 @@ impl Net {
         for pe in [&pe1, &pe2] {
             pe.wait_for_row("circuits", json!({"protected": true}))?;
         }
-        Ok(Self { pes: [pe1, pe2], _servers: [server1, server2], frr, customer, remote, site })
+        Ok(Self { pes: [pe1, pe2], _servers: servers, frr, customer, remote, site })
     }
 
     /// What the three PEs know and have dropped, to explain a failure.

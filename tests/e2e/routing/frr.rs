@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use sidestep_lab::{Stream, Subnet, wait_until};
+use sidestep_lab::{Stream, Subnet};
 
 use crate::{
     frr_vxlan::{Net, Routing},
@@ -34,6 +34,7 @@ const ROUTING: Routing = Routing {
         transport = 'vxlan'
         gateway = { vrf = 'red', addresses = ['10.1.0.254/24', 'fd00:1::fe/64'] }
         circuit = [{ port = 'ce' }]",
+    subnets: ["10.1.0.0/24", "fd00:1::/64"],
 };
 
 fn exchange_routes_and_packets(net: &mut Net) -> Result<()> {
@@ -60,15 +61,11 @@ fn exchange_routes_and_packets(net: &mut Net) -> Result<()> {
         net.pes.iter().try_for_each(|pe| pe.wait_for_row("ip-routes", route.clone()).map(drop))?;
     }
     for prefix in ["10.1.0.1/32", "fd00:1::1/128", "10.1.0.0/24", "fd00:1::/64", "10.10.0.0/16"] {
-        let family = if prefix.contains(':') { "-6" } else { "-4" };
-        wait_until(&format!("FRR to route {prefix} to both PEs"), || {
-            let route = net.frr.namespace.run(&format!("ip {family} route show {prefix}"))?;
-            Ok(["198.19.0.1 ", "198.19.0.2 "].iter().all(|pe| route.contains(pe)))
-        })?;
+        net.frr.wait_for_route(prefix, &[1, 2])?;
     }
 
-    // The packets are counted before FRR hears of the cut. When one PE of several withdraws, FRR 8.4
-    // removes the Router's MAC of the others too, and then reaches none.
+    // The packets are counted before FRR hears of the cut. The withdrawal gives FRR 8.4 a new best
+    // path, at which it loses pe2's Router's MAC too, and then reaches neither PE.
     let mut stream = Stream::routed(remote, customer, [remote4, customer4], 2000)?;
     stream.run_for(200)?;
     net.frr.bgpd.pause(|| {
@@ -80,10 +77,7 @@ fn exchange_routes_and_packets(net: &mut Net) -> Result<()> {
         assert_eq!((tally.lost, tally.duplicated), (0, 0));
         Ok(())
     })?;
-    wait_until("FRR to drop pe1", || {
-        let route = net.frr.namespace.run("ip route show 10.1.0.1")?;
-        Ok(route.contains("198.19.0.2 ") && !route.contains("198.19.0.1 "))
-    })
+    net.frr.wait_for_route("10.1.0.1/32", &[2])
 }
 
 #[apply(live_test)]
