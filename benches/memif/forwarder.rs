@@ -7,14 +7,14 @@ use std::{
     process::{Command, Stdio},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use sidestep_lab::{Process, Profile, Site, Template, TunneledWorkload, Workload};
 
 use crate::{
     binary,
     copying::Copying,
-    load::Load,
+    load::{Load, retry},
     nic::{Arrival, Nic},
     protocol::Listener,
 };
@@ -59,7 +59,7 @@ impl<'a> Forwarder<'a> {
         self.start(site, workload.into(), Role::ZeroCopyClient, connect)
     }
 
-    /// Returns once it has forwarded a frame, and leaves it stopped.
+    /// Returns once it has all its routes and has forwarded a frame, and leaves it stopped.
     fn start<L>(
         self,
         site: Site,
@@ -70,6 +70,10 @@ impl<'a> Forwarder<'a> {
         let frames = Vec::from_iter(workload.input());
         let mut process = site.spawn("forwarder", self.command(&site, workload, role)?)?;
         let load = connect(&frames).with_context(|| self.failure(&process))?;
+        if let (Self::Sidestep(program), Profile::Routed) = (self, workload.workload.profile) {
+            retry(|| require_prefixes(program, &site, workload.workload.macs))
+                .with_context(|| self.failure(&process))?;
+        }
         let thread = busy_thread(&process)?;
         process.signal(Signal::SIGSTOP)?;
         Ok(Runner { forwarder: self, workload, load, thread, process, _site: site })
@@ -126,6 +130,18 @@ impl<'a> Forwarder<'a> {
         };
         Ok(command)
     }
+}
+
+/// A PE installs prefixes in batches while it forwards, so a probe may pass before it has them all.
+fn require_prefixes(program: &Path, site: &Site, prefixes: u32) -> Result<()> {
+    let mut show = Command::new(program);
+    show.args(["show", "vrfs", "--json", "--socket"]).arg(site.path("tested.sock"));
+    let vrfs: serde_json::Value = serde_json::from_slice(&show.output()?.stdout)?;
+    let routes = vrfs.pointer("/0/ipv4_routes").and_then(|it| it.as_u64()).context("no VRF")?;
+    // The gateway's address and its subnet are routes too.
+    let wanted = u64::from(prefixes) + 2;
+    ensure!(routes == wanted, "the VRF has {routes} of its {wanted} routes");
+    Ok(())
 }
 
 /// VPP has no Reroute SID, so a second End.DX2 SID stands for it.
