@@ -9,6 +9,7 @@ use super::{
     backup::{self, Protection},
     election::{self, Election},
     members::SKEW,
+    port_state::awaits_first_routes,
     segment::Phase,
 };
 use crate::{
@@ -59,8 +60,10 @@ impl Multihoming {
             shared.note_redirect_vnis(cx, segment, circuit);
         }
         let has_link = self.links.is_up(circuit.attachment.port);
-        let is_in_service =
-            has_link && segment.is_none_or(|segment| self.why_absent(cx, segment.port).is_none());
+        let is_absent = |segment: &Segment| {
+            awaits_first_routes(cx, segment) || self.why_absent(cx, segment.port).is_some()
+        };
+        let is_in_service = has_link && !segment.is_some_and(is_absent);
         let is_chosen = state.election.is_df || !segment.is_some_and(Segment::elects_one);
         let is_active = is_in_service && !state.is_shut && is_chosen;
         let has_changed = replace(&mut state.is_active, is_active) != is_active;

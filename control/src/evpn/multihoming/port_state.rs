@@ -4,10 +4,16 @@ use sidestep_dataplane::tables::PortId;
 
 use super::{Multihoming, reach::Fitness, segment::Phase};
 use crate::{
-    config::{Mode, Role},
+    config::{Mode, Role, Segment},
     event::PortState,
     evpn::{context::Context, timers::Timer},
 };
+
+/// Before the first routes have come, the customer's frames could go nowhere, so it is told to stay
+/// away. A ring cannot be told that.
+pub(super) fn awaits_first_routes(cx: &Context, segment: &Segment) -> bool {
+    !cx.rib.has_synced() && !segment.is_ring()
+}
 
 impl Multihoming {
     pub fn port_state(&self, cx: &Context, port: PortId) -> PortState {
@@ -26,8 +32,7 @@ impl Multihoming {
         match self.why_absent(cx, port) {
             Some((state, _)) => state,
             None if segment.mode == Mode::PortActive && !is_df() => PortState::Standby,
-            // Before the first routes have come, the customer's frames could go nowhere.
-            None if !cx.rib.has_synced() && !segment.is_ring() => match segment.mode {
+            None if awaits_first_routes(cx, segment) => match segment.mode {
                 // A LAG without LACP uses every link that is up.
                 Mode::AllActive if !has_lacp() => PortState::Isolated,
                 _ => PortState::Standby,

@@ -7,6 +7,7 @@ use sidestep_dataplane::tables::{Path, PortId, Target};
 
 use super::{
     network::{Exit, Journey},
+    node::Node,
     proxy::{gratuitous, probes},
     remote::{is_per_es, tamper},
     *,
@@ -180,6 +181,33 @@ fn a_pe_whose_server_has_just_returned_draws_no_packets_once_it_has_handed_its_r
         network.set_link(1, CE, false);
         assert_eq!(exits(&mut network, CUSTOMER_IP), [(2, CE, 62)]);
     }
+}
+
+#[test]
+fn a_pe_that_starts_draws_no_packets_until_its_first_routes_have_come() {
+    let subnet = "[5][192.0.2.2:50][0][10.0.0.0/24]";
+    let has_subnet = |network: &Network| {
+        network.nodes[&2].own_routes().iter().any(|(nlri, _)| nlri.to_string() == subnet)
+    };
+    let only_on_the_segment =
+        |pe, text| apart(pe, text).replace("{ port = 'own', vlan = 100 }", "");
+    let mut network = start("proxy_mac_ip = true", only_on_the_segment, Transport::Vxlan);
+    network.kill(2);
+    network.converge();
+    network.nodes.insert(2, Node::new(&network.spec, 2, &network.pool, network.now));
+    network.run(ms(100));
+    assert!(!has_subnet(&network));
+
+    // The PE has turned its link off meanwhile. It has served nobody, so it has nothing to hand over.
+    network.handle_session(2, SessionEvent::Connected);
+    network.handle_session(2, SessionEvent::Routes(network.nodes[&1].own_routes()));
+    network.set_link(2, CE, false);
+    network.reconnect(2);
+    network.run(ms(100));
+    assert!(!has_subnet(&network));
+
+    network.set_link(2, CE, true);
+    assert!(has_subnet(&network));
 }
 
 #[test]
