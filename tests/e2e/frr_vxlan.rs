@@ -32,9 +32,8 @@ pub struct Routing {
     pub kernel: &'static str,
     pub zebra: &'static str,
     pub bgpd: &'static str,
+    /// `{pe}` stands for the PE's number.
     pub services: &'static str,
-    /// The gateways' subnets, which each PE advertises from the start.
-    pub subnets: [&'static str; 2],
 }
 
 pub struct Frr {
@@ -143,8 +142,8 @@ fn start_route_server(site: &Site, pe: u8) -> Result<Daemon> {
 fn start_pe(site: &Site, pe: u8, routing: Option<&Routing>) -> Result<Daemon> {
     const BRIDGE: &str =
         "bridge = [{ evi = 100, transport = 'vxlan', circuit = [{ port = 'ce' }] }]";
-    let (services, is_routed) = (routing.map_or(BRIDGE, |it| it.services), routing.is_some());
-    let (peer, cpus) = (3 - pe, Site::cpus()?);
+    let services = routing.map_or(BRIDGE, |it| it.services).replace("{pe}", &pe.to_string());
+    let (peer, cpus, is_routed) = (3 - pe, Site::cpus()?, routing.is_some());
     let config = format!(
         "node = {{ name = 'pe{pe}', address = '198.19.0.{pe}', socket = 'pe{pe}.sock' }}
         dpdk = {{ workers = [{}], poll = 'adaptive', hugepages = false }}
@@ -192,28 +191,22 @@ impl Net {
         site.switch("near", &["customer"])?;
         site.switch("far", &["remote", "ce3"])?;
         let servers = [start_route_server(&site, 1)?, start_route_server(&site, 2)?];
-        let pe1 = start_pe(&site, 1, routing)?;
-        // When a prefix gets a new best path, FRR 8.4 may lose the old one's Router's MAC.
-        // FRR prefers pe1's paths, so it must have those first.
-        for subnet in routing.iter().flat_map(|routing| routing.subnets) {
-            frr.wait_for_route(subnet, &[1])?;
-        }
-        let pe2 = start_pe(&site, 2, routing)?;
+        let pes = [start_pe(&site, 1, routing)?, start_pe(&site, 2, routing)?];
         // The kernel keeps its flood list under the zero MAC.
         if routing.is_none() {
             frr.wait_for_vteps("00:00:00:00:00:00", &[1, 2])?;
         }
-        for pe in [&pe1, &pe2] {
+        for pe in &pes {
             pe.wait_for_row("circuits", json!({"protected": true}))?;
         }
-        Ok(Self { pes: [pe1, pe2], _servers: servers, frr, customer, remote, site })
+        Ok(Self { pes, _servers: servers, frr, customer, remote, site })
     }
 
     /// What the three PEs know and have dropped, to explain a failure.
     pub fn describe(&self) -> String {
         let tables = ["show macs", "show ip-routes", "show circuits", "show drops"];
         let ours = self.pes.iter().flat_map(|pe| tables.map(|table| pe.ask(table)));
-        let kernels = ["bridge fdb", "ip route", "ip neighbour"];
+        let kernels = ["bridge fdb", "ip route", "ip -6 route", "ip neighbour"];
         ours.chain(kernels.map(|table| self.frr.namespace.run(table))).flatten().collect()
     }
 
